@@ -1,0 +1,1 @@
+"""Space to rates: shapes, voxel meshes, hop rates, kernels and their voxel integrals."""

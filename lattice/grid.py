@@ -1,0 +1,77 @@
+"""The Cartesian grid of voxels over a box."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from lattice.errors import Refusal
+
+MAX_SIDE = 2**24
+MAX_VOXELS = 2**42
+ROUND_OFF = 1e-9  # in voxels: 0.3 / 0.1 is 3
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Equal voxels over `origin .. origin + size`. `faces` holds (low, high) words per axis."""
+
+    origin: tuple[float, ...]
+    size: tuple[float, ...]
+    shape: tuple[int, ...]
+    faces: tuple[tuple[str, str], ...]
+
+    @classmethod
+    def cover(
+        cls, low: ArrayLike, high: ArrayLike, h: ArrayLike, faces: tuple[tuple[str, str], ...]
+    ) -> "Grid":
+        """The fewest equal voxels no wider than h."""
+        size = np.subtract(high, low, dtype=float)
+        with np.errstate(over="ignore"):
+            sides = np.maximum(np.ceil(size / np.asarray(h) - ROUND_OFF), 1)
+        if sides.max() > MAX_SIDE or sides.prod() > MAX_VOXELS:
+            raise Refusal(
+                f"h gives {' x '.join(f'{n:.6g}' for n in sides)} voxels; the limits are "
+                f"{MAX_SIDE:,} on a side and {MAX_VOXELS:.2g} in all. Use a larger h"
+            )
+        origin = np.asarray(low, dtype=float)
+        return cls(tuple(origin.tolist()), tuple(size.tolist()), tuple(map(int, sides)), faces)
+
+    @property
+    def dim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def h(self) -> NDArray[np.float64]:
+        return np.divide(self.size, self.shape)
+
+    @property
+    def voxels(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def voxel_volume(self) -> float:
+        return float(self.h.prod())
+
+    @property
+    def periodic(self) -> tuple[bool, ...]:
+        return tuple(low == "periodic" for low, _ in self.faces)
+
+    @property
+    def absorbing(self) -> NDArray[np.bool_]:
+        """Over (axis, low or high face)."""
+        return np.array(self.faces) == "absorb"
+
+    def centres(self, axis: int) -> NDArray[np.float64]:
+        return self.origin[axis] + (np.arange(self.shape[axis]) + 0.5) * self.h[axis]
+
+    def span(self, distance: float) -> NDArray[np.int64]:
+        """Per axis, the largest voxel offset between points nearer than `distance`."""
+        span = np.ceil(distance / self.h - ROUND_OFF).astype(np.int64)
+        return np.maximum(span, int(distance > 0))
+
+    def scaled(self, point: ArrayLike) -> NDArray[np.float64]:
+        """A point in voxel units. One on a face goes above it, one on a wall inside."""
+        position = (np.asarray(point) - self.origin) / self.h + ROUND_OFF
+        return np.clip(position, 0, np.array(self.shape) * (1 - 1e-15))

@@ -1,0 +1,54 @@
+"""The only place where numba's flags are set.
+
+Compiled code allocates nothing, so it is built without numba's runtime. That removes the
+reference counting that arrays in tuples would otherwise pay at every call. `fastmath` stays off:
+idle clocks are infinite.
+"""
+
+import hashlib
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_FLAGS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+@cache
+def _sources_digest(package: str) -> str:
+    """A digest of all the compiled sources that a function of this package may call."""
+    layers = ["lattice", "ssa", "crdme"]
+    root = Path(__file__).parent.parent
+    digest = hashlib.sha256()
+    for layer in layers[: layers.index(package) + 1] if package in layers else layers:
+        for path in sorted((root / layer).rglob("*.py")):
+            if b"lattice.jit" in (text := path.read_bytes()):
+                digest.update(text)
+    return digest.hexdigest()
+
+
+def entry(function: F) -> F:
+    """Compile a function that Python calls, and cache it on disk."""
+    try:
+        compiled = numba.njit(cache=True, **_FLAGS)(function)
+    except RuntimeError:  # no folder to cache in
+        return cast(F, numba.njit(**_FLAGS)(function))
+    # numba stamps a cache with the function's own file alone, and so misses a changed callee.
+    index = getattr(getattr(compiled, "_cache", None), "_cache_file", None)
+    if index is not None:
+        index._source_stamp = _sources_digest(function.__module__.partition(".")[0])
+    return cast(F, compiled)
+
+
+def inner(function: F) -> F:
+    """Compile a function that only compiled code may call."""
+    return cast(F, numba.njit(no_cpython_wrapper=True, **_FLAGS)(function))
+
+
+def inline(function: F) -> F:
+    """Like `inner`, for the small functions of a hot loop."""
+    return cast(F, numba.njit(no_cpython_wrapper=True, forceinline=True, **_FLAGS)(function))

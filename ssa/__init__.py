@@ -1,0 +1,1 @@
+"""Rates to trajectories: exact compiled samplers over flat arrays."""
