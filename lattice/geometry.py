@@ -17,30 +17,28 @@ Voxel = tuple[int, int, int]
 
 CELL = np.dtype(
     [
-        ("voxel", np.int32),
-        ("block", np.int32),  # its row of `labels`, or -1 for a whole voxel
         ("edge", np.int64),  # its hops are edges[edge : next cell's edge]
         ("volume", np.float64),  # in voxels
-        ("hop", np.float64),  # this and the next two are total rates per unit D
-        ("excess", np.float64),  # the part of `hop` above a whole voxel's, direction by direction
-        ("drain", np.float64),
+        ("voxel", np.int32),
+        ("block", np.int32),  # its row of `labels`, or -1 for a whole voxel
+        ("level", np.int32),  # 0 for a whole voxel, rising as the cell gets smaller and faster
     ],
     align=True,
 )
-# A hop's rate is ratio D / h², where ratio is the open share of the face over that of the voxel.
-EDGE = np.dtype([("target", np.int32), ("direction", np.int32), ("ratio", np.float64)], align=True)
+# `rate` is per unit D. A target of -1 is an absorbing face.
+EDGE = np.dtype([("target", np.int32), ("direction", np.int32), ("rate", np.float64)], align=True)
 
 
 class Geometry(NamedTuple):
     dim: int
     cut: bool  # if false, the domain is the whole box and the arrays are empty
     division: int  # sub-voxels to a side
-    n: Any
-    h: Any
-    periodic: Any
-    drains: Any  # per direction, the rate of loss per unit D from a whole voxel at that face
+    shift: int  # its binary logarithm
+    n: NDArray[np.int64]
+    h: NDArray[np.float64]
+    periodic: NDArray[np.bool_]
     first: NDArray[np.int32]  # (space, flat voxel): its first cell, or -1
-    plain: NDArray[np.uint8]  # (space, flat voxel): a bit for each hop between whole voxels
+    plain: NDArray[np.uint8]  # (space, flat voxel): a bit for each hop that stays in level 0
     cells: Any
     edges: Any
     labels: NDArray[np.uint8]
@@ -78,14 +76,15 @@ def _piece_at(geometry: Geometry, space: int, fine: Voxel) -> tuple[Voxel, int]:
         return (0, 0, 0), -1
     if not geometry.cut:
         return (a, b, c), 0
-    voxel = a // m, b // m, c // deep
+    voxel = a >> geometry.shift, b >> geometry.shift, c >> geometry.shift
     first = geometry.first[space, flatten(geometry, voxel)]
     if first < 0:
         return voxel, -1
     block = geometry.cells[first].block
     if block < 0:
         return voxel, 0
-    return voxel, np.int64(geometry.labels[block, (a % m * m + b % m) * deep + c % deep]) - 1
+    inside = ((a & (m - 1)) * m + (b & (m - 1))) * deep + (c & (m - 1))
+    return voxel, np.int64(geometry.labels[block, inside]) - 1
 
 
 @inline
@@ -116,7 +115,8 @@ def sees(geometry: Geometry, space: int, start: Point, end: Point) -> bool:
     dx, dy, dz = b[0] - a[0], b[1] - a[1], b[2] - a[2]
     tx, ty = _first_crossing(a[0], i, dx), _first_crossing(a[1], j, dy)
     tz = _first_crossing(a[2], k, dz)
-    for _ in range(abs(math.floor(b[0]) - i) + abs(math.floor(b[1]) - j) + abs(math.floor(b[2]) - k)):
+    steps = abs(math.floor(b[0]) - i) + abs(math.floor(b[1]) - j) + abs(math.floor(b[2]) - k)
+    for _ in range(steps):
         if tx <= ty and tx <= tz:
             i, tx = i + (1 if dx > 0 else -1), tx + 1 / abs(dx)
         elif ty <= tz:
@@ -136,8 +136,26 @@ def split(site: Point, r: Point, gamma: float) -> tuple[Point, Point]:
 
 
 @inline
+def _folded(geometry: Geometry, axis: int, coordinate: float) -> float:
+    side = geometry.n[axis]
+    if geometry.periodic[axis] or 0 <= coordinate < side:
+        return coordinate
+    return side - abs(coordinate % (2 * side) - side)
+
+
+@inner
+def mirrored(geometry: Geometry, p: Point) -> Point:
+    """A point reflected in the walls of the box until it is inside."""
+    return _folded(geometry, 0, p[0]), _folded(geometry, 1, p[1]), _folded(geometry, 2, p[2])
+
+
+@inline
 def permits(geometry: Geometry, region: int, sight: bool, x: Point, y: Point, site: Point) -> bool:
-    """The geometric tests that a reaction and its reverse share. `region` is -1 if there is none."""
+    """The geometric tests that a reaction and its reverse share. `region` is -1 for none."""
     if region >= 0 and locate(geometry, region, site)[1] < 0:
         return False
-    return not sight or sees(geometry, 0, x, y)
+    if not sight:
+        return True
+    if locate(geometry, 0, site)[1] < 0:
+        return False
+    return sees(geometry, 0, site, x) and sees(geometry, 0, site, y)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from lattice.errors import Refusal
 
-MAX_SIDE = 2**24
+MAX_SIDE = 2**19
 MAX_VOXELS = 2**42
 ROUND_OFF = 1e-9  # in voxels: 0.3 / 0.1 is 3
 
@@ -70,6 +70,13 @@ class Grid:
         """Per axis, the largest voxel offset between points nearer than `distance`."""
         span = np.ceil(distance / self.h - ROUND_OFF).astype(np.int64)
         return np.maximum(span, int(distance > 0))
+
+    def distances(self, offsets: NDArray, caps: tuple[int, ...]) -> tuple[NDArray, ...]:
+        """Voxel offsets (axis, ...) as absolute ones by the shortest way, each below its cap."""
+        return tuple(
+            np.minimum(np.minimum(abs(offset), side - abs(offset) if periodic else side), cap - 1)
+            for offset, side, periodic, cap in zip(offsets, self.shape, self.periodic, caps)
+        )
 
     def scaled(self, point: ArrayLike) -> NDArray[np.float64]:
         """A point in voxel units. One on a face goes above it, one on a wall inside."""

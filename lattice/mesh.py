@@ -1,30 +1,28 @@
 """A grid with the spaces that molecules live in. Space 0 is the domain; the others are regions."""
 
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lattice.geometry import CELL, EDGE, Geometry
 from lattice.grid import Grid
-from lattice.shapes import Shape
-
+from lattice.shapes import Box, Shape
 
 if TYPE_CHECKING:
-    from scipy.sparse import csr_array
-
     from lattice.cells import Cells
 
 
 class Mesh:
-    """With no shapes the one space is the whole box, and nothing is stored per voxel: cell numbers
-    are then flat voxel indices. Otherwise each space numbers its own cells from 0."""
+    """With no shapes and no absorbing face the one space is the whole box, and nothing is stored
+    per voxel: cell numbers are then flat voxel indices. Otherwise the mesh is `cut`, and each
+    space numbers its own cells from 0."""
 
     def __init__(self, grid: Grid, shapes: list[Shape] | None = None) -> None:
         self.grid = grid
         self.spaces: list[Cells] = []
         self.convex = not shapes or shapes[0].convex
+        if not shapes and grid.absorbing.any():
+            shapes = [Box(np.array(grid.origin), np.add(grid.origin, grid.size))]
         if shapes:
             from lattice.carve import carve
             from lattice.cells import find_cells
@@ -88,32 +86,15 @@ class Mesh:
         lower, upper = (index.take(layer, axis).ravel() for layer in (layers, (layers + 1) % side))
         return lower, upper, np.ones(len(lower))
 
-    def drain(self, space: int) -> NDArray[np.float64]:
-        """Per cell and unit D, the rate of loss through absorbing faces, half a voxel away."""
-        rate = np.zeros(self.size(space))
+    def drains(self, space: int) -> list[tuple[int, NDArray[np.float64]]]:
+        """Per absorbing face, its direction and each cell's rate of loss per unit D. The density
+        is zero on the face, half a voxel away."""
+        rates = []
         for axis, high in np.argwhere(self.grid.absorbing):
-            if self.cut:
-                cells = self.spaces[space]
-                share = cells.opening(self.grid, axis, -high) / cells.volume
-            else:
-                layer = np.unravel_index(np.arange(len(rate)), self.grid.shape)[axis]
-                share = 1.0 * (layer == high * (self.grid.shape[axis] - 1))
-            rate += 2 * share / self.grid.h[axis] ** 2
-        return rate
-
-    def stiffness(self, space: int) -> "csr_array":
-        """The symmetric S in |V| du/dt = −D S u, for a density u."""
-        from scipy import sparse
-
-        size = self.size(space)
-        matrix = sparse.diags_array(self.drain(space) * self.volumes(space, np.arange(size)))
-        for axis in range(self.grid.dim):
-            lower, upper, area = self.faces(space, axis)
-            conductance = area * self.grid.voxel_volume / self.grid.h[axis] ** 2
-            links = sparse.coo_array((conductance, (lower, upper)), (size, size))
-            links = links + links.T
-            matrix = matrix + sparse.diags_array(links.sum(axis=1)) - links
-        return matrix.tocsr()
+            cells = self.spaces[space]
+            share = cells.opening(self.grid, axis, -high) / cells.volume
+            rates.append((2 * axis + high, 2 * share / self.grid.h[axis] ** 2))
+        return rates
 
     def nearest_cell(self, space: int, point: NDArray[np.float64]) -> tuple[int, int] | None:
         """The (flat voxel, piece) at a point in voxel units. A point on a wall may fall in a
@@ -132,68 +113,3 @@ class Mesh:
                 if label := 1 if block < 0 else int(cells.labels[block][tuple(index % division)]):
                     return voxel, label - 1
         return None
-
-    @cached_property
-    def starts(self) -> NDArray[np.int64]:
-        """Where each space's cells start in `geometry.cells`."""
-        return np.cumsum([0] + [len(cells.voxel) for cells in self.spaces])
-
-    @cached_property
-    def geometry(self) -> Geometry:
-        """The mesh as compiled code reads it. A flat domain is one voxel deep."""
-        grid, pad = self.grid, 3 - self.grid.dim
-        voxels = grid.voxels if self.cut else 0
-        first = np.full((len(self.spaces), voxels), -1, np.int32)
-        plain = np.zeros((len(self.spaces), voxels), np.uint8)
-        cells, edges = np.zeros(self.starts[-1] + 1, CELL), [np.zeros(0, EDGE)]
-        division = self.spaces[0].labels.shape[1] if self.cut else 1
-        labels = [np.zeros((0, division**grid.dim), np.uint8)]
-        for space, source in enumerate(self.spaces):
-            start = self.starts[space]
-            first[space] = np.where(source.first >= 0, source.first + start, -1)
-            own = cells[start : self.starts[space + 1]]
-            own["voxel"], own["volume"] = source.voxel, source.volume
-            own["block"] = np.where(source.block >= 0, source.block + sum(map(len, labels)), -1)
-            own["drain"] = self.drain(space)
-            labels.append(source.labels.reshape(-1, division**grid.dim))
-            new = self._edges(source, own, plain[space])
-            own["edge"] += sum(map(len, edges))
-            new["target"] += start
-            edges.append(new)
-        cells["edge"][-1] = sum(map(len, edges))
-        drains = np.zeros((3, 2))
-        drains[: grid.dim] = 2 * grid.absorbing / grid.h[:, None] ** 2
-        return Geometry(
-            dim=grid.dim,
-            cut=self.cut,
-            division=division,
-            n=grid.shape + (1,) * pad,
-            h=tuple(grid.h.tolist()) + (1.0,) * pad,
-            periodic=grid.periodic + (False,) * pad,
-            drains=tuple(drains.ravel().tolist()),
-            first=first,
-            plain=plain,
-            cells=cells,
-            edges=np.concatenate(edges),
-            labels=np.concatenate(labels),
-        )
-
-    def _edges(self, source: "Cells", cells: NDArray, plain: NDArray[np.uint8]) -> NDArray:
-        """A space's hops, by cell and direction. Fills in the cells' totals and the plain bits."""
-        parts, origins = [], []
-        for axis, (lower, upper, area) in enumerate(source.faces):
-            for direction, origin, target in (2 * axis, upper, lower), (2 * axis + 1, lower, upper):
-                part = np.zeros(len(origin), EDGE)
-                part["target"], part["direction"] = target, direction
-                part["ratio"] = area / source.volume[origin]
-                total = np.bincount(origin, part["ratio"], len(cells))
-                cells["hop"] += total / self.grid.h[axis] ** 2
-                cells["excess"] += np.maximum(total - 1, 0) / self.grid.h[axis] ** 2
-                whole = (source.block[origin] < 0) & (source.block[target] < 0)
-                plain[source.voxel[origin[whole]]] |= 1 << direction
-                parts.append(part)
-                origins.append(origin)
-        origin = np.concatenate(origins)
-        counts = np.bincount(origin, minlength=len(cells))
-        cells["edge"] = np.cumsum(counts) - counts
-        return np.concatenate(parts)[np.argsort(origin, kind="stable")]

@@ -203,3 +203,17 @@ class LevelSet(Shape):
 
     def bounds(self) -> Bounds:
         return self.low, self.high
+
+
+def measure(shape: Shape) -> float:
+    """The volume: in closed form, or to about 1e-4 from two million evenly spread points."""
+    if shape.volume is not None:
+        return shape.volume
+    from scipy.stats import qmc
+
+    low, high = shape.bounds()
+    if (high <= low).any():
+        return 0.0
+    points, reach = qmc.Sobol(len(low), seed=0), float((high - low).max()) / 500
+    inside = [shape.depth(low + points.random(2**18) * (high - low), reach) >= 0 for _ in range(8)]
+    return float(np.mean(inside) * np.prod(high - low))

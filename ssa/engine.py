@@ -5,6 +5,7 @@ from typing import Protocol
 from numpy.typing import NDArray
 
 MAX_MOLECULES = 20_000_000
+WORK = 10_000_000  # between pauses, in units of about one hop
 
 Arrays = dict[str, NDArray]
 
@@ -20,10 +21,13 @@ class Engine(Protocol):
     where `advance` pauses, or on a `save` and `restore` in between.
     """
 
+    def prepare(self) -> None:
+        """Compile the code, or load it from the cache."""
+
     def start(self, seed: int, run: int) -> None:
         """Begin a run at time 0."""
 
-    def advance(self, stops: int) -> bool:
+    def advance(self, stops: int, work: int = WORK) -> bool:
         """Work for a fraction of a second at most. True once `stops` stops have been passed,
         and the state is then that at the last of them."""
 
@@ -41,5 +45,12 @@ class Engine(Protocol):
     def save(self) -> Arrays:
         """A copy of the whole state, as plain arrays."""
 
-    def restore(self, state: Arrays) -> None:
-        """Take up a saved state."""
+    def restore(self, state: Arrays) -> bool:
+        """Take up a saved state. False if it is laid out differently, by another release: the
+        run must then start again."""
+
+
+def same_layout(saved: Arrays, own: Arrays) -> bool:
+    return saved.keys() == own.keys() and all(
+        saved[name].dtype.names == array.dtype.names for name, array in own.items()
+    )

@@ -1,0 +1,47 @@
+"""The errors that users see."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from lattice.errors import Refusal
+
+
+class ModelError(ValueError):
+    """A model, file or argument that cannot be used. The message names the cause."""
+
+    result: Any = None
+    """If the error stopped a simulation part-way, the Dataset of what had been recorded."""
+
+
+@contextmanager
+def refusals() -> Iterator[None]:
+    """Report the lower layers' refusals as ModelError."""
+    try:
+        yield
+    except Refusal as refusal:
+        raise ModelError(str(refusal)) from None
+
+
+def shown(value: object) -> str:
+    """A user's value, short enough for a message."""
+    try:
+        text = repr(value)
+    except ValueError:  # an integer with too many digits to print
+        return "a huge number"
+    return text if len(text) <= 80 else text[:77] + "..."
+
+
+def nearest(word: object, choices: Iterable[str]) -> str | None:
+    folded = {choice.lower(): choice for choice in choices}
+    close = difflib.get_close_matches(str(word)[:80].lower(), folded, 1)
+    return folded[close[0]] if close else None
+
+
+def unknown(what: str, word: object, choices: Iterable[str]) -> str:
+    choices = list(choices)
+    if close := nearest(word, choices):
+        return f"unknown {what} {shown(word)}; did you mean {close!r}?"
+    listed = ", ".join(choices[:20]) + ", ..." * (len(choices) > 20)
+    return f"unknown {what} {shown(word)}; " + (f"use one of: {listed}" if listed else "none is defined")

@@ -1,0 +1,75 @@
+"""Model files: TOML, SBML, or TOML that takes its reactions from SBML."""
+
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from crdme.errors import ModelError, shown, unknown
+from crdme.files.access import PathLike, read_text
+from crdme.model.model import Model
+
+# What word processors and web pages put in place of a quote, a space or a minus sign.
+_TYPESET = str.maketrans("“”„‘’\u00a0\u202f\u2009−", "\"\"\"''   -", "\u200b\ufeff")
+
+
+def load(path: PathLike, *, parameters: Mapping[str, Any] | None = None) -> Model:
+    """Read a model from a TOML or SBML file. `parameters` overrides its named parameters."""
+    if not isinstance(path, str | os.PathLike):
+        raise ModelError(f"expected the path of a model file, not {shown(path)}")
+    text, folder, overrides = read_text(path), Path(path).absolute().parent, dict(parameters or {})
+    try:
+        if text.lstrip().startswith("<"):
+            from crdme.files.sbml import well_mixed
+
+            return Model._build(well_mixed(path, overrides))
+        data = _parse(text)
+        _anchor(data, folder)
+        if isinstance(own := data.setdefault("parameters", {}), dict):
+            own.update({name: overrides.pop(name) for name in own.keys() & overrides.keys()})
+        if "sbml" in data:
+            from crdme.files.sbml import spatial
+
+            return Model._build(spatial(data, folder, overrides))
+        for name in overrides:
+            raise ModelError(unknown("parameter", name, own if isinstance(own, dict) else ()))
+        return Model._build(data)
+    except ModelError as error:
+        raise ModelError(f"{path}: {error}") from None
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        try:
+            return tomllib.loads(text)
+        except tomllib.TOMLDecodeError:
+            return tomllib.loads(text := text.translate(_TYPESET))
+    except RecursionError:
+        raise ModelError("its tables or lists are nested too deeply") from None
+    except ValueError as error:
+        message = f"not valid TOML: {error}"
+        if found := re.search(r"line (\d+)", message):
+            line = text.split("\n")[int(found[1]) - 1].strip()
+            message += f"\n  {line[:200]}"
+            if re.search(r"=\s*[-\d.e]+\s+[^\s,}#\]]", line):
+                message += '\n  A quantity with a unit goes in quotes: "10 nm"'
+            elif "\\" in line:
+                message += "\n  Write a path with / or in single quotes"
+        raise ModelError(message) from None
+
+
+def resolve_path(folder: Path, file: str) -> str:
+    """Relative to the model file, also where it was written with Windows separators."""
+    return str(folder / (file if os.path.exists(folder / file) else file.replace("\\", "/")))
+
+
+def _anchor(data: dict[str, Any], folder: Path) -> None:
+    regions = data.get("regions")
+    tables = [data.get("domain"), *(regions.values() if isinstance(regions, dict) else ())]
+    for table in tables:
+        if isinstance(table, dict):
+            tables += table["of"] if isinstance(table.get("of"), list) else []
+            if isinstance(table.get("file"), str):
+                table["file"] = resolve_path(folder, table["file"])

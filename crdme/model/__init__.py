@@ -1,0 +1,1 @@
+"""The model as users write it. Units and validation end here."""

@@ -1,0 +1,145 @@
+"""The base of the model's classes, and the types of their fields.
+
+A part is validated twice. Alone, it keeps its quantities as written. Within a Model the same
+validators run with a Scope as their context, and give plain numbers in the model's units.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    ValidationError,
+    ValidationInfo,
+)
+
+from crdme.errors import ModelError, shown, unknown
+from crdme.model.messages import explain
+from crdme.model.scope import Powers, Scope, Sign, as_written, check_sign
+from ssa.engine import MAX_MOLECULES
+
+if TYPE_CHECKING:
+    _Base = type
+else:
+    _Base = type(BaseModel)
+
+
+class _Constructor(_Base):
+    """Takes leading arguments by position and raises ModelError. An `__init__` could not do this:
+    pydantic would call it for nested parts too, without the context."""
+
+    def __call__(cls: Any, *arguments: Any, **keywords: Any) -> Any:
+        leading = dict(zip(cls.positional, arguments))
+        if len(leading) < len(arguments) or leading.keys() & keywords.keys():
+            raise TypeError(f"{cls.__name__} takes by position only: {', '.join(cls.positional)}")
+        return cls._build(leading | keywords)
+
+
+class Part(BaseModel, metaclass=_Constructor):  # type: ignore[metaclass]
+    model_config = ConfigDict(
+        frozen=True,
+        extra="forbid",
+        revalidate_instances="always",
+        arbitrary_types_allowed=True,
+        defer_build=True,
+    )
+    positional: ClassVar[tuple[str, ...]] = ()
+
+    @classmethod
+    def _build(cls, data: dict[str, Any]) -> Self:
+        try:
+            return cls.model_validate(data)
+        except ValidationError as error:
+            raise ModelError(explain(error, cls, data, cls.__name__)) from None
+
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        """A copy with some fields changed, which is validated afresh."""
+        return self._build({name: getattr(self, name) for name in type(self).model_fields} | dict(update or {}))
+
+    def __repr_args__(self) -> Any:
+        fields = type(self).model_fields
+        return [(n, v) for n, v in super().__repr_args__() if n and v is not fields[n].default]
+
+
+def resolve(value: Any, info: ValidationInfo, powers: Powers | None, sign: Sign) -> Any:
+    if value is None:
+        return None
+    if isinstance(info.context, Scope):
+        return info.context.number(value, powers, sign)
+    value = as_written(value)
+    if not isinstance(value, str):
+        return check_sign(value, sign)
+    if not value.strip().isidentifier():
+        check_sign(Scope().read(value)[0], sign)
+    return value
+
+
+def quantity(
+    powers: Powers | Callable[[int], Powers], sign: Sign = "non-negative"
+) -> BeforeValidator:
+    """`powers` may depend on the model's dimension."""
+
+    def validate(value: Any, info: ValidationInfo) -> Any:
+        dim = getattr(info.context, "dim", None)
+        known = (powers(dim) if dim else None) if callable(powers) else powers
+        return resolve(as_written(value), info, known, sign)
+
+    return BeforeValidator(validate)
+
+
+def whole(least: int, most: int) -> BeforeValidator:
+    def validate(value: Any, info: ValidationInfo) -> Any:
+        if isinstance(value, str) and value.isidentifier() and info.context is None:
+            return value
+        return (info.context or Scope()).whole(value, least, most)
+
+    return BeforeValidator(validate)
+
+
+def listed(value: Any) -> Any:
+    """Arrays, ranges and pint arrays as lists."""
+    if isinstance(value, str | bytes | Mapping) or getattr(value, "shape", None) == ():
+        return value
+    return list(value) if hasattr(value, "__iter__") else value
+
+
+def _per_axis(values: tuple[Any, ...], info: ValidationInfo) -> tuple[Any, ...]:
+    dim = getattr(info.context, "dim", None)
+    if len(values) not in ((dim,) if dim else (2, 3)):
+        raise ModelError(f"must have {dim or '2 or 3'} numbers, one per axis, not {len(values)}")
+    return values
+
+
+def _one_or_per_axis(value: Any, info: ValidationInfo) -> Any:
+    value = listed(value)
+    if not isinstance(value, list):
+        return resolve(value, info, (1, 0), "positive")
+    return _per_axis(tuple(resolve(as_written(v), info, (1, 0), "positive") for v in value), info)
+
+
+def _at_most_one(value: Any) -> Any:
+    if not isinstance(value, str) and value > 1:
+        raise ModelError(f"must be between 0 and 1, not {shown(value)}")
+    return value
+
+
+def _known_region(name: str, info: ValidationInfo) -> str:
+    if info.context and name not in info.context.regions:
+        raise ModelError(unknown("region", name, info.context.regions))
+    return name
+
+
+Length = Annotated[Any, quantity((1, 0), "positive")]
+Coordinate = Annotated[Any, quantity((1, 0), "any")]
+Point = Annotated[tuple[Coordinate, ...], BeforeValidator(listed), AfterValidator(_per_axis)]
+Extent = Annotated[tuple[Length, ...], BeforeValidator(listed), AfterValidator(_per_axis)]
+Spacing = Annotated[Any, BeforeValidator(_one_or_per_axis)]
+Duration = Annotated[Any, quantity((0, 1), "positive")]
+Frequency = Annotated[Any, quantity((0, -1))]
+RateConstant = Annotated[Any, quantity(lambda dim: (dim, -1))]
+Share = Annotated[Any, quantity((0, 0)), AfterValidator(_at_most_one)]
+Count = Annotated[Any, whole(0, MAX_MOLECULES)]
+RegionName = Annotated[str, AfterValidator(_known_region)]

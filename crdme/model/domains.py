@@ -1,0 +1,295 @@
+"""Shapes, for the domain and its regions."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    StrictBool,
+    ValidationInfo,
+    field_serializer,
+    field_validator,
+    model_validator,
+)
+
+from crdme.errors import ModelError, shown, unknown
+from crdme.files import images, surfaces
+from crdme.model.base import Extent, Length, Part, Point, Spacing, listed
+from lattice import shapes
+
+MAX_NESTING = 32
+MAX_SHAPES = 10_000
+_FACES = ("reflect", "periodic", "absorb")
+
+Faces = tuple[tuple[str, str], ...]
+
+
+def _same_length(**points: tuple[Any, ...] | None) -> None:
+    if len({len(point) for point in points.values() if point is not None}) > 1:
+        raise ModelError(f"{' and '.join(points)} must have the same number of axes")
+
+
+class Box(Part):
+    """Spans origin..origin + size. `boundary` is "reflect", "periodic" or "absorb": one word, or
+    one entry per axis, where an entry is a word or a pair of words for the low and high face.
+    A `well_mixed` box is one voxel, whatever h is."""
+
+    positional = ("size",)
+    shape: Literal["box"] = "box"
+    size: Extent
+    origin: Point | None = None
+    boundary: Any = "reflect"
+    well_mixed: StrictBool = False
+
+    @field_validator("boundary")
+    @classmethod
+    def _words(cls, value: Any, info: ValidationInfo) -> Any:
+        per_axis = isinstance(value, list | tuple)
+        if per_axis and len(value) != len(info.data.get("size", value)):
+            raise ModelError("must be one word, or one entry per axis")
+        for entry in value if per_axis else [value]:
+            pair = entry if isinstance(entry, list | tuple) and len(entry) == 2 else [entry] * 2
+            for word in pair:
+                if not isinstance(word, str) or word not in _FACES:
+                    raise ModelError(unknown("boundary", word, _FACES))
+            if (pair[0] == "periodic") != (pair[1] == "periodic"):
+                raise ModelError("both faces of an axis must be periodic, or neither")
+        return tuple(e if isinstance(e, str) else tuple(e) for e in value) if per_axis else value
+
+    @model_validator(mode="after")
+    def _axes(self) -> Self:
+        _same_length(size=self.size, origin=self.origin)
+        return self
+
+    @property
+    def faces(self) -> Faces:
+        axes = [self.boundary] * len(self.size) if isinstance(self.boundary, str) else self.boundary
+        return tuple((entry, entry) if isinstance(entry, str) else entry for entry in axes)
+
+    def _solid(self) -> shapes.Shape:
+        low = np.array(self.origin or [0.0] * len(self.size))
+        return shapes.Box(low, low + self.size)
+
+
+class Ball(Part):
+    """A disc, if `center` has two coordinates."""
+
+    positional = ("radius", "center")
+    shape: Literal["ball"] = "ball"
+    radius: Length
+    center: Point = Field((0, 0, 0), validate_default=True)
+
+    def _solid(self) -> shapes.Shape:
+        return shapes.Ball(np.array(self.center), self.radius)
+
+
+class Cylinder(Part):
+    """With flat ends. In two dimensions, a rectangle of width 2 `radius`."""
+
+    positional = ("start", "end", "radius")
+    shape: Literal["cylinder"] = "cylinder"
+    start: Point
+    end: Point
+    radius: Length
+
+    @model_validator(mode="after")
+    def _has_length(self) -> Self:
+        _same_length(start=self.start, end=self.end)
+        if self.start == self.end:
+            raise ModelError("start and end must differ")
+        return self
+
+    def _solid(self) -> shapes.Shape:
+        return shapes.Cylinder(np.array(self.start), np.array(self.end), self.radius)
+
+
+class LevelSet(Part):
+    """Where `function(x, y[, z])` is negative, within the box of `size` and `origin`. The function
+    takes and returns arrays, in the model's length unit."""
+
+    positional = ("function", "size")
+    shape: Literal["level_set"] = "level_set"
+    function: Callable[..., Any]
+    size: Extent
+    origin: Point | None = None
+
+    @field_serializer("function")
+    def _named(self, function: Callable[..., Any]) -> str:
+        return getattr(function, "__qualname__", type(function).__name__)
+
+    def _solid(self) -> shapes.Shape:
+        low = np.array(self.origin or [0.0] * len(self.size))
+        return shapes.LevelSet(self.function, low, low + self.size)
+
+
+File = Annotated[str, BeforeValidator(lambda v: str(v) if isinstance(v, Path) else v)]
+
+
+class Image(Part):
+    """The pixels of a TIFF, PNG or .npy file that hold one of `labels`; by default all but 0.
+    Columns run along x, rows along y, and pages along z."""
+
+    positional = ("file",)
+    shape: Literal["image"] = "image"
+    file: File
+    labels: tuple[int, ...] | None = None
+    pixel_size: Spacing = Field(None, validate_default=True)
+    origin: Point | None = None
+
+    @field_validator("file")
+    @classmethod
+    def _readable(cls, file: str) -> str:
+        images.read(file)
+        return file
+
+    @field_validator("labels", mode="before")
+    @classmethod
+    def _present(cls, value: Any, info: ValidationInfo) -> Any:
+        if value is None or "file" not in info.data:
+            return None
+        value = listed(value)
+        labels = [images.label(v) for v in (value if isinstance(value, list) else [value])]
+        images.read(info.data["file"]).mask(tuple(labels))
+        return labels
+
+    @field_validator("pixel_size", mode="before")
+    @classmethod
+    def _from_file(cls, value: Any, info: ValidationInfo) -> Any:
+        if value is not None or info.context is None or "file" not in info.data:
+            return value
+        if (stored := images.read(info.data["file"]).pixel_size) is None:
+            raise ModelError("is required, since the file does not give one for every axis")
+        return stored
+
+    @model_validator(mode="after")
+    def _axes(self) -> Self:
+        sizes = self.pixel_size if isinstance(self.pixel_size, tuple) else None
+        _same_length(image=images.read(self.file).labels.shape, pixel_size=sizes, origin=self.origin)
+        return self
+
+    def _solid(self) -> shapes.Shape:
+        from lattice.pixels import Pixels
+
+        mask = images.read(self.file).mask(self.labels)
+        origin = np.array(self.origin or [0.0] * mask.ndim)
+        return Pixels(mask, np.ones(mask.ndim) * self.pixel_size, origin)
+
+
+class Surface(Part):
+    """The inside of a closed STL, OBJ, PLY or OFF surface. `scale` is the length of the file's
+    unit, and defaults to the model's."""
+
+    positional = ("file",)
+    shape: Literal["surface"] = "surface"
+    file: File
+    scale: Length = Field(1, validate_default=True)
+
+    @field_validator("file")
+    @classmethod
+    def _closed(cls, file: str) -> str:
+        surfaces.read(file)
+        return file
+
+    def _solid(self) -> shapes.Shape:
+        from lattice.polyhedron import Polyhedron
+
+        return Polyhedron(surfaces.read(self.file) * self.scale)
+
+
+def _within_limits(parts: tuple[Any, ...]) -> tuple[Any, ...]:
+    if not parts:
+        raise ModelError("needs at least one shape")
+    level, count = list(parts), 0
+    for _ in range(MAX_NESTING):
+        if (count := count + len(level)) > MAX_SHAPES:
+            raise ModelError(f"has more than the limit of {MAX_SHAPES:,} shapes")
+        level = [inner for part in level for inner in getattr(part, "of", ())]
+    if level:
+        raise ModelError(f"shapes are nested more than the limit of {MAX_NESTING} deep")
+    if len(set(map(dimension, parts))) > 1:
+        raise ModelError("mixes 2D and 3D shapes")
+    return parts
+
+
+class _Combination(Part):
+    positional = ("of",)
+    of: Annotated[tuple["Shape", ...], AfterValidator(_within_limits)]
+
+    def _solids(self) -> tuple[shapes.Shape, ...]:
+        return tuple(part._solid() for part in self.of)
+
+
+class Union(_Combination):
+    """All that is in any of the shapes."""
+
+    shape: Literal["union"] = "union"
+
+    def _solid(self) -> shapes.Shape:
+        return shapes.Union(self._solids())
+
+
+class Intersection(_Combination):
+    """What is in every one of the shapes."""
+
+    shape: Literal["intersection"] = "intersection"
+
+    def _solid(self) -> shapes.Shape:
+        return shapes.Intersection(self._solids())
+
+
+class Difference(_Combination):
+    """The first shape, less all the others."""
+
+    shape: Literal["difference"] = "difference"
+
+    def _solid(self) -> shapes.Shape:
+        return shapes.Difference(self._solids())
+
+
+def _box_by_default(value: Any) -> Any:
+    if isinstance(value, dict) and "size" in value and value.keys() <= Box.model_fields.keys():
+        return {"shape": "box"} | value
+    if not isinstance(value, dict | Part):
+        raise ModelError(f"must be a shape, such as a box or a ball, not {shown(value)}")
+    return value
+
+
+Shape = Annotated[
+    Box | Ball | Cylinder | LevelSet | Image | Surface | Union | Intersection | Difference,
+    Field(discriminator="shape"),
+    BeforeValidator(_box_by_default),
+]
+
+
+def dimension(shape: Any) -> int | None:
+    """Of a shape or of its raw table; None if that cannot be told."""
+    for _ in range(MAX_NESTING + 1):
+        fields = shape if isinstance(shape, dict) else getattr(shape, "__dict__", {})
+        if not (isinstance(parts := fields.get("of"), list | tuple) and parts):
+            break
+        shape = parts[0]
+    for key in "size", "center", "start":
+        if isinstance(axes := listed(fields.get(key)), list):
+            return len(axes) if len(axes) in (2, 3) else None
+    if fields.get("shape") == "image":
+        try:
+            return images.read(str(fields.get("file"))).labels.ndim
+        except ModelError:
+            return None
+    return 3 if fields.get("shape") in ("ball", "surface") else None
+
+
+def frame(domain: Any) -> Box | None:
+    """The box whose faces bound the domain: itself, or the first part of one that is cut down."""
+    while isinstance(domain, Difference | Intersection):
+        domain = domain.of[0]
+    return domain if isinstance(domain, Box) else None
+
+
+def leaves(shape: Any) -> list[Any]:
+    parts = getattr(shape, "of", None)
+    return [leaf for part in parts for leaf in leaves(part)] if parts else [shape]

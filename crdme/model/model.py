@@ -1,0 +1,143 @@
+"""The Model."""
+
+import contextlib
+from collections import Counter
+from dataclasses import replace
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, Field, PrivateAttr, ValidationError, field_validator
+
+from crdme.errors import ModelError, shown, unknown
+from crdme.model.base import Part, listed
+from crdme.model.domains import Shape, dimension
+from crdme.model.messages import explain
+from crdme.model.options import Run, Units
+from crdme.model.reactions import Reaction
+from crdme.model.scheme import Scheme
+from crdme.model.scope import Scope, as_written
+from crdme.model.species import Species
+
+MAX_SPECIES = 10_000
+MAX_REACTIONS = 10_000
+
+
+def _parameter(value: Any) -> Any:
+    value = as_written(value)
+    if isinstance(value, str) and value.strip().isidentifier():
+        raise ModelError(f"must be a number or a quantity, not the name {shown(value)}")
+    Scope().read(value)
+    return value
+
+
+class Model(Part):
+    """A domain, its species and their reactions. The arguments are the keys of a model file.
+
+    Any quantity is a number, text with a unit such as "10 nm", a pint quantity, or the name of
+    one of `parameters`. `units` gives the units of bare numbers, and `run` holds defaults for the
+    arguments of `simulate`.
+    """
+
+    positional = ("domain", "species", "reactions")
+    units: Units | None = None
+    parameters: dict[str, Annotated[Any, BeforeValidator(_parameter)]] = Field(default_factory=dict)
+    domain: Shape
+    regions: dict[str, Shape] = Field(default_factory=dict)
+    species: tuple[Species, ...]
+    reactions: tuple[Reaction, ...] = ()
+    run: Run | None = None
+    _scheme: Scheme = PrivateAttr()
+
+    @field_validator("species")
+    @classmethod
+    def _distinct(cls, species: tuple[Species, ...]) -> tuple[Species, ...]:
+        if not species:
+            raise ModelError("needs at least one species")
+        name, uses = Counter(item.name for item in species).most_common(1)[0]
+        if uses > 1:
+            raise ModelError(f"{name!r} is defined {uses} times")
+        return species
+
+    @classmethod
+    def _build(cls, data: dict[str, Any]) -> Self:
+        data = _as_lists(data)
+        scope = _scope_of(data)
+        try:
+            if scope.style == "open":  # the commoner style is the model's, and the other an error
+                with contextlib.suppress(ValidationError):
+                    cls.model_validate(data, context=scope)
+                style = "units" if scope.seen["units"] > scope.seen["bare"] else "bare"
+                scope = replace(scope, style=style)  # type: ignore[arg-type]
+            resolved = cls.model_validate(data, context=scope)
+            model = cls.model_validate(data)
+        except ValidationError as error:
+            raise ModelError(explain(error, cls, data)) from None
+        model._scheme = Scheme(resolved, scope)
+        return model
+
+    def with_parameters(self, /, **values: Any) -> "Model":
+        """A copy in which some named parameters have other values."""
+        for name in values.keys() - self.parameters.keys():
+            raise ModelError(unknown("parameter", name, self.parameters))
+        return self.model_copy(update={"parameters": self.parameters | values})
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and self.__dict__ == other.__dict__
+
+    def __hash__(self) -> int:
+        return hash((self.species, self.reactions))
+
+    def __str__(self) -> str:
+        from crdme.display import describe_model
+
+        return describe_model(self._scheme).text()
+
+    def _repr_html_(self) -> str:
+        from crdme.display import describe_model
+
+        return describe_model(self._scheme).html()
+
+
+def scheme_of(model: Any) -> Scheme:
+    if not isinstance(model, Model):
+        raise ModelError(f"expected a Model, not {shown(model)}; crdme.load reads one from a file")
+    return model._scheme
+
+
+def _as_lists(data: dict[str, Any]) -> dict[str, Any]:
+    """A file's table of species becomes a list of them."""
+    data = dict(data)
+    if isinstance(table := data.get("species"), dict):
+        for name, entry in table.items():
+            if not isinstance(entry, dict):
+                raise ModelError(f"species.{name}: must be a table, like {{ diffusion = 1 }}")
+        data["species"] = [entry | {"name": name} for name, entry in table.items()]
+    for key, limit in ("species", MAX_SPECIES), ("reactions", MAX_REACTIONS):
+        if key in data:
+            data[key] = listed(data[key])
+            if isinstance(data[key], list) and len(data[key]) > limit:
+                raise ModelError(f"{key}: there are {len(data[key]):,}; the limit is {limit:,}")
+    return data
+
+
+def _scope_of(data: dict[str, Any]) -> Scope:
+    """As much as can be told before validation, which reports whatever is wrong here."""
+
+    def part(key: str, kind: type) -> Any:
+        return data[key] if isinstance(data.get(key), kind) else kind()
+
+    names = [
+        item.get("name") if isinstance(item, dict) else getattr(item, "name", None)
+        for item in part("species", list)
+    ]
+    scope = Scope(
+        parameters=part("parameters", dict),
+        dim=dimension(data.get("domain")),
+        species=[name for name in names if isinstance(name, str)],
+        regions=[str(name) for name in part("regions", dict)],
+    )
+    if data.get("units") is not None:
+        scope.style = "declared"
+        with contextlib.suppress(ValidationError):
+            units = Units.model_validate(data["units"])
+            scope.length, scope.time = units.length, units.time
+    return scope

@@ -1,0 +1,137 @@
+"""Numbers with units, such as "1e7 /M/s".
+
+The text is taken apart here, and pint is asked only what each unit's name means. Nothing is
+evaluated, so no input can run code or take long. An amount of substance counts molecules.
+"""
+
+import re
+import unicodedata
+from functools import cache, lru_cache
+from typing import Any, NamedTuple
+
+from crdme.errors import ModelError, shown
+
+AVOGADRO = 6.02214076e23
+
+
+class Measure(NamedTuple):
+    """value × metre^length × second^time."""
+
+    value: float
+    length: int = 0
+    time: int = 0
+
+    def times(self, other: "Measure", power: int = 1) -> "Measure":
+        length, time = self.length + power * other.length, self.time + power * other.time
+        return Measure(self.value * other.value**power, length, time)
+
+
+# The usual [units] of a model, which spare a short run the half second that pint takes to load.
+_COMMON = {"nm": Measure(1e-9, 1), "um": Measure(1e-6, 1), "s": Measure(1, 0, 1)}
+_RAISED = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺", "0123456789-+")
+_NUMBER = re.compile(
+    r"(?P<sign>[+-]?)(?:(?:(?P<lead>\d+\.?\d*)\s*[x×*]\s*)?10\s*\^\s*(?P<power>[+-]?\d{1,3})"
+    r"|(?P<plain>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?))",
+    re.ASCII,
+)
+_TOKEN = re.compile(
+    r"\s*(?:(?P<name>[^\W\d]+)(?P<tight>-?[0-9](?![0-9.]))?|(?P<one>1)(?=\s*/)"
+    r"|\^\s*(?:(?P<power>[+-]?[0-9])|\((?P<bracketed>[+-]?[0-9])\))(?![0-9.])|(?P<sign>[*/()]))"
+)
+
+
+@cache
+def _registry() -> Any:
+    import pint
+
+    return pint.UnitRegistry()
+
+
+@lru_cache(maxsize=256)
+def _named(name: str) -> Measure:
+    if name in _COMMON:
+        return _COMMON[name]
+    try:
+        base = _registry().Quantity(1.0, _registry().get_name(name)).to_base_units()
+    except Exception:  # pint raises several unrelated types
+        raise ModelError(f"unknown unit {shown(name)}") from None
+    powers = dict(base.dimensionality)
+    length, time, amount = (powers.pop(f"[{d}]", 0) for d in ("length", "time", "substance"))
+    if powers or length % 1 or time % 1:
+        raise ModelError(f"{shown(name)} is not a unit of length, time or amount")
+    return Measure(base.magnitude * AVOGADRO**amount, int(length), int(time))
+
+
+def _tidy(text: str) -> str:
+    text = re.sub("[⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺]+", lambda found: "^" + found[0].translate(_RAISED), text)
+    text = unicodedata.normalize("NFKC", text).replace("**", "^").replace("−", "-")
+    return re.sub("[·⋅]", "*", text).strip()
+
+
+def parse_unit(text: str) -> Measure:
+    """Names with one-digit powers, joined by spaces, `*`, `/` and brackets."""
+    text, position = _tidy(text[:200]), 0
+    unreadable = ModelError(f'cannot read the unit {shown(text)}; write it like "um^2/s"')
+    groups: list[list[tuple[Measure, int]]] = [[]]
+    dividing = [False]
+    raised = expecting = False
+
+    def product(factors: list[tuple[Measure, int]]) -> Measure:
+        total = Measure(1.0)
+        for factor, power in factors:
+            total = total.times(factor, power)
+        return total
+
+    try:
+        while position < len(text):
+            if not (token := _TOKEN.match(text, position)):
+                raise unreadable
+            position, sign, factor = token.end(), token["sign"], None
+            if power := token["power"] or token["bracketed"]:
+                if raised or expecting or not groups[-1]:
+                    raise unreadable
+                groups[-1][-1], raised = (groups[-1][-1][0], groups[-1][-1][1] * int(power)), True
+            elif sign == "(":
+                groups.append([])
+                dividing.append(False)
+                expecting = False
+            elif sign == ")":
+                if len(groups) == 1 or expecting:
+                    raise unreadable
+                factor = product(groups.pop())
+                dividing.pop()
+            elif sign:
+                if expecting:
+                    raise unreadable
+                dividing[-1], expecting = sign == "/", True
+            elif token["one"]:
+                factor = Measure(1.0)
+            else:
+                factor = Measure(1.0).times(_named(token["name"]), int(token["tight"] or 1))
+            if factor is not None:
+                groups[-1].append((factor, -1 if dividing[-1] else 1))
+                dividing[-1], raised, expecting = False, bool(token["tight"]), False
+        if len(groups) > 1 or expecting:
+            raise unreadable
+        return product(groups[0])
+    except (OverflowError, ZeroDivisionError):
+        raise unreadable from None
+
+
+def parse_quantity(text: str) -> tuple[float, Measure | None]:
+    """The number, and its unit if it has one."""
+    tidy = _tidy(text) if len(text) <= 200 else ""
+    if not (number := _NUMBER.match(tidy)):
+        raise ModelError(f'cannot read {shown(text)}; write a number and a unit, like "10 nm"')
+    digits = number["plain"] or f"{number['lead'] or 1}e{number['power']}"
+    rest = tidy[number.end() :]
+    if rest.startswith(","):
+        raise ModelError(f"{shown(text)} has a comma; write decimals with a point, and no groups")
+    return float(number["sign"] + digits), parse_unit(rest) if rest else None
+
+
+def unit_text(length: int, time: int, names: tuple[str, str] = ("length", "time")) -> str:
+    """Such as "nm^2/s"."""
+    parts = [(name + f"^{abs(p)}" * (abs(p) > 1), p) for name, p in zip(names, (length, time)) if p]
+    above = " ".join(text for text, power in parts if power > 0) or "1"
+    return "/".join([above, *(text for text, power in parts if power < 0)])

@@ -1,0 +1,177 @@
+"""The lattice samplers as an Engine: the arrays of one run, their growth, and the compiled loop."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lattice.errors import Refusal
+from ssa import layout, nrm, pair_clock, scatter, skellam, tables, thinning
+from ssa.engine import MAX_MOLECULES, WORK, Arrays, Explosion, same_layout
+from ssa.layout import State
+from ssa.molecules import BUCKETS_PER_MOLECULE, SPARE_BUCKETS
+from ssa.network import Network
+from ssa.random import stream
+
+SAMPLERS: dict[str, Callable[[State, int, int], int]] = {
+    "nrm": nrm.advance,
+    "thinning": thinning.advance,
+    "pair-clock": lambda *arguments: pair_clock.advance(*arguments, skellam.tables()),
+}
+
+
+def obstacle(network: Network, method: str) -> str | None:
+    """What keeps a sampler from simulating a network exactly, if anything does."""
+    if method == "pair-clock" and network.exclusions:
+        return "a contact kernel"
+    if method == "pair-clock" and network.mesh.grid.absorbing.any():
+        return "absorbing faces"
+    if method == "pair-clock" and network.mesh.cut:
+        return "regions or a domain that is not a box"
+    return None
+
+
+class Program:
+    """What all the runs of one network and one sampler share."""
+
+    def __init__(self, network: Network, method: str) -> None:
+        if reason := obstacle(network, method):
+            raise Refusal(f'the {method} sampler cannot simulate {reason}. Use method "auto"')
+        self.network, self.method, self.lazy = network, method, method == "pair-clock"
+        self.tables, self.rows = tables.build(network, hopping=not self.lazy)
+
+    @cached_property
+    def initial(self) -> NDArray[np.int64]:
+        seeds = self.network.seeds
+        return np.bincount(seeds["species"], seeds["count"], len(self.tables.species)).astype(int)
+
+    def blank(self, stops: NDArray[np.float64], recorded: NDArray[np.bool_]) -> State:
+        """A state with no room for molecules."""
+        fixed, species = self.tables, len(self.tables.species)
+        kinds = np.zeros(species * fixed.levels, layout.KIND)
+        kinds["species"], kinds["level"] = np.divmod(np.arange(len(kinds)), fixed.levels)
+        runs = np.zeros(1, layout.RUN)
+        runs["lazy"] = self.lazy
+        return State(
+            geometry=self.network.hops.geometry,
+            tables=fixed,
+            stops=stops,
+            recorded=recorded,
+            runs=runs,
+            rng=np.zeros(4, np.uint64),
+            counts=np.full((len(stops), species), -1),
+            absorbed=np.full((len(stops), species), -1),
+            rows=self.rows.copy(),
+            guide=np.zeros(1 << (32 * fixed.hop_rows + len(self.rows)).bit_length(), np.uint32),
+            kinds=kinds,
+            tallies=np.zeros(species, layout.TALLY),
+            searches=np.zeros(len(fixed.channels), layout.SEARCH),
+            landings=np.zeros(len(fixed.products), layout.LANDING),
+            populations=np.zeros(species),
+            clocks=np.zeros(len(self.rows), layout.CLOCK),
+            heap=np.zeros(len(self.rows), np.int64),
+            molecules=np.zeros(0, layout.MOLECULE),
+            filings=np.zeros(0, layout.FILING),
+            since=np.zeros((0, 3)),
+            buckets=np.zeros(0, layout.BUCKET),
+            pool=np.zeros(0, np.int32),
+        )
+
+
+class Sampler:
+    """See `ssa.engine.Engine`. With `halts`, nothing happens after the first reaction."""
+
+    def __init__(
+        self, program: Program, stops: NDArray, recorded: NDArray, halts: bool = False
+    ) -> None:
+        self.program, self._advance = program, SAMPLERS[program.method]
+        self.state = program.blank(stops, recorded)
+        self.state.runs["halts"] = halts
+        self._make_room(np.repeat(program.initial, program.tables.levels), program.initial.sum())
+
+    def prepare(self) -> None:
+        empty = self.state._replace(tables=self.state.tables._replace(seeds=self.state.tables.seeds[:0]))
+        scatter.begin(empty)
+        self._advance(empty, 0, 0)
+
+    def start(self, seed: int, run: int) -> None:
+        self.state.rng[:] = stream(seed, run)
+        self.state.counts.fill(-1)
+        self.state.absorbed.fill(-1)
+        if scatter.begin(self.state) == layout.CROWDED:
+            raise Refusal(
+                "the initial molecules cannot all be placed: contact partners would overlap, or "
+                "a starting region lies outside the species' own"
+            )
+
+    def advance(self, stops: int, work: int = WORK) -> bool:
+        status = self._advance(self.state, stops, work)
+        if status == layout.CRAMPED:
+            total = int(self.state.runs["total"][0])
+            if total > MAX_MOLECULES:
+                raise Explosion
+            self._make_room(self.state.kinds["count"], total)
+        return status == layout.DONE
+
+    @property
+    def passed(self) -> int:
+        return int(self.state.runs["passed"][0])
+
+    def _live(self) -> NDArray[np.int64]:
+        kinds = self.state.kinds
+        gaps = kinds["base"] - (np.cumsum(kinds["count"]) - kinds["count"])
+        return np.arange(kinds["count"].sum()) + np.repeat(gaps, kinds["count"])
+
+    def _make_room(self, counts: NDArray[np.int64], total: int) -> None:
+        """Only the addresses change, so a run's course does not depend on when this happens."""
+        state, margin = self.state, self.program.tables.margin
+        kinds, old = state.kinds, self._live()
+        kinds["room"] = np.maximum(kinds["room"], counts + counts // 2 + 2 * margin + 16)
+        shift = np.cumsum(kinds["room"]) - kinds["room"] - kinds["base"]
+        kinds["base"] += shift
+        new = old + np.repeat(shift, kinds["count"])
+        arrays = {}
+        for name in ["molecules", "filings"] + ["since"] * self.program.lazy:
+            source = getattr(state, name)
+            arrays[name] = np.zeros((kinds["room"].sum(), *source.shape[1:]), source.dtype)
+            arrays[name][new] = source[old]
+        total = 3 * (total + margin) // 2
+        sizes = {
+            "buckets": BUCKETS_PER_MOLECULE * total + 2 * SPARE_BUCKETS + len(state.tallies),
+            "pool": int(state.runs["filled"][0]) + 8 * total + 16 * margin + SPARE_BUCKETS,
+        }
+        for name, size in sizes.items():
+            arrays[name] = source = getattr(state, name)
+            if size > len(source):
+                arrays[name] = np.zeros(size, source.dtype)
+                arrays[name][: len(source)] = source
+        self.state = state = state._replace(**arrays)
+        filed = new[np.repeat(state.tallies["buckets"][kinds["species"]] >= 0, kinds["count"])]
+        filings = state.filings[filed]
+        state.pool[state.buckets["start"][filings["bucket"]] + filings["slot"]] = filed
+        state.runs["cramped"] = False
+
+    def frame(self) -> Arrays:
+        kinds, at = self.state.kinds, self.state.molecules["at"][self._live()]
+        voxel = np.ravel_multi_index(tuple(at.T), tuple(self.state.geometry.n))
+        return {"species": np.repeat(kinds["species"], kinds["count"]), "voxel": voxel}
+
+    def tally(self) -> Arrays:
+        state = self.state
+        return {
+            "counts": state.counts.copy(),
+            "absorbed": state.absorbed.copy(),
+            "fired": state.searches["fired"].copy(),
+            "hops": state.runs["hops"].reshape(()).copy(),
+            "first_reaction": state.runs["first_reaction"].reshape(()).copy(),
+        }
+
+    def save(self) -> Arrays:
+        return {name: getattr(self.state, name).copy() for name in layout.OWN_FIELDS}
+
+    def restore(self, state: Arrays) -> bool:
+        own = {name: getattr(self.state, name) for name in layout.OWN_FIELDS}
+        if fits := same_layout(state, own):
+            self.state = self.state._replace(**{n: state[n].astype(own[n].dtype) for n in own})
+        return fits
