@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lattice.jit import inline, inner
+from lattice.jit import inline, inner, never_inline
 
 Point = tuple[float, float, float]
 Voxel = tuple[int, int, int]
@@ -96,6 +96,7 @@ def _refined(geometry: Geometry, point: Point) -> Point:
 @inner
 def locate(geometry: Geometry, space: int, point: Point) -> tuple[Voxel, int]:
     """The voxel of a point and the piece of it, which is -1 if the point is outside the space."""
+    never_inline()
     x, y, z = _refined(geometry, point)
     return _piece_at(geometry, space, (math.floor(x), math.floor(y), math.floor(z)))
 
@@ -110,6 +111,7 @@ def _first_crossing(start: float, index: int, change: float) -> float:
 @inner
 def sees(geometry: Geometry, space: int, start: Point, end: Point) -> bool:
     """Whether every sub-voxel that the straight line enters after its first is open."""
+    never_inline()
     a, b = _refined(geometry, start), _refined(geometry, end)
     i, j, k = math.floor(a[0]), math.floor(a[1]), math.floor(a[2])
     dx, dy, dz = b[0] - a[0], b[1] - a[1], b[2] - a[2]

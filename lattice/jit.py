@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import intrinsic
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -46,9 +47,21 @@ def entry(function: F) -> F:
 
 def inner(function: F) -> F:
     """Compile a function that only compiled code may call."""
-    return cast(F, numba.njit(no_cpython_wrapper=True, **_FLAGS)(function))
+    return cast(F, numba.njit(no_cpython_wrapper=True, forceinline=False, **_FLAGS)(function))
 
 
 def inline(function: F) -> F:
     """Like `inner`, for the small functions of a hot loop."""
     return cast(F, numba.njit(no_cpython_wrapper=True, forceinline=True, **_FLAGS)(function))
+
+
+@intrinsic
+def never_inline(typing_context: Any) -> Any:
+    """Call this first in a function that LLVM must keep apart: a large one, whose copies would slow
+    the compiler, or a hot loop that needs all the registers."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.function.attributes.add("noinline")
+        return context.get_dummy_value()
+
+    return numba.none(), generate

@@ -1,11 +1,13 @@
 """The rows' weights, and the bookkeeping between events that all samplers share."""
 
 import math
+from typing import Any
 
-from numba import uint64
+from numba import int64, uint64
 
-from lattice.jit import inline, inner
+from lattice.jit import inline, inner, never_inline
 from ssa.layout import HOP, PAIR, SOURCE, State
+from ssa.random import scaled
 from ssa.search import review
 
 _LINE = 2**53
@@ -35,9 +37,16 @@ def _weight(s: State, index: int) -> float:
     return weight * s.tallies[sought(s, index)].depth * cells
 
 
+@inline
+def _wasteful(s: State) -> bool:
+    """Whether picks of ranks that nobody holds have cost more than tighter weights would."""
+    return s.runs[0].misses > 64 + 4 * len(s.rows)
+
+
 @inner
 def weigh(s: State) -> None:
     """Bound every row's rate, with enough slack that most reactions leave the bounds standing."""
+    never_inline()
     run = s.runs[0]
     if run.reacted and math.isnan(run.first_reaction):
         run.first_reaction = run.time
@@ -45,19 +54,22 @@ def weigh(s: State) -> None:
         for species in range(len(s.tallies)):
             s.populations[species] = s.tallies[species].count
         review(s)
+    tighten = _wasteful(s)
     for kind in s.kinds:
-        kind.cap = kind.count + (kind.count >> (3 if kind.level else 7))
-    one_cell = run.cells[0] * run.cells[1] * run.cells[2] == 1
-    for tally in s.tallies:
-        tally.depth = tally.count + (tally.count >> 7) if one_cell else min(tally.depth, tally.count)
+        if tighten or kind.count >= kind.cap:
+            kind.cap = kind.count + (kind.count >> (4 if kind.level else 8))
+    if run.cells[0] * run.cells[1] * run.cells[2] == 1:
+        for tally in s.tallies:
+            if tighten or tally.count >= tally.depth:
+                tally.depth = tally.count + (tally.count >> 8)
     run.rate = 0.0
     for index in range(len(s.rows)):
-        s.rows[index].weight = 0.0 if run.halts and run.reacted else _weight(s, index)
-        run.rate += s.rows[index].weight
-        if s.rows[index].action == HOP:
-            listed = s.tallies[s.kinds[s.rows[index].kind].species].buckets >= 0
-            s.rows[index].multiplier = run.multiplier[s.rows[index].axis] * listed
-    run.stale, run.misses = False, 0
+        row = s.rows[index]
+        kind = s.kinds[row.kind]
+        row.weight = 0.0 if run.halts and run.reacted else _weight(s, index)
+        run.rate += row.weight
+        row.picks = kind.cap << (row.action == HOP)
+    run.stale, run.misses = False, 0 if tighten else run.misses
     run.work += 2 * len(s.rows)
 
 
@@ -71,10 +83,8 @@ def lay_out(s: State) -> None:
     for index in range(len(s.rows)):
         row = s.rows[index]
         total += row.weight
-        row.begin, row.end = begin, int(total / run.rate * _LINE)
+        row.end = int(total / run.rate * _LINE)
         if row.end > begin:
-            picks = s.kinds[row.kind].cap * (2 if row.action == HOP else 1)
-            row.scale = picks / (row.end - begin)
             last = (row.end + step - 1) // step
             for slot in range(uint64(entry), uint64(last)):
                 s.guide[slot] = index
@@ -83,20 +93,18 @@ def lay_out(s: State) -> None:
 
 
 @inline
-def row_at(s: State, point: int) -> int:
-    """The row that holds a point of 0..2⁵³."""
-    index = uint64(s.guide[(uint64(point) >> uint64(21)) * uint64(len(s.guide)) >> uint64(32)])
-    while point >= s.rows[index].end:
+def row_at(rows: Any, guide: Any, drawn: Any) -> Any:
+    """The row whose share holds a draw. Unsigned indices spare numba's sign checks."""
+    index = uint64(guide[uint64(scaled(drawn, len(guide)))])
+    while int64(drawn >> uint64(11)) >= rows[index].end:
         index += uint64(1)
     return index
 
 
 @inline
 def miss(s: State) -> None:
-    """Count a wasted pick. Once they have cost more than new weights would, ask for those."""
-    run = s.runs[0]
-    run.misses += 1
-    run.stale |= run.misses > 64 + 4 * len(s.rows)
+    s.runs[0].misses += 1
+    s.runs[0].stale |= _wasteful(s)
 
 
 @inner

@@ -4,7 +4,7 @@ from typing import Any
 
 from lattice.contact import MAX_RATIO
 from lattice.geometry import Voxel
-from lattice.jit import inline, inner
+from lattice.jit import inline, inner, never_inline
 from ssa.layout import State
 from ssa.molecules import voxel_of
 from ssa.points import nearest_offset
@@ -47,6 +47,7 @@ def _scan(
     s: State, species: int, voxel: Voxel, direction: int, skip: tuple[int, int]
 ) -> tuple[float, float, float]:
     """Over all partners, the products of φ here, of φ after a hop, and of the opening between."""
+    never_inline()
     here, there, opening = 1.0, 1.0, 1.0
     run = s.runs[0]
     cells = run.cells

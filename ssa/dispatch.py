@@ -2,7 +2,7 @@
 
 from numba import uint64
 
-from lattice.jit import inline, inner
+from lattice.jit import inline
 from ssa.bounds import miss, sought
 from ssa.layout import HOP, PAIR, ROUGH_HOP, SINGLE, SOURCE, State
 from ssa.moves import hop, rough_hop
@@ -41,7 +41,7 @@ def _seek(s: State, index: int, seeker: int) -> None:
         react_pair(s, row, seeker, partner)
 
 
-@inner
+@inline
 def act(s: State, index: int, pick: int) -> None:
     """`pick` is uniform below the kind's cap, or twice that for HOP."""
     row = s.rows[uint64(index)]

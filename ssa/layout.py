@@ -28,6 +28,8 @@ SOURCE, SINGLE, PAIR = 2, 3, 4
 PAUSED, DONE, CRAMPED, CROWDED = 0, 1, 2, 3
 
 CELL_SHIFT = 38  # voxel index × `multiplier` >> CELL_SHIFT is the search cell
+SHORTCUT_BITS = 12
+LOOSE = 2**16  # a leash that never runs out
 
 # `hop_rates` is per axis, both ways together; `voxels` is the volume of the species' space.
 SPECIES = record(diffusion=float, hop_rates=(float, 3), space=int, voxels=float, excludes=bool)
@@ -63,16 +65,9 @@ EXCLUSION = record(species=int, other=int, span=_TRIPLE, free=int, openings=int)
 SEED = record(species=int, count=int, space=int, low=_TRIPLE, high=_TRIPLE, piece=int)
 
 ROW = record(
-    begin=int,  # the row's share of 0..2⁵³
-    end=int,
-    scale=float,  # from that share to a pick: a rank, or for HOP twice the rank plus the sign
-    multiplier=int,  # the run's for this axis if the species is listed, else 0
+    end=int,  # of the row's share of 0..2⁵³
+    picks=int,  # the kind's cap; for HOP twice that, for the two signs
     axis=int,
-    side=int,
-    below=int,  # where a hop off the low end lands
-    above=int,
-    space=int,
-    stride=int,  # of the axis, in flat voxels
     action=int,
     kind=int,  # of the molecule that acts; in a pair, the one that seeks
     channel=int,
@@ -82,11 +77,26 @@ ROW = record(
     unit=float,  # the bound on the rate per molecule or pair
     weight=float,
 )
-KIND = record(base=int, room=int, count=int, cap=int, species=int, level=int)  # count ≤ cap
+# A HOP row as the thinning sampler's inner loop reads it. One more lane, the last, takes no picks.
+LANE = record(
+    picks=int,
+    taken=int,  # the picks below this belong to molecules
+    base=int,
+    axis=int,
+    side=int,
+    leash=int,  # the run's for this axis if the species is listed, else LOOSE
+    space=_SMALL,
+    stride=_SMALL,  # of the axis, in flat voxels
+    periodic=bool,
+)
+# The rows' weights hold while count ≤ cap. `hop_rows` is a range of rows.
+KIND = record(base=int, room=int, count=int, cap=int, species=int, level=int, hop_rows=(int, 2))
 # `depth` bounds the number in any one search cell; `buckets` is the first one, or -1.
 TALLY = record(count=int, absorbed=int, buckets=int, depth=int, wanted=bool)
 SEARCH = record(fired=int, flipped=bool, window=_TRIPLE)
-MOLECULE = record(at=(_SMALL, 3), flat=_SMALL)  # `flat` only on a cut mesh
+# `leash` counts voxels from the low end of the range that the molecule may roam without being
+# filed again. `flat` is kept only on a cut mesh.
+MOLECULE = record(at=(_SMALL, 3), leash=(np.uint16, 3), flat=_SMALL)
 FILING = record(kind=_SMALL, piece=_SMALL, bucket=_SMALL, slot=_SMALL)
 BUCKET = record(start=_SMALL, count=_SMALL, room=_SMALL)
 CLOCK = record(time=float, weight=float, node=int)
@@ -107,6 +117,8 @@ RUN = record(
     review=int,  # the `work` at which the search cells are chosen again
     cells=_TRIPLE,
     multiplier=_TRIPLE,
+    skin=_TRIPLE,  # how far a molecule may stray from the cell that it is filed in
+    leash=_TRIPLE,
     filled=int,  # of the pool
     rate=float,  # the rows' total weight
     until=float,  # thinning: the end of the batch, its events, and those still to come
@@ -121,6 +133,7 @@ class Tables(NamedTuple):
     levels: int
     margin: int  # the most molecules that one event makes
     hop_rows: int  # rows of action HOP come first
+    spans: NDArray[np.int64]  # per axis, the farthest that any molecule seeks another
     species: Any
     channels: Any
     products: Any
@@ -143,6 +156,8 @@ class State(NamedTuple):
     absorbed: NDArray[np.int64]
     rows: Any
     guide: NDArray[np.uint32]  # from a draw's top bits to the first row that it can be in
+    lanes: Any
+    shortcut: NDArray[np.uint16]  # from a draw's top bits to the one lane that it must be in
     kinds: Any
     tallies: Any  # per species
     searches: Any  # per channel

@@ -1,15 +1,18 @@
 """Adding, removing and filing molecules.
 
 A species that others seek is *listed*: the box is divided into coarse search cells, and each cell
-has a bucket of the molecules in it. Buckets live in one pool and double when full.
+has a bucket of the molecules in it. A walker crosses the same border many times, so it stays in its
+bucket until it is a skin's depth outside. Buckets live in one pool and double when full.
 """
+
+from typing import Any
 
 from numba import int64
 
 from lattice.geometry import Voxel, flatten
-from lattice.jit import inline, inner
+from lattice.jit import inline, inner, never_inline
 from ssa.engine import MAX_MOLECULES
-from ssa.layout import CELL_SHIFT, State
+from ssa.layout import CELL_SHIFT, LOOSE, State
 
 SPARE_BUCKETS = 4096
 BUCKETS_PER_MOLECULE = 4
@@ -34,10 +37,17 @@ def cell_of(s: State, m: int) -> int:
 
 
 @inline
-def search_cell(s: State, voxel: Voxel) -> int:
-    run, cell = s.runs[0], 0
+def _tether(s: State, m: int) -> int:
+    """Set a molecule's leash for the search cell that it is in, and return that cell."""
+    run, molecule, cell = s.runs[0], s.molecules[m], 0
     for axis in range(3):
-        cell = cell * run.cells[axis] + (voxel[axis] * run.multiplier[axis] >> CELL_SHIFT)
+        along = molecule.at[axis] * run.multiplier[axis] >> CELL_SHIFT
+        low = int(along * s.geometry.n[axis] / run.cells[axis] + 1 - 1e-7)
+        # A cell one voxel wider than the rest has a last layer that no leash fits. With no skin
+        # to spare, a molecule there is left off its leash, to be filed again whenever it hops.
+        inside = molecule.at[axis] - low + run.skin[axis]
+        molecule.leash[axis] = inside if inside < run.leash[axis] else LOOSE - 2
+        cell = cell * run.cells[axis] + along
     return cell
 
 
@@ -53,6 +63,7 @@ def check_room(s: State) -> None:
 
 @inner
 def _widen(s: State, index: int) -> None:
+    never_inline()
     run, bucket = s.runs[0], s.buckets[index]
     for slot in range(bucket.count):
         s.pool[run.filled + slot] = s.pool[bucket.start + slot]
@@ -64,7 +75,7 @@ def _widen(s: State, index: int) -> None:
 @inline
 def file(s: State, m: int, species: int) -> None:
     tally = s.tallies[species]
-    index = tally.buckets + search_cell(s, voxel_of(s, m))
+    index = tally.buckets + _tether(s, m)
     bucket, filing = s.buckets[index], s.filings[m]
     if bucket.count == bucket.room:
         _widen(s, index)
@@ -86,11 +97,27 @@ def _unfile(s: State, m: int) -> None:
 
 @inner
 def refile(s: State, m: int, species: int) -> None:
-    """After a move."""
-    first = s.tallies[species].buckets
-    if first >= 0 and first + search_cell(s, voxel_of(s, m)) != s.filings[m].bucket:
-        _unfile(s, m)
-        file(s, m, species)
+    never_inline()
+    _unfile(s, m)
+    file(s, m, species)
+
+
+@inline
+def tug(s: State, m: int, species: int, direction: int) -> None:
+    """After a hop."""
+    leash, axis = s.molecules[m].leash, direction >> 1
+    leash[axis] += 2 * (direction & 1) - 1
+    if s.tallies[species].buckets >= 0 and leash[axis] >= s.runs[0].leash[axis]:
+        refile(s, m, species)
+
+
+@inline
+def _count(s: State, kind: Any, change: int) -> None:
+    kind.count += change
+    s.tallies[kind.species].count += change
+    s.runs[0].total += change
+    for row in range(kind.hop_rows[0], kind.hop_rows[1]):
+        s.lanes[row].taken = 2 * kind.count
 
 
 @inline
@@ -112,6 +139,7 @@ def level_at(s: State, species: int, voxel: Voxel, piece: int) -> int:
 
 @inner
 def add(s: State, species: int, voxel: Voxel, piece: int) -> None:
+    never_inline()
     run, index = s.runs[0], species * s.tables.levels + level_at(s, species, voxel, piece)
     kind = s.kinds[index]
     m = kind.base + kind.count
@@ -119,9 +147,7 @@ def add(s: State, species: int, voxel: Voxel, piece: int) -> None:
     s.filings[m].kind = index
     if run.lazy:
         s.since[m, 0] = s.since[m, 1] = s.since[m, 2] = run.time
-    kind.count += 1
-    s.tallies[species].count += 1
-    run.total += 1
+    _count(s, kind, 1)
     if s.tallies[species].buckets >= 0:
         file(s, m, species)
     run.stale |= kind.count > kind.cap
@@ -132,13 +158,12 @@ def add(s: State, species: int, voxel: Voxel, piece: int) -> None:
 @inner
 def remove(s: State, m: int) -> None:
     """The last molecule of the kind takes the freed place."""
+    never_inline()
     run, kind = s.runs[0], s.kinds[s.filings[m].kind]
     tally = s.tallies[kind.species]
     if tally.buckets >= 0:
         _unfile(s, m)
-    kind.count -= 1
-    tally.count -= 1
-    run.total -= 1
+    _count(s, kind, -1)
     last = kind.base + kind.count
     if last == m:
         return

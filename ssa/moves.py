@@ -2,10 +2,10 @@
 
 from lattice.contact import MAX_RATIO
 from lattice.geometry import Voxel, unflatten
-from lattice.jit import inline, inner
+from lattice.jit import inline, inner, never_inline
 from ssa.crowding import hop_chance
 from ssa.layout import State
-from ssa.molecules import add, cell_of, place, refile, remove, voxel_of
+from ssa.molecules import add, cell_of, place, remove, tug, voxel_of
 from ssa.random import uniform
 
 
@@ -20,7 +20,7 @@ def _move(s: State, m: int, direction: int, voxel: Voxel, piece: int, level: int
     s.runs[0].hops += 1
     if level == kind.level:
         place(s, m, voxel, piece)
-        refile(s, m, species)
+        tug(s, m, species, direction)
     else:
         remove(s, m)
         add(s, species, voxel, piece)
@@ -43,6 +43,7 @@ def _hop_in_box(s: State, m: int, direction: int) -> None:
 def _hop_by_edge(s: State, m: int, rate: float, direction: int) -> None:
     """Take the edge that a point of the cell's total rate falls in, if any. A direction of -1
     counts the edges of all directions."""
+    never_inline()
     geometry, cell = s.geometry, cell_of(s, m)
     for index in range(geometry.cells[cell].edge, geometry.cells[cell + 1].edge):
         edge = geometry.edges[index]
@@ -72,6 +73,7 @@ def hop(s: State, m: int, direction: int) -> None:
 
 @inner
 def rough_hop(s: State, m: int, unit: float) -> None:
+    never_inline()
     species = s.tables.species[s.kinds[s.filings[m].kind].species]
     rate = uniform(s.rng) * unit / species.diffusion / (MAX_RATIO if species.excludes else 1.0)
     if s.geometry.cut:

@@ -10,7 +10,7 @@ from lattice.byref import by_reference
 from lattice.jit import entry, inline, inner
 from ssa.bounds import pass_stop, weigh
 from ssa.dispatch import act
-from ssa.layout import CRAMPED, DONE, HOP, PAUSED, State
+from ssa.layout import CRAMPED, DONE, PAUSED, State
 from ssa.random import below, exponential
 
 
@@ -61,5 +61,5 @@ def advance(state: State, stops: int, work: int) -> int:
             index = s.heap[0]
             row, run.time = s.rows[index], s.clocks[index].time
             _set_clock(s, index, run.time + exponential(s.rng) / row.weight)
-            act(s, index, below(s.rng, s.kinds[row.kind].cap << (row.action == HOP)))
+            act(s, index, below(s.rng, row.picks))
     return DONE

@@ -10,11 +10,11 @@ from numba import int64, uint64
 from numpy.typing import NDArray
 
 from lattice.byref import by_reference
-from lattice.jit import entry, inline, inner
+from lattice.jit import entry, inline, inner, never_inline
 from ssa.bounds import lay_out, miss, pass_stop, row_at, sought, weigh
 from ssa.layout import CRAMPED, DONE, PAIR, PAUSED, SOURCE, State
 from ssa.points import nearest_offset
-from ssa.random import below, bits, exponential
+from ssa.random import below, bits, exponential, scaled, stirred
 from ssa.reactions import react_alone, react_pair
 from ssa.skellam import displacement
 
@@ -43,6 +43,7 @@ def _update(s: State, table: Aliases, m: int, species: int, axis: int) -> int:
 
 @inner
 def _update_all_axes(s: State, table: Aliases, m: int, species: int) -> None:
+    never_inline()
     for axis in range(s.geometry.dim):
         _update(s, table, m, species, axis)
 
@@ -66,10 +67,10 @@ def _ring(s: State, table: Aliases, index: int, seeker: int) -> None:
 
 @inline
 def _event(s: State, table: Aliases) -> None:
-    point = int64(bits(s.rng) >> uint64(11))
-    index = int64(row_at(s, point))
+    drawn = bits(s.rng)
+    index = int64(row_at(s.rows, s.guide, drawn))
     row = s.rows[uint64(index)]
-    kind, rank = s.kinds[uint64(row.kind)], int64((point - row.begin) * row.scale)
+    kind, rank = s.kinds[uint64(row.kind)], scaled(stirred(drawn), row.picks)
     if row.action == SOURCE:
         react_alone(s, row.channel, -1)
     elif rank >= kind.count:

@@ -6,7 +6,7 @@ from typing import Any
 from numba import int64, uint64
 
 from lattice.geometry import Point, Voxel, locate
-from lattice.jit import inline, inner
+from lattice.jit import inline, inner, never_inline
 from lattice.kernels import Kind
 from ssa.layout import State
 from ssa.molecules import species_of, voxel_of
@@ -36,6 +36,7 @@ def point_in_range(s: State, low: Any, high: Any) -> Point:
 @inner
 def point_of(s: State, m: int) -> Point:
     """Uniform in a molecule's cell."""
+    never_inline()
     while True:
         point = point_in_voxel(s, voxel_of(s, m))
         if not s.geometry.cut or s.kinds[s.filings[m].kind].level == 0:
@@ -48,6 +49,7 @@ def point_of(s: State, m: int) -> Point:
 @inner
 def separation(s: State, channel: Any) -> Point:
     """Distributed as the channel's kernel."""
+    never_inline()
     if channel.kernel <= Kind.LOCAL:
         return 0.0, 0.0, 0.0
     rng, h, deep = s.rng, s.geometry.h, s.geometry.dim - 2

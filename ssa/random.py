@@ -9,10 +9,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numba import uint64
+from llvmlite import ir
+from numba import int64, uint64
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from lattice.jit import inline, inner
+from lattice.jit import inline, inner, never_inline
 
 Rng = NDArray[np.uint64]
 
@@ -49,9 +51,28 @@ def uniform(rng: Rng) -> float:
     return fraction(bits(rng))
 
 
+@intrinsic
+def scaled(typing_context: Any, drawn: Any, count: Any) -> Any:
+    """A draw as a number below `count`: the high word of their product."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        wide = ir.IntType(128)
+        product = builder.mul(*(builder.zext(argument, wide) for argument in arguments))
+        return builder.trunc(builder.lshr(product, wide(64)), ir.IntType(64))
+
+    return int64(uint64, int64), generate
+
+
+@inline
+def stirred(drawn: Any) -> Any:
+    """Uniform again, given that the draw lies in some range: multiples of the golden ratio spread
+    any run of integers evenly. So one draw can choose a row and then a molecule."""
+    return drawn * uint64(0x9E3779B97F4A7C15)
+
+
 @inline
 def below(rng: Rng, count: int) -> int:
-    return int(uniform(rng) * count)
+    return scaled(bits(rng), count)
 
 
 def _ziggurat(
@@ -80,6 +101,7 @@ _NORMAL_X, _NORMAL_Y = _ziggurat(
 
 @inner
 def _exponential_rim(rng: Rng, layer: int, x: float) -> float:
+    never_inline()
     if layer == 0:
         return _EXP_EDGE - math.log(1 - uniform(rng))
     if _EXP_Y[layer] + uniform(rng) * (_EXP_Y[layer + 1] - _EXP_Y[layer]) < math.exp(-x):
@@ -97,6 +119,7 @@ def exponential(rng: Rng) -> float:
 
 @inner
 def _normal_rim(rng: Rng, layer: int, x: float) -> float:
+    never_inline()
     while layer == 0:
         beyond = exponential(rng) / _NORMAL_EDGE
         if 2 * exponential(rng) > beyond * beyond:
@@ -118,6 +141,7 @@ def normal(rng: Rng) -> float:
 @inner
 def gamma(rng: Rng, shape: float) -> float:
     """For shape ≥ 1 (Marsaglia and Tsang, 2000)."""
+    never_inline()
     d = shape - 1 / 3
     while True:
         x = normal(rng)
@@ -129,6 +153,7 @@ def gamma(rng: Rng, shape: float) -> float:
 @inner
 def poisson(rng: Rng, mean: float) -> int:
     """By counting arrivals if the mean is small, else by transformed rejection (Hörmann, 1993)."""
+    never_inline()
     if mean < 10:
         count, time = 0, exponential(rng)
         while time < mean:

@@ -8,7 +8,7 @@ import math
 from typing import Any
 
 from lattice.geometry import Point, Voxel, locate, mirrored, permits, split
-from lattice.jit import inline, inner
+from lattice.jit import inline, inner, never_inline
 from lattice.kernels import Kind
 from lattice.rule import Walls
 from ssa.crowding import offset_between, pair_vacancy, table_index, vacancy
@@ -23,6 +23,7 @@ Points = tuple[Point, Point, Point]  # x, y and the site
 @inner
 def _has_room(s: State, channel: Any, first: int, second: int) -> bool:
     """Whether the products, at their landings, clear their contact partners."""
+    never_inline()
     skip = (
         first if channel.consumed[0] or channel.contact else -1,
         second if channel.consumed[1] or channel.contact else -1,
@@ -41,6 +42,7 @@ def _has_room(s: State, channel: Any, first: int, second: int) -> bool:
 @inner
 def _commit(s: State, index: int, first: int, second: int, points: Points) -> None:
     """Carry out an event, unless a product or a line of sight meets a wall."""
+    never_inline()
     channel, run = s.tables.channels[index], s.runs[0]
     run.work += 16
     for p in range(channel.products[0], channel.products[1]):
@@ -88,6 +90,7 @@ def _plus(voxel: Voxel, offset: Any, sign: int) -> Voxel:
 
 @inner
 def _parting(s: State, channel: Any, site: Point) -> tuple[Point, Point]:
+    never_inline()
     if not channel.contact:
         return split(site, separation(s, channel), draw_gamma(s, channel))
     span = channel.span
@@ -101,6 +104,7 @@ def _parting(s: State, channel: Any, site: Point) -> tuple[Point, Point]:
 @inner
 def react_alone(s: State, index: int, m: int) -> None:
     """Try a first-order channel on molecule m, or a source if m is -1."""
+    never_inline()
     channel = s.tables.channels[index]
     site = point_of(s, m) if m >= 0 else point_in_range(s, channel.low, channel.high)
     x, y = _parting(s, channel, site)
@@ -150,6 +154,7 @@ def _meet_by_kernel(s: State, row: Any, seeker: int, partner: int) -> tuple[bool
 
 @inner
 def _meet_in_contact(s: State, channel: Any, first: int, second: int) -> tuple[bool, Points]:
+    never_inline()
     here, there, span = voxel_of(s, first), voxel_of(s, second), channel.span
     offset, signed, chosen = offset_between(s, here, there), 0, -1
     if uniform(s.rng) < s.tables.numbers[channel.binding + table_index(s, span, offset)]:
@@ -178,6 +183,7 @@ def _share_at(s: State, channel: Any, site: Point) -> float:
 @inner
 def react_pair(s: State, row: Any, seeker: int, partner: int) -> None:
     """Try a channel on two molecules that are within its span."""
+    never_inline()
     channel = s.tables.channels[row.channel]
     first, second = (partner, seeker) if row.flipped else (seeker, partner)
     if channel.contact:

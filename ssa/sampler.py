@@ -40,6 +40,7 @@ class Program:
             raise Refusal(f'the {method} sampler cannot simulate {reason}. Use method "auto"')
         self.network, self.method, self.lazy = network, method, method == "pair-clock"
         self.tables, self.rows = tables.build(network, hopping=not self.lazy)
+        self.lanes = tables.lanes_of(network, self.rows)
 
     @cached_property
     def initial(self) -> NDArray[np.int64]:
@@ -51,6 +52,8 @@ class Program:
         fixed, species = self.tables, len(self.tables.species)
         kinds = np.zeros(species * fixed.levels, layout.KIND)
         kinds["species"], kinds["level"] = np.divmod(np.arange(len(kinds)), fixed.levels)
+        hoppers = self.rows["kind"][: fixed.hop_rows]
+        kinds["hop_rows"] = np.searchsorted(hoppers, np.arange(len(kinds))[:, None] + [0, 1])
         runs = np.zeros(1, layout.RUN)
         runs["lazy"] = self.lazy
         return State(
@@ -63,7 +66,9 @@ class Program:
             counts=np.full((len(stops), species), -1),
             absorbed=np.full((len(stops), species), -1),
             rows=self.rows.copy(),
-            guide=np.zeros(1 << (32 * fixed.hop_rows + len(self.rows)).bit_length(), np.uint32),
+            guide=np.zeros(1 << (4 * len(self.rows)).bit_length(), np.uint32),
+            lanes=self.lanes.copy(),
+            shortcut=np.full(1 << layout.SHORTCUT_BITS, fixed.hop_rows, np.uint16),
             kinds=kinds,
             tallies=np.zeros(species, layout.TALLY),
             searches=np.zeros(len(fixed.channels), layout.SEARCH),
@@ -130,6 +135,7 @@ class Sampler:
         kinds["room"] = np.maximum(kinds["room"], counts + counts // 2 + 2 * margin + 16)
         shift = np.cumsum(kinds["room"]) - kinds["room"] - kinds["base"]
         kinds["base"] += shift
+        state.lanes["base"][:-1] = kinds["base"][state.rows["kind"][: len(state.lanes) - 1]]
         new = old + np.repeat(shift, kinds["count"])
         arrays = {}
         for name in ["molecules", "filings"] + ["since"] * self.program.lazy:

@@ -8,8 +8,8 @@ import math
 from typing import Any
 
 from lattice.geometry import Voxel
-from lattice.jit import inline, inner
-from ssa.layout import CELL_SHIFT, PAIR, State
+from lattice.jit import inline, inner, never_inline
+from ssa.layout import CELL_SHIFT, LOOSE, PAIR, State
 from ssa.molecules import BUCKETS_PER_MOLECULE, SPARE_BUCKETS, check_room, file
 
 # Rough costs in nanoseconds. Only their ratios matter.
@@ -19,15 +19,21 @@ _SCAN_COST = 4.0
 
 
 @inline
+def _skin(s: State, cells: int, axis: int) -> int:
+    """The most that leaves every window two cells wide."""
+    return max(s.geometry.n[axis] // cells // 2 - s.tables.spans[axis], 0)
+
+
+@inner
 def window(s: State, cells: int, axis: int, span: int) -> int:
-    """How many cells the voxels within `span` of any one can touch."""
+    """How many cells can hold the molecules within `span` of any one voxel."""
     narrowest = s.geometry.n[axis] // cells
-    return min(cells, (2 * span + narrowest - 1) // narrowest + 1)
+    return min(cells, (2 * (span + _skin(s, cells, axis)) + narrowest - 1) // narrowest + 1)
 
 
 @inline
 def first_in_window(s: State, axis: int, index: int, span: int) -> int:
-    low, side = index - span, s.geometry.n[axis]
+    low, side = index - span - s.runs[0].skin[axis], s.geometry.n[axis]
     if low < 0:
         low = low % side if s.geometry.periodic[axis] else 0
     return low * s.runs[0].multiplier[axis] >> CELL_SHIFT
@@ -35,6 +41,7 @@ def first_in_window(s: State, axis: int, index: int, span: int) -> int:
 
 @inner
 def _windows(s: State, cells: Voxel, span: Any, extra: int) -> int:
+    never_inline()
     count = 1
     for axis in range(3):
         count *= window(s, cells[axis], axis, span[axis] + extra)
@@ -51,6 +58,7 @@ def _occupancy(s: State, cells: Voxel, species: int) -> float:
 @inner
 def _depth(s: State, cells: Voxel, species: int) -> float:
     """About the fullest cell's count, by a Poisson tail."""
+    never_inline()
     mean, rarity = _occupancy(s, cells, species), 3 + math.log(cells[0] * cells[1] * cells[2])
     tail = math.sqrt(2 * mean * rarity) + rarity / (2 + math.log(1 + rarity / (mean + 1e-9)))
     return min(mean + tail, s.populations[species])
@@ -62,13 +70,15 @@ def _hop_rate(s: State, species: int, cells: Voxel) -> float:
     rate = 0.0
     for axis in range(3):
         if cells[axis] > 1:
-            rate += 2 * cells[axis] / s.geometry.n[axis] / s.geometry.h[axis] ** 2
+            apart = s.geometry.n[axis] / cells[axis] * (2 * _skin(s, cells[axis], axis) + 1)
+            rate += 2 / apart / s.geometry.h[axis] ** 2
     return rate * s.tables.species[species].diffusion * s.populations[species]
 
 
 @inner
 def _cost(s: State, cells: Voxel) -> float:
     """Per unit of simulated time. Also chooses each channel's seeker, and whom to list."""
+    never_inline()
     for tally in s.tallies:
         tally.wanted = False
     cost, n = 0.0, s.geometry.n
@@ -104,12 +114,14 @@ def population(s: State) -> float:
 
 @inline
 def _cells_across(s: State, axis: int, width: float) -> int:
-    return max(s.geometry.n[axis] // max(int(width / s.geometry.h[axis] + 0.5), 1), 1)
+    voxels = min(max(int(width / s.geometry.h[axis] + 0.5), 1), LOOSE // 8)
+    return 1 if 2 * width > s.geometry.n[axis] * s.geometry.h[axis] else max(s.geometry.n[axis] // voxels, 1)
 
 
 @inner
 def cheapest(s: State) -> tuple[Voxel, float]:
     """The best cells for `populations`, and their cost."""
+    never_inline()
     geometry, best, chosen = s.geometry, _cost(s, (1, 1, 1)), (1, 1, 1)
     allowed = BUCKETS_PER_MOLECULE * population(s) + SPARE_BUCKETS
     width, finest = 0.0, math.inf
@@ -132,8 +144,9 @@ def cheapest(s: State) -> tuple[Voxel, float]:
 @inner
 def review(s: State) -> None:
     """Choose the cells for `populations`, file the molecules, and tighten the depths."""
+    never_inline()
     run = s.runs[0]
-    run.stale = True
+    run.stale, run.misses = True, LOOSE**2  # which tightens the caps
     run.review = run.work + 128 * int(population(s)) + 2000 * len(s.rows) + 20_000
     if run.lazy:
         return
@@ -143,6 +156,9 @@ def review(s: State) -> None:
         same &= cells[axis] == run.cells[axis]
         run.cells[axis] = cells[axis]
         run.multiplier[axis] = -((-cells[axis] << CELL_SHIFT) // s.geometry.n[axis])
+        run.skin[axis] = _skin(s, cells[axis], axis)
+        width = s.geometry.n[axis] // cells[axis] + 2 * run.skin[axis]
+        run.leash[axis] = width if cells[axis] > 1 else LOOSE
         for index in range(len(s.searches)):
             span = s.tables.channels[index].span[axis]
             s.searches[index].window[axis] = window(s, cells[axis], axis, span)
@@ -159,6 +175,7 @@ def review(s: State) -> None:
 
 @inner
 def refill(s: State) -> None:
+    never_inline()
     run = s.runs[0]
     run.filled, used = 0, 0
     for tally in s.tallies:

@@ -11,7 +11,7 @@ import numpy as np
 from numba import int64, uint64
 from numpy.typing import NDArray
 
-from lattice.jit import inline, inner
+from lattice.jit import inline, inner, never_inline
 from ssa.random import Rng, bits, fraction, poisson, uniform
 
 _DIGITS = 64
@@ -66,6 +66,7 @@ def _look_up(rng: Rng, table: NDArray[np.uint64], start: int, width: int) -> int
 @inner
 def _few_hops(rng: Rng, mean: float, tail: float) -> int:
     """Given a uniform number `tail`, by inversion."""
+    never_inline()
     term, beyond, hops, moved = math.exp(-mean), -math.expm1(-mean), 0, 0
     while tail < beyond and hops < 30:
         hops += 1

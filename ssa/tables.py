@@ -67,6 +67,7 @@ def build(network: Network, hopping: bool) -> tuple[Tables, NDArray]:
         levels=network.hops.fastest.shape[1],
         margin=max([1, *(len(channel.products) for channel in network.channels)]),
         hop_rows=int((rows["action"] == layout.HOP).sum()),
+        spans=np.max([[0] * 3, *channels["span"][channels["order"] == 2]], axis=0) + bool(exclusions),
         species=species,
         channels=channels,
         products=np.array(products, layout.PRODUCT),
@@ -149,12 +150,8 @@ def _rows(network: Network, species: NDArray, channels: NDArray, hopping: bool) 
                 rows.append({"action": layout.ROUGH_HOP, "kind": kind, "unit": unit})
                 continue
             for axis in np.flatnonzero(np.array(grid.shape) > 1):
-                side = grid.shape[axis]
-                below, above = (side - 1, 0) if grid.periodic[axis] else (0, side - 1)
-                ends = {"axis": axis, "side": side, "below": below, "above": above}
-                ends |= {"space": network.spaces[index], "stride": math.prod(grid.shape[axis + 1 :])}
                 unit = species["hop_rates"][index, axis]
-                rows.append({"action": layout.HOP, "kind": kind, "unit": unit, **ends})
+                rows.append({"action": layout.HOP, "kind": kind, "unit": unit, "axis": axis})
     for number, (channel, flat) in enumerate(zip(network.channels, channels)):
         if channel.rate == 0:
             continue
@@ -188,3 +185,15 @@ def _pair_row(grid: Grid, channel: Channel, smallest: float, least_share: float)
     orders = 2 if channel.reactants[0] == channel.reactants[1] else 1  # both are picked
     unit = channel.rate * bound / least_share / orders
     return {"action": layout.PAIR, "unit": unit, "by_kernel": bound == spread, "smallest": smallest}
+
+
+def lanes_of(network: Network, rows: NDArray) -> NDArray:
+    grid, levels = network.mesh.grid, network.hops.fastest.shape[1]
+    rows = rows[rows["action"] == layout.HOP]
+    lanes = np.zeros(len(rows) + 1, layout.LANE)
+    strides = [math.prod(grid.shape[axis + 1 :]) * network.mesh.cut for axis in range(grid.dim)]
+    per_axis = {"axis": range(3), "side": grid.shape, "periodic": grid.periodic, "stride": strides}
+    for name, values in per_axis.items():
+        lanes[name][:-1] = np.array(values)[rows["axis"]]
+    lanes["space"][:-1] = np.array(network.spaces)[rows["kind"] // levels]
+    return lanes

@@ -5,82 +5,109 @@ If the weights must change after k of K events, the time is the k-th of K sorted
 a Beta variate, and the rest are dropped: a Poisson process has no memory.
 """
 
+from typing import Any
+
 from numba import int64, uint64
 
 from lattice.byref import by_reference
-from lattice.jit import entry, inline, inner
-from ssa.bounds import lay_out, pass_stop, weigh
+from lattice.jit import entry, inline, inner, never_inline
+from ssa.bounds import lay_out, pass_stop, row_at, weigh
 from ssa.dispatch import act
-from ssa.layout import CELL_SHIFT, CRAMPED, DONE, PAUSED, State
-from ssa.molecules import refile
-from ssa.random import gamma, poisson, step
+from ssa.layout import CRAMPED, DONE, LOOSE, PAUSED, SHORTCUT_BITS, State
+from ssa.molecules import refile, species_of
+from ssa.random import gamma, poisson, scaled, step, stirred
 
 _BATCH = 1e8  # expected events, at most
-
-
-@inline
-def _plain_hops(s: State, most: int, cut: bool) -> tuple[int, int, int, int]:
-    """Carry out events until one is more than a plain hop, or `most` are done.
-
-    Returns the events drawn, the last one's row, its pick if it is still to do (else -1), and the
-    molecule if it left its search cell (else -1). Unsigned indices spare numba's sign checks.
-    """
-    rows, guide, kinds, molecules, rng = s.rows, s.guide, s.kinds, s.molecules, s.rng
-    a, b, c, counter = rng[0], rng[1], rng[2], rng[3]
-    entries, hop_rows = uint64(len(guide)), uint64(s.tables.hop_rows)
-    done, blocked, index, undone, crossed = 0, 0, uint64(0), -1, -1
-    while done < most:
-        done += 1
-        drawn, a, b, c, counter = step(a, b, c, counter)
-        point = int64(drawn >> uint64(11))
-        index = uint64(guide[(drawn >> uint64(32)) * entries >> uint64(32)])
-        while point >= rows[index].end:
-            index += uint64(1)
-        row = rows[index]
-        pick, kind = int64((point - row.begin) * row.scale), kinds[uint64(row.kind)]
-        if index >= hop_rows or pick >> 1 >= kind.count:
-            undone = pick
-            break
-        m, sign, axis = kind.base + (pick >> 1), 2 * (pick & 1) - 1, uint64(row.axis)
-        molecule = molecules[uint64(m)]
-        old = int64(molecule.at[axis])
-        new = old + sign
-        if cut:
-            ways = s.geometry.plain[uint64(row.space), uint64(molecule.flat)]
-            if not ways >> (2 * row.axis + (pick & 1)) & 1:
-                undone = pick
-                break
-            molecule.flat += sign * row.stride
-        else:
-            below, above = row.below, row.above
-            new = below if new < 0 else new
-            new = above if new == row.side else new
-            blocked += new == old
-        molecule.at[axis] = new
-        if (old * row.multiplier ^ new * row.multiplier) >> CELL_SHIFT:
-            crossed = m
-            break
-    rng[0], rng[1], rng[2], rng[3] = a, b, c, counter
-    s.runs[0].hops += done - blocked - (undone >= 0)
-    return done, int64(index), undone, crossed
+_NOTHING, _THE_EVENT = -1, -2
 
 
 @inner
+def _open_lanes(s: State) -> None:
+    """Point each entry of `shortcut` that lies wholly within one HOP row at that row's lane."""
+    run, shortcut, width = s.runs[0], s.shortcut, 53 - SHORTCUT_BITS
+    last, begin = s.tables.hop_rows, 0
+    if last == 0:
+        return
+    for slot in range(uint64(len(shortcut))):
+        shortcut[slot] = last
+    for index in range(last):
+        row, lane = s.rows[index], s.lanes[index]
+        kind = s.kinds[row.kind]
+        lane.picks, lane.taken = row.picks, 2 * kind.count
+        lane.leash = run.leash[row.axis] if s.tallies[kind.species].buckets >= 0 else LOOSE
+        for slot in range(uint64(-(-begin >> width)), uint64(row.end >> width)):
+            shortcut[slot] = index
+        begin = row.end
+
+
+@inline
+def _plain_hops(s: State, most: int, cut: bool) -> tuple[int, Any, int]:
+    """Carry out events until one is more than a plain hop, or `most` are done.
+
+    Returns how many were drawn, the last draw, and what it leaves to do: _NOTHING, _THE_EVENT, or
+    the filing of the molecule with that index. Unsigned indices spare numba's sign checks.
+    """
+    lanes, shortcut, molecules, rng = s.lanes, s.shortcut, s.molecules, s.rng
+    a, b, c, counter = rng[0], rng[1], rng[2], rng[3]
+    end, drawn, rest = counter + uint64(most), uint64(0), _NOTHING
+    while counter != end:
+        drawn, a, b, c, counter = step(a, b, c, counter)
+        lane = lanes[uint64(shortcut[drawn >> uint64(64 - SHORTCUT_BITS)])]
+        pick = scaled(stirred(drawn), lane.picks)
+        if pick >= lane.taken:
+            rest = _THE_EVENT
+            break
+        m, sign, axis = lane.base + (pick >> 1), 2 * (pick & 1) - 1, uint64(lane.axis)
+        molecule = molecules[uint64(m)]
+        new = molecule.at[axis] + sign
+        if cut:
+            ways = s.geometry.plain[uint64(lane.space), uint64(molecule.flat)]
+            if not ways >> (2 * lane.axis + (pick & 1)) & 1:
+                rest = _THE_EVENT
+                break
+            molecule.flat += sign * lane.stride
+        elif uint64(new) >= uint64(lane.side):
+            if not lane.periodic:
+                s.runs[0].hops -= 1
+                continue
+            new -= sign * lane.side
+        molecule.at[axis] = new
+        molecule.leash[axis] = leash = molecule.leash[axis] + sign & LOOSE - 1
+        if leash >= lane.leash:
+            rest = m
+            break
+    done = int64(counter - rng[3])
+    rng[0], rng[1], rng[2], rng[3] = a, b, c, counter
+    return done, drawn, rest
+
+
+@inner
+def _hops_in_box(s: State, most: int) -> tuple[int, Any, int]:
+    never_inline()
+    return _plain_hops(s, most, False)
+
+
+@inner
+def _hops_in_cut_mesh(s: State, most: int) -> tuple[int, Any, int]:
+    never_inline()
+    return _plain_hops(s, most, True)
+
+
+@inline
 def _events(s: State, limit: int) -> None:
     """Work through the batch, until the weights must change or `limit` is reached."""
     run = s.runs[0]
     while run.left > 0 and run.work < limit and not (run.stale or run.cramped):
         most = min(run.left, limit - run.work)
-        if s.geometry.cut:
-            done, index, undone, crossed = _plain_hops(s, most, True)
-        else:
-            done, index, undone, crossed = _plain_hops(s, most, False)
+        done, drawn, rest = _hops_in_cut_mesh(s, most) if s.geometry.cut else _hops_in_box(s, most)
         run.left -= done
         run.work += done
-        if undone >= 0:
-            act(s, index, undone)
-        elif crossed >= 0:
-            refile(s, crossed, s.kinds[s.rows[index].kind].species)
+        run.hops += done - (rest == _THE_EVENT)
+        if rest == _THE_EVENT:
+            index = row_at(s.rows, s.guide, drawn)
+            act(s, int64(index), scaled(stirred(drawn), s.rows[index].picks))
+        elif rest != _NOTHING:
+            refile(s, rest, species_of(s, rest))
 
 
 @inline
@@ -112,6 +139,7 @@ def advance(state: State, stops: int, work: int) -> int:
             _drop_batch(s)
             weigh(s)
             lay_out(s)
+            _open_lanes(s)
             _start_batch(s)
         elif run.left > 0:
             _events(s, min(limit, run.review))

@@ -1,0 +1,79 @@
+"""The benchmark models, written once for crdme and its peers alike."""
+
+from dataclasses import replace
+
+import numpy as np
+
+import crdme
+from benchmarks.peers import Binding, Case, Decay
+
+# Size, molecules, λ.
+PAPER_BOXES = {
+    "20³": ((20, 20, 20), 1, 40.5745),
+    "100³": ((100, 100, 100), 125, 89.7914),
+    "200³": ((200, 200, 200), 1000, 90.3269519),
+    "200×200×30": ((200, 200, 30), 150, 89.8725),
+}
+DIFFUSION_LIMITED_ANSWER = {False: 46.60, True: 40.31}  # A(1 ms), by whether the box is periodic
+
+
+def paper_box(name: str, scale: float = 1) -> Case:
+    """At its equilibrium composition, with `scale` times the volume and the molecules."""
+    size, total, rate = PAPER_BOXES[name]
+    bound = round(0.551 * total * scale)
+    free = round(total * scale) - bound
+    side = tuple(5 * round(length * scale ** (1 / 3) / 5) for length in size)
+    counts = {"A": free, "B": free, "C": bound}
+    binding = Binding("A", "B", "C", 10, rate, 17.3)
+    return Case(side, False, dict.fromkeys("ABC", 1e6), counts, (binding,))
+
+
+def diffusion_limited(periodic: bool = False) -> Case:
+    counts, binding = {"A": 200, "B": 200, "C": 0}, Binding("A", "B", "C", 10, 1e5)
+    return Case((200, 200, 200), periodic, dict.fromkeys("ABC", 1e6), counts, (binding,))
+
+
+def michaelis_menten(radius: float = 0.01, rate: float = 2400) -> Case:
+    """In µm and s. The default radius and rate give k_on = 0.01."""
+    counts = {"E": 909, "S": 9091, "ES": 0, "P": 0}
+    binding, turnover = Binding("E", "S", "ES", radius, rate, 1), Decay("ES", ("E", "P"), 1)
+    return Case((4.4964,) * 3, True, dict.fromkeys(counts, 10), counts, (binding,), (turnover,))
+
+
+def network() -> Case:
+    """50 species of unequal mobility, and 100 reversible bindings, at the 200 nm cube's density."""
+    rng = np.random.default_rng(1)
+    names = [f"S{n}" for n in range(50)]
+    pairs = [(a, b) for a in range(20) for b in range(a)]
+    bindings = tuple(
+        Binding(names[a], names[b], names[20 + n % 30], 10, 90, 17.3)
+        for n, (a, b) in enumerate(rng.permutation(pairs)[:100])
+    )
+    diffusion = dict(zip(names, rng.uniform(0.5e6, 1.5e6, 50).tolist()))
+    return Case((200, 200, 200), False, diffusion, dict.fromkeys(names, 29), bindings)
+
+
+def periodic(case: Case) -> Case:
+    return replace(case, periodic=True)
+
+
+def model_of(case: Case, domain: object = None) -> crdme.Model:
+    reactions = [
+        crdme.Reaction(
+            f"{b.a} + {b.b} {'<->' if b.off_rate else '->'} {b.c}",
+            kernel=crdme.Doi(b.radius, b.rate),
+            off_rate=b.off_rate or None,
+        )
+        for b in case.bindings
+    ]
+    reactions += [
+        crdme.Reaction(f"{d.parent} -> {' + '.join(d.products)}", rate=d.rate) for d in case.decays
+    ]
+    return crdme.Model(
+        domain=domain or crdme.Box(case.size, boundary="periodic" if case.periodic else "reflect"),
+        species=[
+            crdme.Species(name, diffusion=case.diffusion[name], initial=count)
+            for name, count in case.counts.items()
+        ],
+        reactions=reactions,
+    )
