@@ -3,6 +3,7 @@
 The public interface is `__all__` and the command line. Every submodule but `bd` is private.
 """
 
+from crdme import bd
 from crdme.errors import ModelError
 from crdme.files.loading import load
 from crdme.model.domains import (

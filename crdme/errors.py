@@ -44,4 +44,6 @@ def unknown(what: str, word: object, choices: Iterable[str]) -> str:
     if close := nearest(word, choices):
         return f"unknown {what} {shown(word)}; did you mean {close!r}?"
     listed = ", ".join(choices[:20]) + ", ..." * (len(choices) > 20)
-    return f"unknown {what} {shown(word)}; " + (f"use one of: {listed}" if listed else "none is defined")
+    return f"unknown {what} {shown(word)}; " + (
+        f"use one of: {listed}" if listed else "none is defined"
+    )

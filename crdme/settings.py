@@ -56,7 +56,9 @@ class Schedule:
         if run.times is not None and run.t_end is not None:
             raise ModelError("give t_end or times, not both")
         if run.times is None and run.t_end is None:
-            raise ModelError("t_end: is required, here or in the model's [run], unless times is given")
+            raise ModelError(
+                "t_end: is required, here or in the model's [run], unless times is given"
+            )
         times = np.array(run.times or np.linspace(0, float(run.t_end or 0), _DEFAULT_TIMES))
         record = times if run.record is True else np.array(run.record or [], float)
         if len(record) and record[-1] > times[-1] * (1 + 1e-12):

@@ -72,4 +72,6 @@ def lattice_request(
         engine = partial(Sampler, Program(system._network, method))
     attributes = {"method": method, "h": np.array(system.h), "volume": system.volume}
     runs = run.runs or 1
-    return Request(scheme, schedule, engine, attributes, runs, run.seed, system._mesh, bool(record_mean))
+    return Request(
+        scheme, schedule, engine, attributes, runs, run.seed, system._mesh, bool(record_mean)
+    )

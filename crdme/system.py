@@ -2,22 +2,20 @@
 
 import math
 import numbers
-import warnings
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from crdme.errors import ModelError, refusals, shown
+from crdme.meshing import mesh_of
 from crdme.model.model import Model, scheme_of
 from crdme.model.scheme import Scheme, Start
 from crdme.model.steps import Step
 from crdme.settings import spacing
 from lattice.contact import exclusion
 from lattice.events import Events, Quadrature, joined
-from lattice.grid import Grid
-from lattice.mesh import Mesh
-from lattice.rule import Rule, Spot
+from lattice.rule import Rule, Spot, Walls
 from lattice.shapes import Array
 from ssa.layout import SEED
 from ssa.network import Channel, Network
@@ -33,25 +31,6 @@ def discretize(model: Model, h: Any = None) -> "System":
     """Put a model on a mesh of voxels no wider than `h`, a length or one per axis."""
     scheme = scheme_of(model)
     return System(scheme, spacing(scheme, h))
-
-
-def mesh_of(scheme: Scheme, grid: Grid) -> tuple[Mesh, dict[str | None, int]]:
-    """The mesh, and the number of each region's space. The domain's name is None."""
-    names = [None, *scheme.used_regions]
-    plain = scheme.is_box and len(names) == 1
-    with refusals():
-        mesh = Mesh(grid, None if plain else [scheme.solid(name) for name in names])
-    for space, name in enumerate(names):
-        what = f"the region {name!r}" if name else "the domain"
-        if not mesh.size(space):
-            raise ModelError(f"{what} is empty: it lies outside the domain, or is far thinner than h")
-        if len(pieces := mesh.pieces(space)) > 1 and (name is None or name in scheme.homes.values()):
-            warnings.warn(
-                f"{what} has {len(pieces)} disconnected pieces, which molecules cannot diffuse "
-                f"between; the largest holds {pieces[0] / sum(pieces):.2%} of its volume",
-                stacklevel=4,
-            )
-    return mesh, {name: space for space, name in enumerate(names)}
 
 
 class System:
@@ -110,7 +89,9 @@ class System:
         if species is not None and species not in self._scheme.species:
             raise ModelError(f"unknown species {shown(species)}")
         self._check_map()
-        return self._mesh.fractions(self._space(species) if species else 0) * self._grid.voxel_volume
+        return (
+            self._mesh.fractions(self._space(species) if species else 0) * self._grid.voxel_volume
+        )
 
     def binding_rate(self, i: Index, j: Index, k: Index | None = None, reaction: int = 0) -> float:
         """The rate at which a first reactant in voxel i and a second in voxel j react at voxel k,
@@ -136,7 +117,9 @@ class System:
         if number < 0:
             return 0.0
         k = self._voxel(k, "k")
-        ends = [None if end is None else self._voxel(end, name) for end, name in ((i, "i"), (j, "j"))]
+        ends = [
+            None if end is None else self._voxel(end, name) for end, name in ((i, "i"), (j, "j"))
+        ]
         assert step.kernel is not None
         weight = self._total(number, self._flat(k), *ends) / step.kernel.mass
         if not weight:
@@ -151,7 +134,7 @@ class System:
         return self._spaces[self._scheme.homes[species]]
 
     def _channel(self, step: Step, index: dict[str, int]) -> Channel:
-        consumed, new = step.changes
+        (consumed, new), binds = step.changes, len(step.before) == 2
         holders = [
             tuple(dict.fromkeys(self._space(n) for n, at in step.before + step.after if at == spot))
             for spot in Spot
@@ -159,7 +142,7 @@ class System:
         rule = Rule(
             kernel=step.kernel,
             placement=step.placement,
-            walls=step.walls,
+            walls=Walls.REJECT if step.walls == Walls.REFLECT and binds else step.walls,
             spaces=tuple(holders),
             region=self._spaces[step.region] if step.region else -1,
             sight=step.line_of_sight and step.kernel is not None and not self._mesh.convex,
@@ -212,7 +195,9 @@ class System:
     def _quadrature(self, step: int) -> Quadrature:
         if step not in self._quadratures:
             network = self._network
-            self._quadratures[step] = Quadrature(self._mesh, network.hops, network.channels[step].rule)
+            self._quadratures[step] = Quadrature(
+                self._mesh, network.hops, network.channels[step].rule
+            )
         return self._quadratures[step]
 
     def _events(self, step: int, sites: NDArray, points: int, *ends: Index | None) -> Events:
@@ -267,7 +252,9 @@ class System:
             axes = []
             for a, b, side, periodic, span in zip(i, j, self.shape, self._grid.periodic, spans):
                 images = [b + n * side for n in (-1, 0, 1) if periodic or n == 0]
-                sites = [a + (1 - gamma) * (image - a) for image in images if abs(image - a) <= span]
+                sites = [
+                    a + (1 - gamma) * (image - a) for image in images if abs(image - a) <= span
+                ]
                 layers = {f(site) % side for site in sites for f in (math.floor, math.ceil)}
                 axes.append(np.array(list(layers), np.int64))
             found.append(np.ravel_multi_index(np.ix_(*axes), self.shape).ravel())

@@ -44,7 +44,9 @@ def costs(
 
     partners = np.zeros_like(tries)
     first = (rows["action"] == layout.PAIR) & ~rows["flipped"]
-    partners[:, first] = populations[:, state.tables.channels["reactants"][rows["channel"][first], 1]]
+    partners[:, first] = populations[
+        :, state.tables.channels["reactants"][rows["channel"][first], 1]
+    ]
     moving = {
         "thinning": total(layout.HOP) * _HOP["thinning"] + searching,
         "nrm": total(layout.HOP) * _HOP["nrm"] + searching * (1 + _HOP["nrm"] / CANDIDATE_COST / 2),

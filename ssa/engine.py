@@ -48,9 +48,3 @@ class Engine(Protocol):
     def restore(self, state: Arrays) -> bool:
         """Take up a saved state. False if it is laid out differently, by another release: the
         run must then start again."""
-
-
-def same_layout(saved: Arrays, own: Arrays) -> bool:
-    return saved.keys() == own.keys() and all(
-        saved[name].dtype.names == array.dtype.names for name, array in own.items()
-    )

@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 
 from lattice.errors import Refusal
 from ssa import layout, nrm, pair_clock, scatter, skellam, tables, thinning
-from ssa.engine import MAX_MOLECULES, WORK, Arrays, Explosion, same_layout
+from ssa.compiled import CompiledEngine, spread_out, taken
+from ssa.engine import Arrays
 from ssa.layout import State
 from ssa.molecules import BUCKETS_PER_MOLECULE, SPARE_BUCKETS
 from ssa.network import Network
-from ssa.random import stream
 
 SAMPLERS: dict[str, Callable[[State, int, int], int]] = {
     "nrm": nrm.advance,
@@ -84,59 +84,31 @@ class Program:
         )
 
 
-class Sampler:
-    """See `ssa.engine.Engine`. With `halts`, nothing happens after the first reaction."""
+class Sampler(CompiledEngine):
+    own_fields = layout.OWN_FIELDS
 
     def __init__(
         self, program: Program, stops: NDArray, recorded: NDArray, halts: bool = False
     ) -> None:
-        self.program, self._advance = program, SAMPLERS[program.method]
+        self.program, self._begin, self._advance = program, scatter.begin, SAMPLERS[program.method]
         self.state = program.blank(stops, recorded)
         self.state.runs["halts"] = halts
-        self._make_room(np.repeat(program.initial, program.tables.levels), program.initial.sum())
+        self._grow(np.repeat(program.initial, program.tables.levels), program.initial.sum())
 
     def prepare(self) -> None:
-        empty = self.state._replace(tables=self.state.tables._replace(seeds=self.state.tables.seeds[:0]))
-        scatter.begin(empty)
+        fixed = self.state.tables
+        empty = self.state._replace(tables=fixed._replace(seeds=fixed.seeds[:0]))
+        self._begin(empty)
         self._advance(empty, 0, 0)
 
-    def start(self, seed: int, run: int) -> None:
-        self.state.rng[:] = stream(seed, run)
-        self.state.counts.fill(-1)
-        self.state.absorbed.fill(-1)
-        if scatter.begin(self.state) == layout.CROWDED:
-            raise Refusal(
-                "the initial molecules cannot all be placed: contact partners would overlap, or "
-                "a starting region lies outside the species' own"
-            )
+    def _make_room(self) -> None:
+        self._grow(self.state.kinds["count"], int(self.state.runs["total"][0]))
 
-    def advance(self, stops: int, work: int = WORK) -> bool:
-        status = self._advance(self.state, stops, work)
-        if status == layout.CRAMPED:
-            total = int(self.state.runs["total"][0])
-            if total > MAX_MOLECULES:
-                raise Explosion
-            self._make_room(self.state.kinds["count"], total)
-        return status == layout.DONE
-
-    @property
-    def passed(self) -> int:
-        return int(self.state.runs["passed"][0])
-
-    def _live(self) -> NDArray[np.int64]:
-        kinds = self.state.kinds
-        gaps = kinds["base"] - (np.cumsum(kinds["count"]) - kinds["count"])
-        return np.arange(kinds["count"].sum()) + np.repeat(gaps, kinds["count"])
-
-    def _make_room(self, counts: NDArray[np.int64], total: int) -> None:
+    def _grow(self, counts: NDArray[np.int64], total: int) -> None:
         """Only the addresses change, so a run's course does not depend on when this happens."""
-        state, margin = self.state, self.program.tables.margin
-        kinds, old = state.kinds, self._live()
-        kinds["room"] = np.maximum(kinds["room"], counts + counts // 2 + 2 * margin + 16)
-        shift = np.cumsum(kinds["room"]) - kinds["room"] - kinds["base"]
-        kinds["base"] += shift
+        state, kinds, margin = self.state, self.state.kinds, self.program.tables.margin
+        old, new = spread_out(kinds, "count", counts + counts // 2 + 2 * margin + 16)
         state.lanes["base"][:-1] = kinds["base"][state.rows["kind"][: len(state.lanes) - 1]]
-        new = old + np.repeat(shift, kinds["count"])
         arrays = {}
         for name in ["molecules", "filings"] + ["since"] * self.program.lazy:
             source = getattr(state, name)
@@ -156,28 +128,12 @@ class Sampler:
         filed = new[np.repeat(state.tallies["buckets"][kinds["species"]] >= 0, kinds["count"])]
         filings = state.filings[filed]
         state.pool[state.buckets["start"][filings["bucket"]] + filings["slot"]] = filed
-        state.runs["cramped"] = False
 
     def frame(self) -> Arrays:
-        kinds, at = self.state.kinds, self.state.molecules["at"][self._live()]
+        kinds = self.state.kinds
+        at = self.state.molecules["at"][taken(kinds, "count")]
         voxel = np.ravel_multi_index(tuple(at.T), tuple(self.state.geometry.n))
         return {"species": np.repeat(kinds["species"], kinds["count"]), "voxel": voxel}
 
     def tally(self) -> Arrays:
-        state = self.state
-        return {
-            "counts": state.counts.copy(),
-            "absorbed": state.absorbed.copy(),
-            "fired": state.searches["fired"].copy(),
-            "hops": state.runs["hops"].reshape(()).copy(),
-            "first_reaction": state.runs["first_reaction"].reshape(()).copy(),
-        }
-
-    def save(self) -> Arrays:
-        return {name: getattr(self.state, name).copy() for name in layout.OWN_FIELDS}
-
-    def restore(self, state: Arrays) -> bool:
-        own = {name: getattr(self.state, name) for name in layout.OWN_FIELDS}
-        if fits := same_layout(state, own):
-            self.state = self.state._replace(**{n: state[n].astype(own[n].dtype) for n in own})
-        return fits
+        return self._tally(self.state.searches["fired"], self.state.runs["hops"][0])

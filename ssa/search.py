@@ -115,7 +115,11 @@ def population(s: State) -> float:
 @inline
 def _cells_across(s: State, axis: int, width: float) -> int:
     voxels = min(max(int(width / s.geometry.h[axis] + 0.5), 1), LOOSE // 8)
-    return 1 if 2 * width > s.geometry.n[axis] * s.geometry.h[axis] else max(s.geometry.n[axis] // voxels, 1)
+    return (
+        1
+        if 2 * width > s.geometry.n[axis] * s.geometry.h[axis]
+        else max(s.geometry.n[axis] // voxels, 1)
+    )
 
 
 @inner

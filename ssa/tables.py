@@ -67,7 +67,8 @@ def build(network: Network, hopping: bool) -> tuple[Tables, NDArray]:
         levels=network.hops.fastest.shape[1],
         margin=max([1, *(len(channel.products) for channel in network.channels)]),
         hop_rows=int((rows["action"] == layout.HOP).sum()),
-        spans=np.max([[0] * 3, *channels["span"][channels["order"] == 2]], axis=0) + bool(exclusions),
+        spans=np.max([[0] * 3, *channels["span"][channels["order"] == 2]], axis=0)
+        + bool(exclusions),
         species=species,
         channels=channels,
         products=np.array(products, layout.PRODUCT),

@@ -66,7 +66,10 @@ def dataset_of(ledger: Ledger, runs: NDArray[np.int64]) -> xr.Dataset:
     for name in sorted(tallies.keys() & {"counts", "absorbed"}):
         values = tallies[name]
         values = values if ledger.exploded is None else np.where(values < 0, np.nan, values)
-        variables = {name: (("run", "time", "species"), values, {"units": "molecules"}), **variables}
+        variables = {
+            name: (("run", "time", "species"), values, {"units": "molecules"}),
+            **variables,
+        }
     coordinates: dict[str, Any] = {
         "run": runs,
         "time": ("time", request.schedule.times, units(scheme, 0, 1)),

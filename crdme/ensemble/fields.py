@@ -59,7 +59,11 @@ class Field:
 def recorded_size(request: Request) -> int:
     """The numbers that a request records, as far as is known before it runs; within the limits."""
     scheme, frames = request.scheme, len(request.schedule.record)
-    frame = len(scheme.species) * request.mesh.grid.voxels if request.mesh else 4 * int(scheme.initial.sum())
+    frame = (
+        len(scheme.species) * request.mesh.grid.voxels
+        if request.mesh
+        else 4 * int(scheme.initial.sum())
+    )
     size = frame * frames * (1 if request.record_mean else request.runs)
     if frames and frame > MAX_FRAME:
         raise ModelError(
@@ -104,7 +108,9 @@ def fields_of(ledger: Ledger, runs: NDArray[np.int64]) -> list[Field]:
     if request.record_mean:
         return [Field("voxel_mean", dims, shape, float, mean, {"long_name": "mean molecules"})]
     attributes = {"long_name": "molecules"}
-    return [Field("voxel_counts", ("run", *dims), (len(runs), *shape), np.int32, counts, attributes)]
+    return [
+        Field("voxel_counts", ("run", *dims), (len(runs), *shape), np.int32, counts, attributes)
+    ]
 
 
 def _particles(ledger: Ledger, runs: NDArray, read: Callable[[int, int], Arrays]) -> list[Field]:
@@ -123,6 +129,13 @@ def _particles(ledger: Ledger, runs: NDArray, read: Callable[[int, int], Arrays]
     units = {"units": unit} if (unit := scheme.scope.unit(1, 0)) else {}
     meaning = {"long_name": "index into species; -1 where there is no molecule"}
     return [
-        Field("positions", (*dims, "axis"), (*shape, scheme.dim), float, padded("position", np.nan), units),
+        Field(
+            "positions",
+            (*dims, "axis"),
+            (*shape, scheme.dim),
+            float,
+            padded("position", np.nan),
+            units,
+        ),
         Field("molecule_species", dims, shape, np.int32, padded("species", -1), meaning),
     ]

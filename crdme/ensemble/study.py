@@ -63,7 +63,9 @@ class Handling:
 Merge = Callable[[list["xr.Dataset | None"]], "xr.Dataset"]
 
 
-def conduct(requests: list[Request], handling: Handling, merge: Merge | None = None) -> "xr.Dataset":
+def conduct(
+    requests: list[Request], handling: Handling, merge: Merge | None = None
+) -> "xr.Dataset":
     """Without `merge` there is one request. With it, all the results are held in memory, and
     those of ensembles that were stopped before any run finished are None."""
     held = sum(map(recorded_size, requests))
@@ -92,7 +94,9 @@ def conduct(requests: list[Request], handling: Handling, merge: Merge | None = N
         if stop and output is not None and os.path.exists(output):
             output = Path(output).with_suffix(".partial.nc")
         if merge:
-            result = _deliver(merge([part and _deliver(*part, None, True) for part in parts]), [], output)
+            result = _deliver(
+                merge([part and _deliver(*part, None, True) for part in parts]), [], output
+            )
         else:
             assert parts[0] is not None
             result = _deliver(*parts[0], output)

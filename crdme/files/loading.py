@@ -12,7 +12,7 @@ from crdme.files.access import PathLike, read_text
 from crdme.model.model import Model
 
 # What word processors and web pages put in place of a quote, a space or a minus sign.
-_TYPESET = str.maketrans("“”„‘’\u00a0\u202f\u2009−", "\"\"\"''   -", "\u200b\ufeff")
+_TYPESET = str.maketrans("“”„‘’\u00a0\u202f\u2009−", '"""\'\'   -', "\u200b\ufeff")
 
 
 def load(path: PathLike, *, parameters: Mapping[str, Any] | None = None) -> Model:

@@ -57,7 +57,9 @@ class Part(BaseModel, metaclass=_Constructor):  # type: ignore[metaclass]
 
     def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
         """A copy with some fields changed, which is validated afresh."""
-        return self._build({name: getattr(self, name) for name in type(self).model_fields} | dict(update or {}))
+        return self._build(
+            {name: getattr(self, name) for name in type(self).model_fields} | dict(update or {})
+        )
 
     def __repr_args__(self) -> Any:
         fields = type(self).model_fields

@@ -168,7 +168,9 @@ class Image(Part):
     @model_validator(mode="after")
     def _axes(self) -> Self:
         sizes = self.pixel_size if isinstance(self.pixel_size, tuple) else None
-        _same_length(image=images.read(self.file).labels.shape, pixel_size=sizes, origin=self.origin)
+        _same_length(
+            image=images.read(self.file).labels.shape, pixel_size=sizes, origin=self.origin
+        )
         return self
 
     def _solid(self) -> shapes.Shape:

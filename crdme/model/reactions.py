@@ -162,7 +162,9 @@ class Reaction(Part):
         return self
 
     def _check_options(self, sides: Equation) -> None:
-        options = _given(self, "placement", "unbinding_radius") + ["walls"] * (self.walls != "reject")
+        options = _given(self, "placement", "unbinding_radius") + ["walls"] * (
+            self.walls != "reject"
+        )
         if options and not self.kernel:
             raise ModelError(f"{options[0]} needs a kernel")
         if self.walls != "reject" and min(len(sides.reactants), len(sides.products)) > 1:

@@ -127,7 +127,9 @@ class Scheme:
     def _check_faces(self) -> Iterator[str]:
         self._checksums: dict[str, str] = {}
         named = {"domain": self.source.domain}
-        for key, shape in (named | {f"regions.{n}": s for n, s in self.source.regions.items()}).items():
+        for key, shape in (
+            named | {f"regions.{n}": s for n, s in self.source.regions.items()}
+        ).items():
             if domains.dimension(shape) != self.dim:
                 yield f"{key}: is not {self.dim}D like the domain"
             for leaf in domains.leaves(shape):
@@ -172,7 +174,10 @@ class Scheme:
             raise ModelError('walls = "reflect" needs a domain that is a box; use "reject"')
         if step.contact:
             first, second = sorted((step.reactants if len(step.before) == 2 else step.products)[:2])
-            if self.exclusions.setdefault((first, second), step.kernel.radius) != step.kernel.radius:
+            if (
+                self.exclusions.setdefault((first, second), step.kernel.radius)
+                != step.kernel.radius
+            ):
                 raise ModelError(f"{first} and {second} have contact kernels of different radii")
 
     def _read_starts(self) -> Iterator[str]:

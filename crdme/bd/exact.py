@@ -1,0 +1,76 @@
+"""No time step: in a box, a molecule is moved only when one of its clocks rings.
+
+Every pair has a clock at the kernel's peak rate, wherever the two are. Between rings each
+coordinate is a free Brownian motion, folded at the walls, and is drawn only when it is read.
+"""
+
+import math
+
+from numba import uint64
+
+from crdme.bd.course import pass_stop, pick, weigh
+from crdme.bd.layout import State
+from crdme.bd.reactions import react_alone, react_pair
+from crdme.bd.space import folded, shortest
+from crdme.bd.stocks import molecule_at
+from lattice.byref import by_reference
+from lattice.jit import entry, inline, inner
+from ssa.layout import CRAMPED, DONE, PAUSED
+from ssa.random import exponential, normal
+
+
+@inline
+def _update(s: State, species: int, rank: int, axis: int) -> float:
+    molecule, now, a = molecule_at(s, species, rank), s.runs[0].time, uint64(axis)
+    spread = math.sqrt(2 * s.species[uint64(species)].diffusion * (now - molecule.since[a]))
+    molecule.at[a] = folded(s.axes[a], molecule.at[a] + spread * normal(s.rng))
+    molecule.since[a] = now
+    return molecule.at[a]
+
+
+@inner
+def _update_all_axes(s: State, species: int, rank: int) -> None:
+    for axis in range(s.geometry.dim):
+        _update(s, species, rank, axis)
+
+
+@inline
+def _event(s: State) -> None:
+    index, first, second = pick(s)
+    channel = s.channels[uint64(index)]
+    a, b = channel.reactants[0], channel.reactants[1]
+    if channel.order < 2:
+        if channel.order:
+            _update_all_axes(s, a, first)
+        react_alone(s, index, first)
+    elif a != b or first != second:
+        for axis in range(s.geometry.dim):
+            gap = _update(s, a, first, axis) - _update(s, b, second, axis)
+            if abs(shortest(s.axes[uint64(axis)], gap)) >= channel.reach:
+                return
+        react_pair(s, index, first, second)
+
+
+@entry
+def advance(state: State, stops: int, work: int) -> int:
+    s = by_reference(state)
+    run = s.runs[0]
+    limit = run.work + work
+    while run.passed < stops:
+        if run.cramped:
+            return CRAMPED
+        if run.work >= limit:
+            return PAUSED
+        if run.stale:
+            weigh(s)
+        run.work += 10
+        time = run.time + exponential(s.rng) / run.rate
+        if time < s.stops[run.passed]:
+            run.time = time
+            _event(s)
+            continue
+        pass_stop(s)
+        for species in range(len(s.stocks) if s.recorded[run.passed - 1] else 0):
+            for rank in range(s.stocks[species].used):
+                _update_all_axes(s, species, rank)
+    return DONE

@@ -1,0 +1,141 @@
+"""One attempted reaction, at the molecules' present positions."""
+
+import math
+from typing import Any
+
+from crdme.bd.layout import State
+from crdme.bd.space import allowed, difference, holds, inside, point_between, position, squared
+from crdme.bd.stocks import add, molecule_at, overlaps, remove
+from lattice.geometry import Point, split
+from lattice.jit import inline, inner, never_inline
+from lattice.rule import Walls
+from ssa.random import normal, uniform
+
+Points = tuple[Point, Point, Point]  # x, y and the site
+
+
+@inline
+def within(channel: Any, r: Point) -> bool:
+    """Whether the kernel is above zero."""
+    if channel.sigma:
+        return max(abs(r[0]), abs(r[1]), abs(r[2])) < channel.reach
+    return channel.inner**2 <= squared(r) < channel.reach**2
+
+
+@inner
+def _separation(s: State, channel: Any) -> Point:
+    """Distributed as the kernel."""
+    never_inline()
+    dim = s.geometry.dim
+    while channel.reach:
+        x, y, z = normal(s.rng), normal(s.rng), normal(s.rng) * (dim - 2)
+        scale = channel.sigma
+        if not channel.sigma:
+            hollow = (channel.inner / channel.reach) ** dim
+            length = channel.reach * (hollow + (1 - hollow) * uniform(s.rng)) ** (1 / dim)
+            scale = length / math.sqrt(squared((x, y, z)))
+        r = x * scale, y * scale, z * scale
+        if not channel.sigma or within(channel, r):
+            return r
+    return 0.0, 0.0, 0.0
+
+
+@inline
+def _gamma(s: State, channel: Any) -> float:
+    return 1.0 * (uniform(s.rng) < channel.weight) if channel.either else channel.weight
+
+
+@inner
+def _clear(s: State, channel: Any, skip: tuple[int, int], points: Points) -> bool:
+    """Whether the products overlap neither their contact partners nor each other."""
+    never_inline()
+    for p in range(channel.products[0], channel.products[1]):
+        product = s.products[p]
+        here, exclusions = inside(s, points[product.spot]), s.species[product.species].exclusions
+        if overlaps(s, product.species, here, skip):
+            return False
+        for q in range(channel.products[0], p):
+            apart = squared(difference(s, here, inside(s, points[s.products[q].spot])))
+            for index in range(exclusions[0], exclusions[1]):
+                link = s.links[index]
+                if link.other == s.products[q].species and apart < link.reach**2:
+                    return False
+    return True
+
+
+@inner
+def _commit(s: State, index: int, first: int, second: int, points: Points) -> None:
+    never_inline()
+    run, channel = s.runs[0], s.channels[index]
+    run.work += 30
+    for p in range(channel.products[0], channel.products[1]):
+        if not holds(s, s.species[s.products[p].species].space, points[s.products[p].spot]):
+            return
+    if not allowed(s, channel, points[0], points[1], points[2]):
+        return
+    a = channel.reactants[0] << 32 | first if channel.consumed[0] else -1
+    b = channel.reactants[1] << 32 | second if channel.consumed[1] else -1
+    if s.excluding and not _clear(s, channel, (a, b), points):
+        return
+    for entry in max(a, b), min(a, b):  # so that neither is moved by the other
+        if entry >= 0:
+            remove(s, entry >> 32, entry & 0xFFFFFFFF)
+    for p in range(channel.products[0], channel.products[1]):
+        add(s, s.products[p].species, points[s.products[p].spot])
+    s.rows[index].fired += 1
+    if math.isnan(run.first_reaction):
+        run.first_reaction, run.stale = run.time, True
+
+
+@inner
+def _parting(s: State, channel: Any, site: Point) -> tuple[Point, Point]:
+    while True:
+        x, y = split(site, _separation(s, channel), _gamma(s, channel))
+        if channel.walls == Walls.REFLECT:
+            return inside(s, x), inside(s, y)
+        if channel.walls == Walls.REJECT or (holds(s, 0, x) and holds(s, 0, y)):
+            return x, y
+
+
+@inner
+def react_alone(s: State, index: int, rank: int) -> None:
+    """A first-order channel, or a source."""
+    never_inline()
+    channel = s.channels[index]
+    if channel.order:
+        site = position(molecule_at(s, channel.reactants[0], rank))
+    else:
+        site = point_between(s, channel.low, channel.high)
+    x, y = _parting(s, channel, site)
+    _commit(s, index, rank, -1, (x, y, site))
+
+
+@inner
+def _passes_uniform_walls(s: State, channel: Any, site: Point) -> bool:
+    """True with the chance c / share, where `share` of the site's partings stay inside. The short
+    ones that point to the box's centre always do, and their share c is the same at every site."""
+    x, y = _parting(s, channel, site)
+    r = x[0] + y[0] - 2 * site[0], x[1] + y[1] - 2 * site[1], x[2] + y[2] - 2 * site[2]
+    longest = max(abs(r[0]), abs(r[1]), abs(r[2])) if channel.sigma else math.sqrt(squared(r))
+    for axis in range(s.geometry.dim):
+        if (r[axis] > 0) != (2 * site[axis] < s.axes[axis].size):
+            return False
+    return longest <= channel.safe
+
+
+@inner
+def react_pair(s: State, index: int, first: int, second: int) -> None:
+    """The pair's clock has rung, at the channel's bound."""
+    never_inline()
+    channel = s.channels[index]
+    x = position(molecule_at(s, channel.reactants[0], first))
+    r = difference(s, x, position(molecule_at(s, channel.reactants[1], second)))
+    if not within(channel, r):
+        return
+    if channel.sigma and uniform(s.rng) >= math.exp(-squared(r) / (2 * channel.sigma**2)):
+        return
+    along = 1 - _gamma(s, channel)
+    y = x[0] - r[0], x[1] - r[1], x[2] - r[2]
+    site = x[0] - along * r[0], x[1] - along * r[1], x[2] - along * r[2]
+    if channel.walls != Walls.UNIFORM or _passes_uniform_walls(s, channel, inside(s, site)):
+        _commit(s, index, first, second, (x, y, site))

@@ -1,0 +1,79 @@
+"""Points in the box, and among its walls."""
+
+from typing import Any
+
+from lattice.geometry import Point, locate, permits, sees
+from lattice.jit import inline, inner, never_inline
+from crdme.bd.layout import State
+from ssa.random import uniform
+
+
+@inline
+def position(molecule: Any) -> Point:
+    return molecule.at[0], molecule.at[1], molecule.at[2]
+
+
+@inline
+def folded(axis: Any, x: float) -> float:
+    """A coordinate wrapped round a periodic axis, or mirrored in the walls."""
+    if 0 <= x < axis.size:
+        return x
+    x = x % axis.size if axis.periodic else axis.size - abs(x % (2 * axis.size) - axis.size)
+    return min(x, axis.size * (1 - 2.0**-52))
+
+
+@inline
+def inside(s: State, p: Point) -> Point:
+    return folded(s.axes[0], p[0]), folded(s.axes[1], p[1]), folded(s.axes[2], p[2])
+
+
+@inline
+def shortest(axis: Any, gap: float) -> float:
+    if axis.periodic and 2 * abs(gap) > axis.size:
+        return gap - axis.size if gap > 0 else gap + axis.size
+    return gap
+
+
+@inline
+def difference(s: State, x: Point, y: Point) -> Point:
+    """x − y, through the nearest periodic image."""
+    a, b = shortest(s.axes[0], x[0] - y[0]), shortest(s.axes[1], x[1] - y[1])
+    return a, b, shortest(s.axes[2], x[2] - y[2])
+
+
+@inline
+def squared(r: Point) -> float:
+    return r[0] * r[0] + r[1] * r[1] + r[2] * r[2]
+
+
+@inline
+def _in_voxels(s: State, p: Point) -> Point:
+    h = s.geometry.h
+    return p[0] / h[0], p[1] / h[1], p[2] / h[2]
+
+
+@inline
+def holds(s: State, space: int, p: Point) -> bool:
+    return locate(s.geometry, space, _in_voxels(s, p))[1] >= 0
+
+
+@inline
+def passable(s: State, species: Any, start: Point, end: Point) -> bool:
+    """Whether a straight step stays within a species' walls."""
+    if species.convex:
+        return holds(s, species.space, end)
+    return sees(s.geometry, species.space, _in_voxels(s, start), _in_voxels(s, end))
+
+
+@inline
+def allowed(s: State, channel: Any, x: Point, y: Point, site: Point) -> bool:
+    a, b, c = _in_voxels(s, x), _in_voxels(s, y), _in_voxels(s, site)
+    return permits(s.geometry, channel.region, channel.sight, a, b, c)
+
+
+@inner
+def point_between(s: State, low: Any, high: Any) -> Point:
+    never_inline()
+    x = low[0] + uniform(s.rng) * (high[0] - low[0])
+    y = low[1] + uniform(s.rng) * (high[1] - low[1])
+    return x, y, low[2] + uniform(s.rng) * (high[2] - low[2])

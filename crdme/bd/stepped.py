@@ -1,0 +1,190 @@
+"""Time steps: all molecules diffuse for dt, and then react for dt where they stand.
+
+The reactions of a step are sampled exactly, in order of time. Each half of the step therefore keeps
+the model's equilibrium, and dt affects only the way there. A pair channel that seldom fires picks
+from all pairs. One that fires often is *listed*: its close pairs are found through the cell lists,
+and their clocks go on a heap.
+"""
+
+import math
+from typing import Any
+
+from crdme.bd.course import halted, pass_stop, pick, weigh
+from crdme.bd.diffusion import diffuse
+from crdme.bd.layout import State
+from crdme.bd.reactions import react_alone, react_pair, within
+from crdme.bd.space import position
+from crdme.bd.stocks import bury, choose_cells, file, molecule_at, over_neighbours, unfile_all
+from lattice.byref import by_reference
+from lattice.geometry import Point
+from lattice.jit import entry, inline, inner, never_inline
+from ssa.layout import CRAMPED, DONE, PAUSED
+from ssa.random import exponential
+
+_PICKS_PER_SEARCH = 1.5  # of equal cost
+
+
+@inner
+def _push(s: State, channel: int, first: int, second: int) -> None:
+    """Draw a pair's next ring, and queue it if it falls within the step."""
+    run, heap = s.runs[0], s.heap
+    time = run.time + exponential(s.rng) / s.channels[channel].bound
+    if time < run.until:
+        node = run.queued
+        run.queued += 1
+        while node > 0 and heap[(node - 1) >> 1].time > time:
+            heap[node] = heap[(node - 1) >> 1]
+            node = (node - 1) >> 1
+        event = heap[node]
+        event.time, event.channel, event.ranks[0], event.ranks[1] = time, channel, first, second
+
+
+@inner
+def _pop(s: State) -> tuple[int, int, int]:
+    run, heap, node = s.runs[0], s.heap, 0
+    top = heap[0].channel, heap[0].ranks[0], heap[0].ranks[1]
+    run.queued -= 1
+    while 2 * node + 1 < run.queued:
+        child = 2 * node + 1
+        child += child + 1 < run.queued and heap[child + 1].time < heap[child].time
+        if heap[child].time >= heap[run.queued].time:
+            break
+        heap[node] = heap[child]
+        node = child
+    heap[node] = heap[run.queued]
+    return top
+
+
+@inline
+def _wind_clock(s: State, link: Any, rank: int, r: Point, own: int) -> bool:
+    if within(s.channels[link.channel], r):
+        _push(s, link.channel, rank if link.second else own, own if link.second else rank)
+    return False
+
+
+_wind_clocks = over_neighbours(_wind_clock)
+
+
+@inner
+def _enlist(s: State, clocks: bool) -> None:
+    """File each molecule that is not yet filed, after starting its clocks with those that are."""
+    never_inline()
+    run = s.runs[0]
+    for species in range(len(s.stocks)):
+        stock, links = s.stocks[species], s.species[species].links
+        while stock.listed and stock.filed < stock.used:
+            molecule = molecule_at(s, species, stock.filed)
+            run.needed = run.queued + 1
+            for index in range(links[0], links[1] if clocks else 0):
+                run.needed += s.stocks[s.links[index].other].filed
+            if run.needed > len(s.heap):
+                run.cramped = True
+                return
+            for index in range(links[0], links[1] if clocks and molecule.alive else 0):
+                link = s.links[index]
+                if s.rows[link.channel].listed and s.stocks[link.other].filed:
+                    _wind_clocks(s, link, position(molecule), stock.filed)
+            file(s, species, stock.filed)
+            stock.filed += 1
+            run.work += 8
+
+
+@inner
+def _plan(s: State) -> None:
+    """Choose the channels to list, for the populations of the moment."""
+    never_inline()
+    run = s.runs[0]
+    run.replan, run.stale, run.listing = False, True, s.excluding
+    for species in range(len(s.stocks)):
+        exclusions = s.species[species].exclusions
+        s.stocks[species].listed = exclusions[0] < exclusions[1]
+    for index in range(len(s.rows)):
+        channel, row = s.channels[index], s.rows[index]
+        a, b = s.stocks[channel.reactants[0]], s.stocks[channel.reactants[1]]
+        picks = channel.bound * s.dt * (a.count + 1) * (b.count + 1)
+        row.listed = channel.order == 2 and picks > _PICKS_PER_SEARCH * (a.count + b.count + 2)
+        if row.listed:
+            a.listed = b.listed = run.listing = True
+    if run.listing:
+        choose_cells(s, run.total)
+
+
+@inline
+def _begin_step(s: State) -> None:
+    run, stop = s.runs[0], s.stops[s.runs[0].passed]
+    if run.left == 0:  # the fewest equal steps, none longer than dt, that end at the stop
+        run.left = max(math.ceil((stop - run.time) / s.dt - 1e-6), 1)
+        run.step = (stop - run.time) / run.left
+    run.left -= 1
+    run.until = stop - run.left * run.step
+    if run.listing:
+        unfile_all(s)
+    if run.replan:
+        bury(s)
+        _plan(s)
+    if s.excluding:
+        _enlist(s, False)
+    diffuse(s)
+    if run.listing:
+        unfile_all(s)
+        run.stale = True
+
+
+@inline
+def _alive(s: State, index: int, first: int, second: int) -> bool:
+    channel = s.channels[index]
+    a, b = channel.reactants[0], channel.reactants[1]
+    if channel.order and not molecule_at(s, a, first).alive:
+        return False
+    return channel.order < 2 or (molecule_at(s, b, second).alive and (a != b or first != second))
+
+
+@inline
+def _react_or_end_step(s: State) -> None:
+    run = s.runs[0]
+    queued = run.queued > 0 and not halted(s)
+    end = s.heap[0].time if queued else run.until
+    run.work += 6
+    if run.wait < run.rate * (end - run.time):
+        run.time += run.wait / run.rate
+        run.wait, queued = exponential(s.rng), False
+        index, first, second = pick(s)
+    else:
+        run.wait -= run.rate * (end - run.time)
+        run.time = end
+        if not queued:
+            return
+        index, first, second = _pop(s)
+    if not _alive(s, index, first, second):
+        return
+    if s.channels[index].order < 2:
+        react_alone(s, index, first)
+        return
+    react_pair(s, index, first, second)
+    if queued and _alive(s, index, first, second):
+        _push(s, index, first, second)
+
+
+@entry
+def advance(state: State, stops: int, work: int) -> int:
+    s = by_reference(state)
+    run = s.runs[0]
+    limit = run.work + work
+    while run.passed < stops:
+        if run.cramped:
+            return CRAMPED
+        if run.work >= limit:
+            return PAUSED
+        if run.stale:
+            if run.listing:
+                _enlist(s, True)
+            if not run.cramped:
+                weigh(s)
+        elif run.time < run.until:
+            _react_or_end_step(s)
+        elif halted(s) or run.total + run.rate == 0 or run.time >= s.stops[run.passed]:
+            pass_stop(s)
+            run.left = 0
+        else:
+            _begin_step(s)
+    return DONE

@@ -1,0 +1,189 @@
+"""Adding and removing molecules, and the cell lists that find their neighbours.
+
+Within a step a removed molecule is only marked dead, so that ranks stay good until the step ends.
+All species share one table of buckets, each with a shift of its own.
+"""
+
+import math
+from typing import Any
+
+from numba import uint64
+
+from crdme.bd.layout import State
+from crdme.bd.space import difference, inside, position, squared
+from lattice.geometry import Point
+from lattice.jit import inline, inner, never_inline
+from ssa.engine import MAX_MOLECULES
+
+CELLS_PER_MOLECULE = 4
+SPARE_CELLS = 64
+_RANK = 2**32 - 1
+
+
+@inline
+def molecule_at(s: State, species: int, rank: int) -> Any:
+    return s.molecules[uint64(s.stocks[uint64(species)].base + rank)]
+
+
+@inner
+def add(s: State, species: int, point: Point) -> None:
+    never_inline()
+    run, stock = s.runs[0], s.stocks[species]
+    molecule = molecule_at(s, species, stock.used)
+    molecule.at[0], molecule.at[1], molecule.at[2] = inside(s, point)
+    molecule.since[0] = molecule.since[1] = molecule.since[2] = run.time
+    molecule.alive, molecule.bucket = True, -1
+    stock.used += 1
+    stock.count += 1
+    run.total += 1
+    run.stale = run.replan = True
+    run.cramped |= stock.used + s.margin > stock.room or run.total > MAX_MOLECULES
+    run.cramped |= CELLS_PER_MOLECULE * run.total + SPARE_CELLS > len(s.heads)
+
+
+@inner
+def remove(s: State, species: int, rank: int) -> None:
+    never_inline()
+    run, stock = s.runs[0], s.stocks[species]
+    stock.count -= 1
+    run.total -= 1
+    run.stale = run.replan = True
+    if run.exact:
+        stock.used -= 1
+        s.molecules[stock.base + rank] = s.molecules[stock.base + stock.used]
+    else:
+        molecule_at(s, species, rank).alive = False
+
+
+@inner
+def unfile_all(s: State) -> None:
+    for species in range(len(s.stocks)):
+        for rank in range(s.stocks[species].filed):
+            s.heads[molecule_at(s, species, rank).bucket] = -1
+        s.stocks[species].filed = 0
+
+
+@inner
+def bury(s: State) -> None:
+    """Close up the ranks of the dead. Nothing may be filed."""
+    for stock in s.stocks:
+        m = stock.base
+        while stock.used > stock.count:
+            if s.molecules[m].alive:
+                m += 1
+            else:
+                stock.used -= 1
+                s.molecules[m] = s.molecules[stock.base + stock.used]
+
+
+@inner
+def choose_cells(s: State, molecules: int) -> None:
+    """A few cells per molecule, but no narrower than the longest reach. Nothing may be filed."""
+    never_inline()
+    run, most = s.runs[0], CELLS_PER_MOLECULE * molecules + SPARE_CELLS
+    volume = s.axes[0].size * s.axes[1].size * s.axes[2].size
+    width = (volume / most) ** (1 / s.geometry.dim)
+    for link in s.links:
+        width = max(width, 1.5 * link.reach)
+    while True:
+        for axis in range(3):
+            size = s.axes[axis].size
+            run.cells[axis] = max(int(size / width), 1) if axis < s.geometry.dim else 1
+            run.per_length[axis] = run.cells[axis] / size
+        if run.cells[0] * run.cells[1] * run.cells[2] <= most:
+            return
+        width *= 1.2
+
+
+@inline
+def _along(s: State, axis: int, x: float) -> int:
+    return min(int(x * s.runs[0].per_length[axis]), s.runs[0].cells[axis] - 1)
+
+
+@inline
+def _bucket(s: State, species: int, i: int, j: int, k: int) -> int:
+    cells = s.runs[0].cells
+    return ((i * cells[1] + j) * cells[2] + k + species * 0x9E3779B1) & (len(s.heads) - 1)
+
+
+@inline
+def file(s: State, species: int, rank: int) -> None:
+    molecule = molecule_at(s, species, rank)
+    x, y, z = position(molecule)
+    molecule.bucket = _bucket(s, species, _along(s, 0, x), _along(s, 1, y), _along(s, 2, z))
+    molecule.next, s.heads[molecule.bucket] = s.heads[molecule.bucket], species << 32 | rank
+
+
+@inline
+def unfile(s: State, species: int, rank: int) -> None:
+    molecule = molecule_at(s, species, rank)
+    entry = s.heads[molecule.bucket]
+    if entry == species << 32 | rank:
+        s.heads[molecule.bucket] = molecule.next
+    while entry != species << 32 | rank:
+        before = molecule_at(s, entry >> 32, entry & _RANK)
+        entry = before.next
+        if entry == species << 32 | rank:
+            before.next = molecule.next
+
+
+@inline
+def _range(s: State, axis: int, x: float, reach: float) -> tuple[int, int]:
+    """The cells within reach, from one in the box to one that may lie a period further on."""
+    run = s.runs[0]
+    cells, scale = run.cells[axis], run.per_length[axis]
+    low, high = math.floor((x - reach) * scale), math.floor((x + reach) * scale) + 1
+    if not s.axes[axis].periodic:
+        return max(min(low, cells - 1), 0), min(high, cells)
+    high = min(high, low + cells)
+    return (low + cells, high + cells) if low < 0 else (low, high)
+
+
+@inline
+def _wrapped(s: State, axis: int, cell: int) -> int:
+    cells = s.runs[0].cells[axis]
+    return cell - cells if cell >= cells else cell
+
+
+def over_neighbours(visit: Any) -> Any:
+    """Compile a loop that calls `visit(s, link, rank, r, detail)` for each living, filed molecule
+    of `link.other` in the cells around a point, until one call returns True."""
+
+    def loop(s: State, link: Any, p: Point, detail: Any) -> bool:
+        xs, ys = _range(s, 0, p[0], link.reach), _range(s, 1, p[1], link.reach)
+        zs = _range(s, 2, p[2], link.reach)
+        for i in range(xs[0], xs[1]):
+            for j in range(ys[0], ys[1]):
+                for k in range(zs[0], zs[1]):
+                    cell = _wrapped(s, 0, i), _wrapped(s, 1, j), _wrapped(s, 2, k)
+                    entry = s.heads[uint64(_bucket(s, link.other, cell[0], cell[1], cell[2]))]
+                    while entry >= 0:
+                        other = molecule_at(s, entry >> 32, entry & _RANK)
+                        s.runs[0].work += 1
+                        if entry >> 32 == link.other and other.alive:
+                            r = difference(s, p, position(other))
+                            if visit(s, link, entry & _RANK, r, detail):
+                                return True
+                        entry = other.next
+        return False
+
+    return inline(loop)
+
+
+@inline
+def _too_near(s: State, link: Any, rank: int, r: Point, skip: tuple[int, int]) -> bool:
+    entry = link.other << 32 | rank
+    return squared(r) < link.reach**2 and entry != skip[0] and entry != skip[1]
+
+
+_any_too_near = over_neighbours(_too_near)
+
+
+@inner
+def overlaps(s: State, species: int, point: Point, skip: tuple[int, int]) -> bool:
+    """With a contact partner. `skip` holds two of them as species << 32 | rank, or -1."""
+    never_inline()
+    for index in range(s.species[species].exclusions[0], s.species[species].exclusions[1]):
+        if _any_too_near(s, s.links[index], point, skip):
+            return True
+    return False

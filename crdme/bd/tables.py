@@ -1,0 +1,202 @@
+"""From a model to the fixed tables of Brownian dynamics."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from crdme.bd import layout
+from crdme.bd.layout import State
+from crdme.errors import ModelError
+from crdme.meshing import mesh_of
+from crdme.model.scheme import Scheme, Start
+from crdme.model.steps import Step
+from lattice.hops import hops_of
+from lattice.kernels import Kind, ball_volume
+from lattice.rule import Walls
+from lattice.shapes import Array
+
+# Curved walls are stored on a grid of about this many voxels, each cut into sub-voxels.
+_WALL_VOXELS = {2: 40_000, 3: 64_000}
+_MOST_WALL_VOXELS = 2_000_000
+
+
+def shell_width(diffusion: list[float], dt: float) -> float:
+    """Contact partners react in a shell this thick, just outside the sphere that excludes them.
+
+    A shell makes meeting easier, and refused steps make it harder. For a flat wall the two errors
+    cancel at 0.8 of the relative step when one partner moves, and at 0.6 when both move alike.
+    """
+    total = sum(diffusion)
+    alike = 2 * math.sqrt(math.prod(diffusion)) / total if total else 0.0
+    return (0.8 - 0.2 * alike) * math.sqrt(2 * total * dt)
+
+
+class Tables:
+    def __init__(self, scheme: Scheme, dt: float) -> None:
+        self.scheme, self.dt, self.size = scheme, dt, scheme.high - scheme.low
+        self.index = {name: number for number, name in enumerate(scheme.species)}
+        mirrors = tuple(
+            tuple(f.replace("absorb", "reflect") for f in pair) for pair in scheme.faces
+        )
+        grid = replace(scheme.grid(self._wall_spacing()), faces=mirrors)  # type: ignore[arg-type]
+        self.mesh, self.spaces = mesh_of(scheme, grid)
+        self.geometry = hops_of(self.mesh).geometry
+        self.channels = np.zeros(len(scheme.steps), layout.CHANNEL)
+        products: list[tuple[int, int]] = []
+        for step, flat in zip(scheme.steps, self.channels):
+            new = [(self.index[name], spot) for name, spot in step.changes[1]]
+            flat["products"] = len(products), len(products) + len(new)
+            products += new
+            self._describe(step, flat)
+        self.products = np.array(products, layout.PRODUCT)
+        self.species, self.links = self._species()
+        starts = sorted(scheme.starts, key=lambda start: start.at is None)
+        self.seeds = np.concatenate([np.zeros(0, layout.SEED), *map(self._seeds, starts)])
+
+    def _wall_spacing(self) -> Array:
+        scheme = self.scheme
+        if scheme.is_box and not scheme.used_regions:
+            return self.size
+        coarse, fine = (
+            (self.size.prod() / voxels) ** (1 / scheme.dim)
+            for voxels in (_WALL_VOXELS[scheme.dim], _MOST_WALL_VOXELS)
+        )
+        radius = min((step.kernel.radius for step in scheme.steps if step.kernel), default=coarse)
+        return np.full(scheme.dim, np.clip(2 * radius, fine, coarse))
+
+    def _padded(self, point: Array) -> Array:
+        """A flat domain is a slab of depth 1, with every molecule half-way."""
+        return np.concatenate([point, np.full((*point.shape[:-1], 3 - self.scheme.dim), 0.5)], -1)
+
+    def _extent(self, regions: list[str | None]) -> tuple[Array, Array]:
+        lows, highs = zip(*(self.mesh.extent(self.spaces[name]) for name in [None, *regions]))
+        return np.max(lows, axis=0) * self.mesh.grid.h, np.min(highs, axis=0) * self.mesh.grid.h
+
+    def _describe(self, step: Step, flat: np.void) -> None:
+        order = len(step.before)
+        flat["order"], flat["bound"], flat["walls"] = order, step.rate, step.walls
+        flat["reactants"][:order] = [self.index[name] for name in step.reactants]
+        flat["consumed"][:order] = step.changes[0]
+        flat["weight"], flat["either"] = step.placement.weight, step.placement.either
+        flat["region"] = self.spaces[step.region] if step.region else -1
+        flat["sight"] = step.line_of_sight and step.kernel is not None and not self.mesh.convex
+        if step.kernel:
+            peak = self._describe_kernel(step, flat)
+            least = self._describe_uniform_walls(step, flat) if step.walls == Walls.UNIFORM else 1
+            flat["bound"] *= peak / least if order == 2 else 1
+        if order == 0:
+            homes = [] if step.kernel else [self.scheme.homes[name] for name in step.products]
+            low, high = self._extent([step.region, *homes])
+            flat["low"], flat["high"] = self._padded(low), self._padded(high)
+            flat["bound"] *= np.maximum(high - low, 0).prod()
+
+    def _describe_kernel(self, step: Step, flat: np.void) -> float:
+        """Returns the kernel's largest value at unit rate."""
+        kernel, dim = step.kernel, self.scheme.dim
+        assert kernel is not None
+        flat["reach"] = kernel.reach
+        flat["sigma"] = kernel.sigma if kernel.kind == Kind.GAUSSIAN else 0
+        flat["inner"] = kernel.radius if kernel.kind == Kind.SPHERE else 0
+        if not step.contact:
+            return kernel.peak
+        pair = (step.reactants if len(step.before) == 2 else step.products)[:2]
+        width = shell_width([self.scheme.diffusion[name] for name in pair], self.dt)
+        flat["reach"] += max(width, 1e-4 * kernel.radius)
+        if (2 * flat["reach"] > self.size[list(self.mesh.grid.periodic)]).any():
+            raise ModelError(
+                f"reactions[{step.reaction}]: each periodic side must hold twice the contact "
+                "radius and a step. Use a smaller dt or a larger box"
+            )
+        return 1 / (ball_volume(flat["reach"], dim) - ball_volume(kernel.radius, dim))
+
+    def _describe_uniform_walls(self, step: Step, flat: np.void) -> float:
+        """Returns the share of the kernel within `safe`, in one orthant."""
+        if any(0 < gamma < 1 for _, gamma in step.placement.lines):
+            raise ModelError(
+                f'reactions[{step.reaction}]: with walls = "uniform" and 0 < gamma < 1 the '
+                "continuous binding rate is unbounded at a wall. Use gamma = 0 or 1, either "
+                "placement, or the lattice"
+            )
+        dim, inner, reach, sigma = self.scheme.dim, flat["inner"], flat["reach"], flat["sigma"]
+        flat["safe"] = safe = min(reach, self.size.min() / 2)
+        if safe <= inner < reach or safe < inner:
+            raise ModelError(
+                f'reactions[{step.reaction}]: walls = "uniform" needs every side of the box to be '
+                "longer than twice the distance that the products are set apart"
+            )
+        if sigma:
+            return (math.erf(safe / sigma / 2**0.5) / math.erf(reach / sigma / 2**0.5) / 2) ** dim
+        return (
+            (safe**dim - inner**dim) / (reach**dim - inner**dim) if inner < reach else 1
+        ) / 2**dim
+
+    def _species(self) -> tuple[NDArray, NDArray]:
+        scheme = self.scheme
+        species = np.zeros(len(scheme.species), layout.SPECIES)
+        groups: dict[str, list[list[tuple]]] = {name: [[], []] for name in scheme.species}
+        for number, (step, flat) in enumerate(zip(scheme.steps, self.channels)):
+            for own in range(2 // step.orderings if len(step.before) == 2 else 0):
+                link = self.index[step.reactants[1 - own]], number, own == 1, flat["reach"]
+                groups[step.reactants[own]][0].append(link)
+        for pair, radius in scheme.exclusions.items():
+            for one, other in sorted({pair, pair[::-1]}):
+                groups[one][1].append((self.index[other], -1, False, radius))
+        links: list[tuple] = []
+        for name, flat in zip(scheme.species, species):
+            flat["diffusion"], flat["space"] = (
+                scheme.diffusion[name],
+                self.spaces[scheme.homes[name]],
+            )
+            flat["convex"] = scheme.solid(scheme.homes[name]).convex
+            for key, group in zip(("links", "exclusions"), groups[name]):
+                flat[key] = len(links), len(links) + len(group)
+                links += group
+        return species, np.array(links, layout.LINK)
+
+    def _seeds(self, start: Start) -> NDArray:
+        counts = np.array([start.count])
+        if start.at is not None:
+            low = high = np.clip(start.at - self.scheme.low, 0, self.size * (1 - 1e-12))
+        elif start.counts is not None:
+            width, counts = self.size / start.counts.shape, start.counts[start.counts > 0]
+            low = np.argwhere(start.counts) * width
+            high = low + width
+        else:
+            low, high = self._extent([self.scheme.homes[start.species], start.region])
+        seeds = np.zeros(len(counts), layout.SEED)
+        seeds["species"], seeds["count"] = self.index[start.species], counts
+        seeds["low"], seeds["high"] = self._padded(low), self._padded(high)
+        seeds["space"] = self.spaces[start.region]
+        return seeds
+
+    def blank(self, stops: Array, recorded: NDArray[np.bool_]) -> State:
+        """A state with no room for molecules."""
+        grid, axes = self.mesh.grid, np.zeros(3, layout.AXIS)
+        axes["size"] = [*self.size, 1][:3]
+        axes["periodic"][: grid.dim] = grid.periodic
+        axes["absorbs"][: grid.dim] = np.array(self.scheme.faces) == "absorb"
+        return State(
+            geometry=self.geometry,
+            dt=self.dt,
+            margin=int(np.diff(self.channels["products"]).max(initial=1)),
+            excluding=bool(self.scheme.exclusions),
+            axes=axes,
+            species=self.species,
+            links=self.links,
+            channels=self.channels,
+            products=self.products,
+            seeds=self.seeds,
+            stops=stops,
+            recorded=recorded,
+            runs=np.zeros(1, layout.RUN),
+            rng=np.zeros(4, np.uint64),
+            counts=np.full((len(stops), len(self.species)), -1),
+            absorbed=np.full((len(stops), len(self.species)), -1),
+            stocks=np.zeros(len(self.species), layout.STOCK),
+            rows=np.zeros(len(self.channels), layout.ROW),
+            molecules=np.zeros(0, layout.MOLECULE),
+            heads=np.full(1, -1),
+            heap=np.zeros(16, layout.EVENT),
+        )
