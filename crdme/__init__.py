@@ -4,6 +4,9 @@ The public interface is `__all__` and the command line. Every submodule but `bd`
 """
 
 from crdme import bd
+from crdme.analysis.auditing import audit
+from crdme.analysis.convergence import converge
+from crdme.analysis.well_mixed import calibrate, equilibrium
 from crdme.errors import ModelError
 from crdme.files.loading import load
 from crdme.model.domains import (
@@ -20,6 +23,15 @@ from crdme.model.domains import (
 from crdme.model.model import Model
 from crdme.model.reactions import Contact, Doi, Either, Gaussian, Line, Local, Reaction
 from crdme.model.species import Species
+from crdme.pair.interface import mean_reaction_time, solve_pair
 from crdme.simulation import simulate
+from crdme.sweeping import sweep
 from crdme.system import discretize
 from crdme.version import __version__
+
+__all__ = [
+    "Ball", "Box", "Contact", "Cylinder", "Difference", "Doi", "Either", "Gaussian", "Image",
+    "Intersection", "LevelSet", "Line", "Local", "Model", "ModelError", "Reaction", "Species",
+    "Surface", "Union", "__version__", "audit", "bd", "calibrate", "converge", "discretize",
+    "equilibrium", "load", "mean_reaction_time", "simulate", "solve_pair", "sweep",
+]

@@ -12,7 +12,6 @@ from crdme.files.access import PathLike
 from crdme.forecast import forecast
 from crdme.model.model import Model, scheme_of
 from crdme.model.options import Run
-from crdme.model.scheme import Scheme
 from crdme.settings import Schedule, arguments, spacing
 from crdme.system import System
 from ssa.sampler import Program, Sampler
@@ -55,16 +54,15 @@ def simulate(
     given = {"t_end": t_end, "times": times, "runs": runs, "seed": seed, "record": record}
     run = arguments(scheme, method=method, workers=workers, **given)
     handling = Handling(run.workers, progress, executor, checkpoint, checkpoint_every, output)
-    return conduct([lattice_request(scheme, run, spacing(scheme, h), record_mean)], handling)
+    system = System(scheme, spacing(scheme, h))
+    return conduct([lattice_request(system, run, record_mean)], handling)
 
 
-def lattice_request(
-    scheme: Scheme, run: Run, h: np.ndarray, record_mean: bool = False, refine: bool = False
-) -> Request:
+def lattice_request(system: System, run: Run, record_mean: bool = False) -> Request:
+    scheme = system._scheme
     schedule = Schedule.of(scheme, run)
     if record_mean and not len(schedule.record):
         raise ModelError("record_mean: needs record, the times to record at")
-    system = System(scheme, h, refine)
     method = run.method or "auto"
     if method == "auto":
         method = forecast(system, schedule.times[-1]).fastest

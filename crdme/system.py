@@ -1,7 +1,6 @@
 """A model on a mesh."""
 
 import math
-import numbers
 from typing import Any
 
 import numpy as np
@@ -216,10 +215,7 @@ class System:
 
     def _step(self, reaction: int, binding: bool) -> tuple[int, Step]:
         """A reaction's binding or unbinding step; -1 for the unbinding of an irreversible one."""
-        steps, count = self._scheme.steps, len(self._scheme.source.reactions)
-        if not isinstance(reaction, numbers.Integral) or not 0 <= reaction < count:
-            raise ModelError(f"reaction: must be an index below {count}, not {shown(reaction)}")
-        own = self._scheme.directions(reaction)
+        steps, own = self._scheme.steps, self._scheme.directions(reaction)
         for number in own:
             if steps[number].kernel and (len(steps[number].before) == 2) == binding:
                 return number, steps[number]

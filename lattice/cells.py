@@ -36,6 +36,16 @@ class Cells:
         labels[block >= 0] = slab[block[block >= 0]]
         return np.where(labels > 0, first[:, None] + labels - 1, -1)
 
+    def overlap(self, other: "Cells") -> NDArray[np.float64]:
+        """Per cell, the volume that it shares with another space."""
+        first = other.first[self.voxel]
+        shared, block = self.volume * (first >= 0), np.where(first >= 0, other.block[first], -1)
+        for cell in np.flatnonzero(block >= 0):
+            own, label = self.block[cell], cell - self.first[self.voxel[cell]] + 1
+            both = (other.labels[block[cell]] > 0) & (own < 0 or self.labels[own] == label)
+            shared[cell] = both.mean()
+        return shared
+
     def opening(self, grid: Grid, axis: int, side: int) -> NDArray[np.float64]:
         """Per cell, its open share of the grid's own low (0) or high (-1) face."""
         voxels = np.arange(grid.voxels).reshape(grid.shape).take(side, axis=axis).ravel()

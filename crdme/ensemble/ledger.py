@@ -34,6 +34,7 @@ class Request:
     mesh: Mesh | None = None  # on the lattice
     record_mean: bool = False
     halts: bool = False
+    stream: int = 0  # ensembles with one seed and different streams are independent
 
 
 def new_seed() -> int:
@@ -49,7 +50,7 @@ class Ledger:
             store.claim(self._settings())
         engine = partial(request.engine, schedule.stops, schedule.recorded, request.halts)
         voxels = request.mesh.grid.voxels if request.mesh else 0
-        self.job = Job(engine, self.seed, schedule.recorded, voxels)
+        self.job = Job(engine, self.seed + (request.stream << 64), schedule.recorded, voxels)
         self.kept = np.isin(schedule.stops, schedule.times)
         self.tallies: Arrays = {}
         self.done = np.zeros(request.runs, bool)
@@ -80,6 +81,7 @@ class Ledger:
             "times": request.schedule.times.tolist(),
             "record": request.schedule.record.tolist(),
             "record_mean": request.record_mean,
+            "stops at the first reaction": request.halts,
         }
 
     def take(self, seconds: float, workers: int) -> tuple[list[int], Any]:

@@ -2,6 +2,9 @@
 
 import hashlib
 import json
+import math
+import numbers
+from bisect import bisect
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from crdme.errors import ModelError, refusals
+from crdme.errors import ModelError, refusals, shown
 from crdme.model import domains
 from crdme.model.messages import together
 from crdme.model.scope import Scope
@@ -90,8 +93,16 @@ class Scheme:
 
     def directions(self, reaction: int) -> list[int]:
         """The indices of a reaction's steps. Where it binds or unbinds, binding comes first."""
-        own = [n for n, step in enumerate(self.steps) if step.reaction == reaction]
-        return sorted(own, key=lambda n: len(self.steps[n].before) != 2)
+        count = len(self.source.reactions)
+        if not isinstance(reaction, numbers.Integral) or not 0 <= reaction < count:
+            raise ModelError(f"reaction: must be an index below {count}, not {shown(reaction)}")
+        ends = (bisect(self.steps, reaction + end, key=lambda s: s.reaction) for end in (-1, 0))
+        return sorted(range(*ends), key=lambda n: len(self.steps[n].before) != 2)
+
+    def kd(self, reaction: int) -> float:
+        """The backward well-mixed constant over the forward one; NaN if there is no way back."""
+        forward, *back = (self.steps[n].constant for n in self.directions(reaction))
+        return math.nan if not back else back[0] / forward if forward else math.inf
 
     def grid(self, h: Any) -> Grid:
         with refusals():

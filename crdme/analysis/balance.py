@@ -1,0 +1,144 @@
+"""Detailed balance in space: each event's forward and backward fluxes, compared voxel by voxel.
+
+The fluxes come from the rules that the samplers run. Each direction is divided by its well-mixed
+constant, so at equilibrium the two must be equal for every pair of voxels and every site.
+"""
+
+import itertools
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from crdme.analysis.network import Exchange
+from crdme.errors import refusals
+from crdme.system import System
+from lattice.events import Quadrature, joined, points_per_site
+from lattice.kernels import Kernel, Kind, Placement
+from lattice.rule import Rule
+from lattice.shapes import Array
+from lattice.stencil import Offsets
+
+_EVENTS = 4e6  # compared per exchange, at most
+_MOST_ROUGH_SITES = 60_000
+_FLOOR = 1e-5  # of a site's largest flux; below it, fluxes are compared on that scale
+
+
+@dataclass(frozen=True)
+class Imbalance:
+    """Differences are relative: 0 is balance, and 1 an event with no way back."""
+
+    largest: float = 0.0
+    where: tuple[int, ...] | None = None  # the site's voxel
+    interior: float = 0.0  # the largest at sites that no wall can affect
+
+
+def imbalance(system: System, exchange: Exchange) -> Imbalance:
+    steps, grid = system._scheme.steps, system._grid
+    directions = exchange.forward, exchange.backward
+    numbers = exchange.forward + exchange.backward
+    rules = {number: _rule(system, exchange, number) for number in numbers}
+    with refusals():
+        quadratures = {n: Quadrature(system._mesh, system._network.hops, rules[n]) for n in numbers}
+    sites, inner, points = _sites(system, list(quadratures.values()))
+    worst = np.zeros(len(sites))
+    step = max(len(sites) // 64, 1)
+    for start in range(0, len(sites), step):
+        some, parts = sites[start : start + step], []
+        for side, own in enumerate(directions):
+            for number in own:
+                with refusals():
+                    events = joined(list(quadratures[number].events(some, points)))
+                kernel, spaces = rules[number].kernel, rules[number].spaces
+                assert kernel is not None
+                ends = [system._mesh.voxels(spaces[n][0], events.cells[n]) for n in range(2)]
+                if len(set(_pair_of(exchange))) == 1:
+                    ends = [np.minimum(*ends), np.maximum(*ends)]
+                share = steps[number].constant / sum(steps[n].constant for n in own) / kernel.mass
+                keys = np.stack([*ends, np.searchsorted(some, events.sites)])
+                parts.append((keys, share * events.weights, np.full(keys.shape[1], side)))
+        worst[start : start + step] = _compare(*(np.concatenate(c, -1) for c in zip(*parts)), len(some))
+    if not worst.any():
+        return Imbalance()
+    where = np.unravel_index(sites[worst.argmax()], grid.shape)
+    return Imbalance(float(worst.max()), tuple(map(int, where)), float(worst[inner].max(initial=0)))
+
+
+def hop_imbalance(system: System) -> float:
+    """Between the two ways across each face of a cut mesh."""
+    geometry = system._network.hops.geometry
+    cells, edges = geometry.cells, geometry.edges
+    origin = np.repeat(np.arange(len(cells) - 1), np.diff(cells["edge"]))
+    inside = edges["target"] >= 0
+    origin, edges = origin[inside], edges[inside]
+    flux, up = edges["rate"] * cells["volume"][origin], edges["direction"] % 2 == 1
+    faces = [
+        flux[way][np.lexsort((low[way], high[way], edges["direction"][way]))]
+        for way, low, high in ((up, origin, edges["target"]), (~up, edges["target"], origin))
+    ]
+    return float((abs(faces[0] - faces[1]) / np.maximum(*faces)).max(initial=0))
+
+
+def _pair_of(exchange: Exchange) -> tuple[str, ...]:
+    return max(exchange.left, exchange.right, key=len)
+
+
+def _rule(system: System, exchange: Exchange, number: int) -> Rule:
+    """A step's rule, with x standing for the same molecule in all of an exchange's steps."""
+    steps = system._scheme.steps
+    step, rule = steps[number], system._network.channels[number].rule
+    if rule.kernel is None:  # all its molecules are at one point
+        here = (rule.spaces[2],) * 3
+        return replace(rule, kernel=Kernel(Kind.LOCAL, 0.0, system._grid.dim), spaces=here)
+    apart = len({steps[n].reaction for n in exchange.forward + exchange.backward}) > 1
+    if apart and len(exchange.left) == len(exchange.right) and rule.region < 0:
+        rule = replace(rule, placement=Placement())  # a pair that stays a pair has no site
+    own = next(s for s in (step.reactants, step.products) if sorted(s) == sorted(_pair_of(exchange)))
+    if own != _pair_of(exchange):
+        placement = replace(rule.placement, weight=1 - rule.placement.weight)
+        rule = replace(rule, placement=placement, spaces=(*rule.spaces[1::-1], rule.spaces[2]))
+    return rule
+
+
+def _thinned(sites: Offsets, most: float) -> Offsets:
+    if len(sites) <= most:
+        return sites
+    return sites[np.linspace(0, len(sites) - 1, max(int(most), 2)).astype(np.int64)]
+
+
+def _sites(system: System, quadratures: list[Quadrature]) -> tuple[Offsets, NDArray[np.bool_], int]:
+    """The sites to compare, which of them are interior, and the points for each near a curved wall.
+
+    Between whole voxels the rates depend only on the distances to the box's walls, so one site
+    stands for all at the same distances.
+    """
+    grid, rules = system._grid, [quadrature.rule for quadrature in quadratures]
+    spans = grid.span(max(max(rule.arms) for rule in rules))
+    reach = max(rule.kernel.reach for rule in rules if rule.kernel)
+    layers = [sorted({*range(min(n + 1, side)), side // 2, side - 1}) for n, side in zip(spans, grid.shape)]
+    boxed = np.ravel_multi_index(tuple(np.array(list(itertools.product(*layers))).T), grid.shape)
+    rough = np.zeros(0, np.int64)
+    middle = system._flat(tuple(side // 2 for side in grid.shape))
+    if system._mesh.cut:
+        splits = [quadrature.split(np.arange(grid.voxels)) for quadrature in quadratures]
+        rough = np.unique(np.concatenate([near for _, near in splits]))
+        middle = np.concatenate([_thinned(clear, 9) for clear, _ in splits])
+    whole = _thinned(np.setdiff1d(boxed, rough), min(_EVENTS / np.prod(4.0 * grid.span(reach) + 1), 1000))
+    sites = np.unique(np.concatenate([whole, middle, _thinned(rough, _MOST_ROUGH_SITES)]))
+    inner = ~np.isin(sites, rough)
+    for index, span, side, wraps in zip(np.unravel_index(sites, grid.shape), spans, grid.shape, grid.periodic):
+        inner &= wraps | (np.minimum(index, side - 1 - index) >= span)
+    return sites, inner, min(points_per_site(len(rough), _EVENTS / 2), 1024)
+
+
+def _compare(keys: Offsets, weights: Array, sides: Offsets, sites: int) -> Array:
+    """Per site, the largest relative difference. The last row of `keys` is the site."""
+    order = np.lexsort(keys)
+    keys = keys[:, order]
+    new = np.append(True, np.diff(keys).any(axis=0))[: len(order)]
+    fluxes = np.bincount(2 * (np.cumsum(new) - 1) + sides[order], weights[order], 2 * new.sum())
+    fluxes, site = fluxes.reshape(-1, 2), keys[-1, new]
+    scale, worst = np.zeros(sites), np.zeros(sites)
+    np.maximum.at(scale, site, _FLOOR * fluxes.max(axis=1))
+    np.maximum.at(worst, site, np.ptp(fluxes, axis=1) / np.maximum(fluxes.max(axis=1), scale[site]))
+    return worst

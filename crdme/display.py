@@ -1,0 +1,151 @@
+"""Models and findings as readable text, or as HTML for a notebook. Users' text is escaped."""
+
+import html
+import math
+import re
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any, Self
+
+from crdme.model import constants
+from crdme.model.quantities import AVOGADRO, parse_unit
+from crdme.model.scheme import Scheme
+from crdme.model.steps import Step
+from lattice.kernels import Kind
+
+if TYPE_CHECKING:
+    from crdme.system import System
+
+
+def plain(text: str) -> str:
+    """Without the characters that a terminal would obey."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", text)
+
+
+class Sheet:
+    """Titled sections, each some lines or a table whose first row is its heading."""
+
+    def __init__(self) -> None:
+        self.sections: list[tuple[str, list[list[str]]]] = []
+
+    def lines(self, title: str, lines: list[str]) -> Self:
+        self.sections += [(title, [[line] for line in lines])] * bool(lines)
+        return self
+
+    def table(self, title: str, rows: list[list[str]]) -> Self:
+        """Columns with no entries are left out."""
+        columns = [column for column in zip(*rows) if any(column[1:])]
+        self.sections += [(title, [list(row) for row in zip(*columns)])] * bool(columns)
+        return self
+
+    def text(self) -> str:
+        blocks = []
+        for title, rows in self.sections:
+            widths = [max(map(len, column)) for column in zip(*rows)]
+            lines = ["  ".join(["", *map(str.ljust, row, widths)]).rstrip() for row in rows]
+            blocks.append("\n".join([title, *lines]))
+        return plain("\n\n".join(blocks))
+
+    def html(self) -> str:
+        parts = []
+        for title, rows in self.sections:
+            parts.append(f"<p><b>{html.escape(title)}</b></p><table>")
+            for number, row in enumerate(rows):
+                tag = "th" if number == 0 and len(row) > 1 else "td"
+                cells = (f'<{tag} style="text-align:left">{html.escape(c)}</{tag}>' for c in row)
+                parts.append(f"<tr>{''.join(cells)}</tr>")
+            parts.append("</table>")
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+class Printable(ABC):
+    @abstractmethod
+    def _sheet(self) -> Sheet: ...
+
+    def __str__(self) -> str:
+        return self._sheet().text()
+
+    def _repr_html_(self) -> str:
+        return self._sheet().html()
+
+
+def amount(scheme: Scheme, value: Any, length: int, time: int) -> str:
+    """A value, or one per axis, with its unit."""
+    text = " × ".join(f"{x:.6g}" for x in (value if hasattr(value, "__len__") else [value]))
+    unit = scheme.scope.unit(length, time) if length or time else ""
+    return f"{text} {unit.removeprefix('1')}".strip()
+
+
+def _with_molar(scheme: Scheme, value: float, length: int, time: int) -> str:
+    """A rate constant or K_d, also as a chemist writes it."""
+    text = amount(scheme, value, length, time)
+    if scheme.scope.style == "bare" or scheme.dim != 3 or not length:
+        return text
+    per_molar = (parse_unit(scheme.scope.length).value ** 3 * 1e3 * AVOGADRO) ** (length // 3)
+    value *= per_molar * parse_unit(scheme.scope.time).value ** time
+    return f"{text} = {value:.4g} {'/M' if length > 0 else 'M'}{'/s' * bool(time)}"
+
+
+def sum_text(weights: dict[str, int]) -> str:
+    terms = [
+        f"{'-' if weight < 0 else '+'} {f'{abs(weight)} ' * (abs(weight) != 1)}{name}"
+        for name, weight in weights.items()
+    ]
+    return " ".join(terms).removeprefix("+ ")
+
+
+def _constants(scheme: Scheme, step: Step) -> tuple[str, str]:
+    """Microscopic, and as measured in a dilute solution."""
+    powers = scheme.dim * (len(step.before) - 1), -1
+    first = scheme.steps[scheme.directions(step.reaction)[0]]
+    slowing = first.measured(scheme.diffusion) / first.constant if first.constant else 1.0
+    measured = _with_molar(scheme, step.constant * slowing, *powers)
+    if step.kernel is None or len(step.before) < 2:
+        return amount(scheme, step.rate, *powers), measured
+    own = {Kind.BALL: 0, Kind.GAUSSIAN: 3}.get(step.kernel.kind, scheme.dim)
+    limited = " (reaction-limited)" * constants.reaction_limited(step.kernel)
+    return amount(scheme, step.rate, own, -1), measured + limited
+
+
+def constants_table(scheme: Scheme) -> list[list[str]]:
+    rows = [["step", "kernel", "microscopic", "macroscopic", "K_d"]]
+    for number, reaction in enumerate(scheme.source.reactions):
+        steps, kd = [scheme.steps[n] for n in scheme.directions(number)], scheme.kd(number)
+        kernel = reaction.kernel.type if reaction.kernel else ""
+        if radius := getattr(reaction.kernel, "radius", None):
+            kernel += f", {amount(scheme, radius, 1, 0)}"
+        kernel += f", walls {reaction.walls}" * (reaction.walls != "reject")
+        if reaction.unbinding_radius:
+            kernel += f", unbinds at {amount(scheme, reaction.unbinding_radius, 1, 0)}"
+        power = scheme.dim * (len(steps[0].after) - len(steps[0].before))
+        constant = "" if math.isnan(kd) else _with_molar(scheme, kd, power, 0)
+        for step in steps:
+            label = step.label + f" in {step.region}" * bool(step.region)
+            rows.append([label, kernel, *_constants(scheme, step), constant])
+            kernel = constant = ""
+    return rows
+
+
+def mesh_lines(system: "System") -> list[str]:
+    scheme = system._scheme
+    shape, volume = " × ".join(map(str, system.shape)), amount(scheme, system.volume, scheme.dim, 0)
+    lines = [f"{shape} voxels of {amount(scheme, system.h, 1, 0)}; volume {volume}"]
+    if len(pieces := system.pieces) > 1:
+        lines.append(f"{len(pieces)} disconnected pieces; the largest holds {pieces[0] / sum(pieces):.2%}")
+    radii = {s.kernel.radius for s in scheme.steps if s.kernel and len(s.before) == 2} - {0}
+    ratios = ", ".join(f"{radius / max(system.h):.3g}" for radius in sorted(radii)[:10])
+    return lines + [f"ε/h = {ratios}"] * bool(radii)
+
+
+def describe_model(scheme: Scheme) -> Sheet:
+    domain = f"{scheme.dim}D {scheme.source.domain.shape}"
+    lines = [f"{domain} within {amount(scheme, scheme.high - scheme.low, 1, 0)}"]
+    if {face for pair in scheme.faces for face in pair} != {"reflect"}:
+        lines.append("faces: " + ", ".join("/".join(dict.fromkeys(pair)) for pair in scheme.faces))
+    lines += [f"region {name}: {shape.shape}" for name, shape in scheme.source.regions.items()]
+    species = [["name", "diffusion", "initial", "region"]] + [
+        [name, amount(scheme, scheme.diffusion[name], 2, -1), f"{count:,}", scheme.homes[name] or ""]
+        for name, count in zip(scheme.species, scheme.initial)
+    ]
+    parameters = [f"{name} = {value}" for name, value in scheme.source.parameters.items()]
+    sheet = Sheet().lines("Domain", lines).lines("Parameters", parameters)
+    return sheet.table("Species", species).table("Reactions", constants_table(scheme))
