@@ -8,6 +8,7 @@ from crdme.analysis.auditing import audit
 from crdme.analysis.convergence import converge
 from crdme.analysis.well_mixed import calibrate, equilibrium
 from crdme.errors import ModelError
+from crdme.files.exporting import export
 from crdme.files.loading import load
 from crdme.model.domains import (
     Ball,
@@ -24,6 +25,7 @@ from crdme.model.model import Model
 from crdme.model.reactions import Contact, Doi, Either, Gaussian, Line, Local, Reaction
 from crdme.model.species import Species
 from crdme.pair.interface import mean_reaction_time, solve_pair
+from crdme.plots.interface import plot
 from crdme.simulation import simulate
 from crdme.sweeping import sweep
 from crdme.system import discretize
@@ -33,5 +35,6 @@ __all__ = [
     "Ball", "Box", "Contact", "Cylinder", "Difference", "Doi", "Either", "Gaussian", "Image",
     "Intersection", "LevelSet", "Line", "Local", "Model", "ModelError", "Reaction", "Species",
     "Surface", "Union", "__version__", "audit", "bd", "calibrate", "converge", "discretize",
-    "equilibrium", "load", "mean_reaction_time", "simulate", "solve_pair", "sweep",
-]
+    "equilibrium", "export", "load", "mean_reaction_time", "plot", "simulate", "solve_pair",
+    "sweep",
+]  # fmt: skip

@@ -130,7 +130,9 @@ def mesh_lines(system: "System") -> list[str]:
     shape, volume = " × ".join(map(str, system.shape)), amount(scheme, system.volume, scheme.dim, 0)
     lines = [f"{shape} voxels of {amount(scheme, system.h, 1, 0)}; volume {volume}"]
     if len(pieces := system.pieces) > 1:
-        lines.append(f"{len(pieces)} disconnected pieces; the largest holds {pieces[0] / sum(pieces):.2%}")
+        lines.append(
+            f"{len(pieces)} disconnected pieces; the largest holds {pieces[0] / sum(pieces):.2%}"
+        )
     radii = {s.kernel.radius for s in scheme.steps if s.kernel and len(s.before) == 2} - {0}
     ratios = ", ".join(f"{radius / max(system.h):.3g}" for radius in sorted(radii)[:10])
     return lines + [f"ε/h = {ratios}"] * bool(radii)
@@ -143,7 +145,12 @@ def describe_model(scheme: Scheme) -> Sheet:
         lines.append("faces: " + ", ".join("/".join(dict.fromkeys(pair)) for pair in scheme.faces))
     lines += [f"region {name}: {shape.shape}" for name, shape in scheme.source.regions.items()]
     species = [["name", "diffusion", "initial", "region"]] + [
-        [name, amount(scheme, scheme.diffusion[name], 2, -1), f"{count:,}", scheme.homes[name] or ""]
+        [
+            name,
+            amount(scheme, scheme.diffusion[name], 2, -1),
+            f"{count:,}",
+            scheme.homes[name] or "",
+        ]
         for name, count in zip(scheme.species, scheme.initial)
     ]
     parameters = [f"{name} = {value}" for name, value in scheme.source.parameters.items()]

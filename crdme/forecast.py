@@ -25,6 +25,14 @@ class _Enough(Exception):
 class Forecast:
     seconds: dict[str, float]  # per run, for each sampler that can take the model
     molecules: float  # at most, at any time
+    mesh_bytes: int
+    species: int
+
+    def memory(self, runs: int, workers: int) -> float:
+        """Bytes: the interpreter and libraries, the mesh, the runs under way, and the counts."""
+        return (
+            3e8 + 3 * self.mesh_bytes + 200 * self.molecules * workers + 1600 * runs * self.species
+        )
 
     @property
     def fastest(self) -> str:
@@ -36,7 +44,8 @@ def forecast(system: System, t_end: float) -> Forecast:
     populations, fluxes = _mean_field(system._scheme, system.volume, (edges[1:] + edges[:-1]) / 2)
     with refusals():
         seconds = costs(system._network, np.diff(edges), populations, np.diff(edges) @ fluxes)
-    return Forecast(seconds, float(populations.sum(axis=1).max()))
+    mesh_bytes = sum(getattr(part, "nbytes", 0) for part in system._network.hops.geometry)
+    return Forecast(seconds, float(populations.sum(axis=1).max()), mesh_bytes, populations.shape[1])
 
 
 def _mean_field(scheme: Scheme, volume: float, times: Array) -> tuple[Array, Array]:

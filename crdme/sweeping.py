@@ -23,6 +23,7 @@ from crdme.system import System
 if TYPE_CHECKING:
     import xarray as xr
 
+METHODS = ("auto", "nrm", "thinning", "pair-clock", "bd", "bd-exact")
 MAX_POINTS = 10_000
 # The names that a result has for itself.
 _TAKEN = {"run", "time", "species", "reaction", "direction", "record_time", "x", "y", "z", "axis"}
@@ -63,14 +64,22 @@ def sweep(
         if name in _TAKEN:
             raise ModelError(f"parameters.{name}: a result uses this name; rename the parameter")
     if (size := math.prod(map(len, axes.values()))) > MAX_POINTS:
-        raise ModelError(f"parameters: a sweep of {size:,} points is past the limit of {MAX_POINTS:,}")
+        raise ModelError(
+            f"parameters: a sweep of {size:,} points is past the limit of {MAX_POINTS:,}"
+        )
     scheme = scheme_of(model)
     coordinates = {name: _coordinate(scheme, name, values) for name, values in axes.items()}
     given = {"t_end": t_end, "times": times, "runs": runs, "seed": seed, "record": record, "dt": dt}
     workers = arguments(scheme, workers=workers).workers
     handling = Handling(workers, progress, executor, checkpoint, checkpoint_every, output)
     requests = [
-        request_of(scheme_of(model.with_parameters(**dict(zip(axes, point)))), method, h, record_mean, given)
+        request_of(
+            scheme_of(model.with_parameters(**dict(zip(axes, point)))),
+            method,
+            h,
+            record_mean,
+            given,
+        )
         for point in itertools.product(*axes.values())
     ]
     for request in requests:
@@ -101,7 +110,10 @@ def _coordinate(scheme: Scheme, name: str, values: list[Any]) -> tuple[str, list
         except ModelError as error:
             raise ModelError(f"parameters.{name}: {error}") from None
         if unit is not None:
-            own = parse_unit(scope.length).value ** unit.length * parse_unit(scope.time).value ** unit.time
+            own = (
+                parse_unit(scope.length).value ** unit.length
+                * parse_unit(scope.time).value ** unit.time
+            )
             number = float(f"{number * unit.value / own:.15g}")
             attributes = {"units": scope.unit(unit.length, unit.time)}
         numbers.append(number)
@@ -111,14 +123,23 @@ def _coordinate(scheme: Scheme, name: str, values: list[Any]) -> tuple[str, list
 
 
 def _check_alike(first: Request, other: Request) -> None:
-    schedules = [(r.schedule.times.tolist(), r.schedule.record.tolist(), r.runs) for r in (first, other)]
+    schedules = [
+        (r.schedule.times.tolist(), r.schedule.record.tolist(), r.runs) for r in (first, other)
+    ]
     if schedules[0] != schedules[1]:
         raise ModelError("parameters: all the points of a sweep must have the same times and runs")
-    if len(first.schedule.record) and first.mesh and other.mesh and first.mesh.grid != other.mesh.grid:
+    if (
+        len(first.schedule.record)
+        and first.mesh
+        and other.mesh
+        and first.mesh.grid != other.mesh.grid
+    ):
         raise ModelError("record: needs the same mesh at all the points of a sweep")
 
 
-def _merge(parts: list["xr.Dataset | None"], coordinates: dict[str, Any], scheme: Scheme) -> "xr.Dataset":
+def _merge(
+    parts: list["xr.Dataset | None"], coordinates: dict[str, Any], scheme: Scheme
+) -> "xr.Dataset":
     """Runs that did not finish are NaN. Attributes that differ become variables."""
     import xarray as xr
 
@@ -139,7 +160,9 @@ def _merge(parts: list["xr.Dataset | None"], coordinates: dict[str, Any], scheme
     for name, (_, values, _) in reversed(coordinates.items()):
         groups = [filled[n : n + len(values)] for n in range(0, len(filled), len(values))]
         blank = {"molecule_species": -1}
-        filled = [xr.concat(g, name, data_vars="all", join="outer", fill_value=blank) for g in groups]
+        filled = [
+            xr.concat(g, name, data_vars="all", join="outer", fill_value=blank) for g in groups
+        ]
     result = filled[0].assign_coords(coordinates)
     result.attrs = {name: value for name, value in attributes.items() if name not in varying}
     return result

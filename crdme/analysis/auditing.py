@@ -50,7 +50,11 @@ class Audit(Printable):
             numbers = exchange.forward + exchange.backward
             rules = tuple(system._network.channels[n].rule for n in numbers)
             single = len(numbers) == 2 and len({scheme.steps[n].reaction for n in numbers}) == 1
-            key = (rules, max(scheme.steps[n].orderings for n in numbers)) if single else exchange.label
+            key = (
+                (rules, max(scheme.steps[n].orderings for n in numbers))
+                if single
+                else exchange.label
+            )
             if key not in alike:
                 alike[key] = imbalance(system, exchange)
             found.append(own := alike[key])
@@ -104,7 +108,9 @@ class Audit(Printable):
         sheet.table("Rate constants", constants_table(self._system._scheme))
         sheet.lines("Conserved totals", [f"{name} = {n:,}" for name, n in self.conserved.items()])
         kept = [f"Forward and backward fluxes agree to {self.violation:.1g}."] * self.balanced
-        return sheet.lines(f"Detailed balance: {'kept' if self.balanced else 'not kept'}", kept + self.reasons)
+        return sheet.lines(
+            f"Detailed balance: {'kept' if self.balanced else 'not kept'}", kept + self.reasons
+        )
 
     def __repr__(self) -> str:
         return str(self)

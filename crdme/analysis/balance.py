@@ -57,7 +57,9 @@ def imbalance(system: System, exchange: Exchange) -> Imbalance:
                 share = steps[number].constant / sum(steps[n].constant for n in own) / kernel.mass
                 keys = np.stack([*ends, np.searchsorted(some, events.sites)])
                 parts.append((keys, share * events.weights, np.full(keys.shape[1], side)))
-        worst[start : start + step] = _compare(*(np.concatenate(c, -1) for c in zip(*parts)), len(some))
+        worst[start : start + step] = _compare(
+            *(np.concatenate(c, -1) for c in zip(*parts)), len(some)
+        )
     if not worst.any():
         return Imbalance()
     where = np.unravel_index(sites[worst.argmax()], grid.shape)
@@ -93,7 +95,9 @@ def _rule(system: System, exchange: Exchange, number: int) -> Rule:
     apart = len({steps[n].reaction for n in exchange.forward + exchange.backward}) > 1
     if apart and len(exchange.left) == len(exchange.right) and rule.region < 0:
         rule = replace(rule, placement=Placement())  # a pair that stays a pair has no site
-    own = next(s for s in (step.reactants, step.products) if sorted(s) == sorted(_pair_of(exchange)))
+    own = next(
+        s for s in (step.reactants, step.products) if sorted(s) == sorted(_pair_of(exchange))
+    )
     if own != _pair_of(exchange):
         placement = replace(rule.placement, weight=1 - rule.placement.weight)
         rule = replace(rule, placement=placement, spaces=(*rule.spaces[1::-1], rule.spaces[2]))
@@ -115,7 +119,10 @@ def _sites(system: System, quadratures: list[Quadrature]) -> tuple[Offsets, NDAr
     grid, rules = system._grid, [quadrature.rule for quadrature in quadratures]
     spans = grid.span(max(max(rule.arms) for rule in rules))
     reach = max(rule.kernel.reach for rule in rules if rule.kernel)
-    layers = [sorted({*range(min(n + 1, side)), side // 2, side - 1}) for n, side in zip(spans, grid.shape)]
+    layers = [
+        sorted({*range(min(n + 1, side)), side // 2, side - 1})
+        for n, side in zip(spans, grid.shape)
+    ]
     boxed = np.ravel_multi_index(tuple(np.array(list(itertools.product(*layers))).T), grid.shape)
     rough = np.zeros(0, np.int64)
     middle = system._flat(tuple(side // 2 for side in grid.shape))
@@ -123,10 +130,14 @@ def _sites(system: System, quadratures: list[Quadrature]) -> tuple[Offsets, NDAr
         splits = [quadrature.split(np.arange(grid.voxels)) for quadrature in quadratures]
         rough = np.unique(np.concatenate([near for _, near in splits]))
         middle = np.concatenate([_thinned(clear, 9) for clear, _ in splits])
-    whole = _thinned(np.setdiff1d(boxed, rough), min(_EVENTS / np.prod(4.0 * grid.span(reach) + 1), 1000))
+    whole = _thinned(
+        np.setdiff1d(boxed, rough), min(_EVENTS / np.prod(4.0 * grid.span(reach) + 1), 1000)
+    )
     sites = np.unique(np.concatenate([whole, middle, _thinned(rough, _MOST_ROUGH_SITES)]))
     inner = ~np.isin(sites, rough)
-    for index, span, side, wraps in zip(np.unravel_index(sites, grid.shape), spans, grid.shape, grid.periodic):
+    for index, span, side, wraps in zip(
+        np.unravel_index(sites, grid.shape), spans, grid.shape, grid.periodic
+    ):
         inner &= wraps | (np.minimum(index, side - 1 - index) >= span)
     return sites, inner, min(points_per_site(len(rough), _EVENTS / 2), 1024)
 

@@ -74,12 +74,17 @@ def converge(
     spacings = _spacings(scheme, h)
     if "bd" in compare:
         study.sample("bd", continuous_request(scheme, study.observable.run, exact=run.dt is None))
-    for name, variant in {"": scheme, **({"rdme": _classic(scheme)} if "rdme" in compare else {})}.items():
+    for name, variant in {
+        "": scheme,
+        **({"rdme": _classic(scheme)} if "rdme" in compare else {}),
+    }.items():
         for number, widths in reversed(list(enumerate(spacings))):
             study.add((name, number), variant, widths, solve=method in (None, "auto"))
     sizes = np.array([widths.max() for widths in spacings])
     if study.requests:
-        return conduct(list(study.requests.values()), handling, lambda parts: study.result(sizes, parts))
+        return conduct(
+            list(study.requests.values()), handling, lambda parts: study.result(sizes, parts)
+        )
     result = study.result(sizes, [])
     if output is not None:
         results.write(result, output)
@@ -102,7 +107,13 @@ def _classic(scheme: Scheme) -> Scheme:
     classic, local = copy.copy(scheme), Kernel(Kind.LOCAL, 0.0, scheme.dim)
     classic.exclusions = {}
     classic.steps = [
-        replace(step, kernel=local, rate=step.constant * step.orderings, walls=Walls.REJECT, contact=False)
+        replace(
+            step,
+            kernel=local,
+            rate=step.constant * step.orderings,
+            walls=Walls.REJECT,
+            contact=False,
+        )
         if step.kernel
         else step
         for step in scheme.steps
@@ -117,7 +128,9 @@ class _Study:
         self.solved: dict[Any, float] = {}
 
     def sample(self, key: Any, request: Request) -> None:
-        self.requests[key] = replace(request, halts=self.observable.halts, stream=len(self.requests))
+        self.requests[key] = replace(
+            request, halts=self.observable.halts, stream=len(self.requests)
+        )
 
     def add(self, key: Any, scheme: Scheme, h: Array, solve: bool) -> None:
         from crdme.pair.problem import Unsolvable

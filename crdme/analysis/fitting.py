@@ -108,5 +108,7 @@ def _noisy(h: Array, values: Array, errors: Array) -> Fit | None:
         limits = y_mean - slopes * x_mean
         variance = 1 / weights.sum() + x_mean[best] ** 2 / (x[best] ** 2 @ weights)
         swing = abs(limits[misfit < misfit[best] + 1] - limits[best]).max()
-        return _converges(_ORDERS[best], (high - low) / 4, limits[best], math.hypot(swing, variance**0.5))
+        return _converges(
+            _ORDERS[best], (high - low) / 4, limits[best], math.hypot(swing, variance**0.5)
+        )
     return None

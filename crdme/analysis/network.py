@@ -87,7 +87,9 @@ def conserved(scheme: Scheme) -> list[dict[str, int]]:
     if scheme.absorbing:
         mobile = [scheme.diffusion[name] > 0 for name in scheme.species]
         change = np.vstack([change, np.eye(len(mobile), dtype=np.int64)[mobile]])
-    sums = [sorted((order[n], w) for n, w in found.items()) for found in dependencies(change.T[order])]
+    sums = [
+        sorted((order[n], w) for n, w in found.items()) for found in dependencies(change.T[order])
+    ]
     return [{scheme.species[n]: weight for n, weight in found} for found in sorted(sums)]
 
 

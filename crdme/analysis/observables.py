@@ -48,8 +48,14 @@ class Observable:
         given = self.measure(result)
         values = np.asarray(given)
         shaped = self.halts or values.shape in ((), (result.sizes["run"],))
-        if values.dtype.kind not in "biuf" or not shaped or getattr(given, "dims", ()) not in ((), ("run",)):
-            raise ModelError(f"observable: must return one number, or one per run, not {shown(given)}")
+        if (
+            values.dtype.kind not in "biuf"
+            or not shaped
+            or getattr(given, "dims", ()) not in ((), ("run",))
+        ):
+            raise ModelError(
+                f"observable: must return one number, or one per run, not {shown(given)}"
+            )
         return values.astype(float)
 
 
@@ -62,7 +68,9 @@ def observable_of(scheme: Scheme, given: Any, run: Run, timed: bool) -> Observab
         return Observable(getattr(given, "__name__", "observable").strip("<>"), "", run, given)
     if given not in [REACTION_TIME, *scheme.species]:
         raise ModelError("observable: " + unknown("name", given, [REACTION_TIME, *scheme.species]))
-    end = Schedule.of(scheme, run).times[-1] if timed or given != REACTION_TIME else _horizon(scheme)
+    end = (
+        Schedule.of(scheme, run).times[-1] if timed or given != REACTION_TIME else _horizon(scheme)
+    )
     run = Run.model_construct(**dict(run) | {"t_end": None, "times": (end,), "record": None})
     if given == REACTION_TIME:
         unit = scheme.scope.unit(0, 1)
@@ -81,7 +89,9 @@ def _horizon(scheme: Scheme) -> float:
     counts = dict(zip(scheme.species, scheme.initial.tolist()))
     volume, total = scheme.volume(), 0.0
     for step in scheme.steps:
-        ways = math.prod(counts[name] - step.reactants[:n].count(name) for n, name in enumerate(step.reactants))
+        ways = math.prod(
+            counts[name] - step.reactants[:n].count(name) for n, name in enumerate(step.reactants)
+        )
         constant = step.measured(scheme.diffusion) or step.constant
         total += constant * ways * volume ** (1 - len(step.before))
     if total <= 0:

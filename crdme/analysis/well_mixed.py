@@ -97,7 +97,9 @@ def _parts(scheme: Scheme) -> list[list[Exchange]]:
     for step, written in ((s, scheme.source.reactions[s.reaction]) for s in scheme.steps):
         if step.contact or step.walls == Walls.REFLECT or written.unbinding_radius:
             cause = "excludes volume" if step.contact else "breaks detailed balance"
-            message = f"{written.equation} {cause}, so runs will not reach the well-mixed equilibrium"
+            message = (
+                f"{written.equation} {cause}, so runs will not reach the well-mixed equilibrium"
+            )
             warnings.warn(message, stacklevel=3)
             break
     parts = networkx.connected_components(graph)
@@ -122,7 +124,9 @@ class _Part:
             change, room = self.change[0], start - self.needs[0].min(axis=0)
             if (room < 0).any():
                 return start[None]
-            back, forth = ((room // np.maximum(abs(change), 1))[s * change > 0].min() for s in (1, -1))
+            back, forth = (
+                (room // np.maximum(abs(change), 1))[s * change > 0].min() for s in (1, -1)
+            )
             return start + np.arange(-back, forth + 1)[:, None] * change
         layers, size = [start[None][:0], start[None]], 1
         while len(last := layers[-1]):
@@ -183,7 +187,9 @@ class _Part:
                 counts = self.states[origin]
                 ways = np.where(needs > 0, counts, 1.0) * np.where(needs > 1, counts - 1, 1)
                 target = order[np.searchsorted(keys[order], _keys(counts + sign * change))]
-                flows += sparse.csc_array((rate * ways.prod(axis=1), (target, origin)), (size, size))
+                flows += sparse.csc_array(
+                    (rate * ways.prod(axis=1), (target, origin)), (size, size)
+                )
         outflow = flows.sum(axis=0)
         step = splu(sparse.diags_array(outflow * (1 + 1e-13) + 1e-300).tocsc() - flows)
         chances = np.ones(size)

@@ -27,6 +27,11 @@ def extra(module: str, name: str) -> Any:
         ) from None
 
 
+def resolve_path(folder: Path, file: str) -> str:
+    """Relative to the model file, also where it was written with Windows separators."""
+    return str(folder / (file if os.path.exists(folder / file) else file.replace("\\", "/")))
+
+
 def stamp(path: PathLike, limit: int) -> tuple[str, int, int]:
     """Check that a file can be read, and identify its present contents."""
     try:

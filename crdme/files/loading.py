@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from crdme.errors import ModelError, shown, unknown
-from crdme.files.access import PathLike, read_text
+from crdme.files.access import PathLike, read_text, resolve_path
 from crdme.model.model import Model
 
 # What word processors and web pages put in place of a quote, a space or a minus sign.
@@ -58,11 +58,6 @@ def _parse(text: str) -> dict[str, Any]:
             elif "\\" in line:
                 message += "\n  Write a path with / or in single quotes"
         raise ModelError(message) from None
-
-
-def resolve_path(folder: Path, file: str) -> str:
-    """Relative to the model file, also where it was written with Windows separators."""
-    return str(folder / (file if os.path.exists(folder / file) else file.replace("\\", "/")))
 
 
 def _anchor(data: dict[str, Any], folder: Path) -> None:

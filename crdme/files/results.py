@@ -1,9 +1,10 @@
 """Result files: netCDF-4 that plain xarray opens."""
 
+import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from crdme.errors import ModelError
+from crdme.errors import ModelError, shown
 from crdme.files.access import PathLike, reading, replacing, stamp
 
 if TYPE_CHECKING:
@@ -13,6 +14,12 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 _CHUNK_SIDE = 64
+_OWNERS = {  # the variables that are drawn or exported, by their dimensions
+    "run": {"counts", "voxel_counts", "positions", "molecule_species"},
+    "time": {"counts"},
+    "record_time": {"voxel_counts", "voxel_mean", "positions", "molecule_species"},
+    "species": {"counts", "voxel_counts", "voxel_mean"},
+}
 
 
 def write(result: "xr.Dataset", path: PathLike, fields: Sequence["Field"] = ()) -> None:
@@ -47,6 +54,13 @@ def write(result: "xr.Dataset", path: PathLike, fields: Sequence["Field"] = ()) 
                     variable[index] = block
 
 
+def is_result(path: PathLike) -> bool:
+    """By its first bytes, which are HDF5's."""
+    stamp(path, 2**63)
+    with reading(path, "a file"), open(path, "rb") as file:
+        return file.read(4) == b"\x89HDF"
+
+
 def read(path: PathLike) -> "xr.Dataset":
     """Values are read from the file only when they are used."""
     import xarray as xr
@@ -58,4 +72,38 @@ def read(path: PathLike) -> "xr.Dataset":
         raise ModelError(f"{path} is not a crdme result")
     if version > FORMAT_VERSION:
         raise ModelError(f"{path} has format version {version}; it needs a newer crdme")
+    return result
+
+
+def as_result(source: Any) -> "xr.Dataset":
+    """From a Dataset or a path. A selection of one run or one frame gets that dimension back."""
+    import xarray as xr
+
+    if isinstance(source, str | os.PathLike):
+        return read(source)
+    if not isinstance(source, xr.Dataset) or "model" not in source.attrs:
+        raise ModelError(f"expected a crdme result or the path of one, not {shown(source)}")
+    for dim in sorted(_OWNERS.keys() & {*source.coords} - {*source.dims}):
+        owners = _OWNERS[dim] & source.data_vars.keys()
+        spread = {name: source[name].reset_coords(drop=True).expand_dims(dim) for name in owners}
+        value = source[dim]
+        source = (
+            source.drop_vars(dim)
+            .assign(spread)
+            .assign_coords({dim: (dim, [value.item()], value.attrs)})
+        )
+    return source
+
+
+def swept(result: "xr.Dataset") -> list[str]:
+    """The parameters that a sweep's result has dimensions for."""
+    dims = result["counts"].dims if "counts" in result else ()
+    return [str(dim) for dim in dims if dim not in ("run", "time", "species")]
+
+
+def one_point(result: "xr.Dataset") -> "xr.Dataset":
+    if names := swept(result):
+        raise ModelError(
+            f"this is a sweep; choose one point of it, with result.sel({names[0]}=...)"
+        )
     return result

@@ -49,7 +49,10 @@ class Equation:
         table = exclusion(problem.radius, tuple(grid.h))
         apart = np.array(grid.distances(problem.offsets, table.free.shape))
         self.free = table.free[tuple(apart)]
-        for turned, mover, other in (False, self.first, self.second), (True, self.second, self.first):
+        for turned, mover, other in (
+            (False, self.first, self.second),
+            (True, self.second, self.first),
+        ):
             gaps, free = (apart.swapaxes(1, 2), self.free.T) if turned else (apart, self.free)
             for axis, faces in enumerate(mover.faces):
                 nearer = np.minimum(gaps[:, faces.lower], gaps[:, faces.upper])
@@ -124,12 +127,16 @@ class Equation:
         mean = self.reactivity.sum() / self.measure[pairs].sum()
         diagonal = self._diagonal() + shift * self.measure[pairs]
         modal = _inverse([self.first, self.second], mean + shift)
-        parts.append((pairs, modal, _reciprocal(diagonal) * (not modal or bool(self.problem.radius))))
+        parts.append(
+            (pairs, modal, _reciprocal(diagonal) * (not modal or bool(self.problem.radius)))
+        )
         if self.complex:
             bound, mean = slice(self.pairs, None), self._release.sum() / self._bound_measure.sum()
             diagonal = self._scale * self.complex.stiffness.diagonal() + self._release
             modal = _inverse([self.complex], mean + shift, self._scale)
-            parts.append((bound, modal, _reciprocal(diagonal + shift * self._bound_measure) * (not modal)))
+            parts.append(
+                (bound, modal, _reciprocal(diagonal + shift * self._bound_measure) * (not modal))
+            )
 
         def precondition(r: Array) -> Array:
             r, out = r * self.live, np.empty_like(r)
@@ -176,4 +183,6 @@ def _inverse(walkers: list[Walker], shift: float, scale: float = 1.0) -> Map | N
     total = np.maximum(sum(np.ix_(*rates)), 0) + shift
     factors = _reciprocal(scale * total)
     backward = [vectors.T for vectors in modes]
-    return lambda r: contract(contract(r.reshape(total.shape), backward) * factors, list(modes)).ravel()
+    return lambda r: contract(
+        contract(r.reshape(total.shape), backward) * factors, list(modes)
+    ).ravel()

@@ -24,7 +24,9 @@ def mean_reaction_time(model: Model, h: Any = None) -> float:
     return mean_time(discretize(model, h))
 
 
-def solve_pair(model: Model, t_end: Any = None, *, h: Any = None, times: Any = None) -> "xr.Dataset":
+def solve_pair(
+    model: Model, t_end: Any = None, *, h: Any = None, times: Any = None
+) -> "xr.Dataset":
     """The master equation of two molecules, or of their one complex, with no sampling.
 
     Over time, `bound` is the chance that they are in the complex (or have reacted, if there is no
@@ -45,7 +47,10 @@ def solve_pair(model: Model, t_end: Any = None, *, h: Any = None, times: Any = N
     apart, bound, reacted = course(equation, times).T
     if equation.complex:
         apart, reacted = course(Equation(problem, unbinds=False), times)[:, 0], bound
-    variables = {"survival": ("time", np.minimum(apart, 1)), "bound": ("time", np.minimum(reacted, 1))}
+    variables = {
+        "survival": ("time", np.minimum(apart, 1)),
+        "bound": ("time", np.minimum(reacted, 1)),
+    }
     return xr.Dataset(
         variables | {"steady_bound": ((), steady_bound(equation))},
         {"time": ("time", times, units(scheme, 0, 1))},

@@ -73,7 +73,10 @@ def cast_of(scheme: Scheme, whole_course: bool) -> Cast:
             all(step.reactants.count(name) <= group.count(name) for name in step.reactants)
             for group in groups
         )
-        if possible and (n not in binding + unbinding or sorted(step.products) in [pair] * bool(outcomes and n in binding)):
+        if possible and (
+            n not in binding + unbinding
+            or sorted(step.products) in [pair] * bool(outcomes and n in binding)
+        ):
             raise Unsolvable(f"the two-molecule solver cannot take the reaction {step.label}")
     first, second = sorted(pair, key=lambda name: scheme.diffusion[name] == 0)
     return Cast((first, second), binding, bound if unbinding else None, unbinding, starts_bound)
@@ -87,7 +90,10 @@ class Problem:
         self.relative = not self.mesh.cut and all(self.mesh.grid.periodic)
         self.anchor = 0 if self.relative else self._anchor()
         spaces = [system._space(name) for name in cast.pair]
-        self.shape = self.mesh.size(spaces[0]), self.mesh.size(spaces[1]) if self.anchor is None else 1
+        self.shape = (
+            self.mesh.size(spaces[0]),
+            self.mesh.size(spaces[1]) if self.anchor is None else 1,
+        )
         hard = whole_course or self.mesh.cut or self.radius
         if (size := math.prod(self.shape)) > (limit := MAX_HARD_STATES if hard else MAX_STATES):
             raise Unsolvable(
@@ -117,7 +123,9 @@ class Problem:
         """The second molecule's cell, if it never leaves it, bound or free."""
         scheme, cast = self.scheme, self.cast
         held = [cast.pair[1], *filter(None, [cast.bound])]
-        if any(scheme.diffusion[name] or scheme.homes[name] != scheme.homes[held[0]] for name in held):
+        if any(
+            scheme.diffusion[name] or scheme.homes[name] != scheme.homes[held[0]] for name in held
+        ):
             return None
         for step in (scheme.steps[n] for n in cast.binding + cast.unbinding if cast.bound):
             spot = dict(step.before + step.after)[held[0]]
@@ -175,7 +183,10 @@ class Problem:
         if self.anchor is not None and not self.relative:
             held = tuple(self.second.voxels[:, 0].tolist())
             span = grid.span(self.system._network.channels[number].rule.arms[orders[0] > 0])
-            around = [np.unique(np.arange(i - n, i + n + 1) % s) for i, n, s in zip(held, span, grid.shape)]
+            around = [
+                np.unique(np.arange(i - n, i + n + 1) % s)
+                for i, n, s in zip(held, span, grid.shape)
+            ]
             sites = np.ravel_multi_index(np.ix_(*around), grid.shape).ravel()
             wanted[orders[0] > 0] = held if len(orders) == 1 else None  # type: ignore[call-overload]
         elif (size := len(sites) * np.prod(4.0 * grid.span(step.kernel.reach) + 1)) > MAX_EVENTS:
@@ -188,7 +199,10 @@ class Problem:
             rough = self.system._quadrature(number).split(sites)[1]
         parts = []
         for start in range(0, len(sites), _SITES_AT_ONCE):
-            some, points = sites[start : start + _SITES_AT_ONCE], points_per_site(len(rough), _POINTS)
+            some, points = (
+                sites[start : start + _SITES_AT_ONCE],
+                points_per_site(len(rough), _POINTS),
+            )
             events = self.system._events(number, some, points, *wanted)
             for turn in orders:
                 parts.append(sparse.coo_array(self._entries(events, turn), shape))

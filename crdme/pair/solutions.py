@@ -27,7 +27,11 @@ def mean_time(system: System) -> float:
     if not equation.losses.any():
         return float(equation.measure @ dwelling)
     chance = equation.reactivity @ dwelling
-    return float(equation.reactivity @ solve(equation.measure * dwelling) / chance) if chance else math.inf
+    return (
+        float(equation.reactivity @ solve(equation.measure * dwelling) / chance)
+        if chance
+        else math.inf
+    )
 
 
 def course(equation: Equation, times: Array) -> Array:
@@ -37,7 +41,9 @@ def course(equation: Equation, times: Array) -> Array:
     readings[0, : equation.pairs] = equation.measure[: equation.pairs]
     readings[1, equation.pairs :] = equation.measure[equation.pairs :]
     readings[2, : equation.pairs] = equation.reactivity
-    u = np.divide(equation.start, equation.measure, np.zeros(readings.shape[1]), where=equation.live)
+    u = np.divide(
+        equation.start, equation.measure, np.zeros(readings.shape[1]), where=equation.live
+    )
     values, left = np.tile([*readings[:2] @ u, 0], (len(times), 1)), times > 0
     while left.any() and u.any():
         now = left & (times >= times[left].max() / _SPAN)
@@ -82,12 +88,19 @@ def steady_bound(equation: Equation) -> float:
     pairs, grid = equation.pairs, equation.problem.mesh.grid
     if not equation.complex:
         equation.live &= equation.reaches(equation.reactivity)
-        return float(equation.reactivity @ equation.solver(0.0, 1e-9)(equation.start * equation.live))
-    steps, walkers = equation.problem.scheme.steps, (equation.first, equation.second, equation.complex)
+        return float(
+            equation.reactivity @ equation.solver(0.0, 1e-9)(equation.start * equation.live)
+        )
+    steps, walkers = (
+        equation.problem.scheme.steps,
+        (equation.first, equation.second, equation.complex),
+    )
     rates: list[Any] = [walker.diffusion / max(grid.size) ** 2 for walker in walkers]
     rates.append(sum(steps[number].rate for number in equation.problem.cast.unbinding))
     solve = equation.solver(min(filter(None, rates)) / 30, 1e-6)
-    u = np.divide(equation.start, equation.measure, np.zeros(len(equation.start)), where=equation.live)
+    u = np.divide(
+        equation.start, equation.measure, np.zeros(len(equation.start)), where=equation.live
+    )
     for _ in range(200):
         u = u - (change := solve(equation.apply(u)))
         if not (equation.losses.any() or equation.complex.drains.any()):

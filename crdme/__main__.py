@@ -1,0 +1,3 @@
+from crdme.cli.main import main
+
+main()

@@ -1,0 +1,36 @@
+"""The entry point: errors and warnings as plain lines, and the exit codes."""
+
+import sys
+import warnings
+from typing import Any, NoReturn
+
+from crdme.cli.commands import app
+from crdme.display import plain
+from crdme.errors import ModelError
+
+
+def _say(kind: str, message: object) -> None:
+    print(plain(f"crdme: {kind}: {message}"), file=sys.stderr)
+
+
+def _warn(message: Warning | str, *rest: Any, **more: Any) -> None:
+    _say("warning", message)
+
+
+def _fail(message: object) -> NoReturn:
+    _say("error", message)
+    sys.exit(2)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Exits with 0, with 2 for bad input, or with 130 after Ctrl-C."""
+    for stream in sys.stdout, sys.stderr:  # a legacy code page has no ε
+        getattr(stream, "reconfigure", lambda errors: None)(errors="replace")
+    with warnings.catch_warnings():
+        warnings.showwarning = _warn
+        try:
+            app(arguments, prog_name="crdme")
+        except ModelError as error:
+            _fail(error)
+        except MemoryError:
+            _fail("out of memory. Use a larger h, or fewer runs, molecules or frames")

@@ -1,0 +1,67 @@
+"""A result's recorded frames as fields over voxels, read one at a time."""
+
+import numpy as np
+import xarray as xr
+
+from crdme.ensemble.fields import AXES
+from crdme.errors import ModelError
+from lattice.shapes import Array
+
+_BINS = 40  # along the longest side, for positions
+
+
+class Frames:
+    """Positions from Brownian dynamics are counted in bins that span them."""
+
+    def __init__(self, result: xr.Dataset) -> None:
+        if "record_time" not in result.dims:
+            raise ModelError("this result holds no frames. Run it with record= or --record")
+        self.result = result
+        if "positions" in result:
+            ends = [
+                self._points(run, frame) for run in range(result.sizes["run"]) for frame in (0, -1)
+            ]
+            points = np.concatenate(ends)
+            points = points[np.isfinite(points[:, 0])]
+            low, high = (
+                (points.min(axis=0), points.max(axis=0))
+                if len(points)
+                else np.zeros((2, points.shape[1]))
+            )
+            width = (high - low).max() / _BINS or 1.0
+            self.edges = [
+                a + width * np.arange(max(np.ceil((b - a) / width), 1) + 1)
+                for a, b in zip(low, high)
+            ]
+        else:
+            widths = result.attrs["h"] if "h" in result.attrs else result["h_used"].to_numpy()
+            centres = [result[name].to_numpy() for name in AXES[: len(widths)]]
+            self.edges = [np.append(x - h / 2, x[-1] + h / 2) for x, h in zip(centres, widths)]
+
+    def _points(self, run: int, frame: int) -> Array:
+        return self.result["positions"].isel(run=run, record_time=frame).to_numpy()
+
+    def fractions(self) -> dict[str, Array]:
+        """The open share of each voxel, for the domain and then each region; none for a box."""
+        if "open_fraction" not in self.result:
+            return {}
+        return dict(zip(self.result["region"].values, self.result["open_fraction"].to_numpy()))
+
+    def mean(self, species: str, frame: int) -> Array:
+        """Molecules per voxel, over the runs that reached this frame."""
+        result = self.result
+        if "voxel_mean" in result:
+            return result["voxel_mean"].sel(species=species).isel(record_time=frame).to_numpy()
+        total, runs = np.zeros([len(edges) - 1 for edges in self.edges]), 0
+        for run in range(result.sizes["run"]):
+            at = {"run": run, "record_time": frame}
+            if "positions" in result:
+                own = result["molecule_species"].isel(at).to_numpy() == list(
+                    result["species"].values
+                ).index(species)
+                counts = np.histogramdd(self._points(run, frame)[own], self.edges)[0]
+            else:
+                counts = result["voxel_counts"].sel(species=species).isel(at).to_numpy()
+            if counts.flat[0] >= 0:
+                total, runs = total + counts, runs + 1
+        return total / (runs or np.nan)

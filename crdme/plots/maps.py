@@ -1,0 +1,166 @@
+"""Fields over the domain: slices, projections, their animation, and the unbinding map."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.animation import FuncAnimation
+from matplotlib.axes import Axes
+
+from crdme.analysis.auditing import Audit
+from crdme.ensemble.fields import AXES, WHOLE_DOMAIN
+from crdme.errors import ModelError, unknown
+from crdme.files.frames import Frames
+from crdme.plots.canvas import Canvas, axis_title, chosen_species, label, literal, titled
+from lattice.shapes import Array
+
+_MOST_PANELS = 6
+
+
+@dataclass
+class View:
+    """How a field over the voxels becomes a flat picture: cut at one layer of an axis, or, with
+    no layer, summed along it."""
+
+    edges: list[Array]
+    unit: str
+    axis: int | None = None
+    layer: int | None = None
+
+    @classmethod
+    def of(cls, edges: list[Array], unit: str, axis: str, at: float | None, cut: bool) -> "View":
+        if axis not in AXES:
+            raise ModelError(unknown("axis", axis, AXES))
+        if len(edges) == 2:
+            return cls(edges, unit)
+        along = edges[number := AXES.index(axis)]
+        if at is not None and not along[0] <= at <= along[-1]:
+            raise ModelError(f"at: {at:g} is outside the domain, {along[0]:g} to {along[-1]:g}")
+        layer = (len(along) - 1) // 2 if at is None else np.searchsorted(along[1:-1], at, "right")
+        return cls(edges, unit, number, int(layer) if cut else None)
+
+    @property
+    def summed(self) -> bool:
+        return self.axis is not None and self.layer is None
+
+    @property
+    def place(self) -> str:
+        if self.axis is None or self.layer is None:
+            return "" if self.axis is None else f"summed along {AXES[self.axis]}"
+        middle = self.edges[self.axis][self.layer : self.layer + 2].mean()
+        return f"{AXES[self.axis]} = {middle:.4g} {self.unit}".strip()
+
+    def flat(self, field: Array, reduce: Callable[..., Array] = np.sum) -> Array:
+        if self.axis is None:
+            return field
+        return reduce(field, self.axis) if self.layer is None else field.take(self.layer, self.axis)
+
+    def draw(self, axes: Axes, picture: Array, fractions: list[Array], title: str) -> Any:
+        """With the outline of the domain, and dashed ones of its regions."""
+        shown = [n for n in range(len(self.edges)) if n != self.axis]
+        x, y = (self.edges[n] for n in shown)
+        extent = x[0], x[-1], y[0], y[-1]
+        image = axes.imshow(picture.T, origin="lower", extent=extent, interpolation="nearest")
+        centres = [np.append(e, 2 * e[-1] - e[-2]) - (e[1] - e[0]) / 2 for e in (x, y)]
+        for number, fraction in enumerate(fractions):
+            if (padded := np.pad(self.flat(fraction, np.max), 1)).max() > 0.5:
+                style = {"colors": "tab:red" if number else "black", "linewidths": 1.0}
+                style |= {"linestyles": "--" if number else "-", "zorder": 2 + (number == 0)}
+                axes.contour(*centres, padded.T, [0.5], **style)
+        axes.set(xlim=extent[:2], ylim=extent[2:])
+        label(axes, titled(AXES[shown[0]], self.unit), titled(AXES[shown[1]], self.unit), title)
+        return image
+
+    def panels(self, count: int) -> tuple[Canvas, list[Axes]]:
+        width, height = (np.ptp(e) for n, e in enumerate(self.edges) if n != self.axis)
+        rows, columns = -(-count // 3), min(count, 3)
+        figure = Canvas(
+            0.6 + 4.2 * columns, 0.5 + (0.8 + 2.7 * np.clip(height / width, 0.3, 2)) * rows
+        )
+        return figure, [figure.add_subplot(rows, columns, n + 1) for n in range(count)]
+
+
+class Densities:
+    """One panel per species, of the mean over the result's runs."""
+
+    def __init__(
+        self, result: xr.Dataset, species: Any, axis: str, at: float | None, cut: bool
+    ) -> None:
+        self.frames, self.result = Frames(result), result
+        self.names = chosen_species(result, species)[: None if species else _MOST_PANELS]
+        self.view = view = View.of(
+            self.frames.edges, result.attrs.get("length_unit", ""), axis, at, cut
+        )
+        self.fractions = self.frames.fractions()
+        model = json.loads(result.attrs["model"])
+        self.homes = {item["name"]: item.get("region", WHOLE_DOMAIN) for item in model["species"]}
+        self.figure, panels = view.panels(len(self.names))
+        self.images = []
+        power = len(view.edges) - view.summed
+        unit = (
+            f"molecules/{view.unit}^{power}"
+            if view.unit
+            else f"molecules per unit {'area' if power == 2 else 'volume'}"
+        )
+        for name, axes in zip(self.names, panels):
+            self.images.append(
+                view.draw(axes, self._picture(name, 0), [*self.fractions.values()], name)
+            )
+            bar = self.figure.colorbar(self.images[-1], ax=axes, shrink=0.85)
+            bar.set_label(titled("density", unit), parse_math=False)
+        self.title = literal(self.figure.suptitle(" ", fontsize="medium"))
+
+    def _picture(self, name: str, frame: int) -> Array:
+        view = self.view
+        size = np.prod(
+            [e[1] - e[0] for n, e in enumerate(view.edges) if not (view.summed and n == view.axis)]
+        )
+        share: Any = 1.0
+        if self.fractions:
+            share = view.flat(self.fractions[self.homes[name]], np.max)
+            share = np.where(share > 0, 1.0 if view.summed else share, np.nan)
+        return view.flat(self.frames.mean(name, frame)) / size / share
+
+    def scale(self, frames: list[int]) -> None:
+        """One colour scale for these frames. A molecule in a sliver of a voxel must not set it."""
+        for name, image in zip(self.names, self.images):
+            pictures = (self._picture(name, frame) for frame in frames)
+            tops = [np.quantile(p[p > 0], 0.99) for p in pictures if (p > 0).any()]
+            image.set_clim(0, np.quantile(tops, 0.8) if tops else 1)
+
+    def show(self, frame: int) -> Canvas:
+        for name, image in zip(self.names, self.images):
+            image.set_data(self._picture(name, frame).T)
+        time = self.result["record_time"]
+        moment = f"t = {float(time[frame]):.4g} {time.attrs.get('units', '')}".strip()
+        runs = self.result.sizes.get("run", 1)
+        parts = moment, self.view.place, f"mean of {runs:,} runs" * (runs > 1)
+        self.title.set_text(", ".join(filter(None, parts)))
+        return self.figure
+
+    def animation(self) -> FuncAnimation:
+        count = self.result.sizes["record_time"]
+        self.scale(list(range(count - 1, -1, -max(count // 10, 1))))
+        self.show(0).draw_without_rendering()
+        self.figure.set_layout_engine("none")  # so that the panels hold still
+        return FuncAnimation(self.figure, self.show, count, interval=100)  # type: ignore[arg-type]
+
+
+def unbinding(audit: Audit, reaction: int, axis: str, at: float | None) -> Canvas:
+    rates, system = audit.unbinding_map(reaction), audit._system
+    grid, mesh = system._grid, system._mesh
+    edges = [
+        np.linspace(low, low + size, n + 1)
+        for low, size, n in zip(grid.origin, grid.size, grid.shape)
+    ]
+    view = View.of(edges, system._scheme.scope.unit(1, 0), axis, at, cut=True)
+    figure, (axes,) = view.panels(1)
+    fractions = [mesh.fractions(space) for space in range(len(mesh.spaces))]
+    image = view.draw(axes, view.flat(rates.to_numpy()), fractions, view.place)
+    image.set_clim(0, None)
+    bar = figure.colorbar(image, ax=axes, shrink=0.85)
+    bar.set_label(axis_title(rates, rates.attrs["long_name"]), parse_math=False)
+    return figure
