@@ -1,7 +1,5 @@
 """What a run is likely to cost, from the mean-field rate equations."""
 
-import contextlib
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,11 +12,8 @@ from ssa.costs import costs
 from ssa.engine import MAX_MOLECULES
 
 _STEPS = 12
-_MOST_EVALUATIONS = 5000
-
-
-class _Enough(Exception):
-    pass
+_MOST_STEPS = 500
+_MOST_SPECIES = 200  # a larger network is taken to keep its initial populations
 
 
 @dataclass(frozen=True)
@@ -60,23 +55,30 @@ def _mean_field(scheme: Scheme, volume: float, times: Array) -> tuple[Array, Arr
         own = scheme.directions(number)
         if (step := scheme.steps[own[0]]).constant:
             constants[own] *= step.measured(scheme.diffusion) / step.constant
-    change, evaluations = scheme.stoichiometry.astype(float), iter(range(_MOST_EVALUATIONS))
+    change = scheme.stoichiometry.T.astype(float)
 
-    def flux(counts: Array) -> Array:
-        return constants * np.append(np.clip(counts, 0, MAX_MOLECULES), 1)[pairs].prod(axis=1)
+    def factors(counts: Array) -> Array:
+        return np.append(counts, 1)[pairs]
 
-    def slope(time: float, counts: Array) -> Array:
-        if next(evaluations, None) is None:
-            raise _Enough
-        return flux(counts) @ change
-
-    from scipy.integrate import LSODA
-
-    with contextlib.suppress(_Enough), warnings.catch_warnings(action="ignore"):
-        solver = LSODA(slope, 0, populations[0].copy(), times[-1], rtol=1e-2, atol=1e-2)
-        while solver.status == "running":
-            start = solver.t
-            solver.step()
-            populations[times > start] = solver.y
-    populations = np.clip(np.nan_to_num(populations), 0, MAX_MOLECULES)
-    return populations, np.array([flux(counts).sum() for counts in populations])
+    if len(index) <= _MOST_SPECIES:
+        counts, now, step_size = populations[0].copy(), 0.0, times[0]
+        for _ in range(_MOST_STEPS):  # linearly implicit Euler; scipy would take longer to load
+            slopes = np.zeros((len(pairs), len(index) + 1))
+            partials = constants[:, None] * factors(counts)[:, ::-1]
+            np.add.at(slopes, (np.arange(len(pairs))[:, None], pairs), partials)
+            matrix = np.eye(len(index)) / step_size - change @ slopes[:, :-1]
+            drift = change @ (constants * factors(counts).prod(axis=1))
+            try:
+                moved = np.linalg.solve(matrix, drift)
+            except np.linalg.LinAlgError:
+                break
+            jump = (abs(moved) / (counts + 0.01 * counts.max() + 1)).max()
+            if jump < 1 and moved @ drift >= 0:  # a step past the growth time points backward
+                counts = np.clip(counts + moved, 0, MAX_MOLECULES)
+                populations[times > now], now = counts, now + step_size
+                step_size = min(step_size * min(2, 0.3 / (jump + 1e-9)), times[-1] / 50)
+            else:
+                step_size /= 4
+            if now >= times[-1]:
+                break
+    return populations, np.array([constants @ factors(n).prod(axis=1) for n in populations])

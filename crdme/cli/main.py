@@ -1,5 +1,7 @@
 """The entry point: errors and warnings as plain lines, and the exit codes."""
 
+import atexit
+import gc
 import sys
 import warnings
 from typing import Any, NoReturn
@@ -22,8 +24,19 @@ def _fail(message: object) -> NoReturn:
     sys.exit(2)
 
 
+def _hasten() -> None:
+    """A short run is mostly imports. Spare it the collector's passes over them, and Dask, which
+    xarray loads whenever it is installed."""
+    gc.set_threshold(1_000_000)
+    atexit.register(gc.freeze)
+    if not any(argument.startswith("--scheduler") for argument in sys.argv):
+        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Exits with 0, with 2 for bad input, or with 130 after Ctrl-C."""
+    if arguments is None:
+        _hasten()
     for stream in sys.stdout, sys.stderr:  # a legacy code page has no ε
         getattr(stream, "reconfigure", lambda errors: None)(errors="replace")
     with warnings.catch_warnings():
