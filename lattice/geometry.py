@@ -27,6 +27,9 @@ CELL = np.dtype(
 )
 # `rate` is per unit D. A target of -1 is an absorbing face.
 EDGE = np.dtype([("target", np.int32), ("direction", np.int32), ("rate", np.float64)], align=True)
+# A voxel's hops in one place, for speed: sub-voxel faces open in each direction, and sub-voxels.
+# `volume` is 0 unless the voxel is one cell whose hops all go straight to such a neighbour.
+RIM = np.dtype([("faces", np.uint16, 6), ("volume", np.uint16), ("level", np.uint16)], align=True)
 
 
 class Geometry(NamedTuple):
@@ -37,8 +40,11 @@ class Geometry(NamedTuple):
     n: NDArray[np.int64]
     h: NDArray[np.float64]
     periodic: NDArray[np.bool_]
+    strides: NDArray[np.int64]  # of the axes, in flat voxels
+    per_face: NDArray[np.float64]  # per axis, the hop rate per unit D is this × faces / volume
     first: NDArray[np.int32]  # (space, flat voxel): its first cell, or -1
     plain: NDArray[np.uint8]  # (space, flat voxel): a bit for each hop that stays in level 0
+    rims: Any  # (space, flat voxel)
     cells: Any
     edges: Any
     labels: NDArray[np.uint8]

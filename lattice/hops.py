@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from lattice.geometry import CELL, EDGE, Geometry
+from lattice.geometry import CELL, EDGE, RIM, Geometry
 from lattice.mesh import Mesh
 
 # Upper ends of the levels, in the larger of 1 / volume and the hop rate over a whole voxel's.
@@ -30,6 +30,7 @@ def hops_of(mesh: Mesh) -> Hops:
     grid, pad = mesh.grid, 3 - mesh.grid.dim
     shape = len(mesh.spaces), grid.voxels if mesh.cut else 0
     first, plain = np.full(shape, -1, np.int32), np.zeros(shape, np.uint8)
+    rims = np.zeros(shape, RIM)
     starts = np.cumsum([0] + [len(cells.voxel) for cells in mesh.spaces])
     cells, edges = np.zeros(starts[-1] + 1, CELL), [np.zeros(0, EDGE)]
     division = mesh.spaces[0].labels.shape[1] if mesh.cut else 1
@@ -48,22 +49,27 @@ def hops_of(mesh: Mesh) -> Hops:
         np.minimum.at(smallest[space], own["level"], own["volume"])
         shares[space] = np.bincount(own["level"], own["volume"], levels[1]) / own["volume"].sum()
         plain[space] = _plain_bits(mesh, own, origin, new)
+        _fill_rims(mesh, rims[space], own, origin, new, division)
         counts = np.bincount(origin, minlength=len(own))
         own["edge"] = np.cumsum(counts) - counts + sum(map(len, edges))
         new["target"][new["target"] >= 0] += starts[space]
         edges.append(new[np.argsort(origin, kind="stable")])
     cells["edge"][-1] = sum(map(len, edges))
     fastest[:, 0] = (2 / grid.h**2).sum()
+    n, h = np.array(grid.shape + (1,) * pad), np.append(grid.h, [1.0] * pad)
     geometry = Geometry(
         dim=grid.dim,
         cut=mesh.cut,
         division=division,
         shift=division.bit_length() - 1,
-        n=np.array(grid.shape + (1,) * pad),
-        h=np.append(grid.h, [1.0] * pad),
+        n=n,
+        h=h,
+        strides=np.array([n[1] * n[2], n[2], 1]),
+        per_face=division / h**2,
         periodic=np.array(grid.periodic + (False,) * pad),
         first=first,
         plain=plain,
+        rims=rims,
         cells=cells,
         edges=np.concatenate(edges),
         labels=np.concatenate(labels),
@@ -96,6 +102,19 @@ def _levels(mesh: Mesh, cells: NDArray, origin: NDArray, edges: NDArray) -> NDAr
         total = np.bincount(origin[along], edges["rate"][along], len(cells))
         harshness = np.maximum(harshness, total * mesh.grid.h[direction // 2] ** 2)
     return np.searchsorted(_LEVELS, harshness)
+
+
+def _fill_rims(
+    mesh: Mesh, rims: NDArray, cells: NDArray, origin: NDArray, edges: NDArray, division: int
+) -> None:
+    target, direction, voxel = edges["target"], edges["direction"], cells["voxel"]
+    shared = (np.bincount(voxel) > 1)[voxel]
+    odd = (target < 0) | shared[target] | ((target > origin) != (direction % 2 == 1))
+    simple = ~shared & (np.bincount(origin[odd], minlength=len(cells)) == 0)
+    volume = cells["volume"] * division**mesh.grid.dim
+    rims["level"][voxel], rims["volume"][voxel] = cells["level"], np.rint(volume) * simple
+    faces = edges["rate"] * volume[origin] * (mesh.grid.h**2 / division)[direction // 2]
+    rims["faces"][voxel[origin], direction] = np.rint(faces)
 
 
 def _plain_bits(mesh: Mesh, cells: NDArray, origin: NDArray, edges: NDArray) -> NDArray[np.uint8]:

@@ -33,14 +33,13 @@ def _weight(s: State, index: int) -> float:
         return 0.0
     if s.runs[0].lazy:
         return weight * s.kinds[sought(s, index)].cap
-    cells = search.window[0] * search.window[1] * search.window[2]
-    return weight * s.tallies[sought(s, index)].depth * cells
+    return weight * s.tallies[sought(s, index)].depth
 
 
 @inline
 def _wasteful(s: State) -> bool:
     """Whether picks of ranks that nobody holds have cost more than tighter weights would."""
-    return s.runs[0].misses > 64 + 4 * len(s.rows)
+    return s.runs[0].misses > (64 + 4 * len(s.rows)) << 3 * s.geometry.cut
 
 
 @inner

@@ -1,43 +1,50 @@
 """One event of a row, for the samplers that carry out hops."""
 
+from typing import Any
+
 from numba import uint64
 
 from lattice.jit import inline
 from ssa.bounds import miss, sought
+from ssa.crowding import offset_between
 from ssa.layout import HOP, PAIR, ROUGH_HOP, SINGLE, SOURCE, State
+from ssa.molecules import voxel_of
 from ssa.moves import hop, rough_hop
-from ssa.points import nearest_offset
-from ssa.random import uniform
+from ssa.random import below
 from ssa.reactions import react_alone, react_pair
 from ssa.search import first_in_window
 
 
 @inline
+def _in_window(s: State, tally: Any, x: int, y: int, z: int, slot: int) -> int:
+    """The molecule with this rank in the window that starts at a cell."""
+    cells, window = s.runs[0].cells, tally.window
+    for i in range(x - cells[0], x - cells[0] + window[0]):
+        plane = (i + (cells[0] & i >> 63)) * cells[1]
+        for j in range(y - cells[1], y - cells[1] + window[1]):
+            start = tally.buckets + (plane + j + (cells[1] & j >> 63)) * cells[2]
+            for k in range(z - cells[2], z - cells[2] + window[2]):
+                bucket = s.buckets[uint64(start + k + (cells[2] & k >> 63))]
+                if slot < bucket.count:
+                    return s.pool[uint64(bucket.start + slot)]
+                slot -= bucket.count
+    return -1
+
+
+@inline
 def _seek(s: State, index: int, seeker: int) -> None:
-    """Pick a slot of one of the search cells around the seeker, and try whoever is in it."""
-    run, row = s.runs[0], s.rows[uint64(index)]
-    span = s.tables.channels[uint64(row.channel)].span
-    tally, at = s.tallies[uint64(sought(s, index))], s.molecules[uint64(seeker)].at
-    pick = uniform(s.rng) * tally.depth
-    slot, cell = int(pick), 0
-    many = run.cells[0] * run.cells[1] * run.cells[2] > 1
-    if many:
-        pick -= slot
-        for axis in range(3):
-            pick *= s.searches[uint64(row.channel)].window[axis]
-            along = first_in_window(s, axis, at[axis], span[axis]) + int(pick)
-            along -= run.cells[axis] if along >= run.cells[axis] else 0
-            cell, pick = cell * run.cells[axis] + along, pick - int(pick)
-    bucket = s.buckets[uint64(tally.buckets + cell)]
-    if slot >= bucket.count:
-        if not many:
+    """Pick a rank in the window of search cells around the seeker, and try whoever has it."""
+    row, species, cells = s.rows[uint64(index)], uint64(sought(s, index)), s.runs[0].cells
+    tally, reach, here = s.tallies[species], s.tables.species[species].span, voxel_of(s, seeker)
+    x, y = first_in_window(s, 0, here[0], reach[0]), first_in_window(s, 1, here[1], reach[1])
+    z, slot = first_in_window(s, 2, here[2], reach[2]), below(s.rng, tally.depth)
+    if slot >= s.buckets[uint64(tally.buckets + (x * cells[1] + y) * cells[2] + z)].crowd:
+        if cells[0] * cells[1] * cells[2] == 1:
             miss(s)
         return
-    partner = s.pool[uint64(bucket.start + slot)]
-    there, near = s.molecules[uint64(partner)].at, partner != seeker
-    for axis in range(3):
-        near &= abs(nearest_offset(s, axis, there[axis] - at[axis])) <= span[axis]
-    if near:
+    partner, span = _in_window(s, tally, x, y, z, slot), s.tables.channels[uint64(row.channel)].span
+    i, j, k = offset_between(s, here, voxel_of(s, partner))
+    if (abs(i) <= span[0]) & (abs(j) <= span[1]) & (abs(k) <= span[2]) & (partner != seeker):
         react_pair(s, row, seeker, partner)
 
 
@@ -54,8 +61,8 @@ def act(s: State, index: int, pick: int) -> None:
     elif row.action == PAIR:
         _seek(s, index, kind.base + rank)
     elif row.action == HOP:
-        hop(s, kind.base + rank, 2 * row.axis + (pick & 1))
+        hop(s, kind.base + rank, kind, 2 * row.axis + (pick & 1))
     elif row.action == ROUGH_HOP:
-        rough_hop(s, kind.base + rank, row.unit)
+        rough_hop(s, kind.base + rank, kind, row.unit)
     elif row.action == SINGLE:
         react_alone(s, row.channel, kind.base + rank)

@@ -29,10 +29,20 @@ PAUSED, DONE, CRAMPED, CROWDED = 0, 1, 2, 3
 
 CELL_SHIFT = 38  # voxel index × `multiplier` >> CELL_SHIFT is the search cell
 SHORTCUT_BITS = 12
-LOOSE = 2**16  # a leash that never runs out
+INDEX_BITS = 20  # the low bits of a molecule's word; the rest are its leash
+INDEX_MASK = 2**INDEX_BITS - 1
+WAYS = 6  # directions
+STEP = 1 + 2**INDEX_BITS  # one voxel up, in both parts of a word
+LOOSE = 2 ** (32 - INDEX_BITS)  # a leash that never runs out
 
-# `hop_rates` is per axis, both ways together; `voxels` is the volume of the species' space.
-SPECIES = record(diffusion=float, hop_rates=(float, 3), space=int, voxels=float, excludes=bool)
+SPECIES = record(
+    diffusion=float,
+    hop_rates=(float, 3),  # per axis, both ways together
+    space=int,
+    voxels=float,  # the volume of its space
+    span=_TRIPLE,  # the farthest that it may be from a partner
+    excludes=bool,
+)
 CHANNEL = record(
     order=int,
     reactants=(np.int64, 2),
@@ -80,25 +90,29 @@ ROW = record(
 # A HOP row as the thinning sampler's inner loop reads it. One more lane, the last, takes no picks.
 LANE = record(
     picks=int,
-    taken=int,  # the picks below this belong to molecules
-    base=int,
+    taken=int,  # twice the address after the kind's last molecule
+    base=int,  # twice that of its first
     axis=int,
     side=int,
-    leash=int,  # the run's for this axis if the species is listed, else LOOSE
+    leash=int,  # the least word that is off the leash
+    wrap=_SMALL,  # what a hop past the last voxel takes back: the side if periodic, else STEP
+    bumps=_SMALL,  # 1 if such a hop does not count
     space=_SMALL,
     stride=_SMALL,  # of the axis, in flat voxels
-    periodic=bool,
 )
 # The rows' weights hold while count ≤ cap. `hop_rows` is a range of rows.
 KIND = record(base=int, room=int, count=int, cap=int, species=int, level=int, hop_rows=(int, 2))
-# `depth` bounds the number in any one search cell; `buckets` is the first one, or -1.
-TALLY = record(count=int, absorbed=int, buckets=int, depth=int, wanted=bool)
-SEARCH = record(fired=int, flipped=bool, window=_TRIPLE)
-# `leash` counts voxels from the low end of the range that the molecule may roam without being
-# filed again. `flat` is kept only on a cut mesh.
-MOLECULE = record(at=(_SMALL, 3), leash=(np.uint16, 3), flat=_SMALL)
+# A `window` of search cells holds all of the species that a seeker can reach, and `depth` bounds
+# the number in any window. `buckets` is the species' first one, or -1.
+TALLY = record(count=int, absorbed=int, buckets=int, depth=int, window=_TRIPLE, wanted=bool)
+SEARCH = record(fired=int, flipped=bool)
+# Per axis, one word holds the voxel index and the leash, which counts voxels from the low end of
+# the range that the molecule may roam without being filed again. On a cut mesh, `place` holds
+# the flat voxel above a copy of its `Geometry.plain` bits, so that a hop need not wait for them.
+MOLECULE = record(words=(np.uint32, 3), place=np.uint32)
 FILING = record(kind=_SMALL, piece=_SMALL, bucket=_SMALL, slot=_SMALL)
-BUCKET = record(start=_SMALL, count=_SMALL, room=_SMALL)
+# `crowd` counts the molecules in the window that starts at this bucket.
+BUCKET = record(start=_SMALL, count=_SMALL, room=_SMALL, crowd=_SMALL)
 CLOCK = record(time=float, weight=float, node=int)
 LANDING = record(at=_TRIPLE, piece=int)
 RUN = record(

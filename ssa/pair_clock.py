@@ -23,9 +23,9 @@ Aliases = NDArray[np.uint64]
 
 @inline
 def _update(s: State, table: Aliases, m: int, species: int, axis: int) -> int:
-    """Bring one coordinate up to the present, and return it."""
+    """Bring one coordinate up to the present, and return it. No molecule has a leash here."""
     geometry, now = s.geometry, s.runs[0].time
-    at, side = s.molecules[uint64(m)].at, geometry.n[uint64(axis)]
+    at, side = s.molecules[uint64(m)].words, geometry.n[uint64(axis)]
     rate = s.tables.species[uint64(species)].hop_rates[uint64(axis)]
     index = at[uint64(axis)] + displacement(
         s.rng, table, rate * (now - s.since[uint64(m), uint64(axis)])

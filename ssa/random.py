@@ -27,9 +27,15 @@ def stream(seed: int, run: int) -> Rng:
 
 
 @inline
+def peek(a: Any, b: Any, counter: Any) -> Any:
+    """The next draw, without taking it."""
+    return a + b + counter
+
+
+@inline
 def step(a: Any, b: Any, c: Any, counter: Any) -> tuple[Any, Any, Any, Any, Any]:
     """One draw and the next state, for loops that keep the state in registers."""
-    drawn = a + b + counter
+    drawn = peek(a, b, counter)
     rotated = (c << uint64(24)) | (c >> uint64(40))
     return drawn, b ^ (b >> uint64(11)), c + (c << uint64(3)), rotated + drawn, counter + uint64(1)
 

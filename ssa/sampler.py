@@ -108,7 +108,9 @@ class Sampler(CompiledEngine):
         """Only the addresses change, so a run's course does not depend on when this happens."""
         state, kinds, margin = self.state, self.state.kinds, self.program.tables.margin
         old, new = spread_out(kinds, "count", counts + counts // 2 + 2 * margin + 16)
-        state.lanes["base"][:-1] = kinds["base"][state.rows["kind"][: len(state.lanes) - 1]]
+        hoppers = kinds[state.rows["kind"][: len(state.lanes) - 1]]
+        state.lanes["base"][:-1] = 2 * hoppers["base"]
+        state.lanes["taken"][:-1] = 2 * (hoppers["base"] + hoppers["count"])
         arrays = {}
         for name in ["molecules", "filings"] + ["since"] * self.program.lazy:
             source = getattr(state, name)
@@ -131,7 +133,7 @@ class Sampler(CompiledEngine):
 
     def frame(self) -> Arrays:
         kinds = self.state.kinds
-        at = self.state.molecules["at"][taken(kinds, "count")]
+        at = self.state.molecules["words"][taken(kinds, "count")] & layout.INDEX_MASK
         voxel = np.ravel_multi_index(tuple(at.T), tuple(self.state.geometry.n))
         return {"species": np.repeat(kinds["species"], kinds["count"]), "voxel": voxel}
 

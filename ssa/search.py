@@ -13,8 +13,9 @@ from ssa.layout import CELL_SHIFT, LOOSE, PAIR, State
 from ssa.molecules import BUCKETS_PER_MOLECULE, SPARE_BUCKETS, check_room, file
 
 # Rough costs in nanoseconds. Only their ratios matter.
-CANDIDATE_COST = 22.0
+CANDIDATE_COST = 35.0
 _CROSSING_COST = 40.0
+_RECOUNT_COST = 3.0  # per cell of a window
 _SCAN_COST = 4.0
 
 
@@ -34,8 +35,7 @@ def window(s: State, cells: int, axis: int, span: int) -> int:
 @inline
 def first_in_window(s: State, axis: int, index: int, span: int) -> int:
     low, side = index - span - s.runs[0].skin[axis], s.geometry.n[axis]
-    if low < 0:
-        low = low % side if s.geometry.periodic[axis] else 0
+    low = max(low + (side * s.geometry.periodic[axis] & low >> 63), 0)
     return low * s.runs[0].multiplier[axis] >> CELL_SHIFT
 
 
@@ -57,9 +57,10 @@ def _occupancy(s: State, cells: Voxel, species: int) -> float:
 
 @inner
 def _depth(s: State, cells: Voxel, species: int) -> float:
-    """About the fullest cell's count, by a Poisson tail."""
+    """About the fullest window's count, by a Poisson tail."""
     never_inline()
-    mean, rarity = _occupancy(s, cells, species), 3 + math.log(cells[0] * cells[1] * cells[2])
+    size = _windows(s, cells, s.tables.species[species].span, 0)
+    mean, rarity = size * _occupancy(s, cells, species), 3 + math.log(cells[0] * cells[1] * cells[2])
     tail = math.sqrt(2 * mean * rarity) + rarity / (2 + math.log(1 + rarity / (mean + 1e-9)))
     return min(mean + tail, s.populations[species])
 
@@ -94,9 +95,10 @@ def _cost(s: State, cells: Voxel) -> float:
         for seeker in range(2):
             sought = channel.reactants[1 - seeker]
             tries = s.populations[channel.reactants[seeker]] * _depth(s, cells, sought)
-            price = CANDIDATE_COST * row.unit * tries * _windows(s, cells, channel.span, 0)
+            price = CANDIDATE_COST * row.unit * tries
             if not s.tallies[sought].wanted:
-                price += _CROSSING_COST * _hop_rate(s, sought, cells)
+                size = _windows(s, cells, s.tables.species[sought].span, 0)
+                price += (_CROSSING_COST + _RECOUNT_COST * size) * _hop_rate(s, sought, cells)
             if price < best:
                 best, s.searches[row.channel].flipped = price, seeker == 1
         s.tallies[channel.reactants[0 if s.searches[row.channel].flipped else 1]].wanted = True
@@ -163,9 +165,9 @@ def review(s: State) -> None:
         run.skin[axis] = _skin(s, cells[axis], axis)
         width = s.geometry.n[axis] // cells[axis] + 2 * run.skin[axis]
         run.leash[axis] = width if cells[axis] > 1 else LOOSE
-        for index in range(len(s.searches)):
-            span = s.tables.channels[index].span[axis]
-            s.searches[index].window[axis] = window(s, cells[axis], axis, span)
+        for species in range(len(s.tallies)):
+            span = s.tables.species[species].span[axis]
+            s.tallies[species].window[axis] = window(s, cells[axis], axis, span)
     for tally in s.tallies:
         same &= tally.wanted == (tally.buckets >= 0)
     if not same:
@@ -174,7 +176,7 @@ def review(s: State) -> None:
     for tally in s.tallies:
         tally.depth = 0
         for index in range(tally.buckets, tally.buckets + count * tally.wanted):
-            tally.depth = max(tally.depth, s.buckets[index].count)
+            tally.depth = max(tally.depth, s.buckets[index].crowd)
 
 
 @inner
@@ -186,7 +188,7 @@ def refill(s: State) -> None:
         tally.buckets = used if tally.wanted else -1
         used += run.cells[0] * run.cells[1] * run.cells[2] * tally.wanted
     for index in range(used):
-        s.buckets[index].count = s.buckets[index].room = 0
+        s.buckets[index].count = s.buckets[index].room = s.buckets[index].crowd = 0
     for kind in s.kinds:
         if s.tallies[kind.species].wanted:
             for m in range(kind.base, kind.base + kind.count):

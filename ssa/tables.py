@@ -57,6 +57,8 @@ def build(network: Network, hopping: bool) -> tuple[Tables, NDArray]:
         flat["products"] = len(products), len(products) + len(channel.products)
         products += channel.products
         _describe(network, channel, flat, numbers)
+        for reactant in channel.reactants if len(channel.reactants) == 2 else ():
+            species["span"][reactant] = np.maximum(species["span"][reactant], flat["span"])
         if channel.rule.contact:
             rates = _contact_rates(grid, channel.rule)
             flat["binding"] = numbers.add(rates / rates.max())
@@ -67,8 +69,7 @@ def build(network: Network, hopping: bool) -> tuple[Tables, NDArray]:
         levels=network.hops.fastest.shape[1],
         margin=max([1, *(len(channel.products) for channel in network.channels)]),
         hop_rows=int((rows["action"] == layout.HOP).sum()),
-        spans=np.max([[0] * 3, *channels["span"][channels["order"] == 2]], axis=0)
-        + bool(exclusions),
+        spans=species["span"].max(axis=0) + bool(exclusions),
         species=species,
         channels=channels,
         products=np.array(products, layout.PRODUCT),
@@ -192,8 +193,13 @@ def lanes_of(network: Network, rows: NDArray) -> NDArray:
     grid, levels = network.mesh.grid, network.hops.fastest.shape[1]
     rows = rows[rows["action"] == layout.HOP]
     lanes = np.zeros(len(rows) + 1, layout.LANE)
-    strides = [math.prod(grid.shape[axis + 1 :]) * network.mesh.cut for axis in range(grid.dim)]
-    per_axis = {"axis": range(3), "side": grid.shape, "periodic": grid.periodic, "stride": strides}
+    per_axis = {
+        "axis": range(3),
+        "side": grid.shape,
+        "wrap": np.where(grid.periodic, grid.shape, layout.STEP),
+        "bumps": np.logical_not(grid.periodic),
+        "stride": network.hops.geometry.strides * network.mesh.cut,
+    }
     for name, values in per_axis.items():
         lanes[name][:-1] = np.array(values)[rows["axis"]]
     lanes["space"][:-1] = np.array(network.spaces)[rows["kind"] // levels]

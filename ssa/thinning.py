@@ -13,9 +13,9 @@ from lattice.byref import by_reference
 from lattice.jit import entry, inline, inner, never_inline
 from ssa.bounds import lay_out, pass_stop, row_at, weigh
 from ssa.dispatch import act
-from ssa.layout import CRAMPED, DONE, LOOSE, PAUSED, SHORTCUT_BITS, State
+from ssa.layout import CRAMPED, DONE, INDEX_BITS, INDEX_MASK, LOOSE, PAUSED, SHORTCUT_BITS, STEP, WAYS, State
 from ssa.molecules import refile, species_of
-from ssa.random import gamma, poisson, scaled, step, stirred
+from ssa.random import gamma, peek, poisson, scaled, step, stirred
 
 _BATCH = 1e8  # expected events, at most
 _NOTHING, _THE_EVENT = -1, -2
@@ -33,11 +33,23 @@ def _open_lanes(s: State) -> None:
     for index in range(last):
         row, lane = s.rows[index], s.lanes[index]
         kind = s.kinds[row.kind]
-        lane.picks, lane.taken = row.picks, 2 * kind.count
-        lane.leash = run.leash[row.axis] if s.tallies[kind.species].buckets >= 0 else LOOSE
+        lane.picks, lane.taken = row.picks, 2 * (kind.base + kind.count)
+        leash = run.leash[row.axis] if s.tallies[kind.species].buckets >= 0 else LOOSE
+        lane.leash = leash << INDEX_BITS
         for slot in range(uint64(-(-begin >> width)), uint64(row.end >> width)):
             shortcut[slot] = index
         begin = row.end
+
+
+@inline
+def _lane(lanes: Any, shortcut: Any, drawn: Any) -> Any:
+    return lanes[uint64(shortcut[drawn >> uint64(64 - SHORTCUT_BITS)])]
+
+
+@inline
+def _pick(lane: Any, drawn: Any) -> int:
+    """Twice the molecule's address, plus 1 for a hop upward."""
+    return lane.base + scaled(stirred(drawn), lane.picks)
 
 
 @inline
@@ -48,32 +60,34 @@ def _plain_hops(s: State, most: int, cut: bool) -> tuple[int, Any, int]:
     the filing of the molecule with that index. Unsigned indices spare numba's sign checks.
     """
     lanes, shortcut, molecules, rng = s.lanes, s.shortcut, s.molecules, s.rng
+    plain = s.geometry.plain
     a, b, c, counter = rng[0], rng[1], rng[2], rng[3]
     end, drawn, rest = counter + uint64(most), uint64(0), _NOTHING
+    next_lane = _lane(lanes, shortcut, peek(a, b, counter))
+    next_pick = _pick(next_lane, peek(a, b, counter))
     while counter != end:
         drawn, a, b, c, counter = step(a, b, c, counter)
-        lane = lanes[uint64(shortcut[drawn >> uint64(64 - SHORTCUT_BITS)])]
-        pick = scaled(stirred(drawn), lane.picks)
+        # Decoding one draw ahead keeps the processor from waiting on this hop's store.
+        lane, next_lane = next_lane, _lane(lanes, shortcut, peek(a, b, counter))
+        pick, next_pick = next_pick, _pick(next_lane, peek(a, b, counter))
         if pick >= lane.taken:
             rest = _THE_EVENT
             break
-        m, sign, axis = lane.base + (pick >> 1), 2 * (pick & 1) - 1, uint64(lane.axis)
+        m, sign, axis = pick >> 1, 2 * (pick & 1) - 1, uint64(lane.axis)
         molecule = molecules[uint64(m)]
-        new = molecule.at[axis] + sign
+        word = molecule.words[axis] + sign * STEP
         if cut:
-            ways = s.geometry.plain[uint64(lane.space), uint64(molecule.flat)]
-            if not ways >> (2 * lane.axis + (pick & 1)) & 1:
+            place = int64(molecule.place)
+            if not place >> (2 * lane.axis + (pick & 1)) & 1:
                 rest = _THE_EVENT
                 break
-            molecule.flat += sign * lane.stride
-        elif uint64(new) >= uint64(lane.side):
-            if not lane.periodic:
-                s.runs[0].hops -= 1
-                continue
-            new -= sign * lane.side
-        molecule.at[axis] = new
-        molecule.leash[axis] = leash = molecule.leash[axis] + sign & LOOSE - 1
-        if leash >= lane.leash:
+            flat = (place >> WAYS) + sign * lane.stride
+            molecule.place = flat << WAYS | plain[uint64(lane.space), uint64(flat)]
+        elif word & INDEX_MASK >= lane.side:
+            word -= sign * lane.wrap
+            s.runs[0].hops -= lane.bumps
+        molecule.words[axis] = word
+        if word & 0xFFFFFFFF >= lane.leash:
             rest = m
             break
     done = int64(counter - rng[3])
