@@ -27,9 +27,10 @@ CELL = np.dtype(
 )
 # `rate` is per unit D. A target of -1 is an absorbing face.
 EDGE = np.dtype([("target", np.int32), ("direction", np.int32), ("rate", np.float64)], align=True)
-# A voxel's hops in one place, for speed: sub-voxel faces open in each direction, and sub-voxels.
+# A voxel's hops in one place, for speed: the sub-voxel faces open in each direction, the number
+# of sub-voxels, and each neighbour's level, as digits of base 4.
 # `volume` is 0 unless the voxel is one cell whose hops all go straight to such a neighbour.
-RIM = np.dtype([("faces", np.uint16, 6), ("volume", np.uint16), ("level", np.uint16)], align=True)
+RIM = np.dtype([("faces", np.uint16, 6), ("volume", np.uint16), ("levels", np.uint16)], align=True)
 
 
 class Geometry(NamedTuple):

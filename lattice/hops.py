@@ -13,7 +13,7 @@ from lattice.geometry import CELL, EDGE, RIM, Geometry
 from lattice.mesh import Mesh
 
 # Upper ends of the levels, in the larger of 1 / volume and the hop rate over a whole voxel's.
-_LEVELS = np.array([1 + 1e-9, 2.5, 8, 64])
+_LEVELS = np.array([1 + 1e-9, 3, 24])
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,9 @@ def _fill_rims(
     odd = (target < 0) | shared[target] | ((target > origin) != (direction % 2 == 1))
     simple = ~shared & (np.bincount(origin[odd], minlength=len(cells)) == 0)
     volume = cells["volume"] * division**mesh.grid.dim
-    rims["level"][voxel], rims["volume"][voxel] = cells["level"], np.rint(volume) * simple
+    rims["volume"][voxel] = np.rint(volume) * simple
+    digits = cells["level"][target] * 4**direction * simple[origin]
+    rims["levels"][voxel] = np.bincount(origin, digits, len(cells))
     faces = edges["rate"] * volume[origin] * (mesh.grid.h**2 / division)[direction // 2]
     rims["faces"][voxel[origin], direction] = np.rint(faces)
 

@@ -58,7 +58,9 @@ def _tether(s: State, m: int) -> int:
         # A cell one voxel wider than the rest has a last layer that no leash fits. With no skin
         # to spare, a molecule there is left off its leash, to be filed again whenever it hops.
         inside = index - low + run.skin[axis]
-        molecule.words[axis] = index | (inside if inside < run.leash[axis] else LOOSE - 2) << INDEX_BITS
+        molecule.words[axis] = (
+            index | (inside if inside < run.leash[axis] else LOOSE - 2) << INDEX_BITS
+        )
         cell = cell * run.cells[axis] + along
     return cell
 

@@ -5,7 +5,7 @@ from typing import Any
 from numba import int64, uint64
 
 from lattice.contact import MAX_RATIO
-from lattice.jit import inline, inner, never_inline
+from lattice.jit import inline, inner, never_inline, prefetch
 from ssa.crowding import hop_chance
 from ssa.layout import INDEX_MASK, State
 from ssa.molecules import cell_of, change_level, flat_of, remove, shift, species_of
@@ -60,11 +60,12 @@ def _hop_by_edge(s: State, m: int, rate: float, direction: int) -> None:
 
 
 @inner
-def _hop_by_rim(s: State, m: int, kind: Any, direction: int) -> None:
+def _hop_by_rim(s: State, m: int, kind: Any, rim: Any, direction: int) -> None:
     never_inline()
-    geometry, space = s.geometry, uint64(s.tables.species[uint64(kind.species)].space)
+    geometry, space = s.geometry, s.tables.species[uint64(kind.species)].space
     step = (2 * (direction & 1) - 1) * geometry.strides[uint64(direction >> 1)]
-    level = int64(geometry.rims[space, uint64(flat_of(s, m) + step)].level)
+    prefetch(geometry.rims, space * geometry.rims.shape[1] + flat_of(s, m) + step)
+    level = rim.levels >> 2 * direction & 3
     if level != kind.level:
         m = change_level(s, m, level - kind.level)
     shift(s, m, kind.species, direction, 0)
@@ -86,7 +87,7 @@ def hop(s: State, m: int, kind: Any, direction: int) -> None:
     if rim.volume == 0:
         _hop_by_edge(s, m, uniform(s.rng) / geometry.h[axis] ** 2, direction)
     elif uniform(s.rng) * rim.volume < rim.faces[uint64(direction)] * geometry.division:
-        _hop_by_rim(s, m, kind, direction)
+        _hop_by_rim(s, m, kind, rim, direction)
 
 
 @inline
@@ -109,4 +110,4 @@ def rough_hop(s: State, m: int, kind: Any, unit: float) -> None:
         total += rim.faces[way] * geometry.per_face[way >> 1]
         direction += rate >= total
     if direction < 6:
-        _hop_by_rim(s, m, kind, direction)
+        _hop_by_rim(s, m, kind, rim, direction)

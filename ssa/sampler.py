@@ -66,7 +66,7 @@ class Program:
             counts=np.full((len(stops), species), -1),
             absorbed=np.full((len(stops), species), -1),
             rows=self.rows.copy(),
-            guide=np.zeros(1 << (4 * len(self.rows)).bit_length(), np.uint32),
+            guide=np.zeros(4 * fixed.levels << len(self.rows).bit_length(), np.uint32),
             lanes=self.lanes.copy(),
             shortcut=np.full(1 << layout.SHORTCUT_BITS, fixed.hop_rows, np.uint16),
             kinds=kinds,

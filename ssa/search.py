@@ -60,7 +60,10 @@ def _depth(s: State, cells: Voxel, species: int) -> float:
     """About the fullest window's count, by a Poisson tail."""
     never_inline()
     size = _windows(s, cells, s.tables.species[species].span, 0)
-    mean, rarity = size * _occupancy(s, cells, species), 3 + math.log(cells[0] * cells[1] * cells[2])
+    mean, rarity = (
+        size * _occupancy(s, cells, species),
+        3 + math.log(cells[0] * cells[1] * cells[2]),
+    )
     tail = math.sqrt(2 * mean * rarity) + rarity / (2 + math.log(1 + rarity / (mean + 1e-9)))
     return min(mean + tail, s.populations[species])
 

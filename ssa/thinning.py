@@ -13,7 +13,18 @@ from lattice.byref import by_reference
 from lattice.jit import entry, inline, inner, never_inline
 from ssa.bounds import lay_out, pass_stop, row_at, weigh
 from ssa.dispatch import act
-from ssa.layout import CRAMPED, DONE, INDEX_BITS, INDEX_MASK, LOOSE, PAUSED, SHORTCUT_BITS, STEP, WAYS, State
+from ssa.layout import (
+    CRAMPED,
+    DONE,
+    INDEX_BITS,
+    INDEX_MASK,
+    LOOSE,
+    PAUSED,
+    SHORTCUT_BITS,
+    STEP,
+    WAYS,
+    State,
+)
 from ssa.molecules import refile, species_of
 from ssa.random import gamma, peek, poisson, scaled, step, stirred
 
