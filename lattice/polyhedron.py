@@ -57,13 +57,14 @@ class Polyhedron(Shape):
 
 
 @inline
-def _members(bins: Bins, point: Array) -> NDArray[np.int64]:
-    low, width, shape, starts, members = bins
+def _members(bins: Bins, point: Array) -> tuple[int, int]:
+    """The range, in the last of the bins' arrays, of the faces listed at a point."""
+    low, width, shape, starts, _ = bins
     cube = 0
     for axis in range(3):
         index = int(min(max((point[axis] - low[axis]) / width, 0.0), shape[axis] - 1.0))
         cube = cube * shape[axis] + index
-    return members[starts[cube] : starts[cube + 1]]
+    return starts[cube], starts[cube + 1]
 
 
 @inline
@@ -127,8 +128,10 @@ def _depth(
 ) -> None:
     for p in range(len(points)):
         inside, nearest = False, reach**2
-        for face in _members(columns, points[p]):
-            inside ^= _is_above(triangles[face], points[p])
-        for face in _members(cubes, points[p]):
-            nearest = _squared_distance(triangles[face], points[p], nearest)
+        first, last = _members(columns, points[p])
+        for n in range(first, last):
+            inside ^= _is_above(triangles[columns[4][n]], points[p])
+        first, last = _members(cubes, points[p])
+        for n in range(first, last):
+            nearest = _squared_distance(triangles[cubes[4][n]], points[p], nearest)
         depth[p] = np.sqrt(nearest) if inside else -np.sqrt(nearest)

@@ -1,0 +1,134 @@
+"""crdme beside Smoldyn, ReaDDy and E-Cell4, on one core. E-Cell4 runs periodic boxes alone."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import crdme
+from benchmarks import workloads
+from benchmarks.peers import Case, meso, readdy, smoldyn, spatiocyte
+from benchmarks.peers.case import Result
+from benchmarks.timing import best, cpu, per_second, report
+from benchmarks.workloads import model_of, paper_box, periodic
+
+Code = Callable[[Case, float, float, int], Result]  # the case, t_end, its dt or h, and a seed
+
+
+def _sample(code: Code, case: Case, t_end: float, setting: float, name: str, enough: Any) -> tuple[float, float, float]:
+    """One species' mean final count, its standard error, and a run's CPU seconds: the lower
+    quartile, which is kinder to a peer than the mean."""
+    counts, seconds, start = [], [], time.perf_counter()
+    while True:
+        final, spent = code(case, t_end, setting, len(counts) + 1)
+        counts.append(final[name])
+        seconds.append(spent)
+        mean, error = np.mean(counts), np.std(counts) / max(len(counts) - 1, 1) ** 0.5
+        if len(counts) > 1 and enough(len(counts), mean, error, time.perf_counter() - start):
+            return float(mean), float(error), float(np.quantile(seconds, 0.25))
+
+
+def _ours(case: Case, t_end: float, h: float, name: str, runs: int) -> tuple[float, float, float]:
+    """As `_sample`, but timed with the set-up."""
+    run = partial(crdme.simulate, model_of(case), times=[t_end], h=h, workers=1, runs=max(runs // 16, 1))
+    parts = [cpu(partial(run, seed=seed)) for seed in range(min(runs, 16))]
+    counts = np.concatenate([result["counts"].sel(species=name).values.ravel() for _, result in parts])
+    seconds = np.quantile([spent for spent, _ in parts], 0.25) * len(parts) / len(counts)
+    return counts.mean(), counts.std() / (len(counts) - 1) ** 0.5, float(seconds)
+
+
+def _error(mean: float, error: float, exact: float) -> str:
+    return f"error {mean / exact - 1:+.1%} ± {error / exact:.1%}"
+
+
+def _rate(code: Code, case: Case, t_end: float, setting: float) -> float:
+    return code(case, t_end, setting, 1)[1] / t_end
+
+
+def boxes() -> None:
+    """The paper's boxes: a peer's CPU time over that of `auto`."""
+    for name in workloads.PAPER_BOXES:
+        case, large = paper_box(name), name == "200³"
+        t_end, model = min(3 / sum(case.counts.values()) // 1e-3 * 1e-3, 0.1), model_of(case)
+        runs = 1 + 2000 // sum(case.counts.values())
+        cost = best(
+            {
+                5: per_second(model, 0.5, h=5, runs=runs),
+                1.25: per_second(model, 0.5, h=1.25, runs=runs),
+                "Smoldyn, dt = 1e-6": partial(_rate, smoldyn, case, t_end, 1e-6),
+                "ReaDDy, dt = 1e-6": partial(_rate, readdy, case, t_end, 1e-6),
+                "E-Cell4 meso, h = 5": partial(_rate, meso, periodic(case), t_end, 5),
+                "Spatiocyte, radius 2.5": partial(_rate, spatiocyte, periodic(case), t_end, 2.5),
+            }
+            | ({"nrm": per_second(model, 0.02, h=5, method="nrm")} if large else {})
+            | ({"bd": per_second(model, 0.02, crdme.bd.simulate, dt=1e-6)} if large else {}),
+            3,
+        )
+        for peer, least in zip([*cost][2:], (100, None, 200, None)):
+            report(f"{name}: {peer} (at our h = 1.25: {cost[peer] / cost[1.25]:,.0f})", cost[peer] / cost[5], least if large else None)
+        if large:
+            report(f"{name}: E-Cell4 meso over nrm", cost["E-Cell4 meso, h = 5"] / cost["nrm"], 10)
+            report(f"{name}: Smoldyn over stepped BD", cost["Smoldyn, dt = 1e-6"] / cost["bd"], 3)
+    case, exact = paper_box("100³"), 0.551102 * 125
+    print(f"  100³, the bound count: crdme, {_error(*_ours(case, 0.15, 5, 'C', 4000)[:2], exact)}")
+    for peer, code in ("Smoldyn", smoldyn), ("ReaDDy", readdy):
+        found = _sample(code, case, 0.15, 1e-5, "C", lambda runs, mean, error, spent: spent > 40)
+        print(f"  100³, the bound count: {peer} at dt = 1e-5, {_error(*found[:2], exact)}", flush=True)
+
+
+def _cheapest(name: str, measure: Callable[[float], tuple[float, float, float]], ladder: Any, exact: float) -> float:
+    """The seconds per run at the first setting whose mean is within 1%; NaN if there is none."""
+    for setting in ladder:
+        mean, error, seconds = measure(setting)
+        if (good := abs(mean / exact - 1) <= 0.01) or setting == ladder[-1]:
+            print(f"  {name} at {setting:.3g}: {seconds * 1e3:.3g} ms, {_error(mean, error, exact)}", flush=True)
+            return seconds if good else np.nan
+    raise ValueError("the ladder is empty")
+
+
+def diffusion_limited() -> None:
+    """Each code at its cheapest setting that keeps A(1 ms) within 1%."""
+    steps = 1e-4, 5e-5, 2e-5, 1e-5, 5e-6, 4e-6, 2.5e-6, 2e-6, 1e-6
+    codes: dict[bool, dict[str, tuple[Code, Any]]] = {
+        False: {
+            "Smoldyn": (smoldyn, steps),
+            "ReaDDy": (readdy, steps),
+            "Smoldyn with its own radius": (partial(smoldyn, own_radius=True), steps),
+        },
+        True: {
+            "E-Cell4 meso": (meso, (50, 40, 200 / 6, 25, 20, 10)),
+            "Spatiocyte": (partial(spatiocyte, intrinsic=True), (10, 8, 6.25, 5)),
+        },
+    }
+    for wraps, peers in codes.items():
+        case, exact = workloads.diffusion_limited(wraps), workloads.DIFFUSION_LIMITED_ANSWER[wraps]
+
+        def enough(runs: int, mean: float, error: float, spent: float, exact: float = exact) -> bool:
+            return runs >= 1000 or (runs >= 30 and abs(mean - exact) > 0.01 * exact + 3 * error)
+
+        widths = [200 / n for n in (80, 90, 100, 110, 125)]
+        title = f"crdme, {'periodic' if wraps else 'walls'}"
+        ours = _cheapest(title, partial(_ours, case, 1e-3, name="A", runs=4000), widths, exact)
+        for name, (code, ladder) in peers.items():
+            measure = partial(_sample, code, case, 1e-3, name="A", enough=enough)
+            if (theirs := _cheapest(name, measure, ladder, exact)) > 0:
+                report(f"{name} over crdme", theirs / ours, 3)
+
+
+def michaelis_menten() -> None:
+    """10 s of 909 E and 9,091 S. The error is that of P against the rate equations."""
+    case, wide, exact = workloads.michaelis_menten(), workloads.michaelis_menten(0.05, 19.3), 2584
+    mean, error, ours = _ours(case, 10, 0.14, "P", 8)
+    print(f"  crdme, h = 0.14: {ours:.3g} s, {_error(mean, error, exact)}", flush=True)
+    peers: dict[str, tuple[Code, Case, float, float]] = {
+        "Smoldyn, dt = 1 ms": (partial(smoldyn, own_radius=True), case, 1e-3, 10),
+        "ReaDDy, dt = 1 ms": (readdy, wide, 1e-3, 1),
+        "E-Cell4 meso, h = 0.14": (meso, case, 0.14, 1),
+        "Spatiocyte, radius 0.07": (spatiocyte, case, 0.07, 1),
+    }
+    for name, (code, own, setting, t_end) in peers.items():
+        mean, error, seconds = _sample(code, own, t_end, setting, "P", lambda *seen: seen[-1] > 40)
+        found = _error(mean, error, exact if t_end == 10 else 203)
+        report(f"{name}, over crdme; {found} at {t_end} s", seconds * 10 / t_end / ours, 3)

@@ -1,0 +1,96 @@
+"""How the benchmarks measure: in turns, best of several, against a bare loop in the same process."""
+
+import json
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numba import uint32, uint64
+
+import crdme
+from ssa.random import step
+
+Timed = Callable[[], float]
+
+
+@numba.njit
+def _walk(places: np.ndarray, side: int, hops: int) -> None:
+    state = uint64(7), uint64(11), uint64(13), uint64(1)
+    walkers = uint64(len(places) // 4)
+    for _ in range(hops):
+        drawn, a, b, c, counter = step(state[0], state[1], state[2], state[3])
+        state = a, b, c, counter
+        way = uint64(uint32(drawn)) * uint64(6) >> uint64(32)
+        index = ((drawn >> uint64(32)) * walkers >> uint64(32) << uint64(2)) + (way >> uint64(1))
+        places[index] = max(min(places[index] - 1 + 2 * np.int32(way & uint64(1)), side - 1), 0)
+
+
+def bare_hop(hops: int = 50_000_000) -> float:
+    """Seconds for the least that a hop can be: one draw moves one of 1,450 walkers in a 40³ box,
+    with no clock and no reactions."""
+    places = np.full(4 * 1450, 20, np.int32)
+    _walk(places, 40, 1)
+    return cpu(lambda: _walk(places, 40, hops))[0] / hops
+
+
+def cpu(action: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.process_time()
+    result = action()
+    return time.process_time() - start, result
+
+
+def wall(action: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    action()
+    return time.perf_counter() - start
+
+
+def best(cases: dict[Any, Timed], rounds: int = 5) -> dict[Any, float]:
+    """Taking turns shares out a busy machine's slow spells, and the least drops compilation."""
+    times = [{name: case() for name, case in cases.items()} for _ in range(rounds)]
+    return {name: min(row[name] for row in times) for name in cases}
+
+
+def per_second(model: crdme.Model, t_end: float, simulate: Any = crdme.simulate, **more: Any) -> Timed:
+    """CPU seconds per simulated second on one core, set-up included."""
+    seconds = t_end * more.get("runs", 1)
+    return lambda: cpu(lambda: simulate(model, t_end, seed=1, workers=1, **more))[0] / seconds
+
+
+def per_hop(model: crdme.Model, t_end: float, h: float, method: str = "thinning") -> Timed:
+    """The set-up, which is what a run to time 0 costs, is taken off."""
+
+    def run(end: float) -> tuple[float, Any]:
+        return cpu(lambda: crdme.simulate(model, times=[end], h=h, method=method, seed=1, workers=1))
+
+    def timed() -> float:
+        seconds, result = run(t_end)
+        return (seconds - run(0)[0]) / int(result["hops"].sum())
+
+    return timed
+
+
+def footprint(code: str) -> tuple[float, float]:
+    """The wall seconds and peak megabytes of some code in a new process, once it is compiled."""
+    script = "\n".join(
+        [
+            "import crdme, json, re, time",
+            "from benchmarks.workloads import *",
+            "start = time.perf_counter()",
+            code,
+            "peak = re.search(r'VmHWM:\\s*(\\d+)', open('/proc/self/status').read())[1]",
+            "print(json.dumps([time.perf_counter() - start, int(peak) * 1024 / 1e6]))",
+        ]
+    )
+    seconds, megabytes = json.loads(subprocess.check_output([sys.executable, "-c", script]))
+    return seconds, megabytes
+
+
+def report(what: str, value: float, least: float | None = None, most: float | None = None) -> None:
+    target = f"≥ {least:g}" if least else f"≤ {most:g}" if most else ""
+    missed = (least is not None and value < least) or (most is not None and value > most)
+    print(f"  {what:<74}{float(f'{value:.3g}'):>10,g}  {target:<7}{'MISSED' * missed}".rstrip(), flush=True)
