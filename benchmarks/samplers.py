@@ -14,17 +14,18 @@ SAMPLERS = ("nrm", "thinning", "pair-clock")
 def hops(yardstick: str | None = None) -> None:
     """The cost of one hop. `yardstick` is a script whose `seconds_per_hop` replaces `bare_hop`."""
     cube, ball = model_of(paper_box("200³")), model_of(paper_box("200³"), crdme.Ball(124))
+    bare = runpy.run_path(yardstick)["seconds_per_hop"] if yardstick else bare_hop
     cases = {
-        "bare": runpy.run_path(yardstick)["seconds_per_hop"] if yardstick else bare_hop,
-        "thinning": per_hop(cube, 0.1, 5),
-        "nrm": per_hop(cube, 0.01, 5, "nrm"),
-        "network": per_hop(model_of(workloads.network()), 0.1, 5),
-        "fine box": per_hop(cube, 0.016, 2),
-        "fine ball": per_hop(ball, 0.16, 2),
-        "ball": per_hop(ball, 0.1, 5),
+        "bare": partial(bare, hops=40_000_000),
+        "thinning": per_hop(cube, 0.05, 5),
+        "nrm": per_hop(cube, 0.005, 5, "nrm"),
+        "network": per_hop(model_of(workloads.network()), 0.05, 5),
+        "fine box": per_hop(cube, 0.008, 2),
+        "fine ball": per_hop(ball, 0.004, 2),
+        "ball": per_hop(ball, 0.015, 5),
     }
-    cases |= {n: per_hop(model_of(paper_box("200³", n)), 0.3 / n, 5) for n in (10, 100, 1000)}
-    cost = best(cases, 7)
+    cases |= {n: per_hop(model_of(paper_box("200³", n)), 0.03 / n, 5) for n in (10, 100, 1000)}
+    cost = best(cases, 15)
     report("a bare hop, in ns", cost["bare"] * 1e9)
     report("200 nm cube, h = 5: a thinning hop, in bare hops", cost["thinning"] / cost["bare"], most=3)
     report("200 nm cube, h = 5: an nrm event, in bare hops", cost["nrm"] / cost["bare"], most=40)
@@ -40,19 +41,19 @@ def choice() -> None:
     loads = {f"{name}, h = {h}": (paper_box(name), h, 0.5) for name in workloads.PAPER_BOXES for h in (5, 1.25)}
     loads["diffusion-limited, h = 2"] = workloads.diffusion_limited(), 2, 1e-3
     loads["Michaelis-Menten, h = 0.14"] = workloads.michaelis_menten(), 0.14, 1.0
-    loads |= {f"{n:,} times the molecules": (paper_box("200³", n), 5, 0.3 / n) for n in (10, 100, 1000)}
+    loads |= {f"{n:,} times the molecules": (paper_box("200³", n), 5, 0.1 / n) for n in (10, 100, 1000)}
     loads["50 species"] = workloads.network(), 5, 0.5
     clocked = {}
     for name, (case, h, t_end) in loads.items():
         model = model_of(case)
         timer = partial(per_second, model, h=h)
         # A short trial drops the samplers that are far behind, and sizes the ensemble.
-        short = t_end / (1 if "limited" in name else 100 if sum(case.counts.values()) < 1e5 else 1000 / 3)
+        short = t_end / (1 if "limited" in name else 100)
         many = 1 + 3000 // sum(case.counts.values()) ** 2
         trial = best({method: timer(short, method=method, runs=many) for method in SAMPLERS}, 2)
         least = min(trial.values())
         close = [method for method in SAMPLERS if trial[method] < 5 * least]
-        runs = max(int(0.5 / least / t_end), 1)
+        runs = max(int(0.5 / least / t_end), many - 1, 1)
         cost = best({method: timer(t_end, method=method, runs=runs) for method in [*close, "auto"]}, 3)
         fastest = min(close, key=cost.__getitem__)
         report(f"{name}: {fastest}, {cost[fastest]:.3g} s per s", cost["auto"] / cost[fastest], most=1.5)

@@ -13,6 +13,7 @@ from numba import uint32, uint64
 
 import crdme
 from ssa.random import step
+from ssa.sampler import Program, Sampler
 
 Timed = Callable[[], float]
 
@@ -62,14 +63,17 @@ def per_second(model: crdme.Model, t_end: float, simulate: Any = crdme.simulate,
 
 
 def per_hop(model: crdme.Model, t_end: float, h: float, method: str = "thinning") -> Timed:
-    """The set-up, which is what a run to time 0 costs, is taken off."""
+    """All of a sampler's time, reactions included, over its hops. The mesh is made beforehand."""
+    program = Program(crdme.discretize(model, h)._network, method)
+    sampler = Sampler(program, np.array([t_end]), np.zeros(1, bool))
 
-    def run(end: float) -> tuple[float, Any]:
-        return cpu(lambda: crdme.simulate(model, times=[end], h=h, method=method, seed=1, workers=1))
+    def finish() -> None:
+        while not sampler.advance(1):
+            pass
 
     def timed() -> float:
-        seconds, result = run(t_end)
-        return (seconds - run(0)[0]) / int(result["hops"].sum())
+        sampler.start(1, 0)
+        return cpu(finish)[0] / int(sampler.tally()["hops"])
 
     return timed
 

@@ -40,9 +40,12 @@ def entry(function: F) -> F:
     except RuntimeError:  # no folder to cache in
         return cast(F, numba.njit(**_FLAGS)(function))
     # numba stamps a cache with the function's own file alone, and so misses a changed callee.
-    index = getattr(getattr(compiled, "_cache", None), "_cache_file", None)
-    if index is not None:
+    store: Any = getattr(compiled, "_cache", None)
+    if index := getattr(store, "_cache_file", None):
         index._source_stamp = _sources_digest(function.__module__.partition(".")[0])
+    # Before a load numba imports its whole compiler and runtime, which this code does not use.
+    if load := getattr(store, "_load_overload", None):
+        store.load_overload = load
     return cast(F, compiled)
 
 

@@ -13,6 +13,7 @@ from crdme.ensemble.work import Job, work
 from crdme.errors import ModelError, refusals, shown
 
 _LOCAL_TURN, _REMOTE_TURN = 0.25, 1.0  # seconds
+_BRIEF = 3e-4  # seconds; runs this short are mostly Python, and threads would only contend
 _GRACE = 1.5  # seconds to wait, after Ctrl-C, for the turns under way
 
 
@@ -69,7 +70,10 @@ class _Driver:
         """How many turns to keep under way."""
         if hasattr(self.client, "nthreads"):
             return max(2 * sum(self.client.nthreads().values()), 8)
-        return 2 * getattr(self.client, "_max_workers", 32) if self.remote else self.workers
+        if self.remote:
+            return 2 * getattr(self.client, "_max_workers", 32)
+        waiting = [ledger for ledger in self.ledgers if ledger.waiting or ledger.flights]
+        return 1 if waiting and waiting[0].seconds_per_run < _BRIEF else self.workers
 
     def _job(self, ledger: Ledger) -> Any:
         """On a Dask cluster the job travels once, as a task that can be redone if it is lost."""
