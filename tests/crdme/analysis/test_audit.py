@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+
+import crdme
+from crdme import Box, Doi, Reaction
+from tests.helpers import binding, model, periodic
+
+CORNER = crdme.Difference([Box([40, 40]), Box([30, 30], origin=[17, 19])])
+NOTCHED = crdme.Difference([Box([24] * 3), crdme.Ball(13, [24, 24, 20])])
+
+
+@pytest.mark.parametrize(
+    "built",
+    [
+        binding([40] * 3),
+        binding([40] * 3, walls="uniform"),
+        binding([40] * 3, placement=crdme.Either(0.3)),
+        binding([40] * 3, kernel=crdme.Gaussian(5, 1e4)),
+        binding([40] * 3, kernel=crdme.Contact(10, 1.7e5)),
+        binding(periodic(40, 40), walls="reflect"),
+        binding(CORNER),
+        binding(CORNER, line_of_sight=False),
+        binding(CORNER, kernel=crdme.Contact(10, 1e4)),
+        binding(NOTCHED),
+    ],
+)
+def test_balanced_models(built):
+    found = crdme.audit(built, 5)
+    assert found.balanced and found.violation < 1e-10 and found.where is None
+
+
+def test_reflection_fails_at_the_walls_only():
+    found = crdme.audit(binding([50] * 3, walls="reflect"), 5)
+    assert not found.balanced and found.violation > 0.1 and found.interior_violation < 1e-12
+    assert {0, 9} & set(found.where)
+
+
+def test_an_unbinding_radius_fails_everywhere():
+    found = crdme.audit(binding(periodic(60, 60), unbinding_radius=15), 5)
+    assert not found.balanced and found.interior_violation > 0.5
+
+
+@pytest.mark.parametrize(("last", "balanced"), [(1 / 6, True), (1, False)])
+def test_cycles(last, balanced):
+    steps = {"A <-> B": 2, "B <-> C": 3, "C <-> A": last, "C <-> D": 5}
+    reactions = [Reaction(equation, rate=rate, off_rate=1) for equation, rate in steps.items()]
+    found = crdme.audit(model([9, 9], {"A": 7, "B": 0, "C": 0, "D": 0}, *reactions), 3)
+    assert found.balanced == balanced
+    assert [len(cycle) for cycle in found.cycles] == [3] * (not balanced)
+    assert found.conserved == {"A + B + C + D": 7}
+    assert found.kd == pytest.approx([1 / rate for rate in steps.values()])
+
+
+def test_an_irreversible_model_is_described():
+    found = crdme.audit(model([9, 9], {"A": 1}, Reaction("A -> 0", rate=1)), 3)
+    assert not found.balanced and "A -> 0 is irreversible" in str(found)
+
+
+@pytest.mark.parametrize("gamma", [0.5, 0.25, 1])
+def test_the_unbinding_map_is_whole_beyond_the_longer_arm(gamma):
+    built = binding([40, 50, 30], kernel=Doi(10, 1), off_rate=3, placement=crdme.Line(gamma))
+    rates = crdme.audit(built, 2.5).unbinding_map().to_numpy()
+    layers = round(max(gamma, 1 - gamma) * 10 / 2.5)
+    inner = np.pad(np.ones(np.array(rates.shape) - 2 * layers, bool), layers)
+    assert rates[inner] == pytest.approx(3, rel=1e-9)
+    assert (rates[~inner] < 3 * (1 - 1e-4)).all()

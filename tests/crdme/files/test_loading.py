@@ -1,0 +1,60 @@
+"""Model files as people save them."""
+
+from pathlib import Path
+
+import pytest
+
+import crdme
+from tests.helpers import EXAMPLES, refused
+
+TEXT = (EXAMPLES / "cube.toml").read_text("utf-8").replace("diffusion = 1e6", 'diffusion = "1 µm²/s"')
+
+
+def load(data):
+    Path("m.toml").write_bytes(data if isinstance(data, bytes) else data.encode())
+    return crdme.load("m.toml")
+
+
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+def test_encodings_and_line_ends(encoding, ending):
+    found = load(TEXT.replace("\n", ending).encode(encoding))
+    assert found._scheme.description == crdme.load(EXAMPLES / "cube.toml")._scheme.description
+
+
+def test_typeset_quotes():
+    assert load(TEXT.replace('"nm"', "“nm”")) == load(TEXT)
+
+
+def test_all_errors_come_together_with_the_file_and_the_keys():
+    text = TEXT.replace("off_rate", "of_rate").replace("initial = 125", "initial = -1").replace("t_end", "tend")
+    message = str(refused("m.toml: 3 errors", load, text))
+    for part in "did you mean 'off_rate'", "species.C.initial", "did you mean 't_end'":
+        assert part in message
+
+
+@pytest.mark.parametrize(
+    ("data", "match"),
+    [
+        (TEXT.replace("radius = 10", "radius = 10 nm"), "goes in quotes"),
+        ("", "domain: is required"),
+        ("a = " + "[" * 5000, "nested too deeply"),
+        (bytes(range(256)), "m.toml"),
+    ],
+    ids=["unquoted", "empty", "deep", "binary"],
+)
+def test_bad_files(data, match):
+    refused(match, load, data)
+
+
+def test_missing_and_huge_files():
+    refused("cannot read", crdme.load, "none.toml")
+    with open("big.toml", "wb") as file:
+        file.truncate(60_000_000)
+    refused("limit", crdme.load, "big.toml")
+
+
+def test_parameters():
+    path = EXAMPLES / "tethers.toml"
+    assert crdme.load(path, parameters={"reach": "0.02 um"})._scheme.steps[0].kernel.radius == 20
+    refused("did you mean 'reach'", crdme.load, path, parameters={"raech": 1})
