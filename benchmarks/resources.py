@@ -23,27 +23,44 @@ def overheads() -> None:
             1: partial(ensemble, workers=1),
             2: partial(ensemble, workers=2),
             "pairs": partial(crdme.simulate, pair, 0.5, h=5, runs=11_000, seed=1),
-            "tiny": partial(subprocess.run, [*tiny, "-o", f"{folder}/r.nc"], check=True, capture_output=True),
+            "tiny": partial(
+                subprocess.run, [*tiny, "-o", f"{folder}/r.nc"], check=True, capture_output=True
+            ),
         }
         cost = best({name: partial(wall, action) for name, action in actions.items()})
     report("nrm on the 200 nm cube: two workers over one", cost[1] / cost[2], least=1.7)
     report("11,000 runs of the 20 nm cube, in s", cost["pairs"], most=2)
     report("a tiny `crdme run`, with its plot, in s", cost["tiny"], most=3)
     first = "s = crdme.discretize(model_of(paper_box('200³')), 1.25); s.unbinding_rate((0, 1, 2))"
-    report("discretize at ε/h = 8 in 3D, and a rate from its stencil, in s", footprint(first)[0], most=2)
+    report(
+        "discretize at ε/h = 8 in 3D, and a rate from its stencil, in s",
+        footprint(first)[0],
+        most=2,
+    )
 
 
 def memory(surface: str | None = None) -> None:
     """Peak memory of a new process. `surface` is a closed surface in µm, to mesh at 10 nm."""
     run = "crdme.simulate(model_of({}), {}, h={}, method='thinning', workers=1{})".format
     loads = {
-        "1,000 molecules on a 1024³ mesh": (run("paper_box('200³', 0.69)", 1e-6, 175 / 1024, ""), 500),
+        "1,000 molecules on a 1024³ mesh": (
+            run("paper_box('200³', 0.69)", 1e-6, 175 / 1024, ""),
+            500,
+        ),
         "1.4 million molecules": (run("paper_box('200³', 1000)", 1e-4, 5, ""), 1000),
         "200 frames of a 128³ mesh": (
-            run("paper_box('200³', 100)", "times=[n * 1e-7 for n in range(200)]", 930 / 128, ", record=True"),
+            run(
+                "paper_box('200³', 100)",
+                "times=[n * 1e-7 for n in range(200)]",
+                930 / 128,
+                ", record=True",
+            ),
             1000,
         ),
-        "a ball of a million voxels": (run("paper_box('200³'), crdme.Ball(124)", 1e-6, 2, ""), 2000),
+        "a ball of a million voxels": (
+            run("paper_box('200³'), crdme.Ball(124)", 1e-6, 2, ""),
+            2000,
+        ),
     }
     if surface:
         domain = f"paper_box('200³'), crdme.Surface({surface!r}, scale=1000)"

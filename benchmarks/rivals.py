@@ -17,7 +17,9 @@ from benchmarks.workloads import model_of, paper_box, periodic
 Code = Callable[[Case, float, float, int], Result]  # the case, t_end, its dt or h, and a seed
 
 
-def _sample(code: Code, case: Case, t_end: float, setting: float, name: str, enough: Any) -> tuple[float, float, float]:
+def _sample(
+    code: Code, case: Case, t_end: float, setting: float, name: str, enough: Any
+) -> tuple[float, float, float]:
     """One species' mean final count, its standard error, and a run's CPU seconds: the lower
     quartile, which is kinder to a peer than the mean."""
     counts, seconds, start = [], [], time.perf_counter()
@@ -32,9 +34,13 @@ def _sample(code: Code, case: Case, t_end: float, setting: float, name: str, eno
 
 def _ours(case: Case, t_end: float, h: float, name: str, runs: int) -> tuple[float, float, float]:
     """As `_sample`, but timed with the set-up."""
-    run = partial(crdme.simulate, model_of(case), times=[t_end], h=h, workers=1, runs=max(runs // 16, 1))
+    run = partial(
+        crdme.simulate, model_of(case), times=[t_end], h=h, workers=1, runs=max(runs // 16, 1)
+    )
     parts = [cpu(partial(run, seed=seed)) for seed in range(min(runs, 16))]
-    counts = np.concatenate([result["counts"].sel(species=name).values.ravel() for _, result in parts])
+    counts = np.concatenate(
+        [result["counts"].sel(species=name).values.ravel() for _, result in parts]
+    )
     seconds = np.quantile([spent for spent, _ in parts], 0.25) * len(parts) / len(counts)
     return counts.mean(), counts.std() / (len(counts) - 1) ** 0.5, float(seconds)
 
@@ -43,8 +49,8 @@ def _error(mean: float, error: float, exact: float) -> str:
     return f"error {mean / exact - 1:+.1%} ± {error / exact:.1%}"
 
 
-def _rate(code: Code, case: Case, t_end: float, setting: float) -> float:
-    return code(case, t_end, setting, 1)[1] / t_end
+def _rate(code: Code, case: Case, t_end: float, setting: float, runs: int = 1) -> float:
+    return sum(code(case, t_end, setting, seed + 1)[1] for seed in range(runs)) / runs / t_end
 
 
 def boxes() -> None:
@@ -67,7 +73,11 @@ def boxes() -> None:
             3,
         )
         for peer, least in zip([*cost][2:], (100, None, 200, None)):
-            report(f"{name}: {peer} (at our h = 1.25: {cost[peer] / cost[1.25]:,.0f})", cost[peer] / cost[5], least if large else None)
+            report(
+                f"{name}: {peer} (at our h = 1.25: {cost[peer] / cost[1.25]:,.0f})",
+                cost[peer] / cost[5],
+                least if large else None,
+            )
         if large:
             report(f"{name}: E-Cell4 meso over nrm", cost["E-Cell4 meso, h = 5"] / cost["nrm"], 10)
             report(f"{name}: Smoldyn over stepped BD", cost["Smoldyn, dt = 1e-6"] / cost["bd"], 3)
@@ -75,17 +85,21 @@ def boxes() -> None:
     print(f"  100³, the bound count: crdme, {_error(*_ours(case, 0.15, 5, 'C', 4000)[:2], exact)}")
     for peer, code in ("Smoldyn", smoldyn), ("ReaDDy", readdy):
         found = _sample(code, case, 0.15, 1e-5, "C", lambda runs, mean, error, spent: spent > 40)
-        print(f"  100³, the bound count: {peer} at dt = 1e-5, {_error(*found[:2], exact)}", flush=True)
+        print(
+            f"  100³, the bound count: {peer} at dt = 1e-5, {_error(*found[:2], exact)}", flush=True
+        )
 
 
-def _cheapest(name: str, measure: Callable[[float], tuple[float, float, float]], ladder: Any, exact: float) -> float:
-    """The seconds per run at the first setting whose mean is within 1%; NaN if there is none."""
+def _cheapest(
+    name: str, measure: Callable[[float], tuple[float, float, float]], ladder: Any, exact: float
+) -> float | None:
+    """The first setting whose mean is within 1%."""
     for setting in ladder:
-        mean, error, seconds = measure(setting)
-        if (good := abs(mean / exact - 1) <= 0.01) or setting == ladder[-1]:
-            print(f"  {name} at {setting:.3g}: {seconds * 1e3:.3g} ms, {_error(mean, error, exact)}", flush=True)
-            return seconds if good else np.nan
-    raise ValueError("the ladder is empty")
+        mean, error, _ = measure(setting)
+        if good := abs(mean / exact - 1) <= 0.01:
+            break
+    print(f"  {name} at {setting:.3g}: {_error(mean, error, exact)}", flush=True)
+    return setting if good else None
 
 
 def diffusion_limited() -> None:
@@ -105,16 +119,23 @@ def diffusion_limited() -> None:
     for wraps, peers in codes.items():
         case, exact = workloads.diffusion_limited(wraps), workloads.DIFFUSION_LIMITED_ANSWER[wraps]
 
-        def enough(runs: int, mean: float, error: float, spent: float, exact: float = exact) -> bool:
+        def enough(
+            runs: int, mean: float, error: float, spent: float, exact: float = exact
+        ) -> bool:
             return runs >= 1000 or (runs >= 30 and abs(mean - exact) > 0.01 * exact + 3 * error)
 
         widths = [200 / n for n in (80, 90, 100, 110, 125)]
         title = f"crdme, {'periodic' if wraps else 'walls'}"
         ours = _cheapest(title, partial(_ours, case, 1e-3, name="A", runs=4000), widths, exact)
+        timers = {title: per_second(model_of(case), 1e-3, h=ours, runs=40)}
         for name, (code, ladder) in peers.items():
             measure = partial(_sample, code, case, 1e-3, name="A", enough=enough)
-            if (theirs := _cheapest(name, measure, ladder, exact)) > 0:
-                report(f"{name} over crdme", theirs / ours, 3)
+            if setting := _cheapest(name, measure, ladder, exact):
+                timers[name] = partial(_rate, code, case, 1e-3, setting, runs=15)
+        cost = best(timers, 15)
+        report(f"{title}, in ms per run", cost[title])
+        for name in [*cost][1:]:
+            report(f"{name} over crdme", cost[name] / cost[title], 3)
 
 
 def michaelis_menten() -> None:

@@ -27,21 +27,39 @@ def hops(yardstick: str | None = None) -> None:
     cases |= {n: per_hop(model_of(paper_box("200³", n)), 0.03 / n, 5) for n in (10, 100, 1000)}
     cost = best(cases, 15)
     report("a bare hop, in ns", cost["bare"] * 1e9)
-    report("200 nm cube, h = 5: a thinning hop, in bare hops", cost["thinning"] / cost["bare"], most=3)
+    report(
+        "200 nm cube, h = 5: a thinning hop, in bare hops", cost["thinning"] / cost["bare"], most=3
+    )
     report("200 nm cube, h = 5: an nrm event, in bare hops", cost["nrm"] / cost["bare"], most=40)
     for n in 10, 100, 1000:
-        report(f"{n:,} times the molecules, over that cube", cost[n] / cost["thinning"], most=2 if n == 100 else None)
-    report("50 species and 200 reactions, over that cube", cost["network"] / cost["thinning"], most=3)
-    report("a ball of a million voxels, over a box of as many", cost["fine ball"] / cost["fine box"], most=3)
+        report(
+            f"{n:,} times the molecules, over that cube",
+            cost[n] / cost["thinning"],
+            most=2 if n == 100 else None,
+        )
+    report(
+        "50 species and 200 reactions, over that cube", cost["network"] / cost["thinning"], most=3
+    )
+    report(
+        "a ball of a million voxels, over a box of as many",
+        cost["fine ball"] / cost["fine box"],
+        most=3,
+    )
     report("a ball of 64,000 voxels, over a box of as many", cost["ball"] / cost["thinning"])
 
 
 def choice() -> None:
     """`auto` over the best sampler, in CPU time per simulated second."""
-    loads = {f"{name}, h = {h}": (paper_box(name), h, 0.5) for name in workloads.PAPER_BOXES for h in (5, 1.25)}
+    loads = {
+        f"{name}, h = {h}": (paper_box(name), h, 0.5)
+        for name in workloads.PAPER_BOXES
+        for h in (5, 1.25)
+    }
     loads["diffusion-limited, h = 2"] = workloads.diffusion_limited(), 2, 1e-3
     loads["Michaelis-Menten, h = 0.14"] = workloads.michaelis_menten(), 0.14, 1.0
-    loads |= {f"{n:,} times the molecules": (paper_box("200³", n), 5, 0.1 / n) for n in (10, 100, 1000)}
+    loads |= {
+        f"{n:,} times the molecules": (paper_box("200³", n), 5, 0.1 / n) for n in (10, 100, 1000)
+    }
     loads["50 species"] = workloads.network(), 5, 0.5
     clocked = {}
     for name, (case, h, t_end) in loads.items():
@@ -54,8 +72,18 @@ def choice() -> None:
         least = min(trial.values())
         close = [method for method in SAMPLERS if trial[method] < 5 * least]
         runs = max(int(0.5 / least / t_end), many - 1, 1)
-        cost = best({method: timer(t_end, method=method, runs=runs) for method in [*close, "auto"]}, 3)
+        cost = best(
+            {method: timer(t_end, method=method, runs=runs) for method in [*close, "auto"]}, 3
+        )
         fastest = min(close, key=cost.__getitem__)
-        report(f"{name}: {fastest}, {cost[fastest]:.3g} s per s", cost["auto"] / cost[fastest], most=1.5)
+        report(
+            f"{name}: {fastest}, {cost[fastest]:.3g} s per s",
+            cost["auto"] / cost[fastest],
+            most=1.5,
+        )
         clocked[name] = cost.get("pair-clock", trial["pair-clock"])
-    report("200³: pair-clock at h = 1.25, over h = 5", clocked["200³, h = 1.25"] / clocked["200³, h = 5"], most=2)
+    report(
+        "200³: pair-clock at h = 1.25, over h = 5",
+        clocked["200³, h = 1.25"] / clocked["200³, h = 5"],
+        most=2,
+    )

@@ -1,4 +1,4 @@
-"""How the benchmarks measure: in turns, best of several, against a bare loop in the same process."""
+"""How the benchmarks measure: in turns, best of several, against a bare loop in one process."""
 
 import json
 import subprocess
@@ -56,7 +56,9 @@ def best(cases: dict[Any, Timed], rounds: int = 5) -> dict[Any, float]:
     return {name: min(row[name] for row in times) for name in cases}
 
 
-def per_second(model: crdme.Model, t_end: float, simulate: Any = crdme.simulate, **more: Any) -> Timed:
+def per_second(
+    model: crdme.Model, t_end: float, simulate: Any = crdme.simulate, **more: Any
+) -> Timed:
     """CPU seconds per simulated second on one core, set-up included."""
     seconds = t_end * more.get("runs", 1)
     return lambda: cpu(lambda: simulate(model, t_end, seed=1, workers=1, **more))[0] / seconds
@@ -97,4 +99,7 @@ def footprint(code: str) -> tuple[float, float]:
 def report(what: str, value: float, least: float | None = None, most: float | None = None) -> None:
     target = f"≥ {least:g}" if least else f"≤ {most:g}" if most else ""
     missed = (least is not None and value < least) or (most is not None and value > most)
-    print(f"  {what:<74}{float(f'{value:.3g}'):>10,g}  {target:<7}{'MISSED' * missed}".rstrip(), flush=True)
+    print(
+        f"  {what:<74}{float(f'{value:.3g}'):>10,g}  {target:<7}{'MISSED' * missed}".rstrip(),
+        flush=True,
+    )

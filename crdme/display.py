@@ -110,7 +110,7 @@ def constants_table(scheme: Scheme) -> list[list[str]]:
     rows = [["step", "kernel", "microscopic", "macroscopic", "K_d"]]
     for number, reaction in enumerate(scheme.source.reactions):
         steps, kd = [scheme.steps[n] for n in scheme.directions(number)], scheme.kd(number)
-        kernel = reaction.kernel.type if reaction.kernel else ""
+        kernel: str = reaction.kernel.type if reaction.kernel else ""
         if radius := getattr(reaction.kernel, "radius", None):
             kernel += f", {amount(scheme, radius, 1, 0)}"
         kernel += f", walls {reaction.walls}" * (reaction.walls != "reject")

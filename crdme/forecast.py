@@ -38,7 +38,9 @@ def forecast(system: System, t_end: float) -> Forecast:
     edges = t_end * np.linspace(0, 1, _STEPS + 1) ** 2
     populations, fluxes = _mean_field(system._scheme, system.volume, (edges[1:] + edges[:-1]) / 2)
     with refusals():
-        seconds = costs(system._network, np.diff(edges), populations, np.diff(edges) @ fluxes)
+        seconds = costs(
+            system._network, np.diff(edges), populations, float(np.diff(edges) @ fluxes)
+        )
     mesh_bytes = sum(getattr(part, "nbytes", 0) for part in system._network.hops.geometry)
     return Forecast(seconds, float(populations.sum(axis=1).max()), mesh_bytes, populations.shape[1])
 

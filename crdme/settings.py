@@ -25,10 +25,10 @@ def arguments(scheme: Scheme, **given: Any) -> Run:
         own = Run.model_validate(given, context=scheme.scope)
     except ValidationError as error:
         raise ModelError(explain(error, Run, given)) from None
-    merged = dict(scheme.source.run or Run())
+    defaults = scheme.source.run or Run()
     if given.keys() & {"t_end", "times"}:
-        merged |= {"t_end": None, "times": None}
-    return Run.model_construct(**merged | {name: getattr(own, name) for name in given})
+        defaults = defaults._with(t_end=None, times=None)
+    return defaults._with(**{name: getattr(own, name) for name in given})
 
 
 def spacing(scheme: Scheme, h: Any) -> Array:

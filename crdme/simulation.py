@@ -63,7 +63,7 @@ def lattice_request(system: System, run: Run, record_mean: bool = False) -> Requ
     schedule = Schedule.of(scheme, run)
     if record_mean and not len(schedule.record):
         raise ModelError("record_mean: needs record, the times to record at")
-    method = run.method or "auto"
+    method: str = run.method or "auto"
     if method == "auto":
         method = forecast(system, schedule.times[-1]).fastest
     with refusals():

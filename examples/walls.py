@@ -43,7 +43,9 @@ def draw(runs: int, large_runs: int) -> Figure:
             for (name, result), style in zip(results.items(), ("-", "--")):
                 bound = result["counts"].sel(species="C").to_numpy() / complexes
                 mean, band = bound.mean(axis=0), 1.96 * bound.std(axis=0, ddof=1) / count**0.5
-                print(f"{size} {walls} {name}: {mean[-1]:.4f} ± {band[-1]:.4f}, theory {theory:.4f}")
+                print(
+                    f"{size} {walls} {name}: {mean[-1]:.4f} ± {band[-1]:.4f}, theory {theory:.4f}"
+                )
                 for axes, y, dy in (above, mean, band), (below, mean / theory - 1, band / theory):
                     axes.plot(TIMES, y, style, color=colour, label=f"{walls}, {name}")
                     axes.fill_between(TIMES, y - dy, y + dy, color=colour, alpha=0.2, lw=0)

@@ -17,6 +17,7 @@ MAX_CUT_GRID = 40_000_000  # voxels in the bounding box of a domain that is not 
 MAX_SUBVOXELS = 200_000_000
 _PREFERRED_SUBVOXELS = 16_000_000
 _DIVISIONS = {2: (128, 64, 32, 16, 8), 3: (16, 8, 4)}
+_FEW_VOXELS, _FEW_SUBVOXELS = 20_000, 8_000_000
 _CHUNK = 2**18  # points at a time
 
 
@@ -49,10 +50,34 @@ def carve(shapes: list[Shape], grid: Grid) -> list[Carving]:
             f"the walls need {subvoxels:,} sub-voxels; the limit is {MAX_SUBVOXELS:,}. "
             "Use a larger h"
         )
-    return [
-        _Carver(shape, grid, division, np.flatnonzero(abs(depth) < margin)).carve(depth >= margin)
+    carvers = [
+        _Carver(shape, grid, division, np.flatnonzero(abs(depth) < margin))
         for shape, depth in zip(shapes, depths)
     ]
+    _balance(carvers)
+    return [carver.carve(depth >= margin) for carver, depth in zip(carvers, depths)]
+
+
+def _balance(carvers: list["_Carver"]) -> None:
+    """A voxel's shift and its mirror image err in volume by about as much, in opposite ways. Where
+    the voxels are too few for chance to cancel that, take whichever cancels the errors so far. All
+    shapes share the choice, so that a wall they share is in one place."""
+    few = [c for c in carvers if len(c.voxels) <= min(_FEW_VOXELS, _FEW_SUBVOXELS / len(c.offsets))]
+    if not few:
+        return
+    voxels = np.unique(np.concatenate([carver.voxels for carver in few]))
+    errors = np.zeros((len(voxels), len(few)))
+    for column, carver in enumerate(few):
+        for sign, mirrored in (1, voxels[:0]), (-1, voxels):
+            carver.place(mirrored)
+            counts = (carver.depths() >= 0).sum(axis=1)
+            errors[np.searchsorted(voxels, carver.voxels), column] += sign * counts
+    total, signs = np.zeros(len(few)), np.ones(len(voxels))
+    for n in np.argsort(-abs(errors).sum(axis=1), kind="stable"):
+        signs[n] = -1 if total @ errors[n] > 0 else 1
+        total += signs[n] * errors[n]
+    for carver in carvers:
+        carver.place(voxels[signs < 0])
 
 
 def _centre_depths(shape: Shape, grid: Grid, reach: float) -> NDArray[np.float32]:
@@ -82,17 +107,25 @@ class _Carver:
         self.step = grid.h / division
         self.reach = 2 * float(np.linalg.norm(self.step))
         self.index = np.stack(np.unravel_index(voxels, grid.shape), axis=1)
-        shift = _scramble(3 * voxels[:, None] + np.arange(grid.dim))
-        self.corners = grid.origin + self.index * grid.h + shift * self.step
+        self.place(voxels[:0])
         self.offsets = np.indices(self.block).reshape(grid.dim, -1).T * self.step
 
-    def carve(self, whole: NDArray[np.bool_]) -> Carving:
+    def place(self, mirrored: NDArray[np.int64]) -> None:
+        shift = _scramble(3 * self.voxels[:, None] + np.arange(self.grid.dim))
+        shift = np.where(np.isin(self.voxels, mirrored)[:, None], 1 - shift, shift)
+        self.corners = self.grid.origin + self.index * self.grid.h + shift * self.step
+
+    def depths(self) -> NDArray[np.float32]:
         depth = np.empty((len(self.voxels), len(self.offsets)), np.float32)
         batch = max(_CHUNK // len(self.offsets), 1)
         for start in range(0, len(depth), batch):
             points = self.corners[start : start + batch, None] + self.offsets
             values = self.shape.depth(points.reshape(-1, self.grid.dim), self.reach)
             depth[start : start + batch] = np.minimum(values, self.reach).reshape(len(points), -1)
+        return depth
+
+    def carve(self, whole: NDArray[np.bool_]) -> Carving:
+        depth = self.depths()
         is_open = depth >= 0
         if not self.shape.convex:
             self._seal(depth, is_open)

@@ -29,7 +29,7 @@ class Cells:
     def face_cells(self, voxels: NDArray[np.int64], axis: int, side: int) -> NDArray[np.int64]:
         """For open voxels, the cell at each sub-voxel of the low (0) or high (-1) face, or -1."""
         first = self.first[voxels].astype(np.int64)
-        slab = self.labels.take(side, axis=axis + 1)
+        slab = np.moveaxis(self.labels, axis + 1, 0)[side]
         slab = slab.reshape(len(slab), int(np.prod(slab.shape[1:])))
         labels = np.ones((len(voxels), slab.shape[1]), np.int64)
         block = self.block[first]

@@ -44,6 +44,8 @@ def points_per_site(sites: int, budget: float) -> int:
 class Quadrature:
     def __init__(self, mesh: Mesh, hops: Hops, rule: Rule) -> None:
         self.mesh, self.hops, self.rule = mesh, hops, rule
+        self.clear: NDArray[np.bool_] | None
+        self.open: NDArray[np.bool_] | None
         self.clear, self.open = _survey(mesh, rule) if mesh.cut else (None, None)
 
     def split(self, sites: Offsets) -> tuple[Offsets, Offsets]:
@@ -69,7 +71,7 @@ class Quadrature:
                 if wanted is not None:
                     flat = np.ravel_multi_index(wanted, self.mesh.grid.shape)
                     keep &= self.mesh.voxels(spaces[0], cells) == flat
-            yield Events(*(column[..., keep] for column in batch))
+            yield Events._make(column[..., keep] for column in batch)
 
     def _from_stencil(self, site: int, x: whole.Index | None, y: whole.Index | None) -> Events:
         grid = self.mesh.grid

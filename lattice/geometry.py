@@ -8,6 +8,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import int64
 from numpy.typing import NDArray
 
 from lattice.jit import inline, inner, never_inline
@@ -91,7 +92,7 @@ def _piece_at(geometry: Geometry, space: int, fine: Voxel) -> tuple[Voxel, int]:
     if block < 0:
         return voxel, 0
     inside = ((a & (m - 1)) * m + (b & (m - 1))) * deep + (c & (m - 1))
-    return voxel, np.int64(geometry.labels[block, inside]) - 1
+    return voxel, int64(geometry.labels[block, inside]) - 1
 
 
 @inline

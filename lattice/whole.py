@@ -71,7 +71,7 @@ def inside_shares(grid: Grid, rule: Rule) -> tuple[list[NDArray[np.int64]], Arra
         layers.append(np.minimum(np.minimum(index, index[::-1]), 0 if periodic else span))
     total: Array = np.zeros([layer.max() + 1 for layer in layers])
     for share, table in stencils(grid, rule):
-        masks = [
+        masks: list[NDArray] = [
             1.0 * (np.minimum(*_ends(grid, rule, table, axis, np.arange(count)[:, None])) >= 0)
             for axis, count in enumerate(total.shape)
         ]

@@ -92,12 +92,13 @@ LANE = record(
     picks=int,
     taken=int,  # twice the address after the kind's last molecule
     base=int,  # twice that of its first
-    axis=int,
-    side=int,
+    axis=_SMALL,
+    side=_SMALL,
     leash=int,  # the least word that is off the leash
+    space=int,  # where its row of `Geometry.plain` starts
     wrap=_SMALL,  # what a hop past the last voxel takes back: the side if periodic, else STEP
     bumps=_SMALL,  # 1 if such a hop does not count
-    space=_SMALL,
+    way=_SMALL,  # the bit for a hop down the axis
     stride=_SMALL,  # of the axis, in flat voxels
 )
 # The rows' weights hold while count ≤ cap. `hop_rows` is a range of rows.

@@ -21,7 +21,7 @@ Rng = NDArray[np.uint64]
 
 def stream(seed: int, run: int) -> Rng:
     """The state that run `run` starts from, whichever worker takes it."""
-    state = np.random.SeedSequence(seed, spawn_key=(run,)).generate_state(4, np.uint64)
+    state: Any = np.random.SeedSequence(seed, spawn_key=(run,)).generate_state(4, np.uint64)
     state[3] = 1  # the counter
     return state
 
@@ -118,7 +118,7 @@ def _exponential_rim(rng: Rng, layer: int, x: float) -> float:
 @inline
 def exponential(rng: Rng) -> float:
     drawn = bits(rng)
-    layer = np.int64(drawn & uint64(255))
+    layer = int64(drawn & uint64(255))
     x = fraction(drawn) * _EXP_X[layer]
     return x if x < _EXP_X[layer + 1] else _exponential_rim(rng, layer, x)
 
@@ -139,7 +139,7 @@ def _normal_rim(rng: Rng, layer: int, x: float) -> float:
 @inline
 def normal(rng: Rng) -> float:
     drawn = bits(rng)
-    layer = np.int64(drawn & uint64(255))
+    layer = int64(drawn & uint64(255))
     x = (2 * fraction(drawn) - 1) * _NORMAL_X[layer]
     return x if abs(x) < _NORMAL_X[layer + 1] else _normal_rim(rng, layer, x)
 

@@ -17,7 +17,7 @@ from ssa.network import Network
 SAMPLERS: dict[str, Callable[[State, int, int], int]] = {
     "nrm": nrm.advance,
     "thinning": thinning.advance,
-    "pair-clock": lambda *arguments: pair_clock.advance(*arguments, skellam.tables()),
+    "pair-clock": lambda s, stops, work: pair_clock.advance(s, stops, work, skellam.tables()),
 }
 
 

@@ -195,6 +195,7 @@ def lanes_of(network: Network, rows: NDArray) -> NDArray:
     lanes = np.zeros(len(rows) + 1, layout.LANE)
     per_axis = {
         "axis": range(3),
+        "way": [1, 4, 16],
         "side": grid.shape,
         "wrap": np.where(grid.periodic, grid.shape, layout.STEP),
         "bumps": np.logical_not(grid.periodic),
@@ -202,5 +203,5 @@ def lanes_of(network: Network, rows: NDArray) -> NDArray:
     }
     for name, values in per_axis.items():
         lanes[name][:-1] = np.array(values)[rows["axis"]]
-    lanes["space"][:-1] = np.array(network.spaces)[rows["kind"] // levels]
+    lanes["space"][:-1] = np.array(network.spaces)[rows["kind"] // levels] * grid.voxels
     return lanes

@@ -88,12 +88,11 @@ def _plain_hops(s: State, most: int, cut: bool) -> tuple[int, Any, int]:
         molecule = molecules[uint64(m)]
         word = molecule.words[axis] + sign * STEP
         if cut:
-            place = int64(molecule.place)
-            if not place >> (2 * lane.axis + (pick & 1)) & 1:
+            if not molecule.place & lane.way << (pick & 1):
                 rest = _THE_EVENT
                 break
-            flat = (place >> WAYS) + sign * lane.stride
-            molecule.place = flat << WAYS | plain[uint64(lane.space), uint64(flat)]
+            flat = (molecule.place >> WAYS) + sign * lane.stride
+            molecule.place = flat << WAYS | plain[uint64(0), uint64(lane.space + flat)]
         elif word & INDEX_MASK >= lane.side:
             word -= sign * lane.wrap
             s.runs[0].hops -= lane.bumps

@@ -24,7 +24,9 @@ def model(domain, species, *reactions, diffusion=1e6, **more):
     return crdme.Model(
         crdme.Box(domain) if isinstance(domain, list) else domain,
         [
-            crdme.Species(name, **{"diffusion": diffusion} | (v if isinstance(v, dict) else {"initial": v}))
+            crdme.Species(
+                name, **{"diffusion": diffusion} | (v if isinstance(v, dict) else {"initial": v})
+            )
             for name, v in species.items()
         ],
         reactions,
@@ -66,7 +68,7 @@ def final(result, species):
 
 
 def agree(samples, expected, error=0.0):
-    """The mean over the first axis, within four standard errors. `error` is the expected value's."""
+    """The mean over the first axis, within four standard errors. `error` is the reference's."""
     samples = np.asarray(samples, float)
     spread = np.hypot(samples.std(axis=0, ddof=1) / len(samples) ** 0.5, error)
     mean = samples.mean(axis=0)

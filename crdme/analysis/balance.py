@@ -57,9 +57,8 @@ def imbalance(system: System, exchange: Exchange) -> Imbalance:
                 share = steps[number].constant / sum(steps[n].constant for n in own) / kernel.mass
                 keys = np.stack([*ends, np.searchsorted(some, events.sites)])
                 parts.append((keys, share * events.weights, np.full(keys.shape[1], side)))
-        worst[start : start + step] = _compare(
-            *(np.concatenate(c, -1) for c in zip(*parts)), len(some)
-        )
+        keys, weights, sides = (np.concatenate(column, -1) for column in zip(*parts))
+        worst[start : start + step] = _compare(keys, weights, sides, len(some))
     if not worst.any():
         return Imbalance()
     where = np.unravel_index(sites[worst.argmax()], grid.shape)

@@ -64,7 +64,7 @@ def converge(
     scheme = scheme_of(model)
     given = {"t_end": t_end, "times": times, "runs": runs, "seed": seed, "record": record}
     run = arguments(scheme, method=method, dt=dt, workers=workers, **given)
-    run = run.model_construct(**dict(run) | {"runs": run.runs or _DEFAULT_RUNS})
+    run = run._with(runs=run.runs or _DEFAULT_RUNS)
     handling = Handling(run.workers, progress, executor, checkpoint, checkpoint_every, output)
     compare = [compare] if isinstance(compare, str) else list(compare)
     for name in compare:

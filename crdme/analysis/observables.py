@@ -71,7 +71,7 @@ def observable_of(scheme: Scheme, given: Any, run: Run, timed: bool) -> Observab
     end = (
         Schedule.of(scheme, run).times[-1] if timed or given != REACTION_TIME else _horizon(scheme)
     )
-    run = Run.model_construct(**dict(run) | {"t_end": None, "times": (end,), "record": None})
+    run = run._with(t_end=None, times=(end,), record=None)
     if given == REACTION_TIME:
         unit = scheme.scope.unit(0, 1)
         return Observable("mean reaction time", unit, run, _first_reactions, mean_time, halts=True)

@@ -18,7 +18,7 @@ from lattice.kernels import Kind
 if TYPE_CHECKING:
     import xarray as xr
 
-_LONGEST_STEP = 0.5  # of a radius; half that for contact
+_LONGEST_STEP = 0.5  # of a radius; a third of that for contact
 _LIKELIEST = 0.2  # rate × dt
 _MAX_STEPS = 1e15
 
@@ -101,7 +101,7 @@ def _warn_if_coarse(scheme: Scheme, dt: float) -> None:
         rate = step.rate if step.before else 0.0
         if step.kernel and len(step.before) == 2:
             rate *= 0 if step.contact else step.kernel.peak
-            longest = step.kernel.radius * _LONGEST_STEP / (1 + step.contact)
+            longest = step.kernel.radius * _LONGEST_STEP / (3 if step.contact else 1)
             if diffusion := sum(scheme.diffusion[name] for name in step.reactants):
                 limits.append((longest**2 / (2 * diffusion), f"the radius of {step.label}"))
         if rate:

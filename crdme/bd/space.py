@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from crdme.bd.layout import State
 from lattice.geometry import Point, locate, permits, sees
 from lattice.jit import inline, inner, never_inline
-from crdme.bd.layout import State
 from ssa.random import uniform
 
 

@@ -36,7 +36,11 @@ def label(value: Any) -> int:
     """A whole number, or a colour written "#rrggbb"."""
     if isinstance(value, str) and re.fullmatch("#[0-9a-fA-F]{6}", value):
         return int(value[1:], 16)
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or abs(value) >= 2**63:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Integral)
+        or abs(int(value)) >= 2**63
+    ):
         raise ModelError(
             f'a label is a whole number or a colour like "#ff0000", not {shown(value)}'
         )

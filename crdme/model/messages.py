@@ -18,7 +18,7 @@ _EXPECTED = {
 }
 
 
-def _classes(base: type) -> list[type]:
+def _classes(base: Any) -> list[type]:
     return [found for child in base.__subclasses__() for found in (child, *_classes(child))]
 
 

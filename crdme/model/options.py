@@ -41,6 +41,9 @@ class Run(Part):
     workers: Annotated[Any, whole(1, 4096)] | None = None
     method: Literal["auto", "nrm", "thinning", "pair-clock"] | None = None
 
+    def _with(self, **resolved: Any) -> "Run":
+        return Run.model_construct(**dict(self) | resolved)
+
     @field_validator("times", "record", mode="before")
     @classmethod
     def _increasing(cls, value: Any, info: ValidationInfo) -> Any:

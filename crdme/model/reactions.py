@@ -1,6 +1,6 @@
 """Reactions, their kernels and their placements."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, StrictBool, ValidationInfo, field_validator, model_validator
 
@@ -24,7 +24,7 @@ def _given(part: Part, *names: str) -> list[str]:
 
 
 class _Kernel(Part):
-    positional = ("radius", "rate")
+    positional: ClassVar[tuple[str, ...]] = ("radius", "rate")
 
     @model_validator(mode="after")
     def _one_strength(self) -> Self:

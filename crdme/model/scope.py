@@ -4,7 +4,7 @@ import math
 import numbers
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 
@@ -29,7 +29,7 @@ def as_written(value: Any) -> float | str:
         return value
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise ModelError(f'must be a number, or text like "10 nm", not {shown(value)}')
-    if not abs(value) <= _RANGE:
+    if not abs(cast(float, value)) <= _RANGE:
         raise ModelError(f"must be a finite number up to {_RANGE:g}, not {shown(value)}")
     return int(value) if isinstance(value, numbers.Integral) else float(value)
 
@@ -76,9 +76,8 @@ class Scope:
         if unit is not None and (unit.length, unit.time) != powers:
             wanted = unit_text(*powers) if any(powers) else "a pure number"
             where = f" in this {self.dim}D model" if self.dim and abs(powers[0]) > 1 else ""
-            raise ModelError(
-                f"{shown(value)} is {unit_text(unit.length, unit.time)}, but must be {wanted}{where}"
-            )
+            given = unit_text(unit.length, unit.time)
+            raise ModelError(f"{shown(value)} is {given}, but must be {wanted}{where}")
         if number and any(powers):
             self._note(value, unit is not None, powers)
         if unit is None:

@@ -86,7 +86,7 @@ class Species(Part):
     def _long_form(cls, value: Any, info: ValidationInfo) -> Any:
         if value is None or isinstance(value, dict | Initial):
             return value
-        if isinstance(value, list | tuple) or getattr(value, "ndim", 0):
+        if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0:
             return {"counts": value}
         value = as_written(value)
         if isinstance(value, str) and value.isidentifier() and info.context is None:

@@ -53,7 +53,7 @@ def cast_of(scheme: Scheme, whole_course: bool) -> Cast:
     pair = sorted(partings[0] if starts_bound else present)
     if len(pair) != 2:
         raise Unsolvable(
-            f"the two-molecule solver needs two molecules at the start, not {scheme.initial.sum():,}"
+            f"the solver needs two molecules at the start, not {scheme.initial.sum():,}"
         )
     binding = [n for n, step in steps.items() if sorted(step.reactants) == pair]
     outcomes = {steps[n].products for n in binding} if whole_course else set()
@@ -67,7 +67,7 @@ def cast_of(scheme: Scheme, whole_course: bool) -> Cast:
     ]
     if unbinding and outcomes - {(bound,)}:
         raise Unsolvable("the two-molecule solver takes one product where there is a way back")
-    groups = [pair, [bound] * bool(bound), *map(list, outcomes)]
+    groups = [pair, [bound] if bound else [], *(list(outcome) for outcome in outcomes)]
     for n, step in steps.items():
         possible = any(
             all(step.reactants.count(name) <= group.count(name) for name in step.reactants)
@@ -98,7 +98,7 @@ class Problem:
         if (size := math.prod(self.shape)) > (limit := MAX_HARD_STATES if hard else MAX_STATES):
             raise Unsolvable(
                 f"the two molecules have {size:,} states on this mesh; the solver's limit is "
-                f"{limit:,}. Use a larger h, a periodic box, or an immobile partner"
+                f"{limit:,}. Use a larger h, or sample it: crdme.simulate gives first_reaction"
             )
         first, second = (self.scheme.diffusion[name] for name in cast.pair)
         self.first = Walker(self.mesh, spaces[0], first + second * self.relative)
@@ -179,7 +179,8 @@ class Problem:
         assert step.kernel is not None
         ends = (step.reactants if len(step.before) == 2 else step.products)[:2]
         orders = [turn for turn in (1, -1) if ends[::turn] == self.cast.pair]
-        sites, wanted = np.arange(grid.voxels if self.anchor is None else 1), [None, None]
+        sites = np.arange(grid.voxels if self.anchor is None else 1)
+        wanted: list[tuple[int, ...] | None] = [None, None]
         if self.anchor is not None and not self.relative:
             held = tuple(self.second.voxels[:, 0].tolist())
             span = grid.span(self.system._network.channels[number].rule.arms[orders[0] > 0])
@@ -188,7 +189,7 @@ class Problem:
                 for i, n, s in zip(held, span, grid.shape)
             ]
             sites = np.ravel_multi_index(np.ix_(*around), grid.shape).ravel()
-            wanted[orders[0] > 0] = held if len(orders) == 1 else None  # type: ignore[call-overload]
+            wanted[orders[0] > 0] = held if len(orders) == 1 else None
         elif (size := len(sites) * np.prod(4.0 * grid.span(step.kernel.reach) + 1)) > MAX_EVENTS:
             raise Unsolvable(
                 f"the kernel joins about {size:.2g} triples of voxels; the solver's limit is "

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg
+from threadpoolctl import threadpool_limits
 
 from crdme.pair.equation import Equation
 from crdme.pair.problem import Problem, Unsolvable
@@ -13,9 +14,12 @@ from lattice.shapes import Array
 
 _TOLERANCE = 1e-8  # on a probability
 _MAX_BASIS = 60
+# BLAS gains little on these short calls, and on a busy machine its threads cost a factor of ten.
+_one_thread = threadpool_limits.wrap(limits=1, user_api="blas")
 _SPAN = 30  # the ratio of the times that share one Krylov space
 
 
+@_one_thread
 def mean_time(system: System) -> float:
     equation = Equation(Problem(system, whole_course=False))
     ends = equation.reaches(equation.reactivity + equation.losses.ravel())
@@ -34,6 +38,7 @@ def mean_time(system: System) -> float:
     )
 
 
+@_one_thread
 def course(equation: Equation, times: Array) -> Array:
     """Over (time, 3): the chances that the pair is apart, that it is in the complex, and the
     expected number of bindings so far."""
@@ -83,6 +88,7 @@ def _krylov(equation: Equation, start: Array, readings: Array, times: Array) -> 
     return values
 
 
+@_one_thread
 def steady_bound(equation: Equation) -> float:
     """The chance of being bound as t → ∞, by implicit steps far longer than any relaxation."""
     pairs, grid = equation.pairs, equation.problem.mesh.grid

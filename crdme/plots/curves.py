@@ -77,8 +77,8 @@ def convergence(study: xr.Dataset) -> Canvas:
     limit, order = float(study["limit"]), float(study["order"])
     entries: dict[str, Any] = {"CRDME": left.errorbar(h, value, _Z * error, fmt="o-", capsize=3)}
     if "rdme_value" in study:
-        spread = _Z * study["rdme_error"]
-        entries["classic RDME"] = left.errorbar(h, study["rdme_value"], spread, fmt="s-", capsize=3)
+        bars = _Z * study["rdme_error"]
+        entries["classic RDME"] = left.errorbar(h, study["rdme_value"], bars, fmt="s-", capsize=3)
         left.set_yscale("log" if 0 < 5 * value.min() < study["rdme_value"].max() else "linear")
     if "bd_value" in study:
         middle, spread = float(study["bd_value"]), _Z * float(study["bd_error"])

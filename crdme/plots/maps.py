@@ -56,18 +56,28 @@ class View:
     def flat(self, field: Array, reduce: Callable[..., Array] = np.sum) -> Array:
         if self.axis is None:
             return field
-        return reduce(field, self.axis) if self.layer is None else field.take(self.layer, self.axis)
+        return (
+            reduce(field, self.axis)
+            if self.layer is None
+            else np.moveaxis(field, self.axis, 0)[self.layer]
+        )
 
     def draw(self, axes: Axes, picture: Array, fractions: list[Array], title: str) -> Any:
         """With the outline of the domain, and dashed ones of its regions."""
         shown = [n for n in range(len(self.edges)) if n != self.axis]
         x, y = (self.edges[n] for n in shown)
         extent = x[0], x[-1], y[0], y[-1]
-        image = axes.imshow(picture.T, origin="lower", extent=extent, interpolation="nearest")
+        axes.set_facecolor("0.88")  # shows where the species cannot be
+        image = axes.imshow(
+            picture.T, "YlGnBu", origin="lower", extent=extent, interpolation="nearest"
+        )
         centres = [np.append(e, 2 * e[-1] - e[-2]) - (e[1] - e[0]) / 2 for e in (x, y)]
         for number, fraction in enumerate(fractions):
             if (padded := np.pad(self.flat(fraction, np.max), 1)).max() > 0.5:
-                style = {"colors": "tab:red" if number else "black", "linewidths": 1.0}
+                style: dict[str, Any] = {
+                    "colors": "tab:red" if number else "black",
+                    "linewidths": 1.0,
+                }
                 style |= {"linestyles": "--" if number else "-", "zorder": 2 + (number == 0)}
                 axes.contour(*centres, padded.T, [0.5], **style)
         axes.set(xlim=extent[:2], ylim=extent[2:])
@@ -76,7 +86,8 @@ class View:
 
     def panels(self, count: int) -> tuple[Canvas, list[Axes]]:
         width, height = (np.ptp(e) for n, e in enumerate(self.edges) if n != self.axis)
-        rows, columns = -(-count // 3), min(count, 3)
+        columns = 2 if count == 4 else min(count, 3)
+        rows = -(-count // columns)
         figure = Canvas(
             0.6 + 4.2 * columns, 0.5 + (0.8 + 2.7 * np.clip(height / width, 0.3, 2)) * rows
         )

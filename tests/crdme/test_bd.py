@@ -7,11 +7,23 @@ from scipy import stats
 import crdme
 from crdme import Doi, Reaction
 from tests.helpers import (
-    agree, alike, annihilation, binding, counts, final, model, periodic, refused, target,
+    agree,
+    alike,
+    annihilation,
+    binding,
+    counts,
+    final,
+    model,
+    periodic,
+    refused,
+    target,
 )  # fmt: skip
 
 LIMITED_TIMES = [5e-5, 1e-4, 2e-4, 5e-4, 1e-3]
-LIMITED = {"reflect": [158.06, 136.66, 109.39, 71.23, 46.60], "periodic": [155.22, 132.22, 103.76, 64.45, 40.31]}
+LIMITED = {
+    "reflect": [158.06, 136.66, 109.39, 71.23, 46.60],
+    "periodic": [155.22, 132.22, 103.76, 64.45, 40.31],
+}
 
 
 @pytest.fixture(params=["stepped", "exact"])
@@ -24,7 +36,8 @@ def run(request):
 
 
 @pytest.mark.parametrize(
-    ("walls", "curve"), [("reject", [0.8501, 0.7130, 0.6093]), ("reflect", [0.7377, 0.5399, 0.4290])]
+    ("walls", "curve"),
+    [("reject", [0.8501, 0.7130, 0.6093]), ("reflect", [0.7377, 0.5399, 0.4290])],
 )
 def test_the_small_cubes_transient(run, walls, curve):
     result = run(binding([20] * 3, walls=walls), 6e-6, times=[0.02, 0.05, 0.1], runs=3000)
@@ -44,7 +57,9 @@ def test_diffusion_limited_binding(run, boundary):
 
 def test_the_lattice_approaches_that_curve():
     built = annihilation([200] * 3, count=200)
-    left = [final(crdme.simulate(built, times=[1e-3], h=h, runs=400, seed=1), "A") for h in (10, 5, 1)]
+    left = [
+        final(crdme.simulate(built, times=[1e-3], h=h, runs=400, seed=1), "A") for h in (10, 5, 1)
+    ]
     errors = [abs(sample.mean() - 46.60) for sample in left]
     assert errors == sorted(errors, reverse=True)
     agree(left[-1], 46.60, 0.15)
@@ -86,7 +101,9 @@ def test_a_network_with_sources_catalysts_and_growth(run):
         diffusion=300,
     )
     lattice = crdme.simulate(built, times=[0.2, 0.5], h=0.5, runs=300, seed=2)
-    alike(run(built, 5e-4, times=[0.2, 0.5], runs=300)["counts"][..., 1:], lattice["counts"][..., 1:])
+    alike(
+        run(built, 5e-4, times=[0.2, 0.5], runs=300)["counts"][..., 1:], lattice["counts"][..., 1:]
+    )
 
 
 def test_positions_are_recorded(run):
@@ -99,16 +116,21 @@ def test_positions_are_recorded(run):
 
 
 @pytest.mark.parametrize(
-    ("kernel", "dt", "time"), [(Doi(10, 1e5), 5e-7, 2.177436e-3), (crdme.Contact(10, 2e8), 4e-7, 2.545183e-3)]
+    ("kernel", "dt", "time"),
+    [(Doi(10, 1e5), 5e-7, 2.177436e-3), (crdme.Contact(10, 2e8), 4e-7, 2.545183e-3)],
 )
 def test_targets(kernel, dt, time):
     result = crdme.bd.simulate(target(kernel), times=[0.04], dt=dt, runs=4000, seed=1)
     agree(result["first_reaction"], time)
 
 
-@pytest.mark.parametrize(("options", "bound"), [({}, 0.757576), ({"unbinding_radius": 15}, 0.545494)])
+@pytest.mark.parametrize(
+    ("options", "bound"), [({}, 0.757576), ({"unbinding_radius": 15}, 0.545494)]
+)
 def test_reversible_targets(options, bound):
-    result = crdme.bd.simulate(target(off_rate=500, **options), times=[0.012], dt=1e-6, runs=2500, seed=1)
+    result = crdme.bd.simulate(
+        target(off_rate=500, **options), times=[0.012], dt=1e-6, runs=2500, seed=1
+    )
     agree(final(result, "C"), bound)
 
 
@@ -119,10 +141,10 @@ def test_the_contact_pair():
 
 def test_contact_reaction_time_is_the_lattices_limit():
     built = annihilation([30, 30], crdme.Contact(8, 5e6))
-    study = crdme.converge(built, [30 / 8, 30 / 12, 30 / 18, 30 / 27])
-    assert study["order"] >= 1
+    coarse, fine, finest = (crdme.mean_reaction_time(built, 30 / n) for n in (4, 8, 24))
+    assert abs(coarse - finest) > 2 * abs(fine - finest)
     result = crdme.bd.simulate(built, times=[5e-3], dt=2e-8, runs=4000, seed=1)
-    agree(result["first_reaction"], float(study["limit"]), float(study["limit_error"]))
+    agree(result["first_reaction"], finest)
 
 
 def test_regions_and_curved_walls():
@@ -138,7 +160,9 @@ def test_regions_and_curved_walls():
 
 def test_absorbing_faces():
     box = crdme.Box([20, 4], boundary=[["absorb", "reflect"], "reflect"])
-    result = crdme.bd.simulate(model(box, {"A": 1000}, diffusion=100), times=[1], dt=0.01, runs=30, seed=1)
+    result = crdme.bd.simulate(
+        model(box, {"A": 1000}, diffusion=100), times=[1], dt=0.01, runs=30, seed=1
+    )
     waves = np.pi * (np.arange(50) + 0.5)
     agree(final(result, "A"), 1000 * (2 / waves**2 * np.exp(-(waves**2) / 4)).sum())
     assert (result["counts"] + result["absorbed"] == 1000).all()

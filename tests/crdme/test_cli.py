@@ -29,7 +29,10 @@ def test_set_and_sweep(cli):
     command = "run", EXAMPLES / "tethers.toml", "--t-end", 0.01, "--runs", 2, "--set", "reach=12 nm"
     code, out, _ = cli(*command, "--sweep", "mobility=100,0.001 um^2/s", "--json")
     assert code == 0 and json.loads(out)["parameters"] == {"mobility": [100, 1000]}
-    assert json.loads(xr.load_dataset("tethers.nc").attrs["model"])["reactions"][0]["kernel"]["radius"] == 12
+    assert (
+        json.loads(xr.load_dataset("tethers.nc").attrs["model"])["reactions"][0]["kernel"]["radius"]
+        == 12
+    )
     assert cli("export", "tethers.nc")[0] == 0
     assert Path("tethers.csv").read_text().startswith("mobility (nm^2/s),run,time (s)")
 
@@ -37,7 +40,14 @@ def test_set_and_sweep(cli):
 def test_check(cli):
     code, out, _ = cli("check", CUBE)
     assert code == 0
-    for part in "ε/h = 2", "microscopic", "Detailed balance: kept", "A + C = 125", "time: about", "memory: about":
+    for part in (
+        "ε/h = 2",
+        "microscopic",
+        "Detailed balance: kept",
+        "A + C = 125",
+        "time: about",
+        "memory: about",
+    ):
         assert part in out
     assert json.loads(cli("check", EXAMPLES / "pair.toml", "--json")[1])["balanced"] is False
 

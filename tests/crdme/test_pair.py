@@ -15,12 +15,24 @@ SQUARE, CUBE = periodic(100, 100), periodic(50, 50, 50)
     ("domain", "kernel", "times"),
     [
         (SQUARE, Doi(10, 1e5), [1.102853e-3, 1.229270e-3, 1.272985e-3, 1.285176e-3, 1.288359e-3]),
-        (SQUARE, Local(math.pi * 1e7), [2.393079e-3, 2.945704e-3, 3.497564e-3, 4.049221e-3, 4.600827e-3]),
-        (SQUARE, crdme.Gaussian(10, 2e8), [1.483748e-3, 1.567102e-3, 1.590556e-3, 1.596660e-3, 1.598202e-3]),
+        (
+            SQUARE,
+            Local(math.pi * 1e7),
+            [2.393079e-3, 2.945704e-3, 3.497564e-3, 4.049221e-3, 4.600827e-3],
+        ),
+        (
+            SQUARE,
+            crdme.Gaussian(10, 2e8),
+            [1.483748e-3, 1.567102e-3, 1.590556e-3, 1.596660e-3, 1.598202e-3],
+        ),
         (CUBE, Doi(10, 1e5), [4.874279e-4, 5.688960e-4, 5.995321e-4, 6.087428e-4, 6.11249e-4]),
-        (CUBE, Local(4e8 * math.pi / 3), [1.599022e-3, 3.175912e-3, 6.334597e-3, 1.265277e-2, 2.528929e-2]),
+        (
+            CUBE,
+            Local(4e8 * math.pi / 3),
+            [1.599022e-3, 3.175912e-3, 6.334597e-3, 1.265277e-2, 2.528929e-2],
+        ),
     ],
-)  # fmt: skip
+)
 def test_mean_reaction_times(domain, kernel, times):
     found = [crdme.mean_reaction_time(annihilation(domain, kernel), 10 / 2**n) for n in range(5)]
     assert found == pytest.approx(times, rel=1e-5)
@@ -44,7 +56,9 @@ def test_a_million_pair_states_agree_with_the_sampler():
     ],
 )
 def test_steady_states(built, h, bound, error):
-    assert float(crdme.solve_pair(built, times=[0], h=h)["steady_bound"]) == pytest.approx(bound, abs=error)
+    assert float(crdme.solve_pair(built, times=[0], h=h)["steady_bound"]) == pytest.approx(
+        bound, abs=error
+    )
 
 
 def test_the_transient_is_near_the_continuous_one():
@@ -52,7 +66,9 @@ def test_the_transient_is_near_the_continuous_one():
     assert course["bound"].values == pytest.approx([0.8501, 0.7130, 0.6093], abs=4 * 0.0008)
 
 
-@pytest.mark.parametrize(("kernel", "time"), [(Doi(10, 1e5), 2.177436e-3), (Contact(10, 2e8), 2.545183e-3)])
+@pytest.mark.parametrize(
+    ("kernel", "time"), [(Doi(10, 1e5), 2.177436e-3), (Contact(10, 2e8), 2.545183e-3)]
+)
 def test_targets_converge_to_their_closed_forms(kernel, time):
     errors = [abs(crdme.mean_reaction_time(target(kernel), h) / time - 1) for h in (5, 2.5, 1.25)]
     assert math.log2(errors[0] / errors[2]) / 2 >= 1.7
@@ -61,7 +77,9 @@ def test_targets_converge_to_their_closed_forms(kernel, time):
 
 def test_the_unbinding_radius_target_converges():
     built = target(off_rate=500, unbinding_radius=15)
-    errors = [float(crdme.solve_pair(built, times=[0], h=h)["steady_bound"]) - 0.545494 for h in (5, 2.5)]
+    errors = [
+        float(crdme.solve_pair(built, times=[0], h=h)["steady_bound"]) - 0.545494 for h in (5, 2.5)
+    ]
     assert errors[0] / errors[1] > 3 and 0 < errors[1] < 0.012
 
 

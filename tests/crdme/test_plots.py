@@ -24,8 +24,12 @@ def test_a_slice_shows_density_and_the_outline(result):
     axes = crdme.plot(result, "slice", species="_A", axis="y", at="500 nm", time=1).axes[0]
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("x (µm)", "z (µm)")
     picture = axes.images[0].get_array()
-    assert picture.mask[0, 0] and picture[2:6, 2:6].mean() == pytest.approx(3000 / result.attrs["volume"], rel=0.15)
-    assert np.linalg.norm(axes.collections[0].get_paths()[0].vertices, axis=1) == pytest.approx(4, abs=0.3)
+    assert picture.mask[0, 0] and picture[2:6, 2:6].mean() == pytest.approx(
+        3000 / result.attrs["volume"], rel=0.15
+    )
+    assert np.linalg.norm(axes.collections[0].get_paths()[0].vertices, axis=1) == pytest.approx(
+        4, abs=0.3
+    )
 
 
 def test_a_projection_holds_every_molecule(result):

@@ -33,6 +33,16 @@ def test_volumes(shape, h, volume):
     assert system.voxel_volumes().sum() == pytest.approx(system.volume)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_volumes_do_not_rest_on_a_lucky_mesh(seed):
+    rng = np.random.default_rng(seed)
+    end = rng.normal(size=3) * 8
+    rod = crdme.Cylinder([0, 0, 0], end, 4), 16 * math.pi * np.linalg.norm(end)
+    for shape, volume in rod, (crdme.Ball(4), 4 / 3 * math.pi * 64):
+        system = crdme.discretize(model(shape, {"A": 1}), rng.uniform(0.8, 1, 3))
+        assert system.volume == pytest.approx(volume, rel=5e-4)
+
+
 @pytest.mark.parametrize("shape", [SHELL, crdme.Cylinder([0, 0], [50, 30], 9)])
 def test_the_rim_table_holds_the_edges_rates(shape):
     dim = 3 if shape is SHELL else 2
@@ -44,7 +54,9 @@ def test_the_rim_table_holds_the_edges_rates(shape):
     rims, edges = rims[simple], edges[simple]
     faces = rims["faces"][np.arange(len(rims)), edges["direction"]]
     assert simple.mean() > 0.9
-    assert faces * geometry.per_face[edges["direction"] // 2] / rims["volume"] == pytest.approx(edges["rate"], rel=1e-12)
+    assert faces * geometry.per_face[edges["direction"] // 2] / rims["volume"] == pytest.approx(
+        edges["rate"], rel=1e-12
+    )
     assert (rims["levels"] >> 2 * edges["direction"] & 3 == cells["level"][edges["target"]]).all()
 
 

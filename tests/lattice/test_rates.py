@@ -56,7 +56,9 @@ def test_detailed_balance_in_walls_edges_and_corners(seed):
     kernel = [crdme.Doi(radius, 3), crdme.Gaussian(radius / 2, 3), crdme.Local(3)][seed % 3]
     share = rng.choice([0, 1, *rng.random(4)])
     placement = crdme.Either(share) if seed % 5 == 0 else crdme.Line(share)
-    box = crdme.Box(rng.uniform(22, 30, dim), boundary=list(rng.choice(["reflect"] * 3 + ["periodic"], dim)))
+    box = crdme.Box(
+        rng.uniform(22, 30, dim), boundary=list(rng.choice(["reflect"] * 3 + ["periodic"], dim))
+    )
     kd = rng.uniform(0.01, 1)
     walls = "uniform" if seed % 7 == 0 else "reject"
     built = binding(box, kernel=kernel, off_rate=None, kd=kd, placement=placement, walls=walls)
@@ -64,7 +66,9 @@ def test_detailed_balance_in_walls_edges_and_corners(seed):
     compared = 0
     for trial in range(30):
         k = rng.choice([0, 0, 1, -1], dim) % system.shape
-        near = np.clip(k + rng.integers(-1, 2, (2, dim)) * (trial > 0), 0, np.array(system.shape) - 1)
+        near = np.clip(
+            k + rng.integers(-1, 2, (2, dim)) * (trial > 0), 0, np.array(system.shape) - 1
+        )
         i, j = (tuple(k) if rng.random() < 0.4 else tuple(voxel) for voxel in near)
         forward = system.binding_rate(i, j, tuple(k)) * math.prod(system.h) * kd
         assert system.unbinding_rate(tuple(k), i, j) == pytest.approx(forward, rel=1e-12, abs=0)

@@ -27,7 +27,8 @@ def engine(domain, method):
 
 
 @pytest.mark.parametrize(
-    ("domain", "method"), [*(([300, 300], m) for m in SAMPLERS), (crdme.Ball(170, [0, 0]), "thinning")]
+    ("domain", "method"),
+    [*(([300, 300], m) for m in SAMPLERS), (crdme.Ball(170, [0, 0]), "thinning")],
 )
 def test_pauses_saves_and_earlier_runs_change_nothing(domain, method):
     whole, paused = engine(domain, method), engine(domain, method)
@@ -52,18 +53,28 @@ def test_buckets_hold_their_molecules_and_windows_their_sums(domain):
     while not sampler.advance(len(STOPS), 20_000):
         state = sampler.state
         cells, addresses = state.runs["cells"][0], taken(state.kinds, "count")
-        owners, most_cells = np.repeat(state.kinds["species"], state.kinds["count"]), max(most_cells, cells.prod())
+        owners, most_cells = (
+            np.repeat(state.kinds["species"], state.kinds["count"]),
+            max(most_cells, cells.prod()),
+        )
         for species in np.flatnonzero(state.tallies["buckets"] >= 0):
             tally, own = state.tallies[species], addresses[owners == species]
             filings, buckets = state.filings[own], state.buckets[tally["buckets"] :][: cells.prod()]
-            assert (state.pool[state.buckets["start"][filings["bucket"]] + filings["slot"]] == own).all()
+            assert (
+                state.pool[state.buckets["start"][filings["bucket"]] + filings["slot"]] == own
+            ).all()
             assert buckets["count"].sum() == len(own)
             grid = buckets["count"].reshape(cells)
-            crowds = sum(np.roll(grid, np.negative(shift), (0, 1, 2)) for shift in np.ndindex(*tally["window"]))
+            crowds = sum(
+                np.roll(grid, np.negative(shift), (0, 1, 2))
+                for shift in np.ndindex(*tally["window"])
+            )
             assert (buckets["crowd"] == crowds.ravel()).all() and crowds.max() <= tally["depth"]
         if state.geometry.cut:
             flat = state.molecules["place"][addresses] >> layout.WAYS
-            levels = state.geometry.cells["level"][state.geometry.first[0, flat] + state.filings["piece"][addresses]]
+            levels = state.geometry.cells["level"][
+                state.geometry.first[0, flat] + state.filings["piece"][addresses]
+            ]
             assert (flat == sampler.frame()["voxel"]).all()
             assert (levels == np.repeat(state.kinds["level"], state.kinds["count"])).all()
     assert most_cells > 8

@@ -29,7 +29,11 @@ def test_the_stream_is_sfc64():
 
 @pytest.mark.parametrize(
     ("generator", "arguments", "law"),
-    [(random.exponential, (), stats.expon), (random.normal, (), stats.norm), (random.gamma, (1.5,), stats.gamma(1.5))],
+    [
+        (random.exponential, (), stats.expon),
+        (random.normal, (), stats.norm),
+        (random.gamma, (1.5,), stats.gamma(1.5)),
+    ],
 )
 def test_continuous_laws(generator, arguments, law):
     edges = law.ppf([0, 1e-4, 1e-3, *np.linspace(0.01, 0.99, 50), 1 - 1e-3, 1 - 1e-4, 1])
@@ -44,5 +48,7 @@ def test_poisson(mean):
 
 @pytest.mark.parametrize("mean", [0.07, 3.3, 100.6, 700.0])
 def test_skellam(mean):
-    observed = np.bincount(draws(skellam.displacement, skellam.tables(), mean, dtype=int) + 200, minlength=401)
+    observed = np.bincount(
+        draws(skellam.displacement, skellam.tables(), mean, dtype=int) + 200, minlength=401
+    )
     distributed_as(observed, stats.skellam.pmf(np.arange(-200, 201), mean / 2, mean / 2))

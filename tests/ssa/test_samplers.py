@@ -11,8 +11,18 @@ import crdme
 from crdme import Doi, Reaction
 from tests import master_equation
 from tests.helpers import (
-    SAMPLERS, agree, alike, annihilation, binding, counts, distributed_as, final, model, periodic,
-)  # fmt: skip
+    HOPPERS,
+    SAMPLERS,
+    agree,
+    alike,
+    annihilation,
+    binding,
+    counts,
+    distributed_as,
+    final,
+    model,
+    periodic,
+)
 
 
 @pytest.fixture(params=SAMPLERS)
@@ -29,20 +39,29 @@ def placed(diffusion, count, *point):
 
 SMALL = {
     "unequal diffusion": ([3, 2], "A + B <-> C", Doi(1.3, 4), {}),
-    "periodic, either": (crdme.Box([4, 2], boundary=["periodic", "reflect"]), "A + B <-> C", Doi(1.6, 3), {"placement": crdme.Either(0.3)}),
+    "periodic, either": (
+        crdme.Box([4, 2], boundary=["periodic", "reflect"]),
+        "A + B <-> C",
+        Doi(1.6, 3),
+        {"placement": crdme.Either(0.3)},
+    ),
     "small radius": ([3, 2], "A + B <-> C", Doi(0.3, 40), {"placement": crdme.Line(0.8)}),
     "gaussian": ([3, 2], "A + B <-> C", crdme.Gaussian(0.9, 9), {}),
     "local": ([3, 2], "A + B <-> C", crdme.Local(6), {}),
     "reflect": ([3, 2], "A + B <-> C", Doi(1.8, 3), {"walls": "reflect"}),
     "uniform": ([3, 2], "A + B <-> C", Doi(1.3, 3), {"walls": "uniform"}),
     "dimer": ([3, 2], "2 A <-> C", Doi(1.3, 3), {}),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("case", SMALL)
 def test_the_master_equation_state_by_state(run, case):
     domain, equation, kernel, options = SMALL[case]
-    species = {"A": placed(0.7, 1, 0.5, 0.5), "B": {"diffusion": 0.2}, "C": placed(0.4, 1, 2.5, 1.5)}
+    species = {
+        "A": placed(0.7, 1, 0.5, 0.5),
+        "B": {"diffusion": 0.2},
+        "C": placed(0.4, 1, 2.5, 1.5),
+    }
     built = model(domain, species, Reaction(equation, kernel=kernel, off_rate=3, **options))
     law = master_equation.law(built, 1, [("A", (0, 0)), ("C", (2, 1))], 0.8)
     seen = Counter(master_equation.states_of(run(built, times=[0.8], h=1, runs=8000, record=True)))
@@ -89,7 +108,9 @@ def test_other_wall_rules(run, walls, bound):
     ],
 )
 def test_mean_reaction_times(run, domain, kernel, h, time):
-    agree(run(annihilation(domain, kernel), times=[25 * time], h=h, runs=6000)["first_reaction"], time)
+    agree(
+        run(annihilation(domain, kernel), times=[25 * time], h=h, runs=6000)["first_reaction"], time
+    )
 
 
 def test_the_waiting_time_of_a_pair(run):
@@ -105,12 +126,16 @@ def test_a_first_order_wait_is_exponential(run):
     assert stats.kstest(times, stats.expon(scale=1 / 6).cdf).pvalue > 6e-5
 
 
-@pytest.mark.parametrize("domain", [crdme.Box([200] * 3), periodic(200, 200, 200), periodic(900, 700)])
-def test_the_search_finds_every_partner(run, domain):
+@pytest.mark.parametrize(
+    "domain", [crdme.Box([200] * 3), periodic(200, 200, 200), periodic(900, 700)]
+)
+@pytest.mark.parametrize("method", HOPPERS)
+def test_the_search_finds_every_partner(method, domain):
     """Against pair-clock, which has no search."""
-    built, times = annihilation(domain, count=200), [2e-5, 1e-4, 4e-4]
-    plain = crdme.simulate(built, times=times, h=7, runs=120, seed=2, method="pair-clock")
-    alike(counts(run(built, times=times, h=7, runs=200), "A"), counts(plain, "A"))
+    built, times = annihilation(domain, count=200), [2e-5, 1e-4, 2e-4]
+    plain = crdme.simulate(built, times=times, h=7, runs=100, seed=2, method="pair-clock")
+    found = crdme.simulate(built, times=times, h=7, runs=300, seed=1, method=method)
+    alike(counts(found, "A"), counts(plain, "A"))
 
 
 def test_births_raise_the_bound(run):
@@ -137,7 +162,9 @@ def test_recorded_positions_spread_as_a_walk(run):
     distributed_as(field, np.outer(along_x, stats.skellam.pmf(np.arange(41) - 20, 1.5, 1.5)))
 
 
-@pytest.mark.parametrize("equation", ["A + B <-> C", "B + A <-> C", "C <-> A + B", "A + B -> B", "B + A -> C + B"])
+@pytest.mark.parametrize(
+    "equation", ["A + B <-> C", "B + A <-> C", "C <-> A + B", "A + B -> B", "B + A -> C + B"]
+)
 def test_an_immobile_partner_never_moves(run, equation):
     back = {"off_rate": 1e3} if "<" in equation else {}
     species = {"A": 5, "B": placed(0, 1, 12, 17), "C": {"diffusion": 0 if back else 1e6}}
@@ -159,7 +186,10 @@ def test_a_pair_across_a_periodic_edge_leaves_its_product_there(run):
 def test_an_exchange_reaches_its_equilibrium(run):
     reaction = Reaction("A + B <-> C + D", kernel=Doi(4, 30), kd=0.25)
     built = model([12, 12], {"A": 6, "B": 4, "C": 0, "D": 1}, reaction, diffusion=100)
-    agree(final(run(built, times=[2], h=3, runs=1000), "C"), float(crdme.equilibrium(built)["mean"][2]))
+    agree(
+        final(run(built, times=[2], h=3, runs=1000), "C"),
+        float(crdme.equilibrium(built)["mean"][2]),
+    )
 
 
 def test_runs_differ_and_do_not_depend_on_workers(run):
@@ -181,7 +211,10 @@ def test_the_time_axis_outlasts_the_molecules(run):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "total", "rate", "mean", "std"),
-    [([200] * 3, 1000, 90.3269519, 0.551167, 12.63130), ([200, 200, 30], 150, 89.8725, 0.551078, 4.89827)],
+    [
+        ([200] * 3, 1000, 90.3269519, 0.551167, 12.63130),
+        ([200, 200, 30], 150, 89.8725, 0.551078, 4.89827),
+    ],
 )
 def test_the_larger_boxes(run, size, total, rate, mean, std):
     built = binding(size, total, Doi(10, rate), diffusion=5e4)

@@ -6,8 +6,18 @@ import pytest
 import crdme
 from crdme import Ball, Box, Doi, Reaction
 from tests.helpers import (
-    DATA, HOPPERS, agree, annihilation, binding, counts, distributed_as, final, model, needs_data,
-    refused, target,
+    DATA,
+    HOPPERS,
+    agree,
+    annihilation,
+    binding,
+    counts,
+    distributed_as,
+    final,
+    model,
+    needs_data,
+    refused,
+    target,
 )  # fmt: skip
 
 SHELL = crdme.Difference([Ball(20), Ball(10)])
@@ -80,7 +90,9 @@ def test_absorbing_faces_count_their_losses(run):
     box = Box([20, 4], boundary=[["absorb", "reflect"], "reflect"])
     result = run(model(box, {"A": 1000}, diffusion=100), times=[1, 3], h=0.5, runs=10)
     waves = np.pi * (np.arange(50)[:, None] + 0.5)
-    agree(counts(result, "A"), 1000 * (2 / waves**2 * np.exp(-(waves**2) * [0.25, 0.75])).sum(axis=0))
+    agree(
+        counts(result, "A"), 1000 * (2 / waves**2 * np.exp(-(waves**2) * [0.25, 0.75])).sum(axis=0)
+    )
     assert (result["counts"] + result["absorbed"] == 1000).all()
 
 
@@ -88,7 +100,11 @@ def test_regions_confine_and_partners_meet_across_their_border(run):
     regions = {"left": Box([10, 20]), "right": Box([10, 20], origin=[10, 0])}
     built = model(
         [20, 20],
-        {"A": {"region": "left"}, "B": {"region": "right", "initial": 30}, "C": {"region": "right"}},
+        {
+            "A": {"region": "left"},
+            "B": {"region": "right", "initial": 30},
+            "C": {"region": "right"},
+        },
         Reaction("0 -> A", rate=1, region="left"),
         Reaction("A + B <-> C", kernel=Doi(5, 50), off_rate=5),
         diffusion=100,

@@ -72,7 +72,8 @@ class Network:
                 self.ways += self._ways(reaction)
             except NotMassAction:
                 formula = document.libsbml().formulaToL3String(reaction.getKineticLaw().getMath())
-                yield f"reaction {reaction.getId()!r}: its rate law, {shown(formula)}, is not mass action"
+                cause = f"its rate law, {shown(formula)}, is not mass action"
+                yield f"reaction {reaction.getId()!r}: {cause}"
             except ModelError as error:
                 yield f"reaction {reaction.getId()!r}: {error}"
 

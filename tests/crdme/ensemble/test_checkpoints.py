@@ -37,10 +37,27 @@ def wait_for_change(path, process):
 
 @pytest.mark.parametrize("method", LONG)
 def test_a_killed_run_resumes_to_the_same_result(method, cli, tmp_path):
-    command = ["run", EXAMPLES / "cube.toml", "--runs", 3, "--seed", 1, "--method", method, *LONG[method]]
+    command = [
+        "run",
+        EXAMPLES / "cube.toml",
+        "--runs",
+        3,
+        "--seed",
+        1,
+        "--method",
+        method,
+        *LONG[method],
+    ]
     command += ["--no-plot", "--workers", 1, "--record", "0.1,0.3"]
     assert cli(*command, "-o", "whole.nc")[0] == 0
-    command += ["-o", tmp_path / "r.nc", "--checkpoint", tmp_path / "c.db", "--checkpoint-every", 0.02]
+    command += [
+        "-o",
+        tmp_path / "r.nc",
+        "--checkpoint",
+        tmp_path / "c.db",
+        "--checkpoint-every",
+        0.02,
+    ]
     moments = random.Random(1)
     for _ in range(3):
         with spawn(*command) as process:
@@ -50,7 +67,9 @@ def test_a_killed_run_resumes_to_the_same_result(method, cli, tmp_path):
             process.kill()
         assert process.returncode == -signal.SIGKILL
     with closing(sqlite3.connect("c.db")) as store:
-        assert store.execute("SELECT count(*) FROM arrays WHERE kind IN ('flight', 'tallies')").fetchone()[0]
+        assert store.execute(
+            "SELECT count(*) FROM arrays WHERE kind IN ('flight', 'tallies')"
+        ).fetchone()[0]
     assert cli(*command)[0] == 0
     assert xr.load_dataset("r.nc").equals(xr.load_dataset("whole.nc"))
 
@@ -59,8 +78,12 @@ def test_ctrl_c_keeps_the_finished_runs(tmp_path):
     crdme.simulate(BUILT, **GIVEN)
     files = ["-o", tmp_path / "r.nc", "--checkpoint", tmp_path / "c.db", "--checkpoint-every", 0.3]
     restore = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
-    with spawn("run", EXAMPLES / "cube.toml", "--runs", 50_000, "--seed", 1, *files, **restore) as process:
-        while process.poll() is None and not (os.path.exists("c.db") and os.path.getsize("c.db") > 20_000):
+    with spawn(
+        "run", EXAMPLES / "cube.toml", "--runs", 50_000, "--seed", 1, *files, **restore
+    ) as process:
+        while process.poll() is None and not (
+            os.path.exists("c.db") and os.path.getsize("c.db") > 20_000
+        ):
             time.sleep(0.05)
         process.send_signal(signal.SIGINT)
         errors = process.communicate()[1]
@@ -82,7 +105,13 @@ def test_a_checkpoint_extends_and_remembers_its_seed(mean):
 def test_another_simulations_checkpoint_is_refused():
     crdme.simulate(BUILT, seed=1, checkpoint="c.db", **GIVEN)
     before = Path("c.db").read_bytes()
-    refused("off_rate: 17.3 there, 2.0 here", crdme.simulate, binding([30] * 3, 20, off_rate=2), checkpoint="c.db", **GIVEN)
+    refused(
+        "off_rate: 17.3 there, 2.0 here",
+        crdme.simulate,
+        binding([30] * 3, 20, off_rate=2),
+        checkpoint="c.db",
+        **GIVEN,
+    )
     refused("seed: 1 there", crdme.simulate, BUILT, seed=2, checkpoint="c.db", **GIVEN)
     refused(r"h\[0\]", crdme.simulate, BUILT, 0.02, h=5, checkpoint="c.db")
     assert Path("c.db").read_bytes() == before
@@ -93,7 +122,16 @@ def test_another_simulations_checkpoint_is_refused():
 
 def test_an_explosion_stops_and_keeps_what_was_recorded():
     built = model([9, 9], {"A": 1000}, crdme.Reaction("A -> 100 A", rate=1), diffusion=0)
-    error = refused("exploded", crdme.simulate, built, times=[0, 0.01, 5], h=9, seed=1, method="nrm", output="r.nc")
+    error = refused(
+        "exploded",
+        crdme.simulate,
+        built,
+        times=[0, 0.01, 5],
+        h=9,
+        seed=1,
+        method="nrm",
+        output="r.nc",
+    )
     for result in error.result, xr.load_dataset("r.nc"):
         first, second, last = counts(result, "A")[0]
         assert first == 1000 and second > 1000 and np.isnan(last)

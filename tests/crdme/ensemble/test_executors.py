@@ -22,8 +22,15 @@ DECAY = model(
 
 @pytest.fixture(scope="module")
 def client():
-    where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **where) as cluster, Client(cluster) as client:
+    where = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"dashboard": False},
+    }
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **where) as cluster,
+        Client(cluster) as client,
+    ):
         yield client
 
 
@@ -31,7 +38,9 @@ def test_a_process_pool():
     given = {"t_end": 0.01, "runs": 6, "seed": 1, "record": [0.01]}
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         for simulate, own in (crdme.simulate, {"h": 10}), (crdme.bd.simulate, {"dt": 5e-6}):
-            assert simulate(BUILT, executor=pool, **given, **own).identical(simulate(BUILT, **given, **own))
+            assert simulate(BUILT, executor=pool, **given, **own).identical(
+                simulate(BUILT, **given, **own)
+            )
 
 
 def test_a_cluster_runs_studies_sweeps_and_commands(client, cli):
@@ -42,7 +51,11 @@ def test_a_cluster_runs_studies_sweeps_and_commands(client, cli):
     for remote, local in zip(everything(executor=client), everything()):
         assert remote.identical(local)
     command = ["run", EXAMPLES / "cube.toml", "--runs", 4, "--seed", 1, "--no-plot"]
-    assert cli(*command, "--scheduler", client.scheduler.address, "-o", "far.nc")[0] == cli(*command)[0] == 0
+    assert (
+        cli(*command, "--scheduler", client.scheduler.address, "-o", "far.nc")[0]
+        == cli(*command)[0]
+        == 0
+    )
     assert xr.load_dataset("far.nc").identical(xr.load_dataset("cube.nc"))
 
 
@@ -61,11 +74,17 @@ def test_a_killed_worker_changes_nothing(client):
 @pytest.mark.parametrize("how", [{"h": 3}, {"method": "bd-exact"}])
 def test_a_sweep_has_a_dimension_for_each_parameter(how):
     given = {"times": [0, 1], "runs": 3, "seed": 1, "record": True}
-    result = crdme.sweep(DECAY, {"k": ["1 /s", "120 /min"], "n": [4, 6, 9]}, output="r.nc", **given, **how)
+    result = crdme.sweep(
+        DECAY, {"k": ["1 /s", "120 /min"], "n": [4, 6, 9]}, output="r.nc", **given, **how
+    )
     assert result["counts"].dims == ("k", "n", "run", "time", "species")
     assert (result["k"].values.tolist(), result["k"].units) == ([1, 2], "1/s")
     point = DECAY.with_parameters(k=2, n=6)
-    alone = crdme.simulate(point, **given, **how) if "h" in how else crdme.bd.simulate(point, method="exact", **given)
+    alone = (
+        crdme.simulate(point, **given, **how)
+        if "h" in how
+        else crdme.bd.simulate(point, method="exact", **given)
+    )
     assert (result["counts"].sel(k=2, n=6) == alone["counts"]).all()
     assert xr.load_dataset("r.nc")["counts"].equals(result["counts"])
 

@@ -7,7 +7,9 @@ import pytest
 import crdme
 from tests.helpers import EXAMPLES, refused
 
-TEXT = (EXAMPLES / "cube.toml").read_text("utf-8").replace("diffusion = 1e6", 'diffusion = "1 µm²/s"')
+TEXT = (
+    (EXAMPLES / "cube.toml").read_text("utf-8").replace("diffusion = 1e6", 'diffusion = "1 µm²/s"')
+)
 
 
 def load(data):
@@ -16,7 +18,9 @@ def load(data):
 
 
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"]
+)
 def test_encodings_and_line_ends(encoding, ending):
     found = load(TEXT.replace("\n", ending).encode(encoding))
     assert found._scheme.description == crdme.load(EXAMPLES / "cube.toml")._scheme.description
@@ -27,7 +31,11 @@ def test_typeset_quotes():
 
 
 def test_all_errors_come_together_with_the_file_and_the_keys():
-    text = TEXT.replace("off_rate", "of_rate").replace("initial = 125", "initial = -1").replace("t_end", "tend")
+    text = (
+        TEXT.replace("off_rate", "of_rate")
+        .replace("initial = 125", "initial = -1")
+        .replace("t_end", "tend")
+    )
     message = str(refused("m.toml: 3 errors", load, text))
     for part in "did you mean 'off_rate'", "species.C.initial", "did you mean 't_end'":
         assert part in message

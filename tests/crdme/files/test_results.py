@@ -20,10 +20,14 @@ BUILT = binding([20, 30, 40], 9)
 
 
 def test_plain_xarray_opens_a_result_that_can_be_repeated():
-    result = crdme.simulate(BUILT, 0.05, h=10, runs=3, method="nrm", record=[0, 0.02], output="r.nc")
+    result = crdme.simulate(
+        BUILT, 0.05, h=10, runs=3, method="nrm", record=[0, 0.02], output="r.nc"
+    )
     with xr.open_dataset("r.nc") as stored:
         assert stored.identical(result)
-    assert result["counts"].dims == ("run", "time", "species") and result["counts"].dtype.kind == "i"
+    assert (
+        result["counts"].dims == ("run", "time", "species") and result["counts"].dtype.kind == "i"
+    )
     assert result.attrs["format_version"] == 1 and "crdme" in json.loads(result.attrs["versions"])
     assert (result["hops"] > 0).all()
     again = crdme.Model(**json.loads(result.attrs["model"]))
@@ -32,7 +36,10 @@ def test_plain_xarray_opens_a_result_that_can_be_repeated():
 
 
 def test_the_mean_over_runs_can_replace_them():
-    every, mean = (crdme.simulate(BUILT, 0.05, h=10, runs=70, seed=1, record=[0.01, 0.05], record_mean=m) for m in (False, True))
+    every, mean = (
+        crdme.simulate(BUILT, 0.05, h=10, runs=70, seed=1, record=[0.01, 0.05], record_mean=m)
+        for m in (False, True)
+    )
     assert np.allclose(every["voxel_counts"].mean("run"), mean["voxel_mean"])
 
 
@@ -66,10 +73,18 @@ def test_files_of_format_1_still_open():
     stored = results.read(ROOT / "tests/data/result-1.nc")
     shutil.copy(ROOT / "tests/data/checkpoint-1.db", "c.db")
     built = crdme.Model(**json.loads(stored.attrs["model"]))
-    given = {"times": [0, 0.05], "h": 10, "method": "thinning", "record": True, "checkpoint": "c.db"}
+    given = {
+        "times": [0, 0.05],
+        "h": 10,
+        "method": "thinning",
+        "record": True,
+        "checkpoint": "c.db",
+    }
     extended = crdme.simulate(built, runs=5, **given)
     assert extended.isel(run=slice(3)).equals(stored)
-    assert stored["voxel_counts"].sum(["x", "y"]).values.tolist() == stored["counts"].values.tolist()
+    assert (
+        stored["voxel_counts"].sum(["x", "y"]).values.tolist() == stored["counts"].values.tolist()
+    )
     assert len(crdme.plot(stored, "slice").axes) == 6
 
 
@@ -96,7 +111,9 @@ def test_csv():
     assert [float(row[1]) for row in table(study)[1:]] == study["value"].values.tolist()
 
 
-@pytest.mark.parametrize("domain", [crdme.Cylinder([0, 0, 0], [9, 20, 30], 8), crdme.Box([20, 35], origin=[-5, 1])])
+@pytest.mark.parametrize(
+    "domain", [crdme.Cylinder([0, 0, 0], [9, 20, 30], 8), crdme.Box([20, 35], origin=[-5, 1])]
+)
 def test_vtk_reads_the_series_back(domain):
     result = crdme.simulate(model(domain, {"A'": 500}), times=[0, 1e-5], h=5, runs=2, record=True)
     crdme.export(result, "r.pvd")

@@ -27,7 +27,11 @@ def test_the_stochastic_test_suite(case, method):
     assert built == crdme.load(folder / f"{case}-sbml-l3v1.xml")
     result = crdme.simulate(built, times=table["time"], runs=runs, seed=1, method=method)
     for name in (column[:-4] for column in table.dtype.names if column.endswith("mean")):
-        counts, mean, std = result["counts"].sel(species=name).values, table[f"{name}mean"], table[f"{name}sd"]
+        counts, mean, std = (
+            result["counts"].sel(species=name).values,
+            table[f"{name}mean"],
+            table[f"{name}sd"],
+        )
         assert (counts[:, std == 0] == mean[std == 0]).all()
         counts, mean, std = counts[:, std > 0], mean[std > 0], std[std > 0]
         z = runs**0.5 * (counts.mean(axis=0) - mean) / std
@@ -43,8 +47,15 @@ def write(equation, law, reversible=False, amounts=True, level=(3, 2), edit=None
         unit = sbml.createUnitDefinition()
         unit.setId("substance")
         unit.createUnit().setKind(libsbml.UNIT_KIND_ITEM)
-    for part, name, value in (sbml.createCompartment(), "V", "Size"), (sbml.createParameter(), "k", "Value"):
-        part.setId(name), part.setConstant(True), getattr(part, f"set{value}")(4 if name == "V" else 3)
+    for part, name, value in (
+        (sbml.createCompartment(), "V", "Size"),
+        (sbml.createParameter(), "k", "Value"),
+    ):
+        (
+            part.setId(name),
+            part.setConstant(True),
+            getattr(part, f"set{value}")(4 if name == "V" else 3),
+        )
     for name in "ABCF":
         species = sbml.createSpecies()
         species.setId(name), species.setCompartment("V"), species.setInitialAmount(10)
@@ -82,11 +93,16 @@ def propensities(path, **keywords):
         ("AA>C", "k * A * (A - 1) / 2", {}, {"A + A -> C": 1.5}),
         ("AA>C", "k * (A^2 - A)", {}, {"A + A -> C": 3}),
         ("AA>C", "V * k * A^2", {"amounts": False}, {"A + A -> C": 3 / 4}),
-        ("AA>A", "k * A * (A - 1) - 5 * A", {"reversible": True}, {"A + A -> A": 3, "A -> A + A": 5}),
+        (
+            "AA>A",
+            "k * A * (A - 1) - 5 * A",
+            {"reversible": True},
+            {"A + A -> A": 3, "A -> A + A": 5},
+        ),
         ("C>AB", "k * (C - 2 * A * B)", {"reversible": True}, {"A + B -> C": 6, "C -> A + B": 3}),
         ("FA>B", "k * F * A", {}, {"A -> B": 30}),
         ("F>A", "k", {}, {"0 -> A": 3}),
-        ("A>B", "k * C * A", {}, {"A + C -> C + B": 3}),
+        ("A>B", "k * C * A", {}, {"A + C -> B + C": 3}),
         ("A>B", "0 * A", {}, {"A -> B": 0}),
     ],
 )
@@ -94,7 +110,18 @@ def test_mass_action_by_what_it_computes(equation, law, options, steps):
     assert propensities(write(equation, law, **options)) == pytest.approx(steps)
 
 
-@pytest.mark.parametrize("law", ["k * A / (1 + A)", "k", "k * A^2", "k * A * time", "sqrt(A)", "k * A + 1", "piecewise(A, A > 2, 0)"])
+@pytest.mark.parametrize(
+    "law",
+    [
+        "k * A / (1 + A)",
+        "k",
+        "k * A^2",
+        "k * A * time",
+        "sqrt(A)",
+        "k * A + 1",
+        "piecewise(A, A > 2, 0)",
+    ],
+)
 def test_other_laws_are_refused(law):
     refused("reaction 'R'.*not mass action", crdme.load, write("A>B", law))
 
@@ -137,12 +164,16 @@ def test_two_one_way_reactions_become_one_reversible_in_space():
         reaction = sbml.getReaction(0).clone()
         reaction.setId("back"), reaction.getKineticLaw().setMath(libsbml.parseL3Formula("C"))
         reaction.removeReactant(1), reaction.getReactant(0).setSpecies("C")
-        reaction.getProduct(0).setSpecies("A"), reaction.addProduct(sbml.getReaction(0).getReactant(1))
+        (
+            reaction.getProduct(0).setSpecies("A"),
+            reaction.addProduct(sbml.getReaction(0).getReactant(1)),
+        )
         sbml.addReaction(reaction), sbml.getCompartment(0).unsetSize()
 
     write("AB>C", "k * A * B", edit=reverse)
     species = "".join(f"{name} = {{ diffusion = 1e6 }}\n" for name in "ABC")
-    text = f'units = {{ length = "nm", time = "s" }}\ndomain = {{ size = [40, 40, 40] }}\n[species]\n{species}'
+    text = 'units = { length = "nm", time = "s" }\ndomain = { size = [40, 40, 40] }\n'
+    text += f"[species]\n{species}"
     Path("m.toml").write_text(f'sbml = {{ file = "m.xml", radii = {{ R = 5 }} }}\n{text}')
     found = crdme.audit(crdme.load("m.toml"), 10)
     assert found.balanced and found.kd == pytest.approx([1 / 3 / 40**3])

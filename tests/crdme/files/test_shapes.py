@@ -63,7 +63,9 @@ def test_surfaces_with_repeated_vertices_and_turned_faces(suffix):
     triangles[::3] = triangles[::3, ::-1]
     faces = np.arange(3 * len(triangles)).reshape(-1, 3)
     trimesh.Trimesh(triangles.reshape(-1, 3), faces, process=False).export(f"r.{suffix}")
-    assert meshed(crdme.Surface(f"r.{suffix}", scale="2 um"), 1).volume == pytest.approx(8 * ring.volume, rel=2e-3)
+    assert meshed(crdme.Surface(f"r.{suffix}", scale="2 um"), 1).volume == pytest.approx(
+        8 * ring.volume, rel=2e-3
+    )
 
 
 def test_bad_files_are_refused():

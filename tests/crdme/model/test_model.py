@@ -34,20 +34,26 @@ def test_bad_numbers(bad):
     ("match", "build"),
     [
         ("third order.*intermediate", lambda: Reaction("A + B + C -> D", rate=1)),
-        ("unknown species 'Bb'; did you mean 'B'", lambda: model([9, 9], {"B": 1}, Reaction("Bb -> 0", rate=1))),
+        (
+            "unknown species 'Bb'; did you mean 'B'",
+            lambda: model([9, 9], {"B": 1}, Reaction("Bb -> 0", rate=1)),
+        ),
         ("did you mean 'diffusion'", lambda: Species("A", difusion=1)),
         ("did you mean 'periodic'", lambda: Box([1, 1], boundary="periodc")),
         ("needs off_rate", lambda: Reaction("A + B <-> C", kernel=Doi(1, 1))),
         ("only one of", lambda: Reaction("A + B <-> C", kernel=Doi(1, 1), kd=1, off_rate=1)),
         ("through a kernel", lambda: Reaction("A + B -> C", rate=1)),
         ("between 0 and 1", lambda: crdme.Line(1.5)),
-        ("outside the domain", lambda: model([9, 9], {"A": {"initial": {"count": 1, "at": [9.1, 0]}}})),
+        (
+            "outside the domain",
+            lambda: model([9, 9], {"A": {"initial": {"count": 1, "at": [9.1, 0]}}}),
+        ),
         ("whole number", lambda: model([9, 9], {"A": 1.5})),
         ("limit", lambda: model([9, 9], {"A": 10**9})),
         ("unknown region", lambda: model([9, 9], {"A": {"region": "nucleus"}})),
         ("defined 2 times", lambda: crdme.Model(Box([1, 1]), [Species("A", diffusion=1)] * 2)),
     ],
-)  # fmt: skip
+)
 def test_errors_name_their_cause(match, build):
     refused(match, build)
 
@@ -63,10 +69,14 @@ def test_shapes_nest_only_so_deep():
 
 def start_of(initial, runs=1):
     built = model([10, 10], {"A": {"initial": initial}})
-    return crdme.simulate(built, times=[0], h=5, runs=runs, seed=1, record=True)["voxel_counts"].values[:, 0, 0]
+    return crdme.simulate(built, times=[0], h=5, runs=runs, seed=1, record=True)[
+        "voxel_counts"
+    ].values[:, 0, 0]
 
 
-@pytest.mark.parametrize(("point", "voxel"), [([0, 0], (0, 0)), ([10, 10], (1, 1)), ([5, 2], (1, 0))])
+@pytest.mark.parametrize(
+    ("point", "voxel"), [([0, 0], (0, 0)), ([10, 10], (1, 1)), ([5, 2], (1, 0))]
+)
 def test_a_point_on_a_wall_or_a_face_is_placed(point, voxel):
     assert start_of({"count": 4, "at": point})[0][voxel] == 4
 

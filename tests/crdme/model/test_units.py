@@ -19,8 +19,17 @@ NM_S = {"length": "nm", "time": "s"}
 
 @pytest.mark.parametrize(
     "text",
-    ["1 um^2/s", "1 µm²/s", "1 μm**2 s^-1", "1e-8 cm2/s", "1×10⁻¹² m²·s⁻¹", "60 micrometer^2/min", 1e6, pint.Quantity(1, "um**2/s")],
-)  # fmt: skip
+    [
+        "1 um^2/s",
+        "1 µm²/s",
+        "1 μm**2 s^-1",
+        "1e-8 cm2/s",
+        "1×10⁻¹² m²·s⁻¹",
+        "60 micrometer^2/min",
+        1e6,
+        pint.Quantity(1, "um**2/s"),
+    ],
+)
 def test_spellings_of_one_quantity(text):
     built = model([9, 9], {"A": 1}, diffusion=text, units=NM_S)
     assert built._scheme.diffusion["A"] == pytest.approx(1e6, rel=1e-14)
@@ -30,7 +39,13 @@ def test_two_systems_of_units_give_the_same_rates():
     def rates(length, time, per_second):
         reaction = Reaction("A + B <-> C", kernel=Doi("10 nm", k_on="1e7 /M/s"), kd="0.5 uM")
         units = {"length": length, "time": time}
-        built = model(["50 nm"] * 3, dict.fromkeys("ABC", "80 uM"), reaction, diffusion="1 um^2/s", units=units)
+        built = model(
+            ["50 nm"] * 3,
+            dict.fromkeys("ABC", "80 uM"),
+            reaction,
+            diffusion="1 um^2/s",
+            units=units,
+        )
         system, voxel = crdme.discretize(built, "5 nm"), (0, 1, 2)
         found = system.binding_rate(voxel, (1, 1, 1)), system.unbinding_rate(voxel)
         return [rate * per_second for rate in found] + [built._scheme.initial[0]]
@@ -71,7 +86,10 @@ def test_in_two_dimensions_k_on_is_reaction_limited():
 def test_a_dilute_pair_shows_its_k_on_as_h_falls(kind):
     """In a periodic cube of side L the mean time is V/k − 2.837 L²/4πD, up to O(ε²/D)."""
     built = annihilation(periodic(200, 200, 200), kind(10, k_on=1.2e8))
-    shown = [200**3 / (crdme.mean_reaction_time(built, h) + 2.837 * 200**2 / (8e6 * math.pi)) for h in (8, 4, 2)]
+    shown = [
+        200**3 / (crdme.mean_reaction_time(built, h) + 2.837 * 200**2 / (8e6 * math.pi))
+        for h in (8, 4, 2)
+    ]
     errors = [abs(k / 1.2e8 - 1) for k in shown]
     assert errors == sorted(errors, reverse=True) and errors[-1] < 0.012
 
@@ -79,23 +97,51 @@ def test_a_dilute_pair_shows_its_k_on_as_h_falls(kind):
 def test_sampled_decay_shows_k_on():
     built = annihilation(periodic(1000, 1000, 1000), Doi(10, k_on=5e7), count=100)
     result = crdme.simulate(built, times=[0.2], h=4, runs=30, seed=1)
-    mixed = crdme.simulate(annihilation([1000] * 3, crdme.Local(5e7), 100), times=[0.2], h=1000, runs=3000, seed=1)
+    mixed = crdme.simulate(
+        annihilation([1000] * 3, crdme.Local(5e7), 100), times=[0.2], h=1000, runs=3000, seed=1
+    )
     agree(result["counts"][:, 0, 0], float(mixed["counts"][:, 0, 0].mean()), 0.1)
 
 
 def texts(*pieces):
-    return st.one_of(st.text(max_size=40), st.lists(st.sampled_from(pieces), max_size=14).map("".join))
+    return st.one_of(
+        st.text(max_size=40), st.lists(st.sampled_from(pieces), max_size=14).map("".join)
+    )
 
 
 @settings(max_examples=1500, derandomize=True, deadline=None, database=None)
-@given(texts("9", "1e999", "0", ".", "-", "**", "^", "²", "(", ")", "/", "*", " ", "nm", "M", "s", "degC", "pc", "10"))
+@given(
+    texts(
+        "9",
+        "1e999",
+        "0",
+        ".",
+        "-",
+        "**",
+        "^",
+        "²",
+        "(",
+        ")",
+        "/",
+        "*",
+        " ",
+        "nm",
+        "M",
+        "s",
+        "degC",
+        "pc",
+        "10",
+    )
+)
 @example("9**9**9 nm")
 @example("1 " + "(" * 5000)
 @example("1 ((((pc^9)^9)^9)^9)")
 def test_a_quantity_is_a_number_or_an_error(text):
     with contextlib.suppress(crdme.ModelError):
         assert isinstance(parse_quantity(text)[0], float)
-        assert math.isfinite(model([9, 9], {"A": 1}, diffusion=text, units=NM_S)._scheme.diffusion["A"])
+        assert math.isfinite(
+            model([9, 9], {"A": 1}, diffusion=text, units=NM_S)._scheme.diffusion["A"]
+        )
 
 
 @settings(max_examples=1500, derandomize=True, deadline=None, database=None)
