@@ -6,7 +6,7 @@ from typing import Any
 from numba import int64, uint64
 
 from lattice.jit import inline, inner, never_inline
-from ssa.layout import HOP, PAIR, SOURCE, State
+from ssa.layout import PAIR, ROUGH_HOP, SOURCE, State
 from ssa.random import scaled
 from ssa.search import review
 
@@ -37,9 +37,9 @@ def _weight(s: State, index: int) -> float:
 
 
 @inline
-def _wasteful(s: State) -> bool:
-    """Whether picks of ranks that nobody holds have cost more than tighter weights would."""
-    return s.runs[0].misses > (64 + 4 * len(s.rows)) << 3 * s.geometry.cut
+def spare_misses(s: State) -> int:
+    """How many more picks of ranks that nobody holds cost less than tighter weights would."""
+    return ((64 + 4 * len(s.rows)) << 4 * s.geometry.cut) - s.runs[0].misses
 
 
 @inner
@@ -53,10 +53,14 @@ def weigh(s: State) -> None:
         for species in range(len(s.tallies)):
             s.populations[species] = s.tallies[species].count
         review(s)
-    tighten = _wasteful(s)
+    tighten = spare_misses(s) < 0
     for kind in s.kinds:
         if tighten or kind.count >= kind.cap:
-            kind.cap = kind.count + (kind.count >> (4 if kind.level else 8))
+            kind.cap = kind.count + (kind.count >> 8)
+            elsewhere = s.tallies[kind.species].count - kind.count  # at other levels
+            if elsewhere > 0 and kind.count > 0:
+                spread = math.sqrt(kind.count * elsewhere / (kind.count + elsewhere))
+                kind.cap += min(int(1.5 + 2 * spread), elsewhere)
     if run.cells[0] * run.cells[1] * run.cells[2] == 1:
         for tally in s.tallies:
             if tighten or tally.count >= tally.depth:
@@ -67,7 +71,7 @@ def weigh(s: State) -> None:
         kind = s.kinds[row.kind]
         row.weight = 0.0 if run.halts and run.reacted else _weight(s, index)
         run.rate += row.weight
-        row.picks = kind.cap << (row.action == HOP)
+        row.picks = kind.cap << (row.action <= ROUGH_HOP)
     run.stale, run.misses = False, 0 if tighten else run.misses
     run.work += 2 * len(s.rows)
 
@@ -103,7 +107,7 @@ def row_at(rows: Any, guide: Any, drawn: Any) -> Any:
 @inline
 def miss(s: State) -> None:
     s.runs[0].misses += 1
-    s.runs[0].stale |= _wasteful(s)
+    s.runs[0].stale |= spare_misses(s) < 0
 
 
 @inner

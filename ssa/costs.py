@@ -11,7 +11,8 @@ from ssa.network import Network
 from ssa.sampler import SAMPLERS, Program, obstacle
 from ssa.search import CANDIDATE_COST, cheapest
 
-# Nanoseconds on the machine of docs/performance.md. Only their ratios decide the choice.
+# Only the ratios of these costs decide the choice.
+_UNIT = 2e-9  # seconds, on the machine of docs/performance.md
 _HOP = {"nrm": 35.0, "thinning": 4.5}
 _ROUGH_HOP = 45.0
 _RING = 35.0
@@ -54,7 +55,7 @@ def costs(
     }
     rough = total(layout.ROUGH_HOP) * _ROUGH_HOP
     return {
-        name: 1e-9 * (moving[name] + rough + reactions * (_REACTION[name] + _REWEIGH * len(rows)))
+        name: _UNIT * (moving[name] + rough + reactions * (_REACTION[name] + _REWEIGH * len(rows)))
         for name in SAMPLERS
         if not obstacle(network, name)
     }

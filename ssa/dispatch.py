@@ -50,9 +50,9 @@ def _seek(s: State, index: int, seeker: int) -> None:
 
 @inline
 def act(s: State, index: int, pick: int) -> None:
-    """`pick` is uniform below the kind's cap, or twice that for HOP."""
+    """`pick` is uniform below the kind's cap, or twice that for hops."""
     row = s.rows[uint64(index)]
-    kind, rank = s.kinds[uint64(row.kind)], pick >> (row.action == HOP)
+    kind, rank = s.kinds[uint64(row.kind)], pick >> (row.action <= ROUGH_HOP)
     s.runs[0].work += 6
     if row.action == SOURCE:
         react_alone(s, row.channel, -1)

@@ -76,7 +76,7 @@ SEED = record(species=int, count=int, space=int, low=_TRIPLE, high=_TRIPLE, piec
 
 ROW = record(
     end=int,  # of the row's share of 0..2⁵³
-    picks=int,  # the kind's cap; for HOP twice that, for the two signs
+    picks=int,  # the kind's cap; for hops twice that, for the two signs
     axis=int,
     action=int,
     kind=int,  # of the molecule that acts; in a pair, the one that seeks
@@ -87,7 +87,7 @@ ROW = record(
     unit=float,  # the bound on the rate per molecule or pair
     weight=float,
 )
-# A HOP row as the thinning sampler's inner loop reads it. One more lane, the last, takes no picks.
+# A row of hops as the thinning sampler's inner loop reads it. One more lane, the last, takes no picks.
 LANE = record(
     picks=int,
     taken=int,  # twice the address after the kind's last molecule
@@ -98,7 +98,7 @@ LANE = record(
     space=int,  # where its row of `Geometry.plain` starts
     wrap=_SMALL,  # what a hop past the last voxel takes back: the side if periodic, else STEP
     bumps=_SMALL,  # 1 if such a hop does not count
-    way=_SMALL,  # the bit for a hop down the axis
+    way=_SMALL,  # the bit for a hop down the axis; 0 for ROUGH_HOP
     stride=_SMALL,  # of the axis, in flat voxels
 )
 # The rows' weights hold while count ≤ cap. `hop_rows` is a range of rows.
@@ -147,7 +147,7 @@ class Tables(NamedTuple):
 
     levels: int
     margin: int  # the most molecules that one event makes
-    hop_rows: int  # rows of action HOP come first
+    hop_rows: int  # rows of hops come first, in order of kind
     spans: NDArray[np.int64]  # per axis, the farthest that any molecule seeks another
     species: Any
     channels: Any

@@ -68,7 +68,7 @@ def build(network: Network, hopping: bool) -> tuple[Tables, NDArray]:
     tables = Tables(
         levels=network.hops.fastest.shape[1],
         margin=max([1, *(len(channel.products) for channel in network.channels)]),
-        hop_rows=int((rows["action"] == layout.HOP).sum()),
+        hop_rows=int((rows["action"] <= layout.ROUGH_HOP).sum()),
         spans=species["span"].max(axis=0) + bool(exclusions),
         species=species,
         channels=channels,
@@ -167,7 +167,7 @@ def _rows(network: Network, species: NDArray, channels: NDArray, hopping: bool) 
                     row = _pair_row(grid, channel, smallest, flat["least_share"])
                 rows.append({**row, "kind": kind, "channel": number, "flipped": flipped})
     table = np.zeros(len(rows), layout.ROW)
-    for flat, row in zip(table, sorted(rows, key=lambda row: row["action"])):
+    for flat, row in zip(table, sorted(rows, key=lambda row: max(row["action"], layout.ROUGH_HOP))):
         for name, value in row.items():
             flat[name] = value
     if not (table["unit"] < 1e200).all():
@@ -191,7 +191,7 @@ def _pair_row(grid: Grid, channel: Channel, smallest: float, least_share: float)
 
 def lanes_of(network: Network, rows: NDArray) -> NDArray:
     grid, levels = network.mesh.grid, network.hops.fastest.shape[1]
-    rows = rows[rows["action"] == layout.HOP]
+    rows = rows[rows["action"] <= layout.ROUGH_HOP]
     lanes = np.zeros(len(rows) + 1, layout.LANE)
     per_axis = {
         "axis": range(3),
@@ -204,4 +204,5 @@ def lanes_of(network: Network, rows: NDArray) -> NDArray:
     for name, values in per_axis.items():
         lanes[name][:-1] = np.array(values)[rows["axis"]]
     lanes["space"][:-1] = np.array(network.spaces)[rows["kind"] // levels] * grid.voxels
+    lanes["way"][:-1] *= rows["action"] == layout.HOP
     return lanes

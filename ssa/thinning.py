@@ -11,7 +11,7 @@ from numba import int64, uint64
 
 from lattice.byref import by_reference
 from lattice.jit import entry, inline, inner, never_inline
-from ssa.bounds import lay_out, pass_stop, row_at, weigh
+from ssa.bounds import lay_out, pass_stop, row_at, spare_misses, weigh
 from ssa.dispatch import act
 from ssa.layout import (
     CRAMPED,
@@ -34,10 +34,10 @@ _NOTHING, _THE_EVENT = -1, -2
 
 @inner
 def _open_lanes(s: State) -> None:
-    """Point each entry of `shortcut` that lies wholly within one HOP row at that row's lane."""
+    """Point each entry of `shortcut` that lies wholly within one row of hops at that row's lane."""
     run, shortcut, width = s.runs[0], s.shortcut, 53 - SHORTCUT_BITS
     last, begin = s.tables.hop_rows, 0
-    if last == 0:
+    if last == 0:  # the one lane that there is takes no picks
         return
     for slot in range(uint64(len(shortcut))):
         shortcut[slot] = last
@@ -48,7 +48,7 @@ def _open_lanes(s: State) -> None:
         leash = run.leash[row.axis] if s.tallies[kind.species].buckets >= 0 else LOOSE
         lane.leash = leash << INDEX_BITS
         for slot in range(uint64(-(-begin >> width)), uint64(row.end >> width)):
-            shortcut[slot] = index
+            shortcut[slot] = index if lane.way or s.geometry.cut else last
         begin = row.end
 
 
@@ -82,6 +82,10 @@ def _plain_hops(s: State, most: int, cut: bool) -> tuple[int, Any, int]:
         lane, next_lane = next_lane, _lane(lanes, shortcut, peek(a, b, counter))
         pick, next_pick = next_pick, _pick(next_lane, peek(a, b, counter))
         if pick >= lane.taken:
+            if cut and lane.picks and spare_misses(s) > 0:  # the levels' counts change all the time
+                s.runs[0].misses += 1
+                s.runs[0].hops -= 1
+                continue
             rest = _THE_EVENT
             break
         m, sign, axis = pick >> 1, 2 * (pick & 1) - 1, uint64(lane.axis)
@@ -128,7 +132,9 @@ def _events(s: State, limit: int) -> None:
         run.work += done
         run.hops += done - (rest == _THE_EVENT)
         if rest == _THE_EVENT:
-            index = row_at(s.rows, s.guide, drawn)
+            index = uint64(s.shortcut[drawn >> uint64(64 - SHORTCUT_BITS)])
+            if index == s.tables.hop_rows:
+                index = row_at(s.rows, s.guide, drawn)
             act(s, int64(index), scaled(stirred(drawn), s.rows[index].picks))
         elif rest != _NOTHING:
             refile(s, rest, species_of(s, rest))
