@@ -125,6 +125,18 @@ def constants_table(scheme: Scheme) -> list[list[str]]:
     return rows
 
 
+def species_table(scheme: Scheme) -> list[list[str]]:
+    return [["name", "diffusion", "initial", "region"]] + [
+        [
+            name,
+            amount(scheme, scheme.diffusion[name], 2, -1),
+            f"{count:,}",
+            scheme.homes[name] or "",
+        ]
+        for name, count in zip(scheme.species, scheme.initial)
+    ]
+
+
 def mesh_lines(system: "System") -> list[str]:
     scheme = system._scheme
     shape, volume = " × ".join(map(str, system.shape)), amount(scheme, system.volume, scheme.dim, 0)
@@ -144,15 +156,6 @@ def describe_model(scheme: Scheme) -> Sheet:
     if {face for pair in scheme.faces for face in pair} != {"reflect"}:
         lines.append("faces: " + ", ".join("/".join(dict.fromkeys(pair)) for pair in scheme.faces))
     lines += [f"region {name}: {shape.shape}" for name, shape in scheme.source.regions.items()]
-    species = [["name", "diffusion", "initial", "region"]] + [
-        [
-            name,
-            amount(scheme, scheme.diffusion[name], 2, -1),
-            f"{count:,}",
-            scheme.homes[name] or "",
-        ]
-        for name, count in zip(scheme.species, scheme.initial)
-    ]
     parameters = [f"{name} = {value}" for name, value in scheme.source.parameters.items()]
     sheet = Sheet().lines("Domain", lines).lines("Parameters", parameters)
-    return sheet.table("Species", species).table("Reactions", constants_table(scheme))
+    return sheet.table("Species", species_table(scheme)).table("Reactions", constants_table(scheme))

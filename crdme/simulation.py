@@ -51,6 +51,8 @@ def simulate(
     output: a netCDF file to write the result to.
     """
     scheme = scheme_of(model)
+    if method in ("bd", "bd-exact"):
+        raise ModelError("method: for Brownian dynamics, call crdme.bd.simulate")
     given = {"t_end": t_end, "times": times, "runs": runs, "seed": seed, "record": record}
     run = arguments(scheme, method=method, workers=workers, **given)
     handling = Handling(run.workers, progress, executor, checkpoint, checkpoint_every, output)

@@ -10,12 +10,13 @@ import numpy as np
 from crdme.bd.simulation import continuous_request
 from crdme.ensemble.ledger import Request
 from crdme.ensemble.study import Handling, conduct
-from crdme.errors import ModelError, shown
+from crdme.errors import ModelError, shown, unknown
 from crdme.files.access import PathLike
 from crdme.model.base import listed
 from crdme.model.model import Model, scheme_of
-from crdme.model.quantities import parse_unit
+from crdme.model.quantities import unit_in
 from crdme.model.scheme import Scheme
+from crdme.model.scope import as_written
 from crdme.settings import arguments, spacing
 from crdme.simulation import lattice_request
 from crdme.system import System
@@ -102,21 +103,22 @@ def request_of(
 
 
 def _coordinate(scheme: Scheme, name: str, values: list[Any]) -> tuple[str, list[float], dict]:
-    """In the model's units."""
-    scope, numbers, attributes = scheme.scope, [], {}
-    for value in values:
-        try:
-            number, unit = scope.read(value)
-        except ModelError as error:
-            raise ModelError(f"parameters.{name}: {error}") from None
-        if unit is not None:
-            own = (
-                parse_unit(scope.length).value ** unit.length
-                * parse_unit(scope.time).value ** unit.time
-            )
-            number = float(f"{number * unit.value / own:.15g}")
-            attributes = {"units": scope.unit(unit.length, unit.time)}
-        numbers.append(number)
+    """In the unit of the first value that has one, else in the model's."""
+    scope = scheme.scope
+    if name not in scope.parameters:
+        raise ModelError(unknown("parameter", name, scope.parameters))
+    try:
+        read = [scope.read(value) for value in values]
+    except ModelError as error:
+        raise ModelError(f"parameters.{name}: {error}") from None
+    numbers, attributes = [float(number) for number, _ in read], {}
+    if written := [(unit, value) for (_, unit), value in zip(read, values) if unit]:
+        common, example = written[0]
+        sizes = [unit.value if unit else scope.size(*common[1:]) for _, unit in read]
+        numbers = [float(f"{x * size / common.value:.15g}") for x, size in zip(numbers, sizes)]
+        attributes = {"units": unit_in(str(as_written(example)))}
+    elif usual := scope.read(scope.parameters[name])[1]:
+        attributes = {"units": scope.unit(*usual[1:])}
     if len(set(numbers)) < len(numbers):
         raise ModelError(f"parameters.{name}: holds one value twice")
     return name, numbers, attributes

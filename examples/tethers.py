@@ -15,7 +15,10 @@ parser.add_argument("--output", default="tethers.png")
 given = parser.parse_args()
 
 model = crdme.load(Path(__file__).with_suffix(".toml"))
-values = {"reach": [4, 8, 12, 16, 24, 32], "mobility": [1e2, 1e3, 1e4, 1e5]}
+values = {
+    "reach": [4, 8, 12, 16, 24, 32],
+    "mobility": [f"{value} um^2/s" for value in (1e-4, 1e-3, 1e-2, 1e-1)],
+}
 result = crdme.sweep(model, values, runs=given.runs, seed=1, progress=True)
 print(result["counts"].sel(species="inactive").isel(time=-1).mean("run").to_pandas())
 crdme.plot(result, species="inactive", output=given.output)

@@ -7,7 +7,7 @@ import numpy as np
 
 from crdme.analysis import network
 from crdme.analysis.balance import Imbalance, hop_imbalance, imbalance
-from crdme.display import Printable, Sheet, constants_table, mesh_lines, sum_text
+from crdme.display import Printable, Sheet, constants_table, mesh_lines, species_table, sum_text
 from crdme.errors import ModelError, refusals
 from crdme.model.model import Model
 from crdme.system import System, discretize
@@ -105,6 +105,7 @@ class Audit(Printable):
 
     def _sheet(self) -> Sheet:
         sheet = Sheet().lines("Mesh", mesh_lines(self._system))
+        sheet.table("Species", species_table(self._system._scheme))
         sheet.table("Rate constants", constants_table(self._system._scheme))
         sheet.lines("Conserved totals", [f"{name} = {n:,}" for name, n in self.conserved.items()])
         kept = [f"Forward and backward fluxes agree to {self.violation:.1g}."] * self.balanced

@@ -23,7 +23,11 @@ class Fit:
 
 
 _DIVERGES = Fit("diverges", "The sequence diverges: its differences do not shrink as h falls.")
-_NOISE = Fit("noise", "Noise hides the differences between the meshes. Use more runs, or larger h.")
+_NOISE = Fit(
+    "noise",
+    "Noise hides the differences between the meshes: h matters less than the error bars. "
+    "More runs would show them.",
+)
 _IRREGULAR = Fit("unclear", "The values do not yet follow one power of h. Add smaller h.")
 
 

@@ -108,6 +108,8 @@ def _warn_if_coarse(scheme: Scheme, dt: float) -> None:
             limits.append((_LIKELIEST / rate, f"the rate of {step.label}"))
     limit, cause = min(limits)
     if dt > limit:
+        unit = f" {scheme.scope.unit(0, 1)}".rstrip()
         warnings.warn(
-            f"dt = {dt:g} is too coarse for {cause}; use {limit:.2g} or less", stacklevel=4
+            f"dt = {dt:g}{unit} is too coarse for {cause}; use {limit:.2g}{unit} or less",
+            stacklevel=4,
         )

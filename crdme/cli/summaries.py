@@ -60,13 +60,16 @@ def of_run(result: "xr.Dataset") -> Summary:
         "Molecules at the end (mean ± standard error)",
     )
     if keys:
+        headings = [
+            f"{key} ({result[key].attrs.get('units')})".removesuffix(" (None)") for key in keys
+        ]
         data["parameters"] = {key: result[key].values for key in keys}
         rows = [
             [f"{result[key].values[n]:g}" for key, n in zip(keys, index)]
             + [_estimate(mean[n][index], error[n][index]) for n in range(len(species))]
             for index in np.ndindex(mean.shape[1:])
         ]
-        return data, sheet.table(title, [[*keys, *species], *rows])
+        return data, sheet.table(title, [[*headings, *species], *rows])
     rows = [
         [name, _estimate(mean[n], error[n]), f"{std[n]:.4g}" * (runs > 1)]
         for n, name in enumerate(species)

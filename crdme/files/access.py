@@ -23,7 +23,7 @@ def extra(module: str, name: str) -> Any:
         return importlib.import_module(module)
     except ImportError:
         raise ModelError(
-            f'this needs {module}. In crdme\'s folder, run: pip install ".[{name}]"'
+            f'this needs {module}. In crdme\'s folder, run: pip install -e ".[{name}]"'
         ) from None
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from crdme.errors import ModelError, shown, unknown
 from crdme.files.access import PathLike, read_text, resolve_path
+from crdme.files.results import is_result
 from crdme.model.model import Model
 
 # What word processors and web pages put in place of a quote, a space or a minus sign.
@@ -19,6 +20,8 @@ def load(path: PathLike, *, parameters: Mapping[str, Any] | None = None) -> Mode
     """Read a model from a TOML or SBML file. `parameters` overrides its named parameters."""
     if not isinstance(path, str | os.PathLike):
         raise ModelError(f"expected the path of a model file, not {shown(path)}")
+    if is_result(path):
+        raise ModelError(f"{path} is a result, not a model; crdme plot and export read those")
     text, folder, overrides = read_text(path), Path(path).absolute().parent, dict(parameters or {})
     try:
         if text.lstrip().startswith("<"):
@@ -27,15 +30,19 @@ def load(path: PathLike, *, parameters: Mapping[str, Any] | None = None) -> Mode
             return Model._build(well_mixed(path, overrides))
         data = _parse(text)
         _anchor(data, folder)
-        if isinstance(own := data.setdefault("parameters", {}), dict):
-            own.update({name: overrides.pop(name) for name in own.keys() & overrides.keys()})
+        own = data["parameters"] if isinstance(data.get("parameters"), dict) else {}
+        old = {name: own[name] for name in own if name in overrides}
+        own.update({name: overrides.pop(name) for name in old})
         if "sbml" in data:
             from crdme.files.sbml import spatial
 
-            return Model._build(spatial(data, folder, overrides))
-        for name in overrides:
-            raise ModelError(unknown("parameter", name, own if isinstance(own, dict) else ()))
-        return Model._build(data)
+            data = spatial(data, folder, overrides)
+        elif overrides:
+            raise ModelError(unknown("parameter", next(iter(overrides)), own))
+        model = Model._build(data)
+        for name, value in old.items():
+            model._scheme.scope.warn_if_bare(name, value)
+        return model
     except ModelError as error:
         raise ModelError(f"{path}: {error}") from None
 

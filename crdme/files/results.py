@@ -104,6 +104,7 @@ def swept(result: "xr.Dataset") -> list[str]:
 def one_point(result: "xr.Dataset") -> "xr.Dataset":
     if names := swept(result):
         raise ModelError(
-            f"this is a sweep; choose one point of it, with result.sel({names[0]}=...)"
+            f'this is a sweep: draw it as the kind "sweep", or export it as CSV. For one point, '
+            f"run that alone, or in Python take result.sel({names[0]}=...)"
         )
     return result

@@ -34,7 +34,8 @@ class _Constructor(_Base):
     def __call__(cls: Any, *arguments: Any, **keywords: Any) -> Any:
         leading = dict(zip(cls.positional, arguments))
         if len(leading) < len(arguments) or leading.keys() & keywords.keys():
-            raise TypeError(f"{cls.__name__} takes by position only: {', '.join(cls.positional)}")
+            leaders = ", ".join(cls.positional).replace("of", "a list of shapes")
+            raise TypeError(f"write {cls.__name__}({leaders}), with any other argument by keyword")
         return cls._build(leading | keywords)
 
 

@@ -40,7 +40,8 @@ def microscopic(kernel: Kernel, constant: float, diffusion: float) -> float:
     if share >= most * (1 - 1e-9):
         raise ModelError(
             f"k_on is {share / most:.4g} times the diffusion limit at this radius. It needs a "
-            f"radius above {kernel.radius * share / most:.4g}"
+            f"radius above {kernel.radius * share / most:.4g}. (In the model's units, the pair's "
+            f"constant is {constant:.4g}, and the diffusion constants add up to {diffusion:.4g}.)"
         )
     low = high = math.log(share)
     while _capture(kernel.kind, math.exp(high)) < share:

@@ -11,8 +11,8 @@ _EXPECTED = {
     "tuple_type": "a list",
     "list_type": "a list",
     "dict_type": "a table",
-    "model_type": "a table",
-    "model_attributes_type": "a table",
+    "model_type": "a table (in Python, a dict or its class)",
+    "model_attributes_type": "a table (in Python, a dict or its class)",
     "string_type": "text",
     "bool_type": "true or false",
 }

@@ -78,7 +78,10 @@ class Model(Part):
         """A copy in which some named parameters have other values."""
         for name in values.keys() - self.parameters.keys():
             raise ModelError(unknown("parameter", name, self.parameters))
-        return self.model_copy(update={"parameters": self.parameters | values})
+        model = self.model_copy(update={"parameters": self.parameters | values})
+        for name in values:
+            model._scheme.scope.warn_if_bare(name, self.parameters[name])
+        return model
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and self.__dict__ == other.__dict__

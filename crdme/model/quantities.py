@@ -130,6 +130,12 @@ def parse_quantity(text: str) -> tuple[float, Measure | None]:
     return float(number["sign"] + digits), parse_unit(rest) if rest else None
 
 
+def unit_in(quantity: str) -> str:
+    """The unit, much as it is written."""
+    unit = _NUMBER.sub("", _tidy(quantity), 1).strip()
+    return re.sub(r"\^1\b", "", "1" * unit.startswith("/") + unit)
+
+
 def unit_text(length: int, time: int, names: tuple[str, str] = ("length", "time")) -> str:
     """Such as "nm^2/s"."""
     parts = [(name + f"^{abs(p)}" * (abs(p) > 1), p) for name, p in zip(names, (length, time)) if p]

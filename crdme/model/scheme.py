@@ -4,6 +4,7 @@ import hashlib
 import json
 import math
 import numbers
+import warnings
 from bisect import bisect
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -161,7 +162,7 @@ class Scheme:
                 for step in steps:
                     self._check_step(step)
             except ModelError as error:
-                yield f"reactions[{number}]: {error}"
+                yield f"reactions[{number}] ({reaction.name or reaction.equation}): {error}"
         for step in self.steps:
             names = step.products
             for one, other in self.exclusions if step.kernel is None else ():
@@ -200,6 +201,9 @@ class Scheme:
                 count = initial.counts.sum()
             elif initial.concentration is not None:
                 count = initial.concentration * self.volume(species.region, initial.region) + 0.5
+                if initial.concentration and count < 1:
+                    message = f"is {count - 0.5:.2g} molecules in this volume, which rounds to none"
+                    warnings.warn(f"species.{species.name}.initial: {message}", stacklevel=2)
             elif initial.at is not None:
                 at, size = np.array(initial.at), (self.high - self.low).max()
                 if self.solid(species.region).depth(at[None], size / 100)[0] < -1e-9 * size:

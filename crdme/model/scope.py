@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import warnings
 from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any, Literal, cast
@@ -59,6 +60,20 @@ class Scope:
         """The text of the model's unit for a dimension; empty if it has no units."""
         return "" if self.style == "bare" else unit_text(length, time, (self.length, self.time))
 
+    def size(self, length: int, time: int) -> float:
+        """Of that unit, in metres and seconds."""
+        return parse_unit(self.length).value ** length * parse_unit(self.time).value ** time
+
+    def warn_if_bare(self, name: str, old: Any) -> None:
+        """A bare number in place of a quantity is in the model's units, which may surprise."""
+        (number, unit), usual = self.read(self.parameters[name]), self.read(old)[1]
+        if number and usual and not unit and not math.isclose(usual.value, self.size(*usual[1:])):
+            warnings.warn(
+                f"{name} = {number:g} is in the model's {self.unit(*usual[1:])}, though the "
+                f"model gives {name} as {shown(old)}. Write its unit to be sure",
+                stacklevel=3,
+            )
+
     def read(self, value: Any) -> tuple[float, Measure | None]:
         value = as_written(value)
         if isinstance(value, str) and value.strip().isidentifier():
@@ -82,8 +97,7 @@ class Scope:
             self._note(value, unit is not None, powers)
         if unit is None:
             return float(number)
-        own = parse_unit(self.length).value ** powers[0] * parse_unit(self.time).value ** powers[1]
-        scaled = number * unit.value / own
+        scaled = number * unit.value / self.size(*powers)
         return check_sign(float(f"{scaled:.15g}") if math.isfinite(scaled) else scaled, sign)
 
     def _note(self, value: Any, has_unit: bool, powers: Powers) -> None:

@@ -58,7 +58,7 @@ def sweep(result: xr.Dataset, species: Any, time: int) -> Canvas:
     for number, name in enumerate(names):
         axes, lines = figure.add_subplot(rows, columns, number + 1), {}
         for point in itertools.product(*(result[other].values for other in others)):
-            samples = values.sel(dict(zip(others, point)), species=name).transpose("run", first)
+            samples = values.sel(dict(zip(others, point), species=name)).transpose("run", first)
             text = ", ".join(axis_title(result[n], f"{n} = {v:g}") for n, v in zip(others, point))
             lines[text] = _band(axes, x, samples.to_numpy(), "o-")
         axes.set_xscale("log" if 0 < 30 * x[0] < x[-1] else "linear")
@@ -75,7 +75,11 @@ def convergence(study: xr.Dataset) -> Canvas:
     left, right = (figure := Canvas(10, 4.2)).subplots(1, 2)
     h, value, error = (study[name].to_numpy() for name in ("h", "value", "error"))
     limit, order = float(study["limit"]), float(study["order"])
-    entries: dict[str, Any] = {"CRDME": left.errorbar(h, value, _Z * error, fmt="o-", capsize=3)}
+    entries: dict[str, Any] = {
+        "CRDME" + ", with 95% bars" * bool(error.any()): left.errorbar(
+            h, value, _Z * error, fmt="o-", capsize=3
+        )
+    }
     if "rdme_value" in study:
         bars = _Z * study["rdme_error"]
         entries["classic RDME"] = left.errorbar(h, study["rdme_value"], bars, fmt="s-", capsize=3)

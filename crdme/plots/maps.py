@@ -18,6 +18,7 @@ from crdme.plots.canvas import Canvas, axis_title, chosen_species, label, litera
 from lattice.shapes import Array
 
 _MOST_PANELS = 6
+_SLIVER = 0.3  # of a voxel; one molecule in less would pass for a hot spot
 
 
 @dataclass
@@ -38,7 +39,8 @@ class View:
             return cls(edges, unit)
         along = edges[number := AXES.index(axis)]
         if at is not None and not along[0] <= at <= along[-1]:
-            raise ModelError(f"at: {at:g} is outside the domain, {along[0]:g} to {along[-1]:g}")
+            span = titled(f"{along[0]:g} to {along[-1]:g}", unit)
+            raise ModelError(f"at: {at:g} is outside the domain, {span}")
         layer = (len(along) - 1) // 2 if at is None else np.searchsorted(along[1:-1], at, "right")
         return cls(edges, unit, number, int(layer) if cut else None)
 
@@ -51,7 +53,7 @@ class View:
         if self.axis is None or self.layer is None:
             return "" if self.axis is None else f"summed along {AXES[self.axis]}"
         middle = self.edges[self.axis][self.layer : self.layer + 2].mean()
-        return f"{AXES[self.axis]} = {middle:.4g} {self.unit}".strip()
+        return f"{AXES[self.axis]} = {middle:.4g} {self.unit.replace('um', 'µm')}".strip()
 
     def flat(self, field: Array, reduce: Callable[..., Array] = np.sum) -> Array:
         if self.axis is None:
@@ -117,9 +119,9 @@ class Densities:
             else f"molecules per unit {'area' if power == 2 else 'volume'}"
         )
         for name, axes in zip(self.names, panels):
-            self.images.append(
-                view.draw(axes, self._picture(name, 0), [*self.fractions.values()], name)
-            )
+            picture = self._picture(name, 0)
+            title = name + " (cannot be in this plane)" * bool(np.isnan(picture).all())
+            self.images.append(view.draw(axes, picture, [*self.fractions.values()], title))
             bar = self.figure.colorbar(self.images[-1], ax=axes, shrink=0.85)
             bar.set_label(titled("density", unit), parse_math=False)
         self.title = literal(self.figure.suptitle(" ", fontsize="medium"))
@@ -132,11 +134,13 @@ class Densities:
         share: Any = 1.0
         if self.fractions:
             share = view.flat(self.fractions[self.homes[name]], np.max)
-            share = np.where(share > 0, 1.0 if view.summed else share, np.nan)
+            share = np.where(
+                share > _SLIVER * (not view.summed), 1.0 if view.summed else share, np.nan
+            )
         return view.flat(self.frames.mean(name, frame)) / size / share
 
     def scale(self, frames: list[int]) -> None:
-        """One colour scale for these frames. A molecule in a sliver of a voxel must not set it."""
+        """One colour scale for these frames."""
         for name, image in zip(self.names, self.images):
             pictures = (self._picture(name, frame) for frame in frames)
             tops = [np.quantile(p[p > 0], 0.99) for p in pictures if (p > 0).any()]

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 import xarray as xr
 
-from tests.helpers import EXAMPLES, spawn
+from tests.helpers import EXAMPLES, ROOT, spawn
 
 CUBE = EXAMPLES / "cube.toml"
 
@@ -27,7 +27,7 @@ def test_the_summary_repeats_exactly(cli):
 
 def test_set_and_sweep(cli):
     command = "run", EXAMPLES / "tethers.toml", "--t-end", 0.01, "--runs", 2, "--set", "reach=12 nm"
-    code, out, _ = cli(*command, "--sweep", "mobility=100,0.001 um^2/s", "--json")
+    code, out, _ = cli(*command, "--sweep", "mobility=100 nm^2/s,0.001 um^2/s", "--json")
     assert code == 0 and json.loads(out)["parameters"] == {"mobility": [100, 1000]}
     assert (
         json.loads(xr.load_dataset("tethers.nc").attrs["model"])["reactions"][0]["kernel"]["radius"]
@@ -70,6 +70,7 @@ def test_converge(cli):
         (["run", CUBE, "-o", CUBE], "both the model and the result"),
         (["run", CUBE, "-o", "none/r.nc", "--t-end", 1e9], "cannot write"),
         (["run", CUBE, "-o", "."], "cannot write"),
+        (["run", ROOT / "tests/data/result-1.nc"], "is a result, not a model"),
         (["export", CUBE], "crdme result"),
         (["plot", CUBE, "--kind", "counts"], "unbinding"),
     ],

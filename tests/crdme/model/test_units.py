@@ -156,3 +156,17 @@ def test_an_equation_reads_back_or_is_an_error(text):
 
 def test_a_tower_of_powers_is_refused():
     refused("cannot read", parse_quantity, "9**9**9 nm")
+
+
+def test_likely_slips_warn():
+    with pytest.warns(UserWarning, match="0.012 molecules.*rounds to none"):
+        model([100] * 3, {"A": "20 nM"}, units=NM_S)
+    built = model([9, 9], {"A": 1}, diffusion="d", parameters={"d": "1 um^2/s"}, units=NM_S)
+    with pytest.warns(UserWarning, match=r"d = 2 is in the model's nm\^2/s"):
+        built.with_parameters(d=2)
+
+
+def test_a_sweep_keeps_the_unit_that_it_is_given():
+    built = model([100] * 3, {"A": "c"}, parameters={"c": "5 uM"}, units=NM_S)
+    result = crdme.sweep(built, {"c": ["10 uM", "0.1 mM"]}, times=[0], h=50)
+    assert result["c"].units == "uM" and result["counts"].sel(c=100).item() == 60
