@@ -22,14 +22,15 @@ _FLAGS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrappe
 
 @cache
 def _sources_digest(package: str) -> str:
-    """A digest of all the compiled sources that a function of this package may call."""
-    layers = ["lattice", "ssa", "crdme"]
+    """A digest of all the sources whose functions or constants this package may compile in."""
+    layers = {"lattice": "lattice", "ssa": "ssa", "crdme": "crdme/bd"}
     root = Path(__file__).parent.parent
     digest = hashlib.sha256()
-    for layer in layers[: layers.index(package) + 1] if package in layers else layers:
-        for path in sorted((root / layer).rglob("*.py")):
-            if b"lattice.jit" in (text := path.read_bytes()):
-                digest.update(text)
+    for layer, folder in layers.items():
+        for path in sorted((root / folder).glob("*.py")):
+            digest.update(path.read_bytes())
+        if layer == package:
+            break
     return digest.hexdigest()
 
 

@@ -87,7 +87,7 @@ ROW = record(
     unit=float,  # the bound on the rate per molecule or pair
     weight=float,
 )
-# A row of hops as the thinning sampler's inner loop reads it. One more lane, the last, takes no picks.
+# A row of hops as thinning's inner loop reads it. One more lane, the last, takes no picks.
 LANE = record(
     picks=int,
     taken=int,  # twice the address after the kind's last molecule

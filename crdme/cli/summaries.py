@@ -49,6 +49,9 @@ def of_run(result: "xr.Dataset") -> Summary:
     data["fired"] = {
         name: {"forward": ways[0], "reverse": ways[1]} for name, ways in reactions.items()
     }
+    if "absorbed" in result:
+        lost = result["absorbed"].isel(time=-1).mean("run").transpose("species", ...).to_numpy()
+        data["absorbed"] = dict(zip(species, lost))
     data["hops"] = result["hops"].mean("run").to_numpy()
     length, time = (f" {attributes[key]}" if key in attributes else "" for key in names[-2:])
     line = f"{runs:,} run{'s' * (runs > 1)} to t = {data['t_end']:g}{time}, seed {data['seed']}"
@@ -76,6 +79,7 @@ def of_run(result: "xr.Dataset") -> Summary:
     ]
     sheet.table(title, [["species", "mean", "std"], *rows])
     rows = [[name, *(f"{count:.6g}" for count in ways)] for name, ways in reactions.items()]
+    rows += [[f"{name} absorbed", f"{n:.6g}", ""] for name, n in data.get("absorbed", {}).items()]
     rows += [["hops", f"{data['hops']:.4g}", ""]] * bool(data["hops"])
     return data, sheet.table("Events per run", [["", "forward", "reverse"], *rows])
 
