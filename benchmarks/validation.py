@@ -69,7 +69,7 @@ def solved() -> Iterator[Row]:
         ("Doi", Doi(10, 1e5), 2.177436e-3),
         ("Contact", Contact(10, 2e8), 2.545183e-3),
     ):
-        limit = _limit(_pair(crdme.Ball(40), kernel, [0, 0, 0]), [4, 2, 4 / 3, 1])
+        limit = _limit(_pair(crdme.Ball(40), kernel, [0, 0, 0]), [5, 2.5, 1.25])
         yield Row(
             f"{name} target in a ball: reaction time, h → 0", limit, time, 0, "Radial closed form"
         )
