@@ -17,7 +17,7 @@ MAX_CUT_GRID = 40_000_000  # voxels in the bounding box of a domain that is not 
 MAX_SUBVOXELS = 200_000_000
 _PREFERRED_SUBVOXELS = 16_000_000
 _DIVISIONS = {2: (128, 64, 32, 16, 8), 3: (16, 8, 4)}
-_FEW_VOXELS, _FEW_SUBVOXELS = 20_000, 8_000_000
+_FEW_VOXELS = 30_000
 _CHUNK = 2**18  # points at a time
 
 
@@ -62,7 +62,8 @@ def _balance(carvers: list["_Carver"]) -> None:
     """A voxel's shift and its mirror image err in volume by about as much, in opposite ways. Where
     the voxels are too few for chance to cancel that, take whichever cancels the errors so far. All
     shapes share the choice, so that a wall they share is in one place."""
-    few = [c for c in carvers if len(c.voxels) <= min(_FEW_VOXELS, _FEW_SUBVOXELS / len(c.offsets))]
+    most = min(_FEW_VOXELS, _PREFERRED_SUBVOXELS / len(carvers[0].offsets))
+    few = [carver for carver in carvers if len(carver.voxels) <= most]
     if not few:
         return
     voxels = np.unique(np.concatenate([carver.voxels for carver in few]))
@@ -70,8 +71,10 @@ def _balance(carvers: list["_Carver"]) -> None:
     for column, carver in enumerate(few):
         for sign, mirrored in (1, voxels[:0]), (-1, voxels):
             carver.place(mirrored)
-            counts = (carver.depths() >= 0).sum(axis=1)
-            errors[np.searchsorted(voxels, carver.voxels), column] += sign * counts
+            carver.both.append(depth := carver.depths())
+            errors[np.searchsorted(voxels, carver.voxels), column] += sign * (depth >= 0).sum(
+                axis=1
+            )
     total, signs = np.zeros(len(few)), np.ones(len(voxels))
     for n in np.argsort(-abs(errors).sum(axis=1), kind="stable"):
         signs[n] = -1 if total @ errors[n] > 0 else 1
@@ -107,12 +110,14 @@ class _Carver:
         self.step = grid.h / division
         self.reach = 2 * float(np.linalg.norm(self.step))
         self.index = np.stack(np.unravel_index(voxels, grid.shape), axis=1)
+        self.both: list[NDArray[np.float32]] = []  # the depths, plain and mirrored, if known
         self.place(voxels[:0])
         self.offsets = np.indices(self.block).reshape(grid.dim, -1).T * self.step
 
     def place(self, mirrored: NDArray[np.int64]) -> None:
         shift = _scramble(3 * self.voxels[:, None] + np.arange(self.grid.dim))
-        shift = np.where(np.isin(self.voxels, mirrored)[:, None], 1 - shift, shift)
+        self.mirrored = np.isin(self.voxels, mirrored)[:, None]
+        shift = np.where(self.mirrored, 1 - shift, shift)
         self.corners = self.grid.origin + self.index * self.grid.h + shift * self.step
 
     def depths(self) -> NDArray[np.float32]:
@@ -125,7 +130,11 @@ class _Carver:
         return depth
 
     def carve(self, whole: NDArray[np.bool_]) -> Carving:
-        depth = self.depths()
+        depth = (
+            np.where(self.mirrored, self.both.pop(), self.both.pop())
+            if self.both
+            else self.depths()
+        )
         is_open = depth >= 0
         if not self.shape.convex:
             self._seal(depth, is_open)

@@ -84,6 +84,11 @@ class Species(Part):
     @field_validator("initial", mode="before")
     @classmethod
     def _long_form(cls, value: Any, info: ValidationInfo) -> Any:
+        if isinstance(value, Initial) and isinstance(value.count, str) and info.context:
+            # Only now is it known whether this parameter is a count or a concentration.
+            unit = info.context.read(value.count)[1]
+            if unit and unit.length and value.at is None:
+                return {"concentration": value.count, "region": value.region}
         if value is None or isinstance(value, dict | Initial):
             return value
         if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0:

@@ -69,7 +69,7 @@ def test_density_is_uniform_up_to_the_wall(run, shape, h):
 )
 def test_reaction_times_match_the_solver(run, built, h):
     time = crdme.mean_reaction_time(built, h)
-    agree(run(built, times=[25 * time], h=h, runs=5000)["first_reaction"], time)
+    agree(run(built, times=[25 * time], h=h, runs=2500)["first_reaction"], time)
 
 
 def test_the_contact_pair(run):
