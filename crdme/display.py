@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any, Self
 
 from crdme.model import constants
-from crdme.model.quantities import AVOGADRO, parse_unit
+from crdme.model.quantities import AVOGADRO
 from crdme.model.scheme import Scheme
 from crdme.model.steps import Step
 from lattice.kernels import Kind
@@ -80,8 +80,8 @@ def _with_molar(scheme: Scheme, value: float, length: int, time: int) -> str:
     text = amount(scheme, value, length, time)
     if scheme.scope.style == "bare" or scheme.dim != 3 or not length:
         return text
-    per_molar = (parse_unit(scheme.scope.length).value ** 3 * 1e3 * AVOGADRO) ** (length // 3)
-    value *= per_molar * parse_unit(scheme.scope.time).value ** time
+    per_molar = (scheme.scope.size(3, 0) * 1e3 * AVOGADRO) ** (length // 3)
+    value *= per_molar * scheme.scope.size(0, time)
     return f"{text} = {value:.4g} {'/M' if length > 0 else 'M'}{'/s' * bool(time)}"
 
 

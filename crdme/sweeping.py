@@ -20,11 +20,12 @@ from crdme.model.scope import as_written
 from crdme.settings import arguments, spacing
 from crdme.simulation import lattice_request
 from crdme.system import System
+from ssa.sampler import SAMPLERS
 
 if TYPE_CHECKING:
     import xarray as xr
 
-METHODS = ("auto", "nrm", "thinning", "pair-clock", "bd", "bd-exact")
+METHODS = ("auto", *SAMPLERS, "bd", "bd-exact")
 MAX_POINTS = 10_000
 # The names that a result has for itself.
 _TAKEN = {"run", "time", "species", "reaction", "direction", "record_time", "x", "y", "z", "axis"}

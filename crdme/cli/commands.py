@@ -57,6 +57,12 @@ def _wrote(*paths: Path | None) -> None:
     print(plain(f"Wrote {' and '.join(str(path) for path in paths if path)}"), file=sys.stderr)
 
 
+def _finish(result: Any, output: Path, picture: Path | None) -> None:
+    if picture:
+        crdme.plot(result, output=picture)
+    _wrote(output, picture)
+
+
 @app.command()
 def run(
     model: o.ModelFile,
@@ -119,9 +125,7 @@ def run(
                     [request_of(scheme, method, o.width(h), record_mean, given)], handling
                 )
     _report(summaries.of_run(result), json)
-    if picture:
-        crdme.plot(result, output=picture)
-    _wrote(output, picture)
+    _finish(result, output, picture)
 
 
 @app.command()
@@ -196,9 +200,7 @@ def converge(
                 loaded, widths, observable, compare=others, **given, **vars(handling)
             )
     _report(summaries.of_study(study), json)
-    if picture:
-        crdme.plot(study, output=picture)
-    _wrote(output, picture)
+    _finish(study, output, picture)
 
 
 @app.command()
