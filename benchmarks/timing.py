@@ -12,8 +12,9 @@ import numpy as np
 from numba import uint32, uint64
 
 import crdme
-from ssa.random import step
-from ssa.sampler import Program, Sampler
+from crdme.discrete.discretization import discretization
+from ssa.random.streams import step
+from ssa.samplers.sampler import Program, Sampler
 
 Timed = Callable[[], float]
 
@@ -66,7 +67,7 @@ def per_second(
 
 def per_hop(model: crdme.Model, t_end: float, h: float, method: str = "thinning") -> Timed:
     """All of a sampler's time, reactions included, over its hops. The mesh is made beforehand."""
-    program = Program(crdme.discretize(model, h)._network, method)
+    program = Program(discretization(model, h).network, method)
     sampler = Sampler(program, np.array([t_end]), np.zeros(1, bool))
 
     def finish() -> None:

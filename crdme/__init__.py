@@ -6,7 +6,9 @@ The public interface is `__all__` and the command line. Every submodule but `bd`
 from crdme import bd
 from crdme.analysis.auditing import audit
 from crdme.analysis.convergence import converge
+from crdme.analysis.pair.interface import mean_reaction_time, solve_pair
 from crdme.analysis.well_mixed import calibrate, equilibrium
+from crdme.discrete.system import discretize
 from crdme.errors import ModelError
 from crdme.files.exporting import export
 from crdme.files.loading import load
@@ -24,12 +26,13 @@ from crdme.model.domains import (
 from crdme.model.model import Model
 from crdme.model.reactions import Contact, Doi, Either, Gaussian, Line, Local, Reaction
 from crdme.model.species import Species
-from crdme.pair.interface import mean_reaction_time, solve_pair
 from crdme.plots.interface import plot
-from crdme.simulation import simulate
-from crdme.sweeping import sweep
-from crdme.system import discretize
+from crdme.runs import brownian as _brownian
+from crdme.runs.simulation import simulate
+from crdme.runs.sweeping import sweep
 from crdme.version import __version__
+
+vars(bd).update(simulate=_brownian.simulate, __all__=["simulate"])
 
 __all__ = [
     "Ball", "Box", "Contact", "Cylinder", "Difference", "Doi", "Either", "Gaussian", "Image",

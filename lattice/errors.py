@@ -1,4 +1,6 @@
-"""The one error of the lower layers."""
+"""The one error of the lower layers, and the one limit that all the layers share."""
+
+MAX_MOLECULES = 20_000_000
 
 
 class Refusal(ValueError):

@@ -4,7 +4,6 @@ from typing import Protocol
 
 from numpy.typing import NDArray
 
-MAX_MOLECULES = 20_000_000
 WORK = 10_000_000  # between pauses, in units of about one hop
 
 Arrays = dict[str, NDArray]

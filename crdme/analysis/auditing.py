@@ -7,10 +7,11 @@ import numpy as np
 
 from crdme.analysis import network
 from crdme.analysis.balance import Imbalance, hop_imbalance, imbalance
-from crdme.display import Printable, Sheet, constants_table, mesh_lines, species_table, sum_text
+from crdme.discrete.discretization import Discretization, discretization
 from crdme.errors import ModelError, refusals
+from crdme.model.description import amount, constants_table, species_table, sum_text
 from crdme.model.model import Model
-from crdme.system import System, discretize
+from crdme.sheet import Sheet
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -22,10 +23,10 @@ _MAP_POINTS = 2e7
 def audit(model: Model, h: Any = None) -> "Audit":
     """Check detailed balance from the forward and backward rates on the mesh, and round the
     network's cycles. Irreversible and driven models are described, not refused."""
-    return Audit(discretize(model, h))
+    return Audit(discretization(model, h))
 
 
-class Audit(Printable):
+class Audit:
     """Made by `audit`.
 
     balanced: whether the model keeps detailed balance.
@@ -38,8 +39,8 @@ class Audit(Printable):
     cycles: those that break Wegscheider's condition, as lists of equations.
     """
 
-    def __init__(self, system: System) -> None:
-        self._system, scheme = system, system._scheme
+    def __init__(self, system: Discretization) -> None:
+        self._system, scheme = system, system.scheme
         self.reasons: list[str] = []
         found = [Imbalance(hop_imbalance(system))]
         alike: dict[Any, Imbalance] = {}
@@ -48,7 +49,7 @@ class Audit(Printable):
                 self.reasons.append(f"{exchange.label} is irreversible.")
                 continue
             numbers = exchange.forward + exchange.backward
-            rules = tuple(system._network.channels[n].rule for n in numbers)
+            rules = tuple(system.network.channels[n].rule for n in numbers)
             single = len(numbers) == 2 and len({scheme.steps[n].reaction for n in numbers}) == 1
             key = (
                 (rules, max(scheme.steps[n].orderings for n in numbers))
@@ -89,29 +90,54 @@ class Audit(Printable):
         """The rate at which one complex unbinds, over the voxels; NaN where none can be."""
         import xarray as xr
 
-        from crdme.ensemble.dataset import units, voxel_coordinates
+        from crdme.runs.dataset import units, voxel_coordinates
 
-        system, scheme = self._system, self._system._scheme
-        number, step = system._step(reaction, binding=False)
+        system, scheme = self._system, self._system.scheme
+        number, step = system.step(reaction, binding=False)
         if number < 0 or not step.before or step.kernel is None:
             raise ModelError(f"reaction {reaction} has no complex that unbinds")
-        volumes = system.voxel_volumes(step.reactants[0])
+        volumes = system.voxel_volumes(system.space(step.reactants[0]))
         with refusals():
-            totals = system._quadrature(number).totals(_MAP_POINTS) / step.kernel.mass
+            totals = system.quadrature(number).totals(_MAP_POINTS) / step.kernel.mass
         rates = step.rate * np.minimum(totals / np.where(volumes > 0, volumes, np.nan), 1)
-        coordinates = voxel_coordinates(scheme, system._mesh)
+        coordinates = voxel_coordinates(scheme, system.mesh)
         attributes = {"long_name": f"rate of {step.label}"} | units(scheme, 0, -1)
         return xr.DataArray(rates, coordinates, list(coordinates), "unbinding_rate", attributes)
 
-    def _sheet(self) -> Sheet:
-        sheet = Sheet().lines("Mesh", mesh_lines(self._system))
-        sheet.table("Species", species_table(self._system._scheme))
-        sheet.table("Rate constants", constants_table(self._system._scheme))
-        sheet.lines("Conserved totals", [f"{name} = {n:,}" for name, n in self.conserved.items()])
-        kept = [f"Forward and backward fluxes agree to {self.violation:.1g}."] * self.balanced
-        return sheet.lines(
-            f"Detailed balance: {'kept' if self.balanced else 'not kept'}", kept + self.reasons
-        )
-
     def __repr__(self) -> str:
-        return str(self)
+        return sheet_of(self).text()
+
+    def _repr_html_(self) -> str:
+        return sheet_of(self).html()
+
+
+def discretization_of(audit: Audit) -> Discretization:
+    return audit._system  # noqa: SLF001
+
+
+def sheet_of(audit: Audit) -> Sheet:
+    system = discretization_of(audit)
+    sheet = Sheet().lines("Mesh", _mesh_lines(system))
+    sheet.table("Species", species_table(system.scheme))
+    sheet.table("Rate constants", constants_table(system.scheme))
+    sheet.lines("Conserved totals", [f"{name} = {n:,}" for name, n in audit.conserved.items()])
+    kept = [f"Forward and backward fluxes agree to {audit.violation:.1g}."] * audit.balanced
+    return sheet.lines(
+        f"Detailed balance: {'kept' if audit.balanced else 'not kept'}", kept + audit.reasons
+    )
+
+
+def _mesh_lines(system: Discretization) -> list[str]:
+    scheme = system.scheme
+    shape, volume = (
+        " × ".join(map(str, system.grid.shape)),
+        amount(scheme, system.mesh.volume(), scheme.dim, 0),
+    )
+    lines = [f"{shape} voxels of {amount(scheme, system.h, 1, 0)}; volume {volume}"]
+    if len(pieces := system.mesh.pieces()) > 1:
+        lines.append(
+            f"{len(pieces)} disconnected pieces; the largest holds {pieces[0] / sum(pieces):.2%}"
+        )
+    radii = {s.kernel.radius for s in scheme.steps if s.kernel and len(s.before) == 2} - {0}
+    ratios = ", ".join(f"{radius / max(system.h):.3g}" for radius in sorted(radii)[:10])
+    return lines + [f"ε/h = {ratios}"] * bool(radii)

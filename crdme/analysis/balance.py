@@ -11,13 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from crdme.analysis.network import Exchange
+from crdme.discrete.discretization import Discretization
 from crdme.errors import refusals
-from crdme.system import System
-from lattice.events import Quadrature, joined, points_per_site
-from lattice.kernels import Kernel, Kind, Placement
-from lattice.rule import Rule
-from lattice.shapes import Array
-from lattice.stencil import Offsets
+from lattice.rates.events import Quadrature, joined, points_per_site
+from lattice.rates.kernels import Kernel, Kind, Placement
+from lattice.rates.rule import Rule
+from lattice.rates.stencil import Offsets
+from lattice.shapes.solids import Array
 
 _EVENTS = 4e6  # compared per exchange, at most
 _MOST_ROUGH_SITES = 60_000
@@ -33,13 +33,13 @@ class Imbalance:
     interior: float = 0.0  # the largest at sites that no wall can affect
 
 
-def imbalance(system: System, exchange: Exchange) -> Imbalance:
-    steps, grid = system._scheme.steps, system._grid
+def imbalance(system: Discretization, exchange: Exchange) -> Imbalance:
+    steps, grid = system.scheme.steps, system.grid
     directions = exchange.forward, exchange.backward
     numbers = exchange.forward + exchange.backward
     rules = {number: _rule(system, exchange, number) for number in numbers}
     with refusals():
-        quadratures = {n: Quadrature(system._mesh, system._network.hops, rules[n]) for n in numbers}
+        quadratures = {n: Quadrature(system.mesh, system.network.hops, rules[n]) for n in numbers}
     sites, inner, points = _sites(system, list(quadratures.values()))
     worst = np.zeros(len(sites))
     step = max(len(sites) // 64, 1)
@@ -51,7 +51,7 @@ def imbalance(system: System, exchange: Exchange) -> Imbalance:
                     events = joined(list(quadratures[number].events(some, points)))
                 kernel, spaces = rules[number].kernel, rules[number].spaces
                 assert kernel is not None
-                ends = [system._mesh.voxels(spaces[n][0], events.cells[n]) for n in range(2)]
+                ends = [system.mesh.voxels(spaces[n][0], events.cells[n]) for n in range(2)]
                 if len(set(_pair_of(exchange))) == 1:
                     ends = [np.minimum(*ends), np.maximum(*ends)]
                 share = steps[number].constant / sum(steps[n].constant for n in own) / kernel.mass
@@ -65,9 +65,9 @@ def imbalance(system: System, exchange: Exchange) -> Imbalance:
     return Imbalance(float(worst.max()), tuple(map(int, where)), float(worst[inner].max(initial=0)))
 
 
-def hop_imbalance(system: System) -> float:
+def hop_imbalance(system: Discretization) -> float:
     """Between the two ways across each face of a cut mesh."""
-    geometry = system._network.hops.geometry
+    geometry = system.network.hops.geometry
     cells, edges = geometry.cells, geometry.edges
     origin = np.repeat(np.arange(len(cells) - 1), np.diff(cells["edge"]))
     inside = edges["target"] >= 0
@@ -84,13 +84,13 @@ def _pair_of(exchange: Exchange) -> tuple[str, ...]:
     return max(exchange.left, exchange.right, key=len)
 
 
-def _rule(system: System, exchange: Exchange, number: int) -> Rule:
+def _rule(system: Discretization, exchange: Exchange, number: int) -> Rule:
     """A step's rule, with x standing for the same molecule in all of an exchange's steps."""
-    steps = system._scheme.steps
-    step, rule = steps[number], system._network.channels[number].rule
+    steps = system.scheme.steps
+    step, rule = steps[number], system.network.channels[number].rule
     if rule.kernel is None:  # all its molecules are at one point
         here = (rule.spaces[2],) * 3
-        return replace(rule, kernel=Kernel(Kind.LOCAL, 0.0, system._grid.dim), spaces=here)
+        return replace(rule, kernel=Kernel(Kind.LOCAL, 0.0, system.grid.dim), spaces=here)
     apart = len({steps[n].reaction for n in exchange.forward + exchange.backward}) > 1
     if apart and len(exchange.left) == len(exchange.right) and rule.region < 0:
         rule = replace(rule, placement=Placement())  # a pair that stays a pair has no site
@@ -109,13 +109,15 @@ def _thinned(sites: Offsets, most: float) -> Offsets:
     return sites[np.linspace(0, len(sites) - 1, max(int(most), 2)).astype(np.int64)]
 
 
-def _sites(system: System, quadratures: list[Quadrature]) -> tuple[Offsets, NDArray[np.bool_], int]:
+def _sites(
+    system: Discretization, quadratures: list[Quadrature]
+) -> tuple[Offsets, NDArray[np.bool_], int]:
     """The sites to compare, which of them are interior, and the points for each near a curved wall.
 
     Between whole voxels the rates depend only on the distances to the box's walls, so one site
     stands for all at the same distances.
     """
-    grid, rules = system._grid, [quadrature.rule for quadrature in quadratures]
+    grid, rules = system.grid, [quadrature.rule for quadrature in quadratures]
     spans = grid.span(max(max(rule.arms) for rule in rules))
     reach = max(rule.kernel.reach for rule in rules if rule.kernel)
     layers = [
@@ -124,8 +126,8 @@ def _sites(system: System, quadratures: list[Quadrature]) -> tuple[Offsets, NDAr
     ]
     boxed = np.ravel_multi_index(tuple(np.array(list(itertools.product(*layers))).T), grid.shape)
     rough = np.zeros(0, np.int64)
-    middle = system._flat(tuple(side // 2 for side in grid.shape))
-    if system._mesh.cut:
+    middle = system.flat(tuple(side // 2 for side in grid.shape))
+    if system.mesh.cut:
         splits = [quadrature.split(np.arange(grid.voxels)) for quadrature in quadratures]
         rough = np.unique(np.concatenate([near for _, near in splits]))
         middle = np.concatenate([_thinned(clear, 9) for clear, _ in splits])

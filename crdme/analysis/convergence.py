@@ -8,21 +8,21 @@ import numpy as np
 
 from crdme.analysis.fitting import fit
 from crdme.analysis.observables import REACTION_TIME, Observable, observable_of
-from crdme.bd.simulation import continuous_request
-from crdme.ensemble.ledger import Request
-from crdme.ensemble.study import Handling, conduct
+from crdme.discrete.discretization import Discretization
 from crdme.errors import ModelError, shown, unknown
-from crdme.files import results
-from crdme.files.access import PathLike
 from crdme.model.base import listed
 from crdme.model.model import Model, scheme_of
 from crdme.model.scheme import Scheme
-from crdme.settings import arguments, spacing
-from crdme.simulation import lattice_request
-from crdme.system import System
-from lattice.kernels import Kernel, Kind
-from lattice.rule import Walls
-from lattice.shapes import Array
+from crdme.model.settings import arguments, spacing
+from crdme.readers.access import PathLike
+from crdme.runs import results
+from crdme.runs.brownian import continuous_request
+from crdme.runs.ensemble import Request
+from crdme.runs.simulation import lattice_request
+from crdme.runs.study import Handling, conduct
+from lattice.rates.kernels import Kernel, Kind
+from lattice.rates.rule import Walls
+from lattice.shapes.solids import Array
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -64,7 +64,7 @@ def converge(
     scheme = scheme_of(model)
     given = {"t_end": t_end, "times": times, "runs": runs, "seed": seed, "record": record}
     run = arguments(scheme, method=method, dt=dt, workers=workers, **given)
-    run = run._with(runs=run.runs or _DEFAULT_RUNS)
+    run = run.updated(runs=run.runs or _DEFAULT_RUNS)
     handling = Handling(run.workers, progress, executor, checkpoint, checkpoint_every, output)
     compare = [compare] if isinstance(compare, str) else list(compare)
     for name in compare:
@@ -133,9 +133,9 @@ class _Study:
         )
 
     def add(self, key: Any, scheme: Scheme, h: Array, solve: bool) -> None:
-        from crdme.pair.problem import Unsolvable
+        from crdme.analysis.pair.problem import Unsolvable
 
-        system = System(scheme, h, refine=True)
+        system = Discretization(scheme, h, refine=True)
         try:
             if solve and self.observable.solve:
                 self.solved[key] = self.observable.solve(system)
@@ -147,7 +147,7 @@ class _Study:
     def result(self, h: Array, parts: list["xr.Dataset | None"]) -> "xr.Dataset":
         import xarray as xr
 
-        from crdme.ensemble.dataset import provenance, units
+        from crdme.runs.dataset import provenance, units
 
         found = {key: (value, 0.0) for key, value in self.solved.items()}
         found |= dict(zip(self.requests, map(self.observable.estimate, parts)))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lattice.shapes import Array
+from lattice.shapes.solids import Array
 
 _ORDERS = np.arange(-4, 8, 0.002) + 0.001
 _LEAST_ORDER = 0.25  # below it the differences do not shrink enough to be summed

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from crdme.discrete.discretization import Discretization
 from crdme.errors import ModelError, shown, unknown
 from crdme.model.options import Run
 from crdme.model.scheme import Scheme
-from crdme.settings import Schedule
-from crdme.system import System
+from crdme.model.settings import Schedule
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -27,7 +27,7 @@ class Observable:
     unit: str
     run: Run  # the ensembles' arguments
     measure: Callable[["xr.Dataset"], Any]  # one number, or one per run
-    solve: Callable[[System], float] | None = None  # may raise Unsolvable
+    solve: Callable[[Discretization], float] | None = None  # may raise Unsolvable
     halts: bool = False
 
     def estimate(self, result: "xr.Dataset | None") -> tuple[float, float]:
@@ -61,8 +61,8 @@ class Observable:
 
 def observable_of(scheme: Scheme, given: Any, run: Run, timed: bool) -> Observable:
     """`timed` says that the caller gave the times, and not the model's [run]."""
-    from crdme.pair.interface import mean_counts
-    from crdme.pair.solutions import mean_time
+    from crdme.analysis.pair.interface import mean_counts
+    from crdme.analysis.pair.solutions import mean_time
 
     if callable(given):
         return Observable(getattr(given, "__name__", "observable").strip("<>"), "", run, given)
@@ -71,7 +71,7 @@ def observable_of(scheme: Scheme, given: Any, run: Run, timed: bool) -> Observab
     end = (
         Schedule.of(scheme, run).times[-1] if timed or given != REACTION_TIME else _horizon(scheme)
     )
-    run = run._with(t_end=None, times=(end,), record=None)
+    run = run.updated(t_end=None, times=(end,), record=None)
     if given == REACTION_TIME:
         unit = scheme.scope.unit(0, 1)
         return Observable("mean reaction time", unit, run, _first_reactions, mean_time, halts=True)

@@ -16,8 +16,8 @@ from crdme.analysis.network import Exchange, changes, exchanges, masses
 from crdme.errors import ModelError, shown
 from crdme.model.model import Model, scheme_of
 from crdme.model.scheme import Scheme
-from lattice.rule import Walls
-from lattice.shapes import Array
+from lattice.rates.rule import Walls
+from lattice.shapes.solids import Array
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -36,7 +36,7 @@ def equilibrium(model: Model) -> "xr.Dataset":
     """
     import xarray as xr
 
-    from crdme.ensemble.dataset import provenance
+    from crdme.runs.dataset import provenance
 
     scheme = scheme_of(model)
     mean, std = scheme.initial.astype(float), np.zeros(len(scheme.species))

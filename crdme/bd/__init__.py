@@ -1,8 +1,5 @@
-"""The continuous particle model, by Brownian dynamics. The public name is `simulate`.
+"""The continuous particle model, by Brownian dynamics.
 
-It shares the model, the result and the shape of the walls with the lattice, and none of its rates.
+It shares the model and the shape of the walls with the lattice, and none of its rates. The public
+name `crdme.bd.simulate` is set by `crdme`, as it belongs to the layer of runs.
 """
-
-from crdme.bd.simulation import simulate
-
-__all__ = ["simulate"]

@@ -6,11 +6,11 @@ from typing import Any
 from crdme.bd.layout import State
 from crdme.bd.space import holds, point_between
 from crdme.bd.stocks import add, choose_cells, file, overlaps, unfile_all
-from lattice.byref import by_reference
-from lattice.geometry import Point
-from lattice.jit import entry, inline, inner, never_inline
-from ssa.layout import CROWDED, DONE
-from ssa.random import below, exponential, normal, uniform
+from lattice.compile.byref import by_reference
+from lattice.compile.jit import entry, inline, inner, never_inline
+from lattice.mesh.geometry import Point
+from ssa.random.streams import below, exponential, normal, uniform
+from ssa.state.layout import CROWDED, DONE
 
 _TRIES = 5_000_000
 

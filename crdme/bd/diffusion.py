@@ -8,8 +8,8 @@ from numba import uint64
 from crdme.bd.layout import State
 from crdme.bd.space import folded, inside, passable, position
 from crdme.bd.stocks import file, molecule_at, overlaps, remove, unfile
-from lattice.jit import inline, inner, never_inline
-from ssa.random import exponential, normal
+from lattice.compile.jit import inline, inner, never_inline
+from ssa.random.streams import exponential, normal
 
 
 @inline

@@ -7,8 +7,8 @@ from crdme.bd import course, exact, layout, stepped
 from crdme.bd.stocks import CELLS_PER_MOLECULE, SPARE_CELLS
 from crdme.bd.tables import Tables
 from lattice.errors import Refusal
-from ssa.compiled import CompiledEngine, spread_out, taken
 from ssa.engine import Arrays
+from ssa.samplers.compiled import CompiledEngine, spread_out, taken
 
 MAX_QUEUED = 60_000_000  # pairs that are due to react within one step
 

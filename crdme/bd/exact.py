@@ -13,10 +13,10 @@ from crdme.bd.layout import State
 from crdme.bd.reactions import react_alone, react_pair
 from crdme.bd.space import folded, shortest
 from crdme.bd.stocks import molecule_at
-from lattice.byref import by_reference
-from lattice.jit import entry, inline, inner
-from ssa.layout import CRAMPED, DONE, PAUSED
-from ssa.random import exponential, normal
+from lattice.compile.byref import by_reference
+from lattice.compile.jit import entry, inline, inner
+from ssa.random.streams import exponential, normal
+from ssa.state.layout import CRAMPED, DONE, PAUSED
 
 
 @inline

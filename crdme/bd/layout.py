@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lattice.geometry import Geometry
-from ssa.layout import record
+from lattice.mesh.geometry import Geometry
+from ssa.state.layout import record
 
 _POINT, _RANGE = (float, 3), (np.int64, 2)
 

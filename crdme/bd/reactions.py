@@ -6,10 +6,10 @@ from typing import Any
 from crdme.bd.layout import State
 from crdme.bd.space import allowed, difference, holds, inside, point_between, position, squared
 from crdme.bd.stocks import add, molecule_at, overlaps, remove
-from lattice.geometry import Point, split
-from lattice.jit import inline, inner, never_inline
-from lattice.rule import Walls
-from ssa.random import normal, uniform
+from lattice.compile.jit import inline, inner, never_inline
+from lattice.mesh.geometry import Point, split
+from lattice.rates.rule import Walls
+from ssa.random.streams import normal, uniform
 
 Points = tuple[Point, Point, Point]  # x, y and the site
 

@@ -3,9 +3,9 @@
 from typing import Any
 
 from crdme.bd.layout import State
-from lattice.geometry import Point, locate, permits, sees
-from lattice.jit import inline, inner, never_inline
-from ssa.random import uniform
+from lattice.compile.jit import inline, inner, never_inline
+from lattice.mesh.geometry import Point, locate, permits, sees
+from ssa.random.streams import uniform
 
 
 @inline

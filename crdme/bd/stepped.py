@@ -15,11 +15,11 @@ from crdme.bd.layout import State
 from crdme.bd.reactions import react_alone, react_pair, within
 from crdme.bd.space import position
 from crdme.bd.stocks import bury, choose_cells, file, molecule_at, over_neighbours, unfile_all
-from lattice.byref import by_reference
-from lattice.geometry import Point
-from lattice.jit import entry, inline, inner, never_inline
-from ssa.layout import CRAMPED, DONE, PAUSED
-from ssa.random import exponential
+from lattice.compile.byref import by_reference
+from lattice.compile.jit import entry, inline, inner, never_inline
+from lattice.mesh.geometry import Point
+from ssa.random.streams import exponential
+from ssa.state.layout import CRAMPED, DONE, PAUSED
 
 _PICKS_PER_SEARCH = 1.5  # of equal cost
 

@@ -11,9 +11,9 @@ from numba import uint64
 
 from crdme.bd.layout import State
 from crdme.bd.space import difference, inside, position, squared
-from lattice.geometry import Point
-from lattice.jit import inline, inner, never_inline
-from ssa.engine import MAX_MOLECULES
+from lattice.compile.jit import inline, inner, never_inline
+from lattice.errors import MAX_MOLECULES
+from lattice.mesh.geometry import Point
 
 CELLS_PER_MOLECULE = 4
 SPARE_CELLS = 64

@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 from crdme.bd import layout
 from crdme.bd.layout import State
 from crdme.errors import ModelError
-from crdme.meshing import mesh_of
+from crdme.model.meshing import mesh_of
 from crdme.model.scheme import Scheme, Start
 from crdme.model.steps import Step
-from lattice.hops import hops_of
-from lattice.kernels import Kind, ball_volume
-from lattice.rule import Walls
-from lattice.shapes import Array
+from lattice.rates.hops import hops_of
+from lattice.rates.kernels import Kind, ball_volume
+from lattice.rates.rule import Walls
+from lattice.shapes.solids import Array
 
 # Curved walls are stored on a grid of about this many voxels, each cut into sub-voxels.
 _WALL_VOXELS = {2: 40_000, 3: 64_000}

@@ -9,15 +9,15 @@ import typer
 import crdme
 from crdme.cli import options as o
 from crdme.cli import summaries
-from crdme.display import plain
-from crdme.ensemble.study import Handling, conduct
 from crdme.errors import ModelError, unknown
-from crdme.files.access import check_writable
-from crdme.files.results import is_result
 from crdme.model.model import scheme_of
+from crdme.model.settings import arguments
 from crdme.plots.interface import KINDS, check_output
-from crdme.settings import arguments
-from crdme.sweeping import METHODS, request_of
+from crdme.readers.access import check_writable
+from crdme.runs.results import is_result
+from crdme.runs.study import Handling, conduct
+from crdme.runs.sweeping import METHODS, request_of
+from crdme.sheet import plain
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 

@@ -7,8 +7,8 @@ import warnings
 from typing import Any, NoReturn
 
 from crdme.cli.commands import app
-from crdme.display import plain
 from crdme.errors import ModelError
+from crdme.sheet import plain
 
 
 def _say(kind: str, message: object) -> None:

@@ -9,11 +9,11 @@ from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
-from crdme.display import plain
 from crdme.errors import ModelError, shown
-from crdme.files.access import extra
 from crdme.files.loading import load
 from crdme.model.model import Model
+from crdme.readers.access import extra
+from crdme.sheet import plain
 
 
 def text(help: str, metavar: str, *names: str) -> Any:

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from crdme.analysis.auditing import Audit
-from crdme.display import Sheet, constants_table
-from crdme.files.results import swept
-from crdme.forecast import forecast
-from crdme.settings import cores
+from crdme.analysis.auditing import Audit, discretization_of, sheet_of
+from crdme.discrete.forecast import forecast
+from crdme.model.description import constants_table
+from crdme.model.settings import cores
+from crdme.runs.results import swept
+from crdme.sheet import Sheet
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -109,7 +110,7 @@ def of_study(study: "xr.Dataset") -> Summary:
 
 
 def of_audit(audit: Audit, t_end: float | None, runs: int) -> Summary:
-    system = audit._system
+    system = discretization_of(audit)
     names = (
         "balanced",
         "reasons",
@@ -121,20 +122,20 @@ def of_audit(audit: Audit, t_end: float | None, runs: int) -> Summary:
         "cycles",
     )
     data = {name: getattr(audit, name) for name in names}
-    heading, *rows = constants_table(system._scheme)
-    data |= {"h": system.h, "shape": system.shape, "volume": system.volume}
-    data |= {"initial": dict(zip(system._scheme.species, system._scheme.initial))}
+    heading, *rows = constants_table(system.scheme)
+    data |= {"h": system.h, "shape": system.grid.shape, "volume": system.mesh.volume()}
+    data |= {"initial": dict(zip(system.scheme.species, system.scheme.initial))}
     data |= {"steps": [dict(zip(heading, row)) for row in rows]}
     expected, workers = forecast(system, t_end or 1.0), min(cores(), runs)
     seconds = expected.seconds[expected.fastest]
-    span = "run" if t_end else f"{system._scheme.scope.unit(0, 1) or 'unit of time'} simulated"
+    span = "run" if t_end else f"{system.scheme.scope.unit(0, 1) or 'unit of time'} simulated"
     lines = [f"time: about {_duration(seconds)} per {span}, by the {expected.fastest} sampler"]
     if t_end and runs > 1:
         lines[0] += f"; {_duration(seconds * runs / workers)} for {runs:,} runs on {workers} cores"
     lines.append(
         f"memory: about {expected.memory(runs, workers) / 1e6:,.0f} MB, with no frames recorded"
     )
-    return data, audit._sheet().lines("Estimated cost", lines)
+    return data, sheet_of(audit).lines("Estimated cost", lines)
 
 
 def _duration(seconds: float) -> str:

@@ -11,9 +11,9 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement
 import numpy as np
 
 from crdme.errors import ModelError
-from crdme.files import results
-from crdme.files.access import PathLike, check_writable, replacing
-from lattice.shapes import Array
+from crdme.readers.access import PathLike, check_writable, replacing
+from crdme.runs import results
+from lattice.shapes.solids import Array
 
 if TYPE_CHECKING:
     import xarray as xr

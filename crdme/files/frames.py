@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from crdme.ensemble.fields import AXES
 from crdme.errors import ModelError
-from lattice.shapes import Array
+from crdme.runs.fields import AXES
+from lattice.shapes.solids import Array
 
 _BINS = 40  # along the longest side, for positions
 

@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from crdme.errors import ModelError, shown, unknown
-from crdme.files.access import PathLike, read_text, resolve_path
-from crdme.files.results import is_result
-from crdme.model.model import Model
+from crdme.model.base import build
+from crdme.model.model import Model, scheme_of
+from crdme.readers.access import PathLike, read_text, resolve_path
+from crdme.runs.results import is_result
 
 # What word processors and web pages put in place of a quote, a space or a minus sign.
 _TYPESET = str.maketrans("“”„‘’\u00a0\u202f\u2009−", '"""\'\'   -', "\u200b\ufeff")
@@ -27,7 +28,7 @@ def load(path: PathLike, *, parameters: Mapping[str, Any] | None = None) -> Mode
         if text.lstrip().startswith("<"):
             from crdme.files.sbml import well_mixed
 
-            return Model._build(well_mixed(path, overrides))
+            return build(Model, well_mixed(path, overrides))
         data = _parse(text)
         _anchor(data, folder)
         own = data["parameters"] if isinstance(data.get("parameters"), dict) else {}
@@ -39,9 +40,9 @@ def load(path: PathLike, *, parameters: Mapping[str, Any] | None = None) -> Mode
             data = spatial(data, folder, overrides)
         elif overrides:
             raise ModelError(unknown("parameter", next(iter(overrides)), own))
-        model = Model._build(data)
+        model = build(Model, data)
         for name, value in old.items():
-            model._scheme.scope.warn_if_bare(name, value)
+            scheme_of(model).scope.warn_if_bare(name, value)
         return model
     except ModelError as error:
         raise ModelError(f"{path}: {error}") from None

@@ -19,7 +19,7 @@ from pydantic import (
 from crdme.errors import ModelError, shown, unknown
 from crdme.model.messages import explain
 from crdme.model.scope import Powers, Scope, Sign, as_written, check_sign
-from ssa.engine import MAX_MOLECULES
+from lattice.errors import MAX_MOLECULES
 
 if TYPE_CHECKING:
     _Base = type
@@ -65,6 +65,11 @@ class Part(BaseModel, metaclass=_Constructor):  # type: ignore[metaclass]
     def __repr_args__(self) -> Any:
         fields = type(self).model_fields
         return [(n, v) for n, v in super().__repr_args__() if n and v is not fields[n].default]
+
+
+def build(cls: Any, data: dict[str, Any]) -> Any:
+    """From a file's tables, whose keys may be anything."""
+    return cls._build(data)
 
 
 def resolve(value: Any, info: ValidationInfo, powers: Powers | None, sign: Sign) -> Any:

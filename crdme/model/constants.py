@@ -8,7 +8,7 @@ constant is the reaction-limited one, rate × ∫β.
 import math
 
 from crdme.errors import ModelError
-from lattice.kernels import Kernel, Kind
+from lattice.rates.kernels import Kernel, Kind
 
 # A Gaussian's capture radius grows as √log(rate), without bound. Past this many radii the rate
 # is too high to simulate, and the cut-off would start to count.

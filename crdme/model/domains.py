@@ -17,9 +17,9 @@ from pydantic import (
 )
 
 from crdme.errors import ModelError, shown, unknown
-from crdme.files import images, surfaces
 from crdme.model.base import Extent, Length, Part, Point, Spacing, listed
-from lattice import shapes
+from crdme.readers import images, surfaces
+from lattice.shapes import solids
 
 MAX_NESTING = 32
 MAX_SHAPES = 10_000
@@ -70,9 +70,9 @@ class Box(Part):
         axes = [self.boundary] * len(self.size) if isinstance(self.boundary, str) else self.boundary
         return tuple((entry, entry) if isinstance(entry, str) else entry for entry in axes)
 
-    def _solid(self) -> shapes.Shape:
+    def _solid(self) -> solids.Shape:
         low = np.array(self.origin or [0.0] * len(self.size))
-        return shapes.Box(low, low + self.size)
+        return solids.Box(low, low + self.size)
 
 
 class Ball(Part):
@@ -83,8 +83,8 @@ class Ball(Part):
     radius: Length
     center: Point = Field((0, 0, 0), validate_default=True)
 
-    def _solid(self) -> shapes.Shape:
-        return shapes.Ball(np.array(self.center), self.radius)
+    def _solid(self) -> solids.Shape:
+        return solids.Ball(np.array(self.center), self.radius)
 
 
 class Cylinder(Part):
@@ -103,8 +103,8 @@ class Cylinder(Part):
             raise ModelError("start and end must differ")
         return self
 
-    def _solid(self) -> shapes.Shape:
-        return shapes.Cylinder(np.array(self.start), np.array(self.end), self.radius)
+    def _solid(self) -> solids.Shape:
+        return solids.Cylinder(np.array(self.start), np.array(self.end), self.radius)
 
 
 class LevelSet(Part):
@@ -121,9 +121,9 @@ class LevelSet(Part):
     def _named(self, function: Callable[..., Any]) -> str:
         return getattr(function, "__qualname__", type(function).__name__)
 
-    def _solid(self) -> shapes.Shape:
+    def _solid(self) -> solids.Shape:
         low = np.array(self.origin or [0.0] * len(self.size))
-        return shapes.LevelSet(self.function, low, low + self.size)
+        return solids.LevelSet(self.function, low, low + self.size)
 
 
 File = Annotated[str, BeforeValidator(lambda v: str(v) if isinstance(v, Path) else v)]
@@ -173,8 +173,8 @@ class Image(Part):
         )
         return self
 
-    def _solid(self) -> shapes.Shape:
-        from lattice.pixels import Pixels
+    def _solid(self) -> solids.Shape:
+        from lattice.shapes.pixels import Pixels
 
         mask = images.read(self.file).mask(self.labels)
         origin = np.array(self.origin or [0.0] * mask.ndim)
@@ -196,8 +196,8 @@ class Surface(Part):
         surfaces.read(file)
         return file
 
-    def _solid(self) -> shapes.Shape:
-        from lattice.polyhedron import Polyhedron
+    def _solid(self) -> solids.Shape:
+        from lattice.shapes.polyhedron import Polyhedron
 
         return Polyhedron(surfaces.read(self.file) * self.scale)
 
@@ -221,8 +221,8 @@ class _Combination(Part):
     positional = ("of",)
     of: Annotated[tuple["Shape", ...], AfterValidator(_within_limits)]
 
-    def _solids(self) -> tuple[shapes.Shape, ...]:
-        return tuple(part._solid() for part in self.of)
+    def _solids(self) -> tuple[solids.Shape, ...]:
+        return tuple(map(solid, self.of))
 
 
 class Union(_Combination):
@@ -230,8 +230,8 @@ class Union(_Combination):
 
     shape: Literal["union"] = "union"
 
-    def _solid(self) -> shapes.Shape:
-        return shapes.Union(self._solids())
+    def _solid(self) -> solids.Shape:
+        return solids.Union(self._solids())
 
 
 class Intersection(_Combination):
@@ -239,8 +239,8 @@ class Intersection(_Combination):
 
     shape: Literal["intersection"] = "intersection"
 
-    def _solid(self) -> shapes.Shape:
-        return shapes.Intersection(self._solids())
+    def _solid(self) -> solids.Shape:
+        return solids.Intersection(self._solids())
 
 
 class Difference(_Combination):
@@ -248,8 +248,8 @@ class Difference(_Combination):
 
     shape: Literal["difference"] = "difference"
 
-    def _solid(self) -> shapes.Shape:
-        return shapes.Difference(self._solids())
+    def _solid(self) -> solids.Shape:
+        return solids.Difference(self._solids())
 
 
 def _box_by_default(value: Any) -> Any:
@@ -265,6 +265,10 @@ Shape = Annotated[
     Field(discriminator="shape"),
     BeforeValidator(_box_by_default),
 ]
+
+
+def solid(shape: Any) -> solids.Shape:
+    return shape._solid()  # noqa: SLF001
 
 
 def dimension(shape: Any) -> int | None:

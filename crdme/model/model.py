@@ -1,35 +1,26 @@
 """The Model."""
 
 import contextlib
-from collections import Counter
 from dataclasses import replace
-from typing import Annotated, Any, Self
+from typing import Any, Self
 
-from pydantic import BeforeValidator, Field, PrivateAttr, ValidationError, field_validator
+from pydantic import PrivateAttr, ValidationError
 
 from crdme.errors import ModelError, shown, unknown
-from crdme.model.base import Part, listed
-from crdme.model.domains import Shape, dimension
+from crdme.model.base import listed
+from crdme.model.contents import Contents
+from crdme.model.description import describe_model
+from crdme.model.domains import dimension
 from crdme.model.messages import explain
-from crdme.model.options import Run, Units
-from crdme.model.reactions import Reaction
+from crdme.model.options import Units
 from crdme.model.scheme import Scheme
-from crdme.model.scope import Scope, as_written
-from crdme.model.species import Species
+from crdme.model.scope import Scope
 
 MAX_SPECIES = 10_000
 MAX_REACTIONS = 10_000
 
 
-def _parameter(value: Any) -> Any:
-    value = as_written(value)
-    if isinstance(value, str) and value.strip().isidentifier():
-        raise ModelError(f"must be a number or a quantity, not the name {shown(value)}")
-    Scope().read(value)
-    return value
-
-
-class Model(Part):
+class Model(Contents):
     """A domain, its species and their reactions. The arguments are the keys of a model file.
 
     Any quantity is a number, text with a unit such as "10 nm", a pint quantity, or the name of
@@ -38,24 +29,7 @@ class Model(Part):
     """
 
     positional = ("domain", "species", "reactions")
-    units: Units | None = None
-    parameters: dict[str, Annotated[Any, BeforeValidator(_parameter)]] = Field(default_factory=dict)
-    domain: Shape
-    regions: dict[str, Shape] = Field(default_factory=dict)
-    species: tuple[Species, ...]
-    reactions: tuple[Reaction, ...] = ()
-    run: Run | None = None
     _scheme: Scheme = PrivateAttr()
-
-    @field_validator("species")
-    @classmethod
-    def _distinct(cls, species: tuple[Species, ...]) -> tuple[Species, ...]:
-        if not species:
-            raise ModelError("needs at least one species")
-        name, uses = Counter(item.name for item in species).most_common(1)[0]
-        if uses > 1:
-            raise ModelError(f"{name!r} is defined {uses} times")
-        return species
 
     @classmethod
     def _build(cls, data: dict[str, Any]) -> Self:
@@ -71,7 +45,7 @@ class Model(Part):
             model = cls.model_validate(data)
         except ValidationError as error:
             raise ModelError(explain(error, cls, data)) from None
-        model._scheme = Scheme(resolved, scope)
+        model._scheme = Scheme(resolved, scope)  # noqa: SLF001
         return model
 
     def with_parameters(self, /, **values: Any) -> "Model":
@@ -80,7 +54,7 @@ class Model(Part):
             raise ModelError(unknown("parameter", name, self.parameters))
         model = self.model_copy(update={"parameters": self.parameters | values})
         for name in values:
-            model._scheme.scope.warn_if_bare(name, self.parameters[name])
+            scheme_of(model).scope.warn_if_bare(name, self.parameters[name])
         return model
 
     def __eq__(self, other: object) -> bool:
@@ -90,20 +64,16 @@ class Model(Part):
         return hash((self.species, self.reactions))
 
     def __str__(self) -> str:
-        from crdme.display import describe_model
-
         return describe_model(self._scheme).text()
 
     def _repr_html_(self) -> str:
-        from crdme.display import describe_model
-
         return describe_model(self._scheme).html()
 
 
 def scheme_of(model: Any) -> Scheme:
     if not isinstance(model, Model):
         raise ModelError(f"expected a Model, not {shown(model)}; crdme.load reads one from a file")
-    return model._scheme
+    return model._scheme  # noqa: SLF001
 
 
 def _as_lists(data: dict[str, Any]) -> dict[str, Any]:

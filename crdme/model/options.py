@@ -1,6 +1,6 @@
 """A model's [units] and [run] tables."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import ValidationInfo, field_validator
@@ -39,9 +39,9 @@ class Run(Part):
     runs: Annotated[Any, whole(1, MAX_RUNS)] | None = None
     seed: Annotated[Any, whole(0, 2**63 - 1)] | None = None
     workers: Annotated[Any, whole(1, 4096)] | None = None
-    method: Literal["auto", "nrm", "thinning", "pair-clock"] | None = None
+    method: str | None = None
 
-    def _with(self, **resolved: Any) -> "Run":
+    def updated(self, **resolved: Any) -> "Run":
         return Run.model_construct(**dict(self) | resolved)
 
     @field_validator("times", "record", mode="before")

@@ -10,23 +10,21 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from crdme.errors import ModelError, refusals, shown
 from crdme.model import domains
+from crdme.model.contents import Contents
 from crdme.model.messages import together
 from crdme.model.scope import Scope
 from crdme.model.steps import Step, steps_of
-from lattice import shapes
-from lattice.grid import Grid
-from lattice.rule import Walls
-from ssa.engine import MAX_MOLECULES
-
-if TYPE_CHECKING:
-    from crdme.model.model import Model
+from lattice.errors import MAX_MOLECULES
+from lattice.mesh.grid import Grid
+from lattice.rates.rule import Walls
+from lattice.shapes import solids
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,13 +32,13 @@ class Start:
     species: str
     count: int
     region: str | None = None
-    at: shapes.Array | None = None
+    at: solids.Array | None = None
     counts: NDArray | None = None
 
 
 @dataclass(eq=False)
 class Scheme:
-    source: "Model"  # with its quantities resolved
+    source: Contents  # with its quantities resolved
     scope: Scope
     steps: list[Step] = field(default_factory=list)
     starts: list[Start] = field(default_factory=list)
@@ -51,10 +49,10 @@ class Scheme:
         self.species = [species.name for species in source.species]
         self.diffusion = {species.name: species.diffusion for species in source.species}
         self.homes = {species.name: species.region for species in source.species}
-        self.domain = source.domain._solid()
-        self.regions = {name: shape._solid() for name, shape in source.regions.items()}
+        self.domain = domains.solid(source.domain)
+        self.regions = {name: domains.solid(shape) for name, shape in source.regions.items()}
         self.box = domains.frame(source.domain)
-        self.low, self.high = (self.box._solid() if self.box else self.domain).bounds()
+        self.low, self.high = (domains.solid(self.box) if self.box else self.domain).bounds()
         self.dim = len(self.low)
         self.faces = self.box.faces if self.box else (("reflect", "reflect"),) * self.dim
         self.is_box = self.box is source.domain
@@ -109,17 +107,17 @@ class Scheme:
         with refusals():
             return Grid.cover(self.low, self.high, h, self.faces)
 
-    def solid(self, *regions: str | None) -> shapes.Shape:
+    def solid(self, *regions: str | None) -> solids.Shape:
         """The part of the domain that lies in all these regions."""
         parts = [self.regions[name] for name in dict.fromkeys(regions) if name]
-        return shapes.Intersection((self.domain, *parts)) if parts else self.domain
+        return solids.Intersection((self.domain, *parts)) if parts else self.domain
 
     def volume(self, *regions: str | None) -> float:
         """Of `solid`, whatever the mesh."""
         key = frozenset(filter(None, regions))
         if key not in self._volumes:
             with refusals():
-                self._volumes[key] = shapes.measure(self.solid(*sorted(key)))
+                self._volumes[key] = solids.measure(self.solid(*sorted(key)))
         return self._volumes[key]
 
     @cached_property

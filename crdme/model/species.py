@@ -10,7 +10,7 @@ from crdme.errors import ModelError, shown
 from crdme.model.base import Count, Part, Point, RegionName, quantity
 from crdme.model.equations import NAME
 from crdme.model.scope import Scope, as_written
-from ssa.engine import MAX_MOLECULES
+from lattice.errors import MAX_MOLECULES
 
 
 class Initial(Part):

@@ -7,8 +7,8 @@ from crdme.errors import ModelError
 from crdme.model import constants
 from crdme.model.equations import Equation, parse_equation
 from crdme.model.reactions import Contact, Either, Reaction
-from lattice.kernels import Kernel, Kind, Placement, sphere_area
-from lattice.rule import Spot, Walls
+from lattice.rates.kernels import Kernel, Kind, Placement, sphere_area
+from lattice.rates.rule import Spot, Walls
 
 _KINDS = {"local": Kind.LOCAL, "doi": Kind.BALL, "gaussian": Kind.GAUSSIAN, "contact": Kind.SPHERE}
 

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter
 
 from crdme.errors import ModelError
-from crdme.files.results import swept
 from crdme.plots.canvas import Canvas, axis_title, chosen_species, label, legend, literal, titled
+from crdme.runs.results import swept
 
 _Z = 1.96  # standard errors in a 95% band
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from crdme.analysis.auditing import Audit
+from crdme.analysis.auditing import Audit, discretization_of
 from crdme.errors import ModelError, shown, unknown
-from crdme.files import results
-from crdme.files.access import PathLike, check_writable, replacing
 from crdme.model.scope import Scope
+from crdme.readers.access import PathLike, check_writable, replacing
+from crdme.runs import results
 
 KINDS = ("counts", "slice", "projection", "animation", "sweep", "convergence", "unbinding")
 _STILL = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".eps", ".tif", ".tiff", ".webp")
@@ -47,7 +47,7 @@ def plot(
         from crdme.plots.maps import unbinding
 
         picture: Any = unbinding(
-            source, reaction, axis, _number(source._system._scheme.scope, "at", at)
+            source, reaction, axis, _number(discretization_of(source).scheme.scope, "at", at)
         )
     else:
         picture = _of_result(results.as_result(source), kind, species, time, axis, at)

@@ -10,12 +10,12 @@ import xarray as xr
 from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
 
-from crdme.analysis.auditing import Audit
-from crdme.ensemble.fields import AXES, WHOLE_DOMAIN
+from crdme.analysis.auditing import Audit, discretization_of
 from crdme.errors import ModelError, unknown
 from crdme.files.frames import Frames
 from crdme.plots.canvas import Canvas, axis_title, chosen_species, label, literal, titled
-from lattice.shapes import Array
+from crdme.runs.fields import AXES, WHOLE_DOMAIN
+from lattice.shapes.solids import Array
 
 _MOST_PANELS = 6
 _SLIVER = 0.3  # of a voxel; one molecule in less would pass for a hot spot
@@ -165,13 +165,13 @@ class Densities:
 
 
 def unbinding(audit: Audit, reaction: int, axis: str, at: float | None) -> Canvas:
-    rates, system = audit.unbinding_map(reaction), audit._system
-    grid, mesh = system._grid, system._mesh
+    rates, system = audit.unbinding_map(reaction), discretization_of(audit)
+    grid, mesh = system.grid, system.mesh
     edges = [
         np.linspace(low, low + size, n + 1)
         for low, size, n in zip(grid.origin, grid.size, grid.shape)
     ]
-    view = View.of(edges, system._scheme.scope.unit(1, 0), axis, at, cut=True)
+    view = View.of(edges, system.scheme.scope.unit(1, 0), axis, at, cut=True)
     figure, (axes,) = view.panels(1)
     fractions = [mesh.fractions(space) for space in range(len(mesh.spaces))]
     image = view.draw(axes, view.flat(rates.to_numpy()), fractions, view.place)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import crdme
+from crdme.discrete.discretization import discretization
 from tests.helpers import HOPPERS, binding, counts, model, refused
 
 SHELL = crdme.Difference([crdme.Ball(40), crdme.Ball(20)])
@@ -46,7 +47,7 @@ def test_volumes_do_not_rest_on_a_lucky_mesh(seed):
 @pytest.mark.parametrize("shape", [SHELL, crdme.Cylinder([0, 0], [50, 30], 9)])
 def test_the_rim_table_holds_the_edges_rates(shape):
     dim = 3 if shape is SHELL else 2
-    geometry = crdme.discretize(model(shape, {"A": 1}), [7, 5, 6][:dim])._network.hops.geometry
+    geometry = discretization(model(shape, {"A": 1}), [7, 5, 6][:dim]).network.hops.geometry
     cells, edges = geometry.cells, geometry.edges
     origin = np.repeat(np.arange(len(cells) - 1), np.diff(cells["edge"]))
     rims = geometry.rims[0, cells["voxel"][origin]]

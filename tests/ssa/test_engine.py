@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 import crdme
-from ssa import layout
-from ssa.compiled import taken
-from ssa.sampler import Program, Sampler
+from crdme.discrete.discretization import discretization
+from ssa.samplers.compiled import taken
+from ssa.samplers.sampler import Program, Sampler
+from ssa.state import layout
 from tests.helpers import SAMPLERS, model, periodic
 
 STOPS = np.linspace(0, 2e-3, 4)
@@ -23,7 +24,7 @@ def busy(domain):
 
 
 def engine(domain, method):
-    return Sampler(Program(crdme.discretize(busy(domain), 4)._network, method), STOPS, STOPS < 0)
+    return Sampler(Program(discretization(busy(domain), 4).network, method), STOPS, STOPS < 0)
 
 
 @pytest.mark.parametrize(

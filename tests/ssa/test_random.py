@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ssa import random, skellam
+from ssa.random import skellam
+from ssa.random import streams as random
 from tests.helpers import distributed_as
 
 N = 200_000

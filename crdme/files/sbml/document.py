@@ -6,9 +6,9 @@ from typing import Any
 from xml.parsers import expat
 
 from crdme.errors import ModelError, shown
-from crdme.files.access import PathLike, extra, read_text
 from crdme.model.messages import together
 from crdme.model.quantities import AVOGADRO, Measure
+from crdme.readers.access import PathLike, extra, read_text
 
 MAX_DEPTH = 200  # of XML elements; libsbml recurses
 

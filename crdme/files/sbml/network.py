@@ -7,13 +7,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from crdme.errors import ModelError, shown, unknown
-from crdme.files.access import PathLike
 from crdme.files.sbml import document, laws
 from crdme.files.sbml.laws import ONE, NotMassAction, Polynomial
 from crdme.model.equations import MAX_PRODUCTS
 from crdme.model.messages import together
 from crdme.model.quantities import Measure
 from crdme.model.scope import Scope
+from crdme.readers.access import PathLike
 
 
 @dataclass(frozen=True)

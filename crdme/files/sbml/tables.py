@@ -6,13 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from crdme.errors import ModelError, shown, unknown
-from crdme.files.access import PathLike, resolve_path
 from crdme.files.sbml.network import Network, Way
+from crdme.model.base import build
 from crdme.model.equations import Equation
 from crdme.model.messages import together
 from crdme.model.model import Model, scheme_of
 from crdme.model.quantities import Measure, parse_unit
-from ssa.engine import MAX_MOLECULES
+from crdme.readers.access import PathLike, resolve_path
+from lattice.errors import MAX_MOLECULES
 
 _TIME_UNITS = {1e-6: "us", 1e-3: "ms", 60.0: "min", 3600.0: "hour", 86400.0: "day"}
 _MOST_FIXED = 100_000  # molecules of a boundary species that is still shown in the counts
@@ -70,7 +71,7 @@ def spatial(data: Table, folder: Path, overrides: Mapping[str, Any]) -> Table:
     ]
     if found:
         raise ModelError(together(found))
-    space = scheme_of(Model._build(data))
+    space = scheme_of(build(Model, data))
     if space.scope.style == "bare":
         raise ModelError("units: is required, to match bare numbers to the SBML file's units")
     compartments = {pool.compartment for pool in pools.values()}

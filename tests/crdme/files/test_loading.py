@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 import crdme
+from crdme.model.model import scheme_of
 from tests.helpers import EXAMPLES, refused
 
 TEXT = (
@@ -23,7 +24,7 @@ def load(data):
 )
 def test_encodings_and_line_ends(encoding, ending):
     found = load(TEXT.replace("\n", ending).encode(encoding))
-    assert found._scheme.description == crdme.load(EXAMPLES / "cube.toml")._scheme.description
+    assert scheme_of(found).description == scheme_of(crdme.load(EXAMPLES / "cube.toml")).description
 
 
 def test_typeset_quotes():
@@ -64,5 +65,5 @@ def test_missing_and_huge_files():
 
 def test_parameters():
     path = EXAMPLES / "tethers.toml"
-    assert crdme.load(path, parameters={"reach": "0.02 um"})._scheme.steps[0].kernel.radius == 20
+    assert scheme_of(crdme.load(path, parameters={"reach": "0.02 um"})).steps[0].kernel.radius == 20
     refused("did you mean 'reach'", crdme.load, path, parameters={"raech": 1})

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import crdme
+from crdme.model.model import scheme_of
 from tests.helpers import DATA, EXAMPLES, SAMPLERS, needs_data, refused
 
 CASES = sorted(path.name for path in (DATA / "dsmts").glob("0*"))
@@ -78,7 +79,7 @@ def write(equation, law, reversible=False, amounts=True, level=(3, 2), edit=None
 
 def propensities(path, **keywords):
     """Per step, over the ordered choices of its reactants."""
-    scheme = crdme.load(path, **keywords)._scheme
+    scheme = scheme_of(crdme.load(path, **keywords))
     return {s.label: s.constant * scheme.volume() ** (1 - len(s.before)) for s in scheme.steps}
 
 
@@ -154,7 +155,7 @@ def test_parameters_and_rules():
 @pytest.mark.parametrize("name", ["enzyme.xml", "enzyme.toml"])
 def test_molar_units_well_mixed_and_in_space(name):
     built = crdme.load(EXAMPLES / name)
-    assert built._scheme.initial.tolist() == [60, 301, 0, 0]
+    assert scheme_of(built).initial.tolist() == [60, 301, 0, 0]
     for text in "= 1e+07 /M/s", "= 2e-07 M", "2 /s", "4 /s":
         assert text in str(built)
 

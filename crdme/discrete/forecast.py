@@ -1,0 +1,86 @@
+"""What a run is likely to cost, from the mean-field rate equations."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from crdme.discrete.discretization import Discretization
+from crdme.errors import refusals
+from crdme.model.scheme import Scheme
+from lattice.errors import MAX_MOLECULES
+from lattice.shapes.solids import Array
+from ssa.samplers.costs import costs
+
+_STEPS = 12
+_MOST_STEPS = 500
+_MOST_SPECIES = 200  # a larger network is taken to keep its initial populations
+
+
+@dataclass(frozen=True)
+class Forecast:
+    seconds: dict[str, float]  # per run, for each sampler that can take the model
+    molecules: float  # at most, at any time
+    mesh_bytes: int
+    species: int
+
+    def memory(self, runs: int, workers: int) -> float:
+        """Bytes: the interpreter and libraries, the mesh, the runs under way, and the counts."""
+        return (
+            3e8 + 3 * self.mesh_bytes + 200 * self.molecules * workers + 1600 * runs * self.species
+        )
+
+    @property
+    def fastest(self) -> str:
+        return min(self.seconds, key=self.seconds.__getitem__)
+
+
+def forecast(system: Discretization, t_end: float) -> Forecast:
+    edges = t_end * np.linspace(0, 1, _STEPS + 1) ** 2
+    populations, fluxes = _mean_field(
+        system.scheme, system.mesh.volume(), (edges[1:] + edges[:-1]) / 2
+    )
+    with refusals():
+        seconds = costs(system.network, np.diff(edges), populations, float(np.diff(edges) @ fluxes))
+    mesh_bytes = sum(getattr(part, "nbytes", 0) for part in system.network.hops.geometry)
+    return Forecast(seconds, float(populations.sum(axis=1).max()), mesh_bytes, populations.shape[1])
+
+
+def _mean_field(scheme: Scheme, volume: float, times: Array) -> tuple[Array, Array]:
+    """The populations at some times, and the total rate of reactions."""
+    populations = np.tile(scheme.initial.astype(float), (len(times), 1))
+    if not scheme.steps or not times[-1]:
+        return populations, np.zeros(len(times))
+    index = {name: n for n, name in enumerate(scheme.species)}
+    pairs = np.array([[*(index[name] for name in s.reactants), -1, -1][:2] for s in scheme.steps])
+    constants = np.array([s.constant * volume ** (1 - len(s.before)) for s in scheme.steps])
+    for number in range(len(scheme.source.reactions)):  # diffusion slows both directions alike
+        own = scheme.directions(number)
+        if (step := scheme.steps[own[0]]).constant:
+            constants[own] *= step.measured(scheme.diffusion) / step.constant
+    change = scheme.stoichiometry.T.astype(float)
+
+    def factors(counts: Array) -> Array:
+        return np.append(counts, 1)[pairs]
+
+    if len(index) <= _MOST_SPECIES:
+        counts, now, step_size = populations[0].copy(), 0.0, times[0]
+        for _ in range(_MOST_STEPS):  # linearly implicit Euler; scipy would take longer to load
+            slopes = np.zeros((len(pairs), len(index) + 1))
+            partials = constants[:, None] * factors(counts)[:, ::-1]
+            np.add.at(slopes, (np.arange(len(pairs))[:, None], pairs), partials)
+            matrix = np.eye(len(index)) / step_size - change @ slopes[:, :-1]
+            drift = change @ (constants * factors(counts).prod(axis=1))
+            try:
+                moved = np.linalg.solve(matrix, drift)
+            except np.linalg.LinAlgError:
+                break
+            jump = (abs(moved) / (counts + 0.01 * counts.max() + 1)).max()
+            if jump < 1 and moved @ drift >= 0:  # a step past the growth time points backward
+                counts = np.clip(counts + moved, 0, MAX_MOLECULES)
+                populations[times > now], now = counts, now + step_size
+                step_size = min(step_size * min(2, 0.3 / (jump + 1e-9)), times[-1] / 50)
+            else:
+                step_size /= 4
+            if now >= times[-1]:
+                break
+    return populations, np.array([constants @ factors(n).prod(axis=1) for n in populations])

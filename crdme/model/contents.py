@@ -1,0 +1,42 @@
+"""The tables of a model file."""
+
+from collections import Counter
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field, field_validator
+
+from crdme.errors import ModelError, shown
+from crdme.model.base import Part
+from crdme.model.domains import Shape
+from crdme.model.options import Run, Units
+from crdme.model.reactions import Reaction
+from crdme.model.scope import Scope, as_written
+from crdme.model.species import Species
+
+
+def _parameter(value: Any) -> Any:
+    value = as_written(value)
+    if isinstance(value, str) and value.strip().isidentifier():
+        raise ModelError(f"must be a number or a quantity, not the name {shown(value)}")
+    Scope().read(value)
+    return value
+
+
+class Contents(Part):
+    units: Units | None = None
+    parameters: dict[str, Annotated[Any, BeforeValidator(_parameter)]] = Field(default_factory=dict)
+    domain: Shape
+    regions: dict[str, Shape] = Field(default_factory=dict)
+    species: tuple[Species, ...]
+    reactions: tuple[Reaction, ...] = ()
+    run: Run | None = None
+
+    @field_validator("species")
+    @classmethod
+    def _distinct(cls, species: tuple[Species, ...]) -> tuple[Species, ...]:
+        if not species:
+            raise ModelError("needs at least one species")
+        name, uses = Counter(item.name for item in species).most_common(1)[0]
+        if uses > 1:
+            raise ModelError(f"{name!r} is defined {uses} times")
+        return species

@@ -1,0 +1,79 @@
+"""The arguments of a simulation, checked once and put in the model's units."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import ValidationError
+
+from crdme.errors import ModelError
+from crdme.model.messages import explain
+from crdme.model.options import Run
+from crdme.model.scheme import Scheme
+from lattice.shapes.solids import Array
+
+MAX_COUNTS = 250_000_000  # runs × times × species
+_DEFAULT_TIMES = 101
+
+
+def arguments(scheme: Scheme, **given: Any) -> Run:
+    """The model's [run] table, overridden by those arguments that are not None."""
+    given = {name: value for name, value in given.items() if value is not None}
+    try:
+        own = Run.model_validate(given, context=scheme.scope)
+    except ValidationError as error:
+        raise ModelError(explain(error, Run, given)) from None
+    defaults = scheme.source.run or Run()
+    if given.keys() & {"t_end", "times"}:
+        defaults = defaults.updated(t_end=None, times=None)
+    return defaults.updated(**{name: getattr(own, name) for name in given})
+
+
+def spacing(scheme: Scheme, h: Any) -> Array:
+    h = arguments(scheme, h=h).h
+    if scheme.box and scheme.box.well_mixed:
+        return scheme.high - scheme.low
+    if h is None:
+        raise ModelError("h: is required; give the voxel width, here or in the model's [run]")
+    return np.ones(scheme.dim) * h
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The times of the counts, and of the recorded frames."""
+
+    times: Array
+    record: Array
+
+    @classmethod
+    def of(cls, scheme: Scheme, run: Run) -> "Schedule":
+        if run.times is not None and run.t_end is not None:
+            raise ModelError("give t_end or times, not both")
+        if run.times is None and run.t_end is None:
+            raise ModelError(
+                "t_end: is required, here or in the model's [run], unless times is given"
+            )
+        times = np.array(run.times or np.linspace(0, float(run.t_end or 0), _DEFAULT_TIMES))
+        record = times if run.record is True else np.array(run.record or [], float)
+        if len(record) and record[-1] > times[-1] * (1 + 1e-12):
+            raise ModelError(f"record: {record[-1]:g} is after the last time, {times[-1]:g}")
+        if (size := (run.runs or 1) * len(times) * len(scheme.species)) > MAX_COUNTS:
+            raise ModelError(
+                f"runs × times × species is {size:,}; the limit is {MAX_COUNTS:,}. Use fewer "
+                "runs or times"
+            )
+        return cls(times, record)
+
+    @property
+    def stops(self) -> Array:
+        return np.union1d(self.times, self.record)
+
+    @property
+    def recorded(self) -> NDArray[np.bool_]:
+        return np.isin(self.stops, self.record)

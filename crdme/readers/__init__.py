@@ -1,0 +1,1 @@
+"""Users' files that a model names: images and surfaces."""

@@ -1,0 +1,1 @@
+"""numba's plumbing: flags, the cache, and state passed by reference."""

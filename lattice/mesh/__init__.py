@@ -1,0 +1,1 @@
+"""Cells: a grid of voxels, cut by the solids."""

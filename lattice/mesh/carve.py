@@ -1,0 +1,194 @@
+"""Fit shapes to a grid: each voxel that a wall crosses is cut into open and closed sub-voxels.
+
+From here on the union of the open sub-voxels *is* the shape. Volumes, face openings, lines of
+sight and the samplers' random points all refer to that one set, so they agree exactly.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lattice.errors import Refusal
+from lattice.mesh.grid import Grid
+from lattice.shapes.solids import Array, Shape
+
+MAX_CUT_GRID = 40_000_000  # voxels in the bounding box of a domain that is not a plain box
+MAX_SUBVOXELS = 200_000_000
+_PREFERRED_SUBVOXELS = 16_000_000
+_DIVISIONS = {2: (128, 64, 32, 16, 8), 3: (16, 8, 4)}
+_FEW_VOXELS = 30_000
+_CHUNK = 2**18  # points at a time
+
+
+@dataclass
+class Carving:
+    whole: NDArray[np.bool_]  # over the flat grid
+    cut: NDArray[np.int64]  # flat indices, increasing
+    open: NDArray[np.bool_]  # (cut voxel, sub-voxel x, y[, z])
+
+
+def carve(shapes: list[Shape], grid: Grid) -> list[Carving]:
+    """Carve all the shapes, with the same number of sub-voxels to a side."""
+    if grid.voxels > MAX_CUT_GRID:
+        raise Refusal(
+            f"h gives {grid.voxels:,} voxels; the limit with curved walls or regions is "
+            f"{MAX_CUT_GRID:,}. Use a larger h"
+        )
+    low = np.array(grid.origin)
+    shapes = [shape.seen_from(low, low + grid.size) for shape in shapes]
+    diagonal = float(np.linalg.norm(grid.h))
+    depths = [_centre_depths(shape, grid, diagonal) for shape in shapes]
+    for division in _DIVISIONS[grid.dim]:
+        # Past this margin no wall is in the voxel, nor in the sub-voxels that touch it.
+        margin = diagonal * (0.5 + 1 / division)
+        subvoxels = sum(int((abs(d) < margin).sum()) for d in depths) * division**grid.dim
+        if subvoxels <= _PREFERRED_SUBVOXELS:
+            break
+    if subvoxels > MAX_SUBVOXELS:
+        raise Refusal(
+            f"the walls need {subvoxels:,} sub-voxels; the limit is {MAX_SUBVOXELS:,}. "
+            "Use a larger h"
+        )
+    carvers = [
+        _Carver(shape, grid, division, np.flatnonzero(abs(depth) < margin))
+        for shape, depth in zip(shapes, depths)
+    ]
+    _balance(carvers)
+    return [carver.carve(depth >= margin) for carver, depth in zip(carvers, depths)]
+
+
+def _balance(carvers: list["_Carver"]) -> None:
+    """A voxel's shift and its mirror image err in volume by about as much, in opposite ways. Where
+    the voxels are too few for chance to cancel that, take whichever cancels the errors so far. All
+    shapes share the choice, so that a wall they share is in one place."""
+    most = min(_FEW_VOXELS, _PREFERRED_SUBVOXELS / len(carvers[0].offsets))
+    few = [carver for carver in carvers if len(carver.voxels) <= most]
+    if not few:
+        return
+    voxels = np.unique(np.concatenate([carver.voxels for carver in few]))
+    errors = np.zeros((len(voxels), len(few)))
+    for column, carver in enumerate(few):
+        for sign, mirrored in (1, voxels[:0]), (-1, voxels):
+            carver.place(mirrored)
+            carver.both.append(depth := carver.depths())
+            errors[np.searchsorted(voxels, carver.voxels), column] += sign * (depth >= 0).sum(
+                axis=1
+            )
+    total, signs = np.zeros(len(few)), np.ones(len(voxels))
+    for n in np.argsort(-abs(errors).sum(axis=1), kind="stable"):
+        signs[n] = -1 if total @ errors[n] > 0 else 1
+        total += signs[n] * errors[n]
+    for carver in carvers:
+        carver.place(voxels[signs < 0])
+
+
+def _centre_depths(shape: Shape, grid: Grid, reach: float) -> NDArray[np.float32]:
+    depth = np.empty(grid.voxels, np.float32)
+    for start in range(0, grid.voxels, _CHUNK):
+        index = np.unravel_index(np.arange(start, min(start + _CHUNK, grid.voxels)), grid.shape)
+        centres = grid.origin + (np.stack(index, axis=1) + 0.5) * grid.h
+        depth[start : start + _CHUNK] = np.clip(shape.depth(centres, reach), -reach, reach)
+    return depth
+
+
+def _scramble(keys: NDArray[np.int64]) -> Array:
+    """A fixed hash of each key, in (0, 1)."""
+    bits = (keys.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    for factor in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+        bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(factor)
+    return ((bits >> np.uint64(44)) + 0.5) / 2**20
+
+
+class _Carver:
+    """Judges each sub-voxel by one point. The points of a voxel share a shift that differs from
+    voxel to voxel, so a flat wall that is parallel to a lattice plane biases no volume."""
+
+    def __init__(self, shape: Shape, grid: Grid, division: int, voxels: NDArray[np.int64]) -> None:
+        self.shape, self.grid, self.voxels = shape, grid, voxels
+        self.block = (division,) * grid.dim
+        self.step = grid.h / division
+        self.reach = 2 * float(np.linalg.norm(self.step))
+        self.index = np.stack(np.unravel_index(voxels, grid.shape), axis=1)
+        self.both: list[NDArray[np.float32]] = []  # the depths, plain and mirrored, if known
+        self.place(voxels[:0])
+        self.offsets = np.indices(self.block).reshape(grid.dim, -1).T * self.step
+
+    def place(self, mirrored: NDArray[np.int64]) -> None:
+        shift = _scramble(3 * self.voxels[:, None] + np.arange(self.grid.dim))
+        self.mirrored = np.isin(self.voxels, mirrored)[:, None]
+        shift = np.where(self.mirrored, 1 - shift, shift)
+        self.corners = self.grid.origin + self.index * self.grid.h + shift * self.step
+
+    def depths(self) -> NDArray[np.float32]:
+        depth = np.empty((len(self.voxels), len(self.offsets)), np.float32)
+        batch = max(_CHUNK // len(self.offsets), 1)
+        for start in range(0, len(depth), batch):
+            points = self.corners[start : start + batch, None] + self.offsets
+            values = self.shape.depth(points.reshape(-1, self.grid.dim), self.reach)
+            depth[start : start + batch] = np.minimum(values, self.reach).reshape(len(points), -1)
+        return depth
+
+    def carve(self, whole: NDArray[np.bool_]) -> Carving:
+        depth = (
+            np.where(self.mirrored, self.both.pop(), self.both.pop())
+            if self.both
+            else self.depths()
+        )
+        is_open = depth >= 0
+        if not self.shape.convex:
+            self._seal(depth, is_open)
+        full = is_open.all(axis=1)
+        whole[self.voxels[full]] = True
+        cut = is_open.any(axis=1) & ~full
+        return Carving(whole, self.voxels[cut], is_open[cut].reshape(-1, *self.block))
+
+    def _seal(self, depth: NDArray[np.float32], is_open: NDArray[np.bool_]) -> None:
+        """Close one of any two neighbouring sub-voxels that have a wall between their points, so
+        that a wall thinner than a sub-voxel is still a wall."""
+        owner, sub = np.nonzero(is_open & (depth < self.reach))
+        for start in range(0, len(owner), _CHUNK):
+            a = owner[start : start + _CHUNK], sub[start : start + _CHUNK]
+            for axis in range(self.grid.dim):
+                b, found = self._above(*a, axis)
+                longest = np.where(b[0] == a[0], self.step[axis], self.reach)
+                doubt = found & (depth[b] >= 0) & (depth[a] + depth[b] < longest)
+                first, second = ((p[0][doubt], p[1][doubt]) for p in (a, b))
+                walled = self._walled(first, second, depth[first], depth[second])
+                shallower = depth[first] < depth[second]
+                is_open[tuple(np.where(shallower, first, second)[:, walled])] = False
+
+    def _above(self, owner: NDArray, sub: NDArray, axis: int) -> tuple[tuple, NDArray[np.bool_]]:
+        """The next sub-voxels along an axis, and whether each lies in a sampled voxel."""
+        division, later = self.block[0], self.grid.dim - axis - 1
+        stride = division**later
+        leaves = sub // stride % division == division - 1
+        target = self.voxels[owner] + leaves * int(np.prod(self.grid.shape[axis + 1 :]))
+        other = np.minimum(np.searchsorted(self.voxels, target), len(self.voxels) - 1)
+        inside = self.index[owner, axis] + leaves < self.grid.shape[axis]
+        return (other, sub + stride * (1 - leaves * division)), inside & (
+            self.voxels[other] == target
+        )
+
+    def _walled(self, a: tuple, b: tuple, depth_a: NDArray, depth_b: NDArray) -> NDArray[np.bool_]:
+        # A flat wall, however thin, holds the point that divides a→b in the ratio of the depths.
+        # A curved one lies close by, and the ratio is taken again on the side that hides it.
+        start, end = (self.corners[p[0]] + self.offsets[p[1]] for p in (a, b))
+        near, far = depth_a.astype(float), depth_b.astype(float)
+        walled = np.zeros(len(start), bool)
+        live = np.arange(len(start))
+        for _ in range(4):
+            if not len(live):
+                break
+            share = np.clip(near / np.maximum(near + far, 1e-300), 1e-3, 1 - 1e-3)
+            middle = start + share[:, None] * (end - start)
+            depth = self.shape.depth(middle, self.reach)
+            walled[live[depth < -1e-9 * self.reach]] = True
+            length = np.linalg.norm(end - start, axis=1)
+            lower = (near + depth) / share < (far + depth) / (1 - share)
+            start = np.where(lower[:, None], start, middle)
+            end = np.where(lower[:, None], middle, end)
+            near, far = np.where(lower, near, depth), np.where(lower, depth, far)
+            going = (depth >= 0) & (near + far < length * np.where(lower, share, 1 - share))
+            live, start, end, near, far = (v[going] for v in (live, start, end, near, far))
+        return walled

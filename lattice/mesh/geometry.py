@@ -1,0 +1,171 @@
+"""The mesh as flat arrays, and the questions that compiled code asks of it.
+
+Points are triples in voxel units, measured from the low corner. They may lie past a periodic
+face. In two dimensions the third coordinate is ½. Direction 2a is down axis a, 2a + 1 is up.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import int64
+from numpy.typing import NDArray
+
+from lattice.compile.jit import inline, inner, never_inline
+
+Point = tuple[float, float, float]
+Voxel = tuple[int, int, int]
+
+CELL = np.dtype(
+    [
+        ("edge", np.int64),  # its hops are edges[edge : next cell's edge]
+        ("volume", np.float64),  # in voxels
+        ("voxel", np.int32),
+        ("block", np.int32),  # its row of `labels`, or -1 for a whole voxel
+        ("level", np.int32),  # 0 for a whole voxel, rising as the cell gets smaller and faster
+    ],
+    align=True,
+)
+# `rate` is per unit D. A target of -1 is an absorbing face.
+EDGE = np.dtype([("target", np.int32), ("direction", np.int32), ("rate", np.float64)], align=True)
+# A voxel's hops in one place, for speed: the sub-voxel faces open in each direction, the number
+# of sub-voxels, and each neighbour's level, as digits of base 4.
+# `volume` is 0 unless the voxel is one cell whose hops all go straight to such a neighbour.
+RIM = np.dtype([("faces", np.uint16, 6), ("volume", np.uint16), ("levels", np.uint16)], align=True)
+
+
+class Geometry(NamedTuple):
+    dim: int
+    cut: bool  # if false, the domain is the whole box and the arrays are empty
+    division: int  # sub-voxels to a side
+    shift: int  # its binary logarithm
+    n: NDArray[np.int64]
+    h: NDArray[np.float64]
+    periodic: NDArray[np.bool_]
+    strides: NDArray[np.int64]  # of the axes, in flat voxels
+    per_face: NDArray[np.float64]  # per axis, the hop rate per unit D is this × faces / volume
+    first: NDArray[np.int32]  # (space, flat voxel): its first cell, or -1
+    plain: NDArray[np.uint8]  # (space, flat voxel): a bit for each hop that stays in level 0
+    rims: Any  # (space, flat voxel)
+    cells: Any
+    edges: Any
+    labels: NDArray[np.uint8]
+
+
+@inline
+def flatten(geometry: Geometry, voxel: Voxel) -> int:
+    return (voxel[0] * geometry.n[1] + voxel[1]) * geometry.n[2] + voxel[2]
+
+
+@inline
+def unflatten(geometry: Geometry, flat: int) -> Voxel:
+    rest, k = divmod(flat, geometry.n[2])
+    i, j = divmod(rest, geometry.n[1])
+    return i, j, k
+
+
+@inline
+def _wrapped(index: int, side: int, periodic: bool) -> int:
+    """An index brought into 0..side, or -1 if it is past a wall."""
+    if 0 <= index < side:
+        return index
+    return index % side if periodic else -1
+
+
+@inline
+def _piece_at(geometry: Geometry, space: int, fine: Voxel) -> tuple[Voxel, int]:
+    """The voxel of a sub-voxel, and which of that voxel's cells it is in; -1 if it is closed."""
+    m, n, periodic = geometry.division, geometry.n, geometry.periodic
+    deep = m if geometry.dim == 3 else 1
+    a = _wrapped(fine[0], n[0] * m, periodic[0])
+    b = _wrapped(fine[1], n[1] * m, periodic[1])
+    c = _wrapped(fine[2], n[2] * deep, periodic[2])
+    if min(a, b, c) < 0:
+        return (0, 0, 0), -1
+    if not geometry.cut:
+        return (a, b, c), 0
+    voxel = a >> geometry.shift, b >> geometry.shift, c >> geometry.shift
+    first = geometry.first[space, flatten(geometry, voxel)]
+    if first < 0:
+        return voxel, -1
+    block = geometry.cells[first].block
+    if block < 0:
+        return voxel, 0
+    inside = ((a & (m - 1)) * m + (b & (m - 1))) * deep + (c & (m - 1))
+    return voxel, int64(geometry.labels[block, inside]) - 1
+
+
+@inline
+def _refined(geometry: Geometry, point: Point) -> Point:
+    m = geometry.division
+    return point[0] * m, point[1] * m, point[2] * (m if geometry.dim == 3 else 1)
+
+
+@inner
+def locate(geometry: Geometry, space: int, point: Point) -> tuple[Voxel, int]:
+    """The voxel of a point and the piece of it, which is -1 if the point is outside the space."""
+    never_inline()
+    x, y, z = _refined(geometry, point)
+    return _piece_at(geometry, space, (math.floor(x), math.floor(y), math.floor(z)))
+
+
+@inline
+def _first_crossing(start: float, index: int, change: float) -> float:
+    if change == 0:
+        return math.inf
+    return (index + (change > 0) - start) / change
+
+
+@inner
+def sees(geometry: Geometry, space: int, start: Point, end: Point) -> bool:
+    """Whether every sub-voxel that the straight line enters after its first is open."""
+    never_inline()
+    a, b = _refined(geometry, start), _refined(geometry, end)
+    i, j, k = math.floor(a[0]), math.floor(a[1]), math.floor(a[2])
+    dx, dy, dz = b[0] - a[0], b[1] - a[1], b[2] - a[2]
+    tx, ty = _first_crossing(a[0], i, dx), _first_crossing(a[1], j, dy)
+    tz = _first_crossing(a[2], k, dz)
+    steps = abs(math.floor(b[0]) - i) + abs(math.floor(b[1]) - j) + abs(math.floor(b[2]) - k)
+    for _ in range(steps):
+        if tx <= ty and tx <= tz:
+            i, tx = i + (1 if dx > 0 else -1), tx + 1 / abs(dx)
+        elif ty <= tz:
+            j, ty = j + (1 if dy > 0 else -1), ty + 1 / abs(dy)
+        else:
+            k, tz = k + (1 if dz > 0 else -1), tz + 1 / abs(dz)
+        if _piece_at(geometry, space, (i, j, k))[1] < 0:
+            return False
+    return True
+
+
+@inline
+def split(site: Point, r: Point, gamma: float) -> tuple[Point, Point]:
+    """The x and y with x − y = r and γ x + (1 − γ) y at the site."""
+    x = site[0] + (1 - gamma) * r[0], site[1] + (1 - gamma) * r[1], site[2] + (1 - gamma) * r[2]
+    return x, (site[0] - gamma * r[0], site[1] - gamma * r[1], site[2] - gamma * r[2])
+
+
+@inline
+def _folded(geometry: Geometry, axis: int, coordinate: float) -> float:
+    side = geometry.n[axis]
+    if geometry.periodic[axis] or 0 <= coordinate < side:
+        return coordinate
+    return side - abs(coordinate % (2 * side) - side)
+
+
+@inner
+def mirrored(geometry: Geometry, p: Point) -> Point:
+    """A point reflected in the walls of the box until it is inside."""
+    return _folded(geometry, 0, p[0]), _folded(geometry, 1, p[1]), _folded(geometry, 2, p[2])
+
+
+@inline
+def permits(geometry: Geometry, region: int, sight: bool, x: Point, y: Point, site: Point) -> bool:
+    """The geometric tests that a reaction and its reverse share. `region` is -1 for none."""
+    if region >= 0 and locate(geometry, region, site)[1] < 0:
+        return False
+    if not sight:
+        return True
+    if locate(geometry, 0, site)[1] < 0:
+        return False
+    return sees(geometry, 0, site, x) and sees(geometry, 0, site, y)

@@ -1,0 +1,115 @@
+"""A grid with the spaces that molecules live in. Space 0 is the domain; the others are regions."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lattice.mesh.grid import Grid
+from lattice.shapes.solids import Box, Shape
+
+if TYPE_CHECKING:
+    from lattice.mesh.cells import Cells
+
+
+class Mesh:
+    """With no shapes and no absorbing face the one space is the whole box, and nothing is stored
+    per voxel: cell numbers are then flat voxel indices. Otherwise the mesh is `cut`, and each
+    space numbers its own cells from 0."""
+
+    def __init__(self, grid: Grid, shapes: list[Shape] | None = None) -> None:
+        self.grid = grid
+        self.spaces: list[Cells] = []
+        self.convex = not shapes or shapes[0].convex
+        if not shapes and grid.absorbing.any():
+            shapes = [Box(np.array(grid.origin), np.add(grid.origin, grid.size))]
+        if shapes:
+            from lattice.mesh.carve import carve
+            from lattice.mesh.cells import find_cells
+
+            self.spaces = [find_cells(carving, grid) for carving in carve(shapes, grid)]
+
+    @property
+    def cut(self) -> bool:
+        return bool(self.spaces)
+
+    def size(self, space: int) -> int:
+        """The number of cells."""
+        return len(self.spaces[space].voxel) if self.cut else self.grid.voxels
+
+    def volume(self, space: int = 0) -> float:
+        voxels = self.spaces[space].volume.sum() if self.cut else self.grid.voxels
+        return float(voxels * self.grid.voxel_volume)
+
+    def volumes(self, space: int, cells: NDArray[np.int64]) -> NDArray[np.float64]:
+        shares = self.spaces[space].volume[cells] if self.cut else np.ones(len(cells))
+        return shares * self.grid.voxel_volume
+
+    def voxels(self, space: int, cells: NDArray[np.int64]) -> NDArray[np.int64]:
+        """The flat voxel index of each cell."""
+        return self.spaces[space].voxel[cells] if self.cut else cells
+
+    def cells_in(self, space: int, voxels: NDArray[np.int64]) -> NDArray[np.int64]:
+        """All the cells of these voxels."""
+        return np.flatnonzero(np.isin(self.spaces[space].voxel, voxels)) if self.cut else voxels
+
+    def pieces(self, space: int = 0) -> list[float]:
+        """The volumes of a space's connected pieces, largest first."""
+        if not self.cut:
+            return [self.volume()]
+        cells = self.spaces[space]
+        volumes = np.bincount(cells.piece, cells.volume) * self.grid.voxel_volume
+        return sorted(volumes.tolist(), reverse=True)
+
+    def extent(self, space: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        """The voxels low ≤ index < high that hold a space."""
+        if not self.cut:
+            return np.zeros(self.grid.dim, np.int64), np.array(self.grid.shape)
+        index = np.unravel_index(self.spaces[space].voxel, self.grid.shape)
+        return np.min(index, axis=1), np.max(index, axis=1) + 1
+
+    def fractions(self, space: int = 0) -> NDArray[np.float64]:
+        """The open share of every voxel."""
+        if not self.cut:
+            return np.ones(self.grid.shape)
+        cells = self.spaces[space]
+        shares = np.bincount(cells.voxel, cells.volume, self.grid.voxels)
+        return shares.reshape(self.grid.shape).astype(float)
+
+    def faces(self, space: int, axis: int) -> tuple[NDArray, NDArray, NDArray]:
+        """The lower cell, upper cell and open share of each face across an axis."""
+        if self.cut:
+            return self.spaces[space].faces[axis]
+        index = np.arange(self.grid.voxels).reshape(self.grid.shape)
+        side = self.grid.shape[axis]
+        layers = np.arange(side if self.grid.periodic[axis] and side > 1 else side - 1)
+        lower, upper = (index.take(layer, axis).ravel() for layer in (layers, (layers + 1) % side))
+        return lower, upper, np.ones(len(lower))
+
+    def drains(self, space: int) -> list[tuple[int, NDArray[np.float64]]]:
+        """Per absorbing face, its direction and each cell's rate of loss per unit D. The density
+        is zero on the face, half a voxel away."""
+        rates = []
+        for axis, high in np.argwhere(self.grid.absorbing):
+            cells = self.spaces[space]
+            share = cells.opening(self.grid, axis, -high) / cells.volume
+            rates.append((2 * axis + high, 2 * share / self.grid.h[axis] ** 2))
+        return rates
+
+    def nearest_cell(self, space: int, point: NDArray[np.float64]) -> tuple[int, int] | None:
+        """The (flat voxel, piece) at a point in voxel units. A point on a wall may fall in a
+        closed sub-voxel; it goes to the nearest open one, if that is close."""
+        grid = self.grid
+        if not self.cut:
+            return int(np.ravel_multi_index(tuple(point.astype(np.int64)), grid.shape)), 0
+        cells = self.spaces[space]
+        division = cells.labels.shape[1]
+        around = np.indices((9,) * grid.dim).reshape(grid.dim, -1).T - 4
+        fine = (point * division).astype(np.int64) + around[np.argsort((around**2).sum(axis=1))]
+        for index in fine[((fine >= 0) & (fine < np.array(grid.shape) * division)).all(axis=1)]:
+            voxel = int(np.ravel_multi_index(tuple(index // division), grid.shape))
+            if (first := cells.first[voxel]) >= 0:
+                block = cells.block[first]
+                if label := 1 if block < 0 else int(cells.labels[block][tuple(index % division)]):
+                    return voxel, label - 1
+        return None

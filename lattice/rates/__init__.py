@@ -1,0 +1,1 @@
+"""Hop rates, kernels, and the kernels' integrals over cells."""

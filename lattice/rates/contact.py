@@ -1,0 +1,56 @@
+"""Excluded volume as a cut-cell problem in pair space.
+
+A pair of voxels has the weight φ, the share of its point pairs farther apart than ε. A hop crosses
+a face of pair space, with an open share of its own. Both depend on the absolute offset alone.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from lattice.rates.kernels import Kernel, Kind, sphere_area
+from lattice.rates.moments import moments
+from lattice.rates.stencil import breaks_of, check_size, contract
+from lattice.shapes.solids import Array
+
+MAX_RATIO = 4.0
+"""A hop between pair states of weights φ and φ' has the conductance
+min(opening, MAX_RATIO φ, MAX_RATIO φ'): symmetric, and bounded as a rate in slivers."""
+
+_MAX_BINDING = 30.0  # in κ / (sphere area × h); an ordinary pair in contact has about 2
+
+
+@dataclass(frozen=True)
+class Exclusion:
+    """Tables over the absolute offset. The last entry of each axis stands for all beyond it."""
+
+    free: Array  # φ
+    openings: Array  # (axis, offset...): of the face between that offset and the next one out
+    binding: Array  # W / (|V|² φ), the binding rate at unit κ
+
+
+@lru_cache(maxsize=8)
+def exclusion(radius: float, h: tuple[float, ...]) -> Exclusion:
+    dim = len(h)
+    check_size(Kernel(Kind.BALL, radius, dim), h)
+    breaks = [breaks_of(radius / width) for width in h]
+    scaled = [edges * width for edges, width in zip(breaks, h)]
+    ball, sphere = (
+        moments(Kernel(kind, radius, dim), scaled) / np.prod(h) for kind in (Kind.BALL, Kind.SPHERE)
+    )
+    # The separation is tent-shaped between two voxels, and flat between a face and a voxel.
+    tents, flats = [], []
+    for edges in breaks:
+        offset, ends = np.arange(len(edges) + 1)[:, None], np.repeat(edges, 2)[1:-1]
+        tents.append(np.maximum(1 - abs(ends - offset), 0) * np.where(offset == 0, 2, 1))
+        flats.append(1.0 * (np.arange(len(ends)) // 2 == offset))
+    touching = np.maximum(contract(sphere, tents), 0)
+    free = 1 - contract(ball, tents)
+    # Where the sphere barely cuts a corner, W / φ is unbounded. Raising φ there bounds it, and
+    # changes the excluded volume by about 1e-5 of itself.
+    floor = touching * sphere_area(radius, dim) * min(h) / _MAX_BINDING
+    free = np.where(touching > 0, np.clip(np.maximum(free, floor), 0, 1), np.round(free))
+    openings = [1 - contract(ball, [*tents[:a], flats[a], *tents[a + 1 :]]) for a in range(dim)]
+    binding = np.divide(touching, free, out=np.zeros_like(free), where=touching > 0)
+    return Exclusion(free, np.clip(openings, 0, 1), binding)

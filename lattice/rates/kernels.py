@@ -1,0 +1,85 @@
+"""Reaction kernels β(r), r = x − y, and the rules that place a reaction's site between x and y."""
+
+import math
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lattice.shapes.solids import ball_volume
+
+GAUSSIAN_CUTOFF = 3.5
+"""In radii, along each axis: six standard deviations, which leaves out 4e-9 of the integral."""
+
+
+class Kind(IntEnum):
+    LOCAL = 0  # rate δ(r): the classic RDME
+    BALL = 1  # rate inside the radius: Doi
+    GAUSSIAN = 2  # rate (3 / 2πε²)^(3/2) exp(−3r² / 2ε²), in two dimensions too
+    SPHERE = 3  # rate in all, spread over the sphere: contact, and the unbinding radius
+
+
+def sphere_area(radius: float, dim: int) -> float:
+    return dim * ball_volume(radius, dim) / radius
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """The shape of β, apart from its strength."""
+
+    kind: Kind
+    radius: float
+    dim: int
+
+    @property
+    def reach(self) -> float:
+        """β is zero where any coordinate of r is larger than this."""
+        return self.radius * (GAUSSIAN_CUTOFF if self.kind == Kind.GAUSSIAN else 1.0)
+
+    @property
+    def sigma(self) -> float:
+        return self.radius / math.sqrt(3)
+
+    @property
+    def peak(self) -> float:
+        """The largest value of β at unit rate."""
+        if self.kind == Kind.GAUSSIAN:
+            return (2 * math.pi * self.sigma**2) ** -1.5
+        return 1.0 if self.kind == Kind.BALL else math.inf
+
+    @property
+    def mass(self) -> float:
+        """∫ β dr at unit rate, cut-off included."""
+        if self.kind == Kind.GAUSSIAN:
+            kept = math.erf(self.reach / (self.sigma * math.sqrt(2)))
+            return self.peak * (math.sqrt(2 * math.pi) * self.sigma * kept) ** self.dim
+        return ball_volume(self.radius, self.dim) if self.kind == Kind.BALL else 1.0
+
+    def quantiles(self, cube: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Map points of the unit cube, shape (n, 3), to separations distributed as β."""
+        if self.kind == Kind.GAUSSIAN:
+            from scipy.special import ndtr, ndtri
+
+            tail = ndtr(-self.reach / self.sigma)
+            return self.sigma * ndtri(tail + (1 - 2 * tail) * cube[:, : self.dim])
+        height = 2 * cube[:, 2] - 1 if self.dim == 3 else np.zeros(len(cube))
+        ring, angle = np.sqrt(1 - height**2), 2 * np.pi * cube[:, 1]
+        unit = np.stack([ring * np.cos(angle), ring * np.sin(angle), height], axis=1)
+        length = cube[:, :1] ** (1 / self.dim) if self.kind == Kind.BALL else 1.0
+        return self.radius * length * unit[:, : self.dim]
+
+
+@dataclass(frozen=True)
+class Placement:
+    """The site z is `weight` x + (1 − `weight`) y; or, if `either`, x with chance `weight`."""
+
+    weight: float = 0.5
+    either: bool = False
+
+    @property
+    def lines(self) -> list[tuple[float, float]]:
+        """The placement as a mixture of line placements: (share, γ) pairs."""
+        if not self.either:
+            return [(1.0, self.weight)]
+        return [line for line in ((self.weight, 1.0), (1 - self.weight, 0.0)) if line[0] > 0]

@@ -1,0 +1,112 @@
+"""Integrals of a kernel against piecewise linear functions, by Gauss quadrature.
+
+Each axis of the positive orthant is split at given breaks. On every interval there are two basis
+functions, one falling from 1 to 0 and one rising. `moments` gives ∫ β Π_a basis_a(r_a) dr for all
+their products. The sphere is never integrated across, so the error is near 1e-10.
+"""
+
+import numpy as np
+from numpy.polynomial.legendre import leggauss
+
+from lattice.rates.kernels import Kernel, Kind
+from lattice.shapes.solids import Array
+
+_BATCH = 1000  # boxes
+
+
+def _rule(points: int) -> tuple[Array, Array]:
+    nodes, weights = leggauss(points)
+    return (nodes + 1) / 2, weights / 2
+
+
+_ARC = _rule(9)
+_LINE = _rule(24)
+# Nodes that crowd to both ends, where a slice's area has a square-root singularity.
+_CROWDED = (1 - np.cos(np.pi * _LINE[0])) / 2, _LINE[1] * np.pi / 2 * np.sin(np.pi * _LINE[0])
+
+
+def moments(kernel: Kernel, breaks: list[Array]) -> Array:
+    """At unit rate. Index 2n + b on an axis is basis function b of interval n."""
+    dim = len(breaks)
+    if kernel.kind == Kind.GAUSSIAN:
+        return kernel.peak * _outer([_gaussian(kernel.sigma, edges) for edges in breaks])
+    index = np.indices([len(edges) - 1 for edges in breaks]).reshape(dim, -1)
+    low, high = (np.stack([e[i + end] for e, i in zip(breaks, index)]) for end in (0, 1))
+    inside = (high**2).sum(axis=0) <= kernel.radius**2
+    result = np.zeros((index.shape[1],) + (2,) * dim)
+    shell = kernel.kind == Kind.SPHERE
+    if not shell:
+        result.T[..., inside] = (high - low)[:, inside].prod(axis=0) / 2**dim
+    crossed = np.flatnonzero(~inside & ((low**2).sum(axis=0) < kernel.radius**2))
+    for start in range(0, len(crossed), _BATCH):
+        part = crossed[start : start + _BATCH]
+        cut = _disc if dim == 2 else _ball
+        result[part] = cut(np.array(kernel.radius), low[:, part], high[:, part], shell)
+    if shell:  # `_disc` measures a circle by angle, and a sphere's area is radius dx dθ
+        result /= 2 * np.pi if dim == 2 else 4 * np.pi * kernel.radius
+    result = result.reshape([len(edges) - 1 for edges in breaks] + [2] * dim)
+    paired = [axis + half for axis in range(dim) for half in (0, dim)]
+    return result.transpose(paired).reshape([2 * len(edges) - 2 for edges in breaks])
+
+
+def _outer(factors: list[Array]) -> Array:
+    product = factors[0]
+    for factor in factors[1:]:
+        product = np.multiply.outer(product, factor)
+    return product
+
+
+def _basis(t: Array) -> Array:
+    return np.stack([1 - t, t], axis=-1)
+
+
+def _basis_integrals(t: Array) -> Array:
+    """From 0 to t."""
+    return np.stack([t - t * t / 2, t * t / 2], axis=-1)
+
+
+def _gaussian(sigma: float, edges: Array) -> Array:
+    nodes, weights = _LINE
+    width = np.diff(edges)[:, None]
+    r = edges[:-1, None] + width * nodes
+    return ((np.exp(-(r**2) / (2 * sigma**2)) * width * weights) @ _basis(nodes)).ravel()
+
+
+def _disc(radius: Array, low: Array, high: Array, shell: bool) -> Array:
+    """Over rectangles, the moments (..., 2, 2) of a disc, or of its rim per radian."""
+    (y0, z0), (y1, z1) = low, high
+
+    def angle(inverse: np.ufunc, coordinate: Array) -> Array:
+        return inverse(np.minimum(coordinate / np.maximum(radius, 1e-300), 1))
+
+    # The rim is at y = radius sin θ, z = radius cos θ.
+    start = np.maximum(angle(np.arcsin, y0), angle(np.arccos, z1))
+    length = np.maximum(np.minimum(angle(np.arcsin, y1), angle(np.arccos, z0)) - start, 0)
+    theta = start[..., None] + length[..., None] * _ARC[0]
+    weights = length[..., None] * _ARC[1]
+    y, z = radius[..., None] * np.sin(theta), radius[..., None] * np.cos(theta)
+    across = _basis((y - y0[..., None]) / (y1 - y0)[..., None])
+    up = (z - z0[..., None]) / (z1 - z0)[..., None]
+    if shell:
+        return np.einsum("...n,...na,...nb->...ab", weights, across, _basis(up))
+    under_arc = np.einsum("...n,...na,...nb->...ab", weights * z, across, _basis_integrals(up))
+    full = np.clip((radius * np.sin(start) - y0) / (y1 - y0), 0, 1)  # columns wholly inside
+    columns = _basis_integrals(full) * ((y1 - y0) / 2)[..., None]
+    return (under_arc + columns[..., None]) * (z1 - z0)[..., None, None]
+
+
+def _ball(radius: Array, low: Array, high: Array, shell: bool) -> Array:
+    """Slice by slice along x, split where the slice's rim passes a corner of the rectangle."""
+    corners = np.stack([y**2 + z**2 for y in (low[1], high[1]) for z in (low[2], high[2])], axis=1)
+    cuts = np.sqrt(np.maximum(radius**2 - corners, 0))
+    cuts = np.sort(np.clip(cuts, low[0][:, None], high[0][:, None]), axis=1)
+    cuts = np.concatenate([low[0][:, None], cuts], axis=1)
+    box, stretch = np.nonzero(np.diff(cuts, axis=1) > 0)
+    start, width = cuts[box, stretch, None], np.diff(cuts, axis=1)[box, stretch, None]
+    x = start + width * _CROWDED[0]
+    rim = np.sqrt(np.maximum(radius**2 - x**2, 0))
+    slices = _disc(rim, low[1:, box, None], high[1:, box, None], shell)
+    along = _basis((x - low[0, box, None]) / (high[0] - low[0])[box, None])
+    result = np.zeros((low.shape[1], 2, 2, 2))
+    np.add.at(result, box, np.einsum("sn,sna,snbc->sabc", width * _CROWDED[1], along, slices))
+    return result

@@ -1,0 +1,41 @@
+"""Where one direction of a reaction may happen."""
+
+from dataclasses import dataclass, field
+from enum import IntEnum
+
+from lattice.rates.kernels import Kernel, Placement
+
+
+class Walls(IntEnum):
+    REJECT = 0  # an event with a point outside does not happen
+    REFLECT = 1  # x and y are mirrored in the box's walls
+    UNIFORM = 2  # rates are divided by the share of the site voxel's events that stay inside
+
+
+class Spot(IntEnum):
+    X = 0
+    Y = 1
+    SITE = 2
+
+
+@dataclass(frozen=True)
+class Rule:
+    """Every event has three points: x, y and the site between them. With no kernel they coincide.
+
+    A contact rule picks voxels from the stencil, and then an independent point in each.
+    """
+
+    kernel: Kernel | None = None
+    placement: Placement = field(default_factory=Placement)
+    walls: Walls = Walls.REJECT
+    spaces: tuple[tuple[int, ...], ...] = ((), (), ())  # per spot, those that must hold it
+    region: int = -1  # a further space that must hold the site
+    sight: bool = False  # whether x and y must see each other
+    contact: bool = False
+
+    @property
+    def arms(self) -> tuple[float, float]:
+        """How far x and y can be from the site."""
+        reach = self.kernel.reach if self.kernel else 0.0
+        gammas = [gamma for _, gamma in self.placement.lines]
+        return (1 - min(gammas)) * reach, max(gammas) * reach

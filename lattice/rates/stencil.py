@@ -1,0 +1,94 @@
+"""W between whole voxels, where it depends on offsets alone.
+
+With x in voxel 0, y = x − r in voxel j and the site x − (1 − γ) r in voxel k,
+W = ∫ β(r) Π_a w_a(r_a) dr, where w_a is the length of x_a that meets all three conditions.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lattice.errors import Refusal
+from lattice.mesh.grid import ROUND_OFF
+from lattice.rates.kernels import Kernel, Kind
+from lattice.rates.moments import moments
+from lattice.shapes.solids import Array
+
+MAX_STENCIL = 30_000_000  # numbers in the quadrature's largest table
+
+Offsets = NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """Each axis lists its own (j, k) offsets; `weights` has one entry for every combination."""
+
+    partner: list[Offsets]
+    site: list[Offsets]
+    weights: Array  # W / |V| at unit rate; they add up to the kernel's mass
+
+
+def contract(tensor: Array, matrices: list[Array]) -> Array:
+    """Apply one matrix along each axis."""
+    for matrix in matrices:
+        tensor = np.tensordot(tensor, matrix, axes=(0, 1))
+    return tensor
+
+
+def breaks_of(reach: float, gamma: float = 0.0) -> Array:
+    """The kinks of every w_a over 0..reach, in voxels."""
+    steps = np.arange(np.ceil(reach) + 1)
+    kinks = np.sort(np.concatenate([steps / f for f in (1, gamma, 1 - gamma) if f > 1e-100]))
+    slack = ROUND_OFF * min(reach, 1)
+    kinks = kinks[kinks < reach - slack]
+    return np.append(kinks[np.diff(kinks, prepend=-1) > slack], reach)
+
+
+def check_size(kernel: Kernel, h: tuple[float, ...], gamma: float = 0.0) -> None:
+    size = 1.0
+    for width in h:
+        reach = kernel.reach / width
+        size *= 2 * (reach if reach > 1e4 else len(breaks_of(reach, gamma)))
+    if size > MAX_STENCIL:
+        raise Refusal(
+            f"a kernel that reaches {kernel.reach / min(h):.3g} voxels needs a stencil of "
+            f"{size:.2g} numbers; the limit is {MAX_STENCIL:.2g}. Use a larger h"
+        )
+
+
+@lru_cache(maxsize=8)
+def stencil(kernel: Kernel, gamma: float, h: tuple[float, ...]) -> Stencil:
+    if kernel.kind == Kind.LOCAL:
+        here = [np.zeros(1, np.int64)] * len(h)
+        return Stencil(here, here, np.ones((1,) * len(h)))
+    check_size(kernel, h, gamma)
+    breaks = [breaks_of(kernel.reach / width, gamma) for width in h]
+    axes = [_lengths(edges, gamma) for edges in breaks]
+    table = moments(kernel, [edges * width for edges, width in zip(breaks, h)])
+    weights = np.maximum(contract(table, [axis[2] for axis in axes]), 0)
+    weights *= kernel.mass / weights.sum()
+    return Stencil([axis[0] for axis in axes], [axis[1] for axis in axes], weights)
+
+
+@lru_cache(maxsize=8)
+def pair_weights(kernel: Kernel, h: tuple[float, ...]) -> Stencil:
+    """Summed over the site."""
+    return stencil(kernel, 1.0, h)
+
+
+def _lengths(edges: Array, gamma: float) -> tuple[Offsets, Offsets, Array]:
+    """One axis's offsets, and for each w(r) + w(−r) at both ends of every interval."""
+    ends = np.repeat(edges, 2)[1:-1]
+    span = int(np.ceil(edges[-1]))
+    j = np.repeat(np.arange(-span, span + 1), 4)
+    k = np.floor((1 - gamma) * j).astype(np.int64) + np.tile(np.arange(-1, 3), 2 * span + 1)
+    total = np.zeros((len(j), len(ends)))
+    for r in ends, -ends:
+        to_partner, to_site = j[:, None] + r, k[:, None] + (1 - gamma) * r
+        low = np.maximum(np.maximum(to_partner, to_site), 0)
+        total += np.maximum(np.minimum(np.minimum(to_partner, to_site), 0) + 1 - low, 0)
+    total[total < 1e-13] = 0
+    used = total.any(axis=1)
+    return j[used], k[used], total[used]

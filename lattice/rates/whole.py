@@ -1,0 +1,79 @@
+"""A rule's events between whole voxels, from the stencil and the walls of the box."""
+
+from collections.abc import Iterator
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lattice.mesh.grid import Grid
+from lattice.rates.rule import Rule, Walls
+from lattice.rates.stencil import Offsets, Stencil, contract, stencil
+from lattice.shapes.solids import Array
+
+Index = tuple[int, ...]
+
+
+def stencils(grid: Grid, rule: Rule) -> Iterator[tuple[float, Stencil]]:
+    assert rule.kernel is not None
+    for share, gamma in rule.placement.lines:
+        yield share, stencil(rule.kernel, gamma, tuple(grid.h))
+
+
+def _landing(grid: Grid, rule: Rule, axis: int, index: Offsets) -> Offsets:
+    """The voxel that an index stands for, or -1."""
+    side = grid.shape[axis]
+    if grid.periodic[axis]:
+        return index % side
+    if rule.walls == Walls.REFLECT:
+        return np.minimum(index % (2 * side), -1 - index % (2 * side) + 2 * side)
+    return np.where((index >= 0) & (index < side), index, -1)
+
+
+def _ends(grid: Grid, rule: Rule, table: Stencil, axis: int, site: Offsets) -> list[Offsets]:
+    first = site - table.site[axis]
+    return [_landing(grid, rule, axis, end) for end in (first, first + table.partner[axis])]
+
+
+def events(
+    grid: Grid, rule: Rule, site: Index, x: Index | None = None, y: Index | None = None
+) -> tuple[Offsets, Offsets, Array]:
+    """The flat voxels of x and y and the W of each event at one site, at unit rate. Pairs may
+    repeat. `x` and `y` narrow the list."""
+    parts = []
+    for share, table in stencils(grid, rule):
+        kept, flat = [], np.zeros(2, np.int64)
+        for axis in range(grid.dim):
+            ends = np.array(_ends(grid, rule, table, axis, np.array(site[axis])))
+            keep = (ends >= 0).all(axis=0)
+            for end, wanted in zip(ends, (x, y)):
+                keep &= True if wanted is None else end == wanted[axis]
+            kept.append(keep)
+            flat = flat[..., None] * grid.shape[axis] + ends[:, keep].reshape(2, *[1] * axis, -1)
+        weights = table.weights[np.ix_(*kept)]
+        some = weights > 0
+        parts.append((flat[0][some], flat[1][some], share * weights[some]))
+    first, second, weights = (np.concatenate(column) for column in zip(*parts))
+    if rule.walls == Walls.UNIFORM and len(weights):
+        layers, shares = inside_shares(grid, rule)
+        weights = weights / shares[tuple(layer[i] for layer, i in zip(layers, site))]
+    return first, second, weights * grid.voxel_volume
+
+
+@lru_cache(maxsize=16)
+def inside_shares(grid: Grid, rule: Rule) -> tuple[list[NDArray[np.int64]], Array]:
+    """The share of a site voxel's events that the walls let through. It depends on the distance
+    to the walls alone, so this gives each axis's layer per index, and a table over layers."""
+    assert rule.kernel is not None
+    layers = []
+    for side, periodic, span in zip(grid.shape, grid.periodic, grid.span(max(rule.arms))):
+        index = np.arange(side)
+        layers.append(np.minimum(np.minimum(index, index[::-1]), 0 if periodic else span))
+    total: Array = np.zeros([layer.max() + 1 for layer in layers])
+    for share, table in stencils(grid, rule):
+        masks: list[NDArray] = [
+            1.0 * (np.minimum(*_ends(grid, rule, table, axis, np.arange(count)[:, None])) >= 0)
+            for axis, count in enumerate(total.shape)
+        ]
+        total += share * contract(table.weights, masks)
+    return layers, total / rule.kernel.mass

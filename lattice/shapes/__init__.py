@@ -1,0 +1,1 @@
+"""Geometry: solids, each known by the distance to its boundary."""

@@ -1,0 +1,61 @@
+"""A shape made of the chosen pixels of an image."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from lattice.compile.jit import entry
+from lattice.shapes.solids import Array, Bounds, Shape
+
+
+class Pixels(Shape):
+    """The union of the pixels where `mask`, indexed (x, y[, z]), is true."""
+
+    def __init__(self, mask: NDArray[np.bool_], size: Array, origin: Array) -> None:
+        self.size, self.origin, self.sides = size, origin, np.array(mask.shape)
+        self.count = int(mask.sum())
+        self.mask = np.pad(mask, 2)
+        self._clearance: NDArray[np.float32] | None = None
+
+    def bounds(self) -> Bounds:
+        return self.origin, self.origin + self.sides * self.size
+
+    @property
+    def volume(self) -> float:
+        return self.count * float(self.size.prod())
+
+    def depth(self, points: Array, reach: float) -> Array:
+        if self._clearance is None:
+            # From any point of a pixel to the other phase: the distance between centres less a
+            # diagonal is a lower bound.
+            centres = ndimage.distance_transform_edt(self.mask, self.size).astype(np.float32)
+            centres += ndimage.distance_transform_edt(~self.mask, self.size)
+            self._clearance = centres - np.float32(1.001 * np.linalg.norm(self.size))
+        depth = np.empty(len(points))
+        scaled = np.ascontiguousarray((points - self.origin) / self.size + 2)
+        _depth(np.atleast_3d(self.mask), np.atleast_3d(self._clearance), self.size, scaled, depth)
+        return depth
+
+
+@entry
+def _depth(mask: NDArray, clearance: NDArray, size: Array, points: Array, depth: Array) -> None:
+    """Exact within a pixel of the boundary, and the stored lower bound beyond."""
+    deep = 1 if len(size) == 3 else 0
+    smallest = min(size[0], size[1], size[-1])
+    for p in range(len(points)):
+        x = min(max(points[p, 0], 1.0), mask.shape[0] - 1.001)
+        y = min(max(points[p, 1], 1.0), mask.shape[1] - 1.001)
+        z = min(max(points[p, 2], 1.0), mask.shape[2] - 1.001) if deep else 0.5
+        i, j, k = int(x), int(y), int(z)
+        nearest = smallest**2
+        if clearance[i, j, k] < smallest:
+            for a in range(i - 1, i + 2):
+                for b in range(j - 1, j + 2):
+                    for c in range(k - deep, k + deep + 1):
+                        if mask[a, b, c] != mask[i, j, k]:
+                            gap = (max(a - x, x - a - 1, 0.0) * size[0]) ** 2
+                            gap += (max(b - y, y - b - 1, 0.0) * size[1]) ** 2
+                            gap += (max(c - z, z - c - 1, 0.0) * size[-1]) ** 2
+                            nearest = min(nearest, gap)
+        distance = max(np.sqrt(nearest), clearance[i, j, k], 1e-12 * smallest)
+        depth[p] = distance if mask[i, j, k] else -distance

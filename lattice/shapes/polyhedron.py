@@ -1,0 +1,137 @@
+"""The inside of a closed triangulated surface."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lattice.compile.jit import entry, inline
+from lattice.shapes.solids import Array, Bounds, Shape
+
+Vector = tuple[float, float, float]
+Bins = tuple[Array, float, NDArray[np.int64], NDArray[np.int64], NDArray[np.int64]]
+
+
+class Polyhedron(Shape):
+    """Inside is where a ray crosses the surface an odd number of times, so cavities are kept
+    and the orientation of the triangles does not matter."""
+
+    def __init__(self, triangles: Array) -> None:
+        self.triangles = np.ascontiguousarray(triangles, dtype=float)  # (face, corner, axis)
+        self._columns = self._bin(0.0, flat=True)
+        self._near: tuple[float, Bins] | None = None
+
+    def bounds(self) -> Bounds:
+        return self.triangles.min(axis=(0, 1)), self.triangles.max(axis=(0, 1))
+
+    def depth(self, points: Array, reach: float) -> Array:
+        near = self._near
+        if near is None or near[0] != reach:
+            near = self._near = reach, self._bin(reach, flat=False)
+        depth = np.empty(len(points))
+        _depth(self.triangles, self._columns, near[1], reach, np.ascontiguousarray(points), depth)
+        return depth
+
+    def _bin(self, margin: float, flat: bool) -> Bins:
+        """List the triangles within `margin` of each cube of a grid, or of each column if flat."""
+        low, high = self.bounds()
+        low, high = low - margin, high + margin
+        lows = self.triangles.min(axis=1) - margin - low
+        highs = self.triangles.max(axis=1) + margin - low
+        width = max(margin, (high - low).max() / (512 if flat else 160))
+        axes = np.array([1, 1, 0 if flat else 1])
+        while True:
+            first, last = ((corner / width).astype(np.int64) * axes for corner in (lows, highs))
+            spans = last - first + 1
+            counts = spans.prod(axis=1)
+            if counts.sum() <= max(4_000_000, 30 * len(counts)):
+                break
+            width *= 1.3
+        shape = last.max(axis=0) + 1
+        owner = np.repeat(np.arange(len(counts)), counts)
+        rank = np.arange(len(owner)) - np.repeat(np.cumsum(counts) - counts, counts)
+        cube = np.zeros(len(owner), np.int64)
+        for axis in range(3):
+            rank, step = np.divmod(rank, spans[owner, axis])
+            cube = cube * shape[axis] + first[owner, axis] + step
+        starts = np.concatenate([[0], np.cumsum(np.bincount(cube, minlength=shape.prod()))])
+        return low, float(width), shape, starts, owner[np.argsort(cube, kind="stable")]
+
+
+@inline
+def _members(bins: Bins, point: Array) -> tuple[int, int]:
+    """The range, in the last of the bins' arrays, of the faces listed at a point."""
+    low, width, shape, starts, _ = bins
+    cube = 0
+    for axis in range(3):
+        index = int(min(max((point[axis] - low[axis]) / width, 0.0), shape[axis] - 1.0))
+        cube = cube * shape[axis] + index
+    return starts[cube], starts[cube + 1]
+
+
+@inline
+def _minus(a: Array, b: Array) -> Vector:
+    return a[0] - b[0], a[1] - b[1], a[2] - b[2]
+
+
+@inline
+def _dot(a: Vector, b: Vector) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@inline
+def _cross(a: Vector, b: Vector) -> Vector:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+
+
+@inline
+def _left_of(a: Vector, b: Vector) -> bool:
+    """Whether the origin is left of a→b, seen from above. Ties go opposite ways for a→b and
+    b→a, so a ray through a shared edge crosses exactly one of its triangles."""
+    area = a[0] * b[1] - a[1] * b[0]
+    if area != 0:
+        return area > 0
+    return a[1] > b[1] if a[1] != b[1] else b[0] > a[0]
+
+
+@inline
+def _is_above(triangle: Array, point: Array) -> bool:
+    a, b, c = _minus(triangle[0], point), _minus(triangle[1], point), _minus(triangle[2], point)
+    side = _left_of(a, b)
+    if _left_of(b, c) != side or _left_of(c, a) != side:
+        return False
+    volume = _dot(a, _cross(b, c))
+    return volume > 0 if side else volume < 0
+
+
+@inline
+def _squared_distance(triangle: Array, point: Array, best: float) -> float:
+    """To the triangle, if that is less than `best`."""
+    normal = _cross(_minus(triangle[1], triangle[0]), _minus(triangle[2], triangle[0]))
+    area2 = _dot(normal, normal)
+    height2 = _dot(_minus(point, triangle[0]), normal) ** 2
+    if height2 >= best * area2:
+        return best
+    over_face = True
+    for corner in range(3):
+        edge = _minus(triangle[(corner + 1) % 3], triangle[corner])
+        arm = _minus(point, triangle[corner])
+        if _dot(_cross(edge, arm), normal) < 0:
+            over_face = False
+            t = min(max(_dot(arm, edge) / _dot(edge, edge), 0.0), 1.0)
+            gap = arm[0] - t * edge[0], arm[1] - t * edge[1], arm[2] - t * edge[2]
+            best = min(best, _dot(gap, gap))
+    return height2 / area2 if over_face else best
+
+
+@entry
+def _depth(
+    triangles: Array, columns: Bins, cubes: Bins, reach: float, points: Array, depth: Array
+) -> None:
+    for p in range(len(points)):
+        inside, nearest = False, reach**2
+        first, last = _members(columns, points[p])
+        for n in range(first, last):
+            inside ^= _is_above(triangles[columns[4][n]], points[p])
+        first, last = _members(cubes, points[p])
+        for n in range(first, last):
+            nearest = _squared_distance(triangles[cubes[4][n]], points[p], nearest)
+        depth[p] = np.sqrt(nearest) if inside else -np.sqrt(nearest)

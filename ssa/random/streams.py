@@ -1,0 +1,179 @@
+"""Random numbers for compiled loops: SFC64, inlined, with its state in a four-word array.
+
+numpy's generators cost a call through a pointer per draw, and their state cannot be saved from
+compiled code. The stream is the same as that of `numpy.random.SFC64`.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import int64, uint64
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+
+from lattice.compile.jit import inline, inner, never_inline
+
+Rng = NDArray[np.uint64]
+
+
+def stream(seed: int, run: int) -> Rng:
+    """The state that run `run` starts from, whichever worker takes it."""
+    state: Any = np.random.SeedSequence(seed, spawn_key=(run,)).generate_state(4, np.uint64)
+    state[3] = 1  # the counter
+    return state
+
+
+@inline
+def peek(a: Any, b: Any, counter: Any) -> Any:
+    """The next draw, without taking it."""
+    return a + b + counter
+
+
+@inline
+def step(a: Any, b: Any, c: Any, counter: Any) -> tuple[Any, Any, Any, Any, Any]:
+    """One draw and the next state, for loops that keep the state in registers."""
+    drawn = peek(a, b, counter)
+    rotated = (c << uint64(24)) | (c >> uint64(40))
+    return drawn, b ^ (b >> uint64(11)), c + (c << uint64(3)), rotated + drawn, counter + uint64(1)
+
+
+@inline
+def bits(rng: Rng) -> Any:
+    drawn, rng[0], rng[1], rng[2], rng[3] = step(rng[0], rng[1], rng[2], rng[3])
+    return drawn
+
+
+@inline
+def fraction(drawn: Any) -> float:
+    """The top 53 bits as a number in [0, 1)."""
+    return np.int64(drawn >> uint64(11)) * 2.0**-53
+
+
+@inline
+def uniform(rng: Rng) -> float:
+    return fraction(bits(rng))
+
+
+@intrinsic
+def scaled(typing_context: Any, drawn: Any, count: Any) -> Any:
+    """A draw as a number below `count`: the high word of their product."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        wide = ir.IntType(128)
+        product = builder.mul(*(builder.zext(argument, wide) for argument in arguments))
+        return builder.trunc(builder.lshr(product, wide(64)), ir.IntType(64))
+
+    return int64(uint64, int64), generate
+
+
+@inline
+def stirred(drawn: Any) -> Any:
+    """Uniform again, given that the draw lies in some range: multiples of the golden ratio spread
+    any run of integers evenly. So one draw can choose a row and then a molecule."""
+    return drawn * uint64(0x9E3779B97F4A7C15)
+
+
+@inline
+def below(rng: Rng, count: int) -> int:
+    return scaled(bits(rng), count)
+
+
+def _ziggurat(
+    density: Callable[[float], float], inverse: Callable[[float], float], edge: float, area: float
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """The widths and floor heights of 256 layers of equal area (Marsaglia and Tsang, 2000)."""
+    widths = [area / density(edge), edge]
+    while len(widths) < 256:
+        widths.append(inverse(density(widths[-1]) + area / widths[-1]))
+    widths.append(0.0)
+    return np.array(widths), np.array([density(x) for x in widths])
+
+
+_EXP_EDGE, _NORMAL_EDGE = 7.69711747013105, 3.6541528853610088
+_EXP_X, _EXP_Y = _ziggurat(
+    lambda x: math.exp(-x), lambda y: -math.log(y), _EXP_EDGE, (_EXP_EDGE + 1) / math.exp(_EXP_EDGE)
+)
+_NORMAL_X, _NORMAL_Y = _ziggurat(
+    lambda x: math.exp(-x * x / 2),
+    lambda y: math.sqrt(-2 * math.log(y)),
+    _NORMAL_EDGE,
+    _NORMAL_EDGE * math.exp(-(_NORMAL_EDGE**2) / 2)
+    + math.sqrt(math.pi / 2) * math.erfc(_NORMAL_EDGE / math.sqrt(2)),
+)
+
+
+@inner
+def _exponential_rim(rng: Rng, layer: int, x: float) -> float:
+    never_inline()
+    if layer == 0:
+        return _EXP_EDGE - math.log(1 - uniform(rng))
+    if _EXP_Y[layer] + uniform(rng) * (_EXP_Y[layer + 1] - _EXP_Y[layer]) < math.exp(-x):
+        return x
+    return -math.log(1 - uniform(rng))
+
+
+@inline
+def exponential(rng: Rng) -> float:
+    drawn = bits(rng)
+    layer = int64(drawn & uint64(255))
+    x = fraction(drawn) * _EXP_X[layer]
+    return x if x < _EXP_X[layer + 1] else _exponential_rim(rng, layer, x)
+
+
+@inner
+def _normal_rim(rng: Rng, layer: int, x: float) -> float:
+    never_inline()
+    while layer == 0:
+        beyond = exponential(rng) / _NORMAL_EDGE
+        if 2 * exponential(rng) > beyond * beyond:
+            return math.copysign(_NORMAL_EDGE + beyond, x)
+    height = _NORMAL_Y[layer] + uniform(rng) * (_NORMAL_Y[layer + 1] - _NORMAL_Y[layer])
+    if height < math.exp(-x * x / 2):
+        return x
+    return math.sqrt(2 * exponential(rng)) * math.cos(2 * math.pi * uniform(rng))
+
+
+@inline
+def normal(rng: Rng) -> float:
+    drawn = bits(rng)
+    layer = int64(drawn & uint64(255))
+    x = (2 * fraction(drawn) - 1) * _NORMAL_X[layer]
+    return x if abs(x) < _NORMAL_X[layer + 1] else _normal_rim(rng, layer, x)
+
+
+@inner
+def gamma(rng: Rng, shape: float) -> float:
+    """For shape ≥ 1 (Marsaglia and Tsang, 2000)."""
+    never_inline()
+    d = shape - 1 / 3
+    while True:
+        x = normal(rng)
+        root = 1 + x / math.sqrt(9 * d)
+        if root > 0 and -exponential(rng) < x * x / 2 + d * (1 - root**3 + 3 * math.log(root)):
+            return d * root**3
+
+
+@inner
+def poisson(rng: Rng, mean: float) -> int:
+    """By counting arrivals if the mean is small, else by transformed rejection (Hörmann, 1993)."""
+    never_inline()
+    if mean < 10:
+        count, time = 0, exponential(rng)
+        while time < mean:
+            count, time = count + 1, time + exponential(rng)
+        return count
+    b = 0.931 + 2.53 * math.sqrt(mean)
+    a = -0.059 + 0.02483 * b
+    while True:
+        u, v = uniform(rng) - 0.5, 1 - uniform(rng)
+        rim = 0.5 - abs(u)
+        k = np.floor((2 * a / rim + b) * u + mean + 0.43)
+        if rim >= 0.07 and v <= 0.9277 - 3.6224 / (b - 2):
+            return int(k)
+        if k >= 0 and (rim >= 0.013 or v <= rim):
+            hat = v * (1.1239 + 1.1328 / (b - 3.4)) / (a / rim**2 + b)
+            if math.log(hat) <= k * math.log(mean) - mean - math.lgamma(k + 1):
+                return int(k)

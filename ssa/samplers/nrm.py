@@ -1,0 +1,65 @@
+"""The next-reaction method (Gibson and Bruck, 2000), with one clock per row on an indexed heap.
+
+A row's molecules all have the same bound, so one clock and a uniform pick stand for all of theirs.
+When a weight changes, its clock is rescaled rather than drawn again.
+"""
+
+import math
+
+from lattice.compile.byref import by_reference
+from lattice.compile.jit import entry, inline, inner
+from ssa.random.streams import below, exponential
+from ssa.state.layout import CRAMPED, DONE, PAUSED, State
+from ssa.steps.bounds import pass_stop, weigh
+from ssa.steps.dispatch import act
+
+
+@inline
+def _set_clock(s: State, index: int, time: float) -> None:
+    clocks, heap = s.clocks, s.heap
+    node = clocks[index].node
+    while node > 0 and clocks[heap[(node - 1) >> 1]].time > time:
+        heap[node] = heap[(node - 1) >> 1]
+        clocks[heap[node]].node, node = node, (node - 1) >> 1
+    while 2 * node + 1 < len(heap):
+        child = 2 * node + 1
+        child += clocks[heap[min(child + 1, len(heap) - 1)]].time < clocks[heap[child]].time
+        if clocks[heap[child]].time >= time:
+            break
+        heap[node] = heap[child]
+        clocks[heap[node]].node, node = node, child
+    heap[node], clocks[index].node, clocks[index].time = index, node, time
+
+
+@inner
+def _rescale(s: State) -> None:
+    now = s.runs[0].time
+    for index in range(len(s.rows)):
+        clock, weight = s.clocks[index], s.rows[index].weight
+        if weight != clock.weight:
+            left = (clock.time - now) * clock.weight if clock.weight else exponential(s.rng)
+            clock.weight = weight
+            _set_clock(s, index, now + left / weight if weight else math.inf)
+
+
+@entry
+def advance(state: State, stops: int, work: int) -> int:
+    s = by_reference(state)
+    run = s.runs[0]
+    limit = run.work + work
+    while run.passed < stops:
+        if run.cramped:
+            return CRAMPED
+        if run.work >= limit:
+            return PAUSED
+        if run.stale or run.work >= run.review:
+            weigh(s)
+            _rescale(s)
+        elif run.rate == 0 or s.clocks[s.heap[0]].time >= s.stops[run.passed]:
+            pass_stop(s)
+        else:
+            index = s.heap[0]
+            row, run.time = s.rows[index], s.clocks[index].time
+            _set_clock(s, index, run.time + exponential(s.rng) / row.weight)
+            act(s, index, below(s.rng, row.picks))
+    return DONE

@@ -1,0 +1,114 @@
+"""No hops at all: in a box, a molecule is moved only when one of its clocks rings.
+
+Every pair has a clock at its bound, wherever the two are. Between rings the molecules are free
+walks, whose axes are independent: each is brought up to date alone, by a Skellam displacement that
+is folded at the walls, and a pair that is too far apart on one axis leaves the others stale.
+"""
+
+import numpy as np
+from numba import int64, uint64
+from numpy.typing import NDArray
+
+from lattice.compile.byref import by_reference
+from lattice.compile.jit import entry, inline, inner, never_inline
+from ssa.random.skellam import displacement
+from ssa.random.streams import below, bits, exponential, scaled, stirred
+from ssa.state.layout import CRAMPED, DONE, PAIR, PAUSED, SOURCE, State
+from ssa.steps.bounds import lay_out, miss, pass_stop, row_at, sought, weigh
+from ssa.steps.points import nearest_offset
+from ssa.steps.reactions import react_alone, react_pair
+
+Aliases = NDArray[np.uint64]
+
+
+@inline
+def _update(s: State, table: Aliases, m: int, species: int, axis: int) -> int:
+    """Bring one coordinate up to the present, and return it. No molecule has a leash here."""
+    geometry, now = s.geometry, s.runs[0].time
+    at, side = s.molecules[uint64(m)].words, geometry.n[uint64(axis)]
+    rate = s.tables.species[uint64(species)].hop_rates[uint64(axis)]
+    index = at[uint64(axis)] + displacement(
+        s.rng, table, rate * (now - s.since[uint64(m), uint64(axis)])
+    )
+    if uint64(index) >= uint64(side):
+        if geometry.periodic[axis]:
+            index %= side
+        else:
+            index = -1 - index if index < 0 else index
+            index = index if index < 2 * side else index % (2 * side)
+            index = min(index, 2 * side - 1 - index)
+    at[uint64(axis)], s.since[uint64(m), uint64(axis)] = index, now
+    return index
+
+
+@inner
+def _update_all_axes(s: State, table: Aliases, m: int, species: int) -> None:
+    never_inline()
+    for axis in range(s.geometry.dim):
+        _update(s, table, m, species, axis)
+
+
+@inline
+def _ring(s: State, table: Aliases, index: int, seeker: int) -> None:
+    row, other = s.rows[uint64(index)], sought(s, index)
+    kind, span = s.kinds[uint64(other)], s.tables.channels[uint64(row.channel)].span
+    rank = below(s.rng, kind.cap)
+    partner = kind.base + rank
+    if rank >= kind.count:
+        miss(s)
+    elif partner != seeker:
+        for axis in range(s.geometry.dim):
+            here = _update(s, table, seeker, row.kind, axis)
+            gap = _update(s, table, partner, other, axis) - here
+            if abs(nearest_offset(s, axis, gap)) > span[uint64(axis)]:
+                return
+        react_pair(s, row, seeker, partner)
+
+
+@inline
+def _event(s: State, table: Aliases) -> None:
+    drawn = bits(s.rng)
+    index = int64(row_at(s.rows, s.guide, drawn))
+    row = s.rows[uint64(index)]
+    kind, rank = s.kinds[uint64(row.kind)], scaled(stirred(drawn), row.picks)
+    if row.action == SOURCE:
+        react_alone(s, row.channel, -1)
+    elif rank >= kind.count:
+        miss(s)
+    elif row.action == PAIR:
+        _ring(s, table, index, kind.base + rank)
+    else:
+        _update_all_axes(s, table, kind.base + rank, row.kind)
+        react_alone(s, row.channel, kind.base + rank)
+
+
+@inner
+def _stop(s: State, table: Aliases) -> None:
+    pass_stop(s)
+    if s.recorded[s.runs[0].passed - 1]:
+        for kind in s.kinds:
+            for m in range(kind.base, kind.base + kind.count):
+                _update_all_axes(s, table, m, kind.species)
+
+
+@entry
+def advance(state: State, stops: int, work: int, table: Aliases) -> int:
+    s = by_reference(state)
+    run = s.runs[0]
+    limit = run.work + work
+    while run.passed < stops:
+        if run.cramped:
+            return CRAMPED
+        if run.work >= limit:
+            return PAUSED
+        if run.stale:
+            weigh(s)
+            lay_out(s)
+        run.work += 10
+        time = run.time + exponential(s.rng) / run.rate
+        if time < s.stops[run.passed]:
+            run.time = time
+            _event(s, table)
+        else:
+            _stop(s, table)
+    return DONE

@@ -1,0 +1,1 @@
+"""What an event acts on: the molecules, and the tables of a network."""

@@ -1,0 +1,1 @@
+"""What an event does: a hop, a reaction, or the start of a run."""

@@ -1,0 +1,97 @@
+"""Contact partners: the weight of a molecule's place among those that exclude it."""
+
+from typing import Any
+
+from lattice.compile.jit import inline, inner, never_inline
+from lattice.mesh.geometry import Voxel
+from lattice.rates.contact import MAX_RATIO
+from ssa.state.layout import State
+from ssa.state.molecules import voxel_of
+from ssa.state.search import first_in_window, window
+from ssa.steps.points import nearest_offset
+
+
+@inline
+def table_index(s: State, span: Any, offset: Voxel) -> int:
+    """Into a table of `lattice.rates.contact`, whose last entry stands for every larger offset."""
+    index = 0
+    for axis in range(s.geometry.dim):
+        index = index * (span[axis] + 2) + min(abs(offset[axis]), span[axis] + 1)
+    return index
+
+
+@inline
+def offset_between(s: State, start: Voxel, end: Voxel) -> Voxel:
+    i, j = nearest_offset(s, 0, end[0] - start[0]), nearest_offset(s, 1, end[1] - start[1])
+    return i, j, nearest_offset(s, 2, end[2] - start[2])
+
+
+@inline
+def _weights(s: State, pair: Any, before: Voxel, direction: int) -> tuple[float, float, float]:
+    numbers, index = s.tables.numbers, table_index(s, pair.span, before)
+    if direction < 0:
+        return numbers[pair.free + index], 1.0, 1.0
+    axis, step = direction >> 1, 2 * (direction & 1) - 1
+    after = (
+        before[0] + step * (axis == 0),
+        before[1] + step * (axis == 1),
+        before[2] + step * (axis == 2),
+    )
+    later = table_index(s, pair.span, after)
+    face = pair.openings + axis * (pair.openings - pair.free) + min(index, later)
+    return numbers[pair.free + index], numbers[pair.free + later], numbers[face]
+
+
+@inner
+def _scan(
+    s: State, species: int, voxel: Voxel, direction: int, skip: tuple[int, int]
+) -> tuple[float, float, float]:
+    """Over all partners, the products of φ here, of φ after a hop, and of the opening between."""
+    never_inline()
+    here, there, opening = 1.0, 1.0, 1.0
+    run = s.runs[0]
+    cells = run.cells
+    for pair in s.tables.exclusions:
+        if pair.species != species:
+            continue
+        reach = pair.span[0] + 1, pair.span[1] + 1, pair.span[2] + 1
+        low = (
+            first_in_window(s, 0, voxel[0], reach[0]),
+            first_in_window(s, 1, voxel[1], reach[1]),
+            first_in_window(s, 2, voxel[2], reach[2]),
+        )
+        for i in range(low[0], low[0] + window(s, cells[0], 0, reach[0])):
+            for j in range(low[1], low[1] + window(s, cells[1], 1, reach[1])):
+                line = (i % cells[0] * cells[1] + j % cells[1]) * cells[2]
+                for k in range(low[2], low[2] + window(s, cells[2], 2, reach[2])):
+                    bucket = s.buckets[s.tallies[pair.other].buckets + line + k % cells[2]]
+                    run.work += 2 + bucket.count
+                    for slot in range(bucket.start, bucket.start + bucket.count):
+                        other = s.pool[slot]
+                        offset = offset_between(s, voxel_of(s, other), voxel)
+                        near = abs(offset[0]) <= reach[0] and abs(offset[1]) <= reach[1]
+                        if near and other != skip[0] and other != skip[1]:
+                            a, b, c = _weights(s, pair, offset, direction)
+                            here, there, opening = here * a, there * b, opening * c
+    return here, there, opening
+
+
+@inline
+def vacancy(s: State, species: int, voxel: Voxel, skip: tuple[int, int]) -> float:
+    """The chance that a new molecule overlaps none of its partners, bar the two in `skip`."""
+    return _scan(s, species, voxel, -1, skip)[0] if s.tables.species[species].excludes else 1.0
+
+
+@inner
+def pair_vacancy(s: State, species: int, voxel: Voxel, other: int, elsewhere: Voxel) -> float:
+    for pair in s.tables.exclusions:
+        if pair.species == species and pair.other == other:
+            return _weights(s, pair, offset_between(s, elsewhere, voxel), -1)[0]
+    return 1.0
+
+
+@inline
+def hop_chance(s: State, m: int, species: int, direction: int) -> float:
+    """For a hop that is tried at MAX_RATIO times its free rate."""
+    here, there, opening = _scan(s, species, voxel_of(s, m), direction, (m, m))
+    return min(opening / MAX_RATIO, here, there) / here if here > 0 else 1.0

@@ -1,0 +1,113 @@
+"""Hops, one at a time. The thinning sampler has a faster loop for the plain ones."""
+
+from typing import Any
+
+from numba import int64, uint64
+
+from lattice.compile.jit import inline, inner, never_inline, prefetch
+from lattice.rates.contact import MAX_RATIO
+from ssa.random.streams import uniform
+from ssa.state.layout import INDEX_MASK, State
+from ssa.state.molecules import cell_of, change_level, flat_of, remove, shift, species_of
+from ssa.steps.crowding import hop_chance
+
+
+@inline
+def _wrap(s: State, m: int, direction: int) -> int:
+    """The side of the axis if this hop leaves the box, else 0."""
+    axis = uint64(direction >> 1)
+    new = (int64(s.molecules[uint64(m)].words[axis]) & INDEX_MASK) + 2 * (direction & 1) - 1
+    return s.geometry.n[axis] if uint64(new) >= uint64(s.geometry.n[axis]) else 0
+
+
+@inline
+def _blocked(s: State, m: int, species: int, direction: int) -> bool:
+    excludes = s.tables.species[uint64(species)].excludes
+    return excludes and uniform(s.rng) >= hop_chance(s, m, species, direction)
+
+
+@inner
+def _hop_in_box(s: State, m: int, species: int, direction: int) -> None:
+    wrap = _wrap(s, m, direction)
+    walled = wrap > 0 and (wrap == 1 or not s.geometry.periodic[direction >> 1])
+    if not (walled or _blocked(s, m, species, direction)):
+        shift(s, m, species, direction, wrap)
+
+
+@inner
+def _hop_by_edge(s: State, m: int, rate: float, direction: int) -> None:
+    """Take the edge that a point of the cell's total rate falls in, if any. A direction of -1
+    counts the edges of all directions."""
+    never_inline()
+    geometry, cell, species = s.geometry, cell_of(s, m), species_of(s, m)
+    for index in range(geometry.cells[cell].edge, geometry.cells[cell + 1].edge):
+        edge = geometry.edges[index]
+        rate -= edge.rate if direction < 0 or edge.direction == direction else 0.0
+        if rate >= 0:
+            continue
+        if edge.target < 0:
+            if not s.tables.species[species].excludes or uniform(s.rng) * MAX_RATIO < 1:
+                s.tallies[species].absorbed += 1
+                remove(s, m)
+        elif not _blocked(s, m, species, edge.direction):
+            target = geometry.cells[edge.target]
+            if target.level != geometry.cells[cell].level:
+                m = change_level(s, m, target.level - geometry.cells[cell].level)
+            first = geometry.first[s.tables.species[species].space, target.voxel]
+            s.filings[m].piece = edge.target - first
+            shift(s, m, species, edge.direction, _wrap(s, m, edge.direction))
+        return
+
+
+@inner
+def _hop_by_rim(s: State, m: int, kind: Any, rim: Any, direction: int) -> None:
+    never_inline()
+    geometry, space = s.geometry, s.tables.species[uint64(kind.species)].space
+    step = (2 * (direction & 1) - 1) * geometry.strides[uint64(direction >> 1)]
+    prefetch(geometry.rims, space * geometry.rims.shape[1] + flat_of(s, m) + step)
+    level = rim.levels >> 2 * direction & 3
+    if level != kind.level:
+        m = change_level(s, m, level - kind.level)
+    shift(s, m, kind.species, direction, 0)
+
+
+@inline
+def _rim(s: State, m: int, species: Any) -> Any:
+    return s.geometry.rims[uint64(species.space), uint64(flat_of(s, m))]
+
+
+@inline
+def hop(s: State, m: int, kind: Any, direction: int) -> None:
+    """From level 0."""
+    geometry, axis = s.geometry, uint64(direction >> 1)
+    if not geometry.cut:
+        _hop_in_box(s, m, kind.species, direction)
+        return
+    rim = _rim(s, m, s.tables.species[uint64(kind.species)])
+    if rim.volume == 0:
+        _hop_by_edge(s, m, uniform(s.rng) / geometry.h[axis] ** 2, direction)
+    elif uniform(s.rng) * rim.volume < rim.faces[uint64(direction)] * geometry.division:
+        _hop_by_rim(s, m, kind, rim, direction)
+
+
+@inline
+def rough_hop(s: State, m: int, kind: Any, unit: float) -> None:
+    geometry, species = s.geometry, s.tables.species[uint64(kind.species)]
+    rate = uniform(s.rng) * (unit / (species.diffusion * (MAX_RATIO if species.excludes else 1.0)))
+    if not geometry.cut:
+        for direction in range(2 * geometry.dim):
+            rate -= 1 / geometry.h[direction >> 1] ** 2
+            if rate < 0:
+                _hop_in_box(s, m, kind.species, direction)
+                break
+        return
+    rim = _rim(s, m, species)
+    if species.excludes or rim.volume == 0:
+        _hop_by_edge(s, m, rate, -1)
+        return
+    rate, total, direction = rate * rim.volume, 0.0, 0
+    for way in range(6):  # without a branch, which would be mispredicted
+        total += rim.faces[way] * geometry.per_face[way >> 1]
+        direction += rate >= total
+    if direction < 6:
+        _hop_by_rim(s, m, kind, rim, direction)

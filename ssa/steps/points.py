@@ -1,0 +1,82 @@
+"""Random points and separations, in voxel units."""
+
+import math
+from typing import Any
+
+from numba import int64, uint64
+
+from lattice.compile.jit import inline, inner, never_inline
+from lattice.mesh.geometry import Point, Voxel, locate
+from lattice.rates.kernels import Kind
+from ssa.random.streams import bits, normal, uniform
+from ssa.state.layout import State
+from ssa.state.molecules import species_of, voxel_of
+
+
+@inline
+def _half(drawn: Any) -> float:
+    """32 bits as a number strictly inside 0..1, which adds to a voxel index with no rounding."""
+    return (int64(drawn & uint64(0xFFFFFFFF)) + 0.5) * 2.0**-32
+
+
+@inline
+def point_in_voxel(s: State, voxel: Voxel) -> Point:
+    drawn = bits(s.rng)
+    depth = _half(bits(s.rng)) if s.geometry.dim == 3 else 0.5
+    return voxel[0] + _half(drawn), voxel[1] + _half(drawn >> uint64(32)), voxel[2] + depth
+
+
+@inner
+def point_in_range(s: State, low: Any, high: Any) -> Point:
+    i = low[0] + int(uniform(s.rng) * (high[0] - low[0]))
+    j = low[1] + int(uniform(s.rng) * (high[1] - low[1]))
+    return point_in_voxel(s, (i, j, low[2] + int(uniform(s.rng) * (high[2] - low[2]))))
+
+
+@inner
+def point_of(s: State, m: int) -> Point:
+    """Uniform in a molecule's cell."""
+    never_inline()
+    while True:
+        point = point_in_voxel(s, voxel_of(s, m))
+        if not s.geometry.cut or s.kinds[s.filings[m].kind].level == 0:
+            return point
+        space = s.tables.species[species_of(s, m)].space
+        if locate(s.geometry, space, point)[1] == s.filings[m].piece:
+            return point
+
+
+@inner
+def separation(s: State, channel: Any) -> Point:
+    """Distributed as the channel's kernel."""
+    never_inline()
+    if channel.kernel <= Kind.LOCAL:
+        return 0.0, 0.0, 0.0
+    rng, h, deep = s.rng, s.geometry.h, s.geometry.dim - 2
+    while True:
+        if channel.kernel == Kind.BALL:
+            x, y, z = 2 * uniform(rng) - 1, 2 * uniform(rng) - 1, (2 * uniform(rng) - 1) * deep
+            scale, inside = channel.radius, x * x + y * y + z * z < 1
+        else:
+            x, y, z = normal(rng), normal(rng), normal(rng) * deep
+            scale = channel.sigma
+            inside = max(abs(x), abs(y), abs(z)) * scale < channel.reach
+            if channel.kernel == Kind.SPHERE:
+                scale, inside = channel.radius / math.sqrt(x * x + y * y + z * z), True
+        if inside:
+            return x * scale / h[0], y * scale / h[1], z * scale / h[2]
+
+
+@inline
+def draw_gamma(s: State, channel: Any) -> float:
+    if channel.either:
+        return 1.0 if uniform(s.rng) < channel.weight else 0.0
+    return channel.weight
+
+
+@inline
+def nearest_offset(s: State, axis: int, offset: int) -> int:
+    side = s.geometry.n[axis]
+    if s.geometry.periodic[axis] and 2 * abs(offset) > side:
+        return offset - side if offset > 0 else offset + side
+    return offset
