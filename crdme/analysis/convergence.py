@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,13 +14,14 @@ from crdme.errors import ModelError, shown, unknown
 from crdme.model.base import listed
 from crdme.model.model import Model, scheme_of
 from crdme.model.scheme import Scheme
-from crdme.model.settings import arguments, spacing
+from crdme.model.settings import spacing
 from crdme.readers.access import PathLike
 from crdme.runs import results
 from crdme.runs.brownian import continuous_request
 from crdme.runs.ensemble import Request
+from crdme.runs.options import Options
 from crdme.runs.simulation import lattice_request
-from crdme.runs.study import Handling, conduct
+from crdme.runs.study import run_all
 from lattice.rates.kernels import Kernel, Kind
 from lattice.rates.rule import Walls
 from lattice.shapes.solids import Array
@@ -61,30 +63,25 @@ def converge(
     The result has `value` and its standard `error` over h, and `order`, `limit` and their errors,
     which are NaN unless the data supports them. The attributes `verdict` and `message` say why.
     """
-    scheme = scheme_of(model)
-    given = {"t_end": t_end, "times": times, "runs": runs, "seed": seed, "record": record}
-    run = arguments(scheme, method=method, dt=dt, workers=workers, **given)
+    options, scheme = Options.of(locals(), h=None), scheme_of(model)
+    run = options.run(scheme)
     run = run.updated(runs=run.runs or _DEFAULT_RUNS)
-    handling = Handling(run.workers, progress, executor, checkpoint, checkpoint_every, output)
     compare = [compare] if isinstance(compare, str) else list(compare)
     for name in compare:
         if name not in _COMPARISONS:
             raise ModelError("compare: " + unknown("name", name, _COMPARISONS))
-    study = _Study(scheme, observable_of(scheme, observable, run, (t_end, times) != (None, None)))
+    observed = observable_of(scheme, observable, run, (t_end, times) != (None, None))
+    study = _Study(scheme, observed, options)
     spacings = _spacings(scheme, h)
     if "bd" in compare:
-        study.sample("bd", continuous_request(scheme, study.observable.run, exact=run.dt is None))
-    for name, variant in {
-        "": scheme,
-        **({"rdme": _classic(scheme)} if "rdme" in compare else {}),
-    }.items():
+        study.sample("bd", continuous_request(scheme, observed.run, options, exact=run.dt is None))
+    variants = {"": scheme} | ({"rdme": _classic(scheme)} if "rdme" in compare else {})
+    for name, variant in variants.items():
         for number, widths in reversed(list(enumerate(spacings))):
             study.add((name, number), variant, widths, solve=method in (None, "auto"))
     sizes = np.array([widths.max() for widths in spacings])
     if study.requests:
-        return conduct(
-            list(study.requests.values()), handling, lambda parts: study.result(sizes, parts)
-        )
+        return run_all([*study.requests.values()], options, partial(study.result, sizes))
     result = study.result(sizes, [])
     if output is not None:
         results.write(result, output)
@@ -122,8 +119,8 @@ def _classic(scheme: Scheme) -> Scheme:
 
 
 class _Study:
-    def __init__(self, scheme: Scheme, observable: Observable) -> None:
-        self.scheme, self.observable = scheme, observable
+    def __init__(self, scheme: Scheme, observable: Observable, options: Options) -> None:
+        self.scheme, self.observable, self.options = scheme, observable, options
         self.requests: dict[Any, Request] = {}
         self.solved: dict[Any, float] = {}
 
@@ -142,7 +139,7 @@ class _Study:
                 return
         except Unsolvable:
             pass
-        self.sample(key, lattice_request(system, self.observable.run))
+        self.sample(key, lattice_request(system, self.observable.run, self.options))
 
     def result(self, h: Array, parts: list["xr.Dataset | None"]) -> "xr.Dataset":
         import xarray as xr

@@ -14,9 +14,11 @@ from crdme.model.model import scheme_of
 from crdme.model.settings import arguments
 from crdme.plots.interface import KINDS, check_output
 from crdme.readers.access import check_writable
+from crdme.runs.options import Options
 from crdme.runs.results import is_result
-from crdme.runs.study import Handling, conduct
-from crdme.runs.sweeping import METHODS, request_of
+from crdme.runs.simulation import request_of
+from crdme.runs.study import run_all
+from crdme.runs.sweeping import METHODS
 from crdme.sheet import plain
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -94,36 +96,19 @@ def run(
     checkpoint_every: o.Every = 60.0,
 ) -> None:
     """Simulate a model. Writes MODEL's name with .nc and .png in the current folder."""
+    flags, output = locals(), output or Path(f"{model.stem}.nc")
     with o.opened(model, settings) as loaded:
-        output = output or Path(f"{model.stem}.nc")
-        picture, scheme = _files(model, output, plot, checkpoint), scheme_of(loaded)
+        picture = _files(model, output, plot, checkpoint)
         if method not in (None, *METHODS):
             raise ModelError(unknown("method", method, METHODS))
-        given: dict[str, Any] = {
-            "t_end": t_end,
-            "times": o.items(times),
-            "runs": runs,
-            "seed": seed,
-            "dt": dt,
-        }
-        given["record"] = record == "all" or o.items(record)
         values = {name: o.items(text) for name, text in o.assignments("--sweep", sweep).items()}
-        with o.cluster(scheduler) as client:
-            handling = Handling(
-                arguments(scheme, workers=workers).workers,
-                True,
-                client,
-                checkpoint,
-                checkpoint_every,
-                output,
-            )
+        frames = record == "all" or o.items(record)
+        with o.options(flags, output, h=o.width(h), times=o.items(times), record=frames) as given:
             if values:
-                given |= {"h": o.width(h), "method": method, "record_mean": record_mean}
-                result = crdme.sweep(loaded, values, **given, **vars(handling))
+                result = crdme.sweep(loaded, values, **given)
             else:
-                result = conduct(
-                    [request_of(scheme, method, o.width(h), record_mean, given)], handling
-                )
+                options = Options.of(given)
+                result = run_all([request_of(scheme_of(loaded), options)], options)
     _report(summaries.of_run(result), json)
     _finish(result, output, picture)
 
@@ -180,25 +165,12 @@ def converge(
     checkpoint_every: o.Every = 60.0,
 ) -> None:
     """Follow one observable as h falls, and extrapolate it to h = 0."""
+    flags, output = locals(), output or Path(f"{model.stem}-convergence.nc")
     with o.opened(model, settings) as loaded:
-        output = output or Path(f"{model.stem}-convergence.nc")
         picture = _files(model, output, plot, checkpoint)
-        widths, others = (
-            o.items(",".join(h + context.args)),
-            o.items(",".join(compare)) if compare else (),
-        )
-        given: dict[str, Any] = {
-            "t_end": t_end,
-            "runs": runs,
-            "seed": seed,
-            "method": method,
-            "dt": dt,
-        }
-        with o.cluster(scheduler) as client:
-            handling = Handling(workers, True, client, checkpoint, checkpoint_every, output)
-            study = crdme.converge(
-                loaded, widths, observable, compare=others, **given, **vars(handling)
-            )
+        others = o.items(",".join(compare)) if compare else ()
+        with o.options(flags, output, h=o.items(",".join(h + context.args))) as given:
+            study = crdme.converge(loaded, observable=observable, compare=others, **given)
     _report(summaries.of_study(study), json)
     _finish(study, output, picture)
 

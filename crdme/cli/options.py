@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,7 +12,9 @@ from typer import Argument, Exit, Option
 from crdme.errors import ModelError, shown
 from crdme.files.loading import load
 from crdme.model.model import Model
+from crdme.model.options import Run
 from crdme.readers.access import extra
+from crdme.runs.options import Options
 from crdme.sheet import plain
 
 
@@ -82,14 +84,20 @@ def distinct(**paths: Path | None) -> None:
 
 
 @contextmanager
-def cluster(address: str | None) -> Iterator[Any]:
-    if address is None:
-        yield None
-        return
+def options(flags: dict[str, Any], output: Path, **read: Any) -> Iterator[dict[str, Any]]:
+    """A command's flags as the keywords of a simulation. `read` holds those that are lists."""
+    given = {
+        name: flags[name] for name in flags.keys() & {*Run.model_fields, *Options.__annotations__}
+    }
+    with (
+        _cluster(flags["scheduler"]) if flags["scheduler"] is not None else nullcontext() as client
+    ):
+        yield given | read | {"output": output, "progress": True, "executor": client}
+
+
+def _cluster(address: str) -> Any:
     distributed = extra("distributed", "cluster")
     try:
-        client = distributed.Client(address, timeout=10)
+        return distributed.Client(address, timeout=10)
     except (OSError, ValueError, RuntimeError) as error:
         raise ModelError(f"--scheduler: cannot reach {shown(address)}: {error}") from None
-    with client:
-        yield client

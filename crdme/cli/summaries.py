@@ -59,10 +59,8 @@ def of_run(result: "xr.Dataset") -> Summary:
     line += f", method {data['method']}" if "method" in data else ""
     line += f", h = {' × '.join(f'{h:.4g}' for h in data['h'])}{length}" if "h" in data else ""
     line += f", dt = {data['dt']:g}{time}" if "dt" in data else ""
-    sheet, title = (
-        Sheet().lines("Simulation", [line]),
-        "Molecules at the end (mean ± standard error)",
-    )
+    sheet = Sheet().lines("Simulation", [line])
+    title = "Molecules at the end (mean ± standard error)"
     if keys:
         headings = [
             f"{key} ({result[key].attrs.get('units')})".removesuffix(" (None)") for key in keys
@@ -86,24 +84,19 @@ def of_run(result: "xr.Dataset") -> Summary:
 
 
 def of_study(study: "xr.Dataset") -> Summary:
-    data = {
-        name: study.attrs[name]
-        for name in ("observable", "verdict", "message", "seed")
-        if name in study.attrs
-    }
+    names = "observable", "verdict", "message", "seed"
+    data = {name: study.attrs[name] for name in names if name in study.attrs}
     data |= {str(name): study[name].to_numpy() for name in ["h", *study.data_vars]}
+
+    def cell(prefix: str, *index: int) -> str:
+        pair = [data[prefix + name][index] for name in ("value", "error") if prefix + name in data]
+        return _estimate(*pair) if pair else ""
+
     rows = [["h", "value", "method", "classic RDME"]]
     for n, h in enumerate(data["h"]):
-        classic = (
-            _estimate(data["rdme_value"][n], data["rdme_error"][n]) if "rdme_value" in data else ""
-        )
-        rows.append(
-            [f"{h:.6g}", _estimate(data["value"][n], data["error"][n]), data["method"][n], classic]
-        )
+        rows.append([f"{h:.6g}", cell("", n), data["method"][n], cell("rdme_", n)])
     if "bd_value" in data:
-        rows.append(
-            ["none", _estimate(data["bd_value"], data["bd_error"]), study.attrs["bd_method"], ""]
-        )
+        rows.append(["none", cell("bd_"), study.attrs["bd_method"], ""])
     unit = study["value"].attrs.get("units")
     sheet = Sheet().table(f"The {data['observable']}" + f", in {unit}" * bool(unit), rows)
     return data, sheet.lines("Verdict", [data["message"]])
@@ -111,17 +104,8 @@ def of_study(study: "xr.Dataset") -> Summary:
 
 def of_audit(audit: Audit, t_end: float | None, runs: int) -> Summary:
     system = discretization_of(audit)
-    names = (
-        "balanced",
-        "reasons",
-        "violation",
-        "where",
-        "interior_violation",
-        "kd",
-        "conserved",
-        "cycles",
-    )
-    data = {name: getattr(audit, name) for name in names}
+    names = "balanced", "reasons", "violation", "where", "interior_violation", "kd", "conserved"
+    data = {name: getattr(audit, name) for name in (*names, "cycles")}
     heading, *rows = constants_table(system.scheme)
     data |= {"h": system.h, "shape": system.grid.shape, "volume": system.mesh.volume()}
     data |= {"initial": dict(zip(system.scheme.species, system.scheme.initial))}

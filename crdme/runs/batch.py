@@ -1,4 +1,4 @@
-"""One turn of work on some runs. This is all that a worker, local or remote, ever does."""
+"""A batch: a moment's work on some runs. This is all that a worker, local or remote, ever does."""
 
 import time
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ssa.engine import Arrays, Engine, Explosion
 
-_FRAME_BYTES = 30_000_000  # a turn ends once it holds this much
+_FRAME_BYTES = 30_000_000  # a batch ends once it holds this much
 
 
 @dataclass(frozen=True)
@@ -24,28 +24,28 @@ class Job:
 
 
 @dataclass
-class Turn:
-    """`waiting[0]` is in mid-flight if there is a `flight`: its engine, or its saved state."""
+class Batch:
+    """`waiting[0]` is paused if there is a `state`: its engine, or that engine's arrays."""
 
     waiting: list[int]
-    flight: Any = None
+    state: Any = None
     finished: dict[int, Arrays] = field(default_factory=dict)
     frames: list[tuple[int, int, Arrays]] = field(default_factory=list)  # run, frame, contents
     exploded: Arrays | None = None  # the tally of waiting[0]
-    progress: float = 0.0  # of the run in mid-flight
+    progress: float = 0.0  # of the paused run
     seconds: float = 0.0
 
 
-def work(job: Job, runs: list[int], flight: Any, seconds: float, remote: bool) -> Turn:
+def work(job: Job, runs: list[int], state: Any, seconds: float, remote: bool) -> Batch:
     """Advance the runs in order, for about `seconds`."""
-    begun, turn, held = time.perf_counter(), Turn(runs), 0
-    engine = job.engine() if flight is None or isinstance(flight, dict) else flight
-    if isinstance(flight, dict) and not engine.restore(flight):
-        flight = None
+    begun, batch, held = time.perf_counter(), Batch(runs), 0
+    engine = job.engine() if state is None or isinstance(state, dict) else state
+    if isinstance(state, dict) and not engine.restore(state):
+        state = None
     stops = len(job.recorded)
     marks = [*(np.flatnonzero(job.recorded) + 1).tolist(), stops + 1]
     for position, run in enumerate(runs):
-        if position or flight is None:
+        if position or state is None:
             engine.start(job.seed, run)
         frame = int(np.searchsorted(marks, engine.passed, "right")) if len(marks) > 1 else 0
         spent = done = False
@@ -53,23 +53,23 @@ def work(job: Job, runs: list[int], flight: Any, seconds: float, remote: bool) -
             try:
                 arrived = engine.advance(min(marks[frame], stops))
             except Explosion:
-                turn.waiting, turn.exploded = runs[position:], engine.tally()
-                return turn
+                batch.waiting, batch.exploded = runs[position:], engine.tally()
+                return batch
             done = arrived and marks[frame] >= stops
             if arrived and marks[frame] <= stops:
                 contents = _compact(engine.frame(), job.voxels)
-                turn.frames.append((run, frame, contents))
+                batch.frames.append((run, frame, contents))
                 frame, held = frame + 1, held + sum(a.nbytes + 200 for a in contents.values())
-            turn.seconds = time.perf_counter() - begun
-            spent = turn.seconds > seconds or held > _FRAME_BYTES
+            batch.seconds = time.perf_counter() - begun
+            spent = batch.seconds > seconds or held > _FRAME_BYTES
         if done:
-            turn.finished[run] = engine.tally()
+            batch.finished[run] = engine.tally()
         else:
-            turn.flight, turn.progress = engine.save() if remote else engine, engine.passed / stops
+            batch.state, batch.progress = engine.save() if remote else engine, engine.passed / stops
         if spent:
             break
-    turn.waiting = runs[len(turn.finished) :]
-    return turn
+    batch.waiting = runs[len(batch.finished) :]
+    return batch
 
 
 def _compact(frame: Arrays, voxels: int) -> Arrays:

@@ -9,10 +9,11 @@ from crdme.errors import ModelError, unknown
 from crdme.model.model import Model, scheme_of
 from crdme.model.options import Run
 from crdme.model.scheme import Scheme
-from crdme.model.settings import Schedule, arguments
+from crdme.model.settings import Schedule
 from crdme.readers.access import PathLike
 from crdme.runs.ensemble import Request
-from crdme.runs.study import Handling, conduct
+from crdme.runs.options import Options
+from crdme.runs.study import run_all
 from lattice.rates.kernels import Kind
 
 if TYPE_CHECKING:
@@ -47,15 +48,13 @@ def simulate(
         boxes with volume kernels.
     record: times at which to keep every molecule's position, or True for all of `times`.
     """
-    scheme = scheme_of(model)
+    options, scheme = Options.of(locals(), method=None), scheme_of(model)
     if method not in ("stepped", "exact"):
         raise ModelError(unknown("method", method, ("stepped", "exact")))
     if method == "exact" and dt is not None:
         raise ModelError('dt: the method "exact" has no time step')
-    given = {"t_end": t_end, "times": times, "runs": runs, "seed": seed, "record": record}
-    run = arguments(scheme, dt=dt, workers=workers, **given)
-    handling = Handling(run.workers, progress, executor, checkpoint, checkpoint_every, output)
-    return conduct([continuous_request(scheme, run, method == "exact")], handling)
+    request = continuous_request(scheme, options.run(scheme), options, method == "exact")
+    return run_all([request], options)
 
 
 def obstacle(scheme: Scheme) -> str | None:
@@ -69,7 +68,7 @@ def obstacle(scheme: Scheme) -> str | None:
     return None
 
 
-def continuous_request(scheme: Scheme, run: Run, exact: bool) -> Request:
+def continuous_request(scheme: Scheme, run: Run, options: Options, exact: bool) -> Request:
     from crdme.bd.engine import Walkers
     from crdme.bd.tables import Tables
 
@@ -92,7 +91,7 @@ def continuous_request(scheme: Scheme, run: Run, exact: bool) -> Request:
         _warn_if_coarse(scheme, run.dt)
     tables = Tables(scheme, attributes.get("dt", 0.0))
     attributes["volume"] = tables.mesh.volume()
-    return Request(scheme, schedule, partial(Walkers, tables), attributes, run.runs or 1, run.seed)
+    return Request(scheme, run, options, schedule, partial(Walkers, tables), attributes)
 
 
 def _warn_if_coarse(scheme: Scheme, dt: float) -> None:

@@ -11,7 +11,7 @@ import sqlite3
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -68,11 +68,16 @@ def opened(path: PathLike | None) -> Iterator[sqlite3.Connection]:
         connection.close()
 
 
-class Store:
-    """One ensemble's part of the file. Each set of arrays has a kind, a run and a frame."""
+class Store(NamedTuple):
+    """One ensemble's part of the file. Each set of arrays has a kind, a run and a frame.
 
-    def __init__(self, connection: sqlite3.Connection, part: int) -> None:
-        self.connection, self.part = connection, part
+    The kinds: "tallies" of finished runs, the "flight" state of an unfinished one, a "frame", and
+    the "total" of a frame over runs.
+    """
+
+    connection: sqlite3.Connection
+    part: int
+    path: PathLike | None  # None for a temporary file, which holds frames alone
 
     def settings(self) -> dict[str, Any] | None:
         query = "SELECT json FROM settings WHERE part = ?"

@@ -1,4 +1,4 @@
-"""A ledger as an xarray Dataset."""
+"""An ensemble as an xarray Dataset."""
 
 import json
 import platform
@@ -12,13 +12,13 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from crdme.model.scheme import Scheme
-from crdme.runs.ensemble import Ledger
+from crdme.runs.ensemble import Ensemble
 from crdme.runs.fields import AXES, WHOLE_DOMAIN
 from crdme.runs.results import FORMAT_VERSION
 from crdme.version import __version__
 from lattice.mesh.mesh import Mesh
 
-# xarray would turn a variable with one of these units into time spans.
+# xarray would batch a variable with one of these units into time spans.
 _DECODED = {"days", "hours", "minutes", "seconds", "milliseconds", "microseconds", "nanoseconds"}
 
 
@@ -50,26 +50,22 @@ def voxel_coordinates(scheme: Scheme, mesh: Mesh) -> dict[str, Any]:
     }
 
 
-def dataset_of(ledger: Ledger, runs: NDArray[np.int64]) -> xr.Dataset:
+def dataset_of(ensemble: Ensemble, runs: NDArray[np.int64]) -> xr.Dataset:
     """All but the recorded frames."""
-    request, scheme = ledger.request, ledger.request.scheme
+    request, scheme = ensemble.request, ensemble.request.scheme
     chosen = slice(None) if len(runs) == request.runs else runs
-    tallies = {name: values[chosen] for name, values in ledger.tallies.items()}
+    tallies = {name: values[chosen] for name, values in ensemble.tallies.items()}
     fired = np.zeros((len(runs), len(scheme.source.reactions), 2), np.int64)
     for number, step in enumerate(scheme.steps):
         fired[:, step.reaction, int(step.reverse)] = tallies["fired"][:, number]
-    variables: dict[str, Any] = {
-        "fired": (("run", "reaction", "direction"), fired),
-        "first_reaction": ("run", tallies["first_reaction"], units(scheme, 0, 1)),
-        "hops": ("run", tallies["hops"]),
-    }
-    for name in sorted(tallies.keys() & {"counts", "absorbed"}):
+    variables: dict[str, Any] = {}
+    for name in filter(tallies.__contains__, ("counts", "absorbed")):
         values = tallies[name]
-        values = values if ledger.exploded is None else np.where(values < 0, np.nan, values)
-        variables = {
-            name: (("run", "time", "species"), values, {"units": "molecules"}),
-            **variables,
-        }
+        values = values if ensemble.exploded is None else np.where(values < 0, np.nan, values)
+        variables[name] = ("run", "time", "species"), values, {"units": "molecules"}
+    variables["fired"] = ("run", "reaction", "direction"), fired
+    variables["first_reaction"] = "run", tallies["first_reaction"], units(scheme, 0, 1)
+    variables["hops"] = "run", tallies["hops"]
     coordinates: dict[str, Any] = {
         "run": runs,
         "time": ("time", request.schedule.times, units(scheme, 0, 1)),
@@ -87,7 +83,7 @@ def dataset_of(ledger: Ledger, runs: NDArray[np.int64]) -> xr.Dataset:
             coordinates["region"] = [WHOLE_DOMAIN, *scheme.used_regions]
             fractions = [mesh.fractions(n).astype(np.float32) for n in range(len(mesh.spaces))]
             variables["open_fraction"] = ("region", *AXES[: scheme.dim]), np.array(fractions)
-    attributes = provenance(scheme) | request.attributes | {"seed": ledger.seed}
+    attributes = provenance(scheme) | request.attributes | {"seed": ensemble.seed}
     if scheme.scope.style != "bare":
         attributes |= {"length_unit": scheme.scope.length, "time_unit": scheme.scope.time}
     return xr.Dataset(variables, coordinates, attributes | {"runs_requested": request.runs})

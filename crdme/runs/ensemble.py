@@ -1,4 +1,4 @@
-"""One ensemble's account: which runs wait, which are in mid-flight, and what has been found."""
+"""One ensemble: which runs wait, which are paused, and what has been found."""
 
 import json
 import secrets
@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 
 from crdme.errors import ModelError
+from crdme.model.options import Run
 from crdme.model.scheme import Scheme
 from crdme.model.settings import Schedule
-from crdme.runs.batch import Job, Turn
+from crdme.runs.batch import Batch, Job
 from crdme.runs.checkpoint import Store
+from crdme.runs.options import Options
 from lattice.mesh.mesh import Mesh
 from ssa.engine import Arrays, Engine
 
@@ -26,27 +28,30 @@ class Request:
     """An ensemble to run. `engine` takes the stops, which of them are recorded, and `halts`."""
 
     scheme: Scheme
+    run: Run
+    options: Options
     schedule: Schedule
     engine: Callable[..., Engine]
     attributes: dict[str, Any]  # the method, and its h or dt
-    runs: int
-    seed: int | None
     mesh: Mesh | None = None  # on the lattice
-    record_mean: bool = False
     halts: bool = False
     stream: int = 0  # ensembles with one seed and different streams are independent
+
+    @property
+    def runs(self) -> int:
+        return self.run.runs or 1
 
 
 def new_seed() -> int:
     return secrets.randbits(53)  # survives JSON readers that hold numbers as doubles
 
 
-class Ledger:
-    def __init__(self, request: Request, store: Store, lasting: bool, spare_seed: int) -> None:
-        self.request, self.store, self.lasting = request, store, lasting
-        schedule, seed = request.schedule, request.seed
+class Ensemble:
+    def __init__(self, request: Request, store: Store, spare_seed: int) -> None:
+        self.request, self.store, self.checkpointed = request, store, store.path is not None
+        schedule, seed = request.schedule, request.run.seed
         self.seed = (store.settings() or {}).get("seed", spare_seed) if seed is None else seed
-        if lasting:
+        if self.checkpointed:
             store.claim(self._settings())
         engine = partial(request.engine, schedule.stops, schedule.recorded, request.halts)
         voxels = request.mesh.grid.voxels if request.mesh else 0
@@ -61,16 +66,16 @@ class Ledger:
         for first in store.runs("tallies"):
             saved = store.get("tallies", first)
             runs = saved.pop("run")
-            if request.record_mean and runs.max() >= request.runs:
+            if request.options.record_mean and runs.max() >= request.runs:
                 raise ModelError(
                     f"runs: the checkpoint's mean already includes run {runs.max()}; ask for more"
                 )
             wanted = runs < request.runs
             self._enter(runs[wanted], {name: values[wanted] for name, values in saved.items()})
             self.done[runs[wanted]] = True
-        flying = [run for run in store.runs("flight") if run < request.runs]
-        self.flights: deque[tuple[int, Any]] = deque((run, None) for run in flying)
-        self.waiting = deque(np.setdiff1d(np.flatnonzero(~self.done), flying).tolist())
+        begun = [run for run in store.runs("flight") if run < request.runs]
+        self.paused: deque[tuple[int, Any]] = deque((run, None) for run in begun)
+        self.waiting = deque(np.setdiff1d(np.flatnonzero(~self.done), begun).tolist())
 
     def _settings(self) -> dict[str, Any]:
         request = self.request
@@ -80,45 +85,45 @@ class Ledger:
             "seed": self.seed,
             "times": request.schedule.times.tolist(),
             "record": request.schedule.record.tolist(),
-            "record_mean": request.record_mean,
+            "record_mean": request.options.record_mean,
             "stops at the first reaction": request.halts,
         }
 
     def take(self, seconds: float, workers: int) -> tuple[list[int], Any]:
-        """Runs for one turn, and the state of the first if it has begun."""
-        if self.flights:
-            run, flight = self.flights.popleft()
-            return [run], flight or self.store.get("flight", run)
+        """Runs for one batch, and the state of the first if it has begun."""
+        if self.paused:
+            run, state = self.paused.popleft()
+            return [run], state or self.store.get("flight", run)
         size = max(int(min(seconds / self.seconds_per_run, len(self.waiting) / (2 * workers))), 1)
         return [self.waiting.popleft() for _ in range(size)], None
 
-    def receive(self, turn: Turn, resumed: bool, save_flight: bool) -> None:
-        for run, frame, contents in turn.frames:
+    def receive(self, batch: Batch, resumed: bool, checkpoint: bool) -> None:
+        for run, frame, contents in batch.frames:
             self.store.put("frame", run, frame, contents)
-        if turn.finished:
-            self._enter_runs(turn.finished)
-            self.done[list(turn.finished)] = True
-            self._unsaved += turn.finished
-            self.progress.pop(next(iter(turn.finished)), None)
+        if batch.finished:
+            self._enter_runs(batch.finished)
+            self.done[list(batch.finished)] = True
+            self._unsaved += batch.finished
+            self.progress.pop(next(iter(batch.finished)), None)
             if not resumed:
-                self.seconds_per_run = max(turn.seconds, 1e-6) / len(turn.finished)
-        begun = turn.flight is not None or turn.exploded is not None
-        self.waiting.extendleft(reversed(turn.waiting[begun:]))
-        if turn.exploded is not None and self.exploded is None:
-            self.exploded = turn.waiting[0]
-            self._enter_runs({self.exploded: turn.exploded})
-        if turn.flight is not None:
-            run, flight = turn.waiting[0], turn.flight
-            self.flights.append((run, flight))
-            self.progress[run] = turn.progress
-            if save_flight:
-                self.save_flight(run, flight)
-        if self.request.record_mean and len(self._unsaved) >= _FOLD:
+                self.seconds_per_run = max(batch.seconds, 1e-6) / len(batch.finished)
+        begun = batch.state is not None or batch.exploded is not None
+        self.waiting.extendleft(reversed(batch.waiting[begun:]))
+        if batch.exploded is not None and self.exploded is None:
+            self.exploded = batch.waiting[0]
+            self._enter_runs({self.exploded: batch.exploded})
+        if batch.state is not None:
+            run, state = batch.waiting[0], batch.state
+            self.paused.append((run, state))
+            self.progress[run] = batch.progress
+            if checkpoint:
+                self.save_state(run, state)
+        if self.request.options.record_mean and len(self._unsaved) >= _FOLD:
             self.save()
 
-    def save_flight(self, run: int, flight: Any) -> None:
-        if flight is not None:
-            self.store.put("flight", run, 0, flight if isinstance(flight, dict) else flight.save())
+    def save_state(self, run: int, state: Any) -> None:
+        if state is not None:
+            self.store.put("flight", run, 0, state if isinstance(state, dict) else state.save())
 
     def _enter_runs(self, tallies: dict[int, Arrays]) -> None:
         names = [*next(iter(tallies.values()))]
@@ -138,11 +143,11 @@ class Ledger:
     def save(self) -> None:
         """Store the runs finished since the last call. The caller commits."""
         runs, self._unsaved = self._unsaved, []
-        if runs and self.lasting:
+        if runs and self.checkpointed:
             saved = {name: values[runs] for name, values in self.tallies.items()}
             self.store.put("tallies", runs[0], 0, saved | {"run": np.array(runs)})
             self.store.drop("flight", runs)
-        if runs and self.request.record_mean:
+        if runs and self.request.options.record_mean:
             for frame in range(len(self.request.schedule.record)):
                 total = self.store.get("total", 0, frame)
                 for start in range(0, len(runs), _FOLD):

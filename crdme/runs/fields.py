@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from crdme.errors import ModelError
-from crdme.runs.ensemble import Ledger, Request
+from crdme.runs.ensemble import Ensemble, Request
 from ssa.engine import Arrays
 
 AXES = ("x", "y", "z")
@@ -59,12 +60,9 @@ class Field:
 def recorded_size(request: Request) -> int:
     """The numbers that a request records, as far as is known before it runs; within the limits."""
     scheme, frames = request.scheme, len(request.schedule.record)
-    frame = (
-        len(scheme.species) * request.mesh.grid.voxels
-        if request.mesh
-        else 4 * int(scheme.initial.sum())
-    )
-    size = frame * frames * (1 if request.record_mean else request.runs)
+    mesh = request.mesh
+    frame = len(scheme.species) * mesh.grid.voxels if mesh else 4 * int(scheme.initial.sum())
+    size = frame * frames * (1 if request.options.record_mean else request.runs)
     if frames and frame > MAX_FRAME:
         raise ModelError(
             f"record: one frame has {frame:,} numbers; the limit is {MAX_FRAME:,}. Use a larger h"
@@ -77,8 +75,8 @@ def recorded_size(request: Request) -> int:
     return size
 
 
-def fields_of(ledger: Ledger, runs: NDArray[np.int64]) -> list[Field]:
-    request, store = ledger.request, ledger.store
+def fields_of(ensemble: Ensemble, runs: NDArray[np.int64]) -> list[Field]:
+    request, store = ensemble.request, ensemble.store
     scheme, frames = request.scheme, len(request.schedule.record)
     if not frames:
         return []
@@ -87,7 +85,7 @@ def fields_of(ledger: Ledger, runs: NDArray[np.int64]) -> list[Field]:
         return store.get("frame", int(runs[run]), frame)
 
     if request.mesh is None:
-        return _particles(ledger, runs, read)
+        return _particles(ensemble, runs, read)
     dims = "record_time", "species", *AXES[: scheme.dim]
     shape = frames, len(scheme.species), *request.mesh.grid.shape
 
@@ -99,43 +97,34 @@ def fields_of(ledger: Ledger, runs: NDArray[np.int64]) -> list[Field]:
 
     def mean(out: NDArray, run: int, frame: int) -> None:
         if stored := store.get("total", 0, frame):
-            out.flat[stored["places"]] = stored["counts"] / ledger.done.sum()
+            out.flat[stored["places"]] = stored["counts"] / ensemble.done.sum()
         elif stored := read(0, frame):  # the only run exploded
             out.flat[stored["places"]] = stored["counts"]
         else:
             out[:] = np.nan
 
-    if request.record_mean:
+    if request.options.record_mean:
         return [Field("voxel_mean", dims, shape, float, mean, {"long_name": "mean molecules"})]
-    attributes = {"long_name": "molecules"}
-    return [
-        Field("voxel_counts", ("run", *dims), (len(runs), *shape), np.int32, counts, attributes)
-    ]
+    dims, shape = ("run", *dims), (len(runs), *shape)
+    return [Field("voxel_counts", dims, shape, np.int32, counts, {"long_name": "molecules"})]
 
 
-def _particles(ledger: Ledger, runs: NDArray, read: Callable[[int, int], Arrays]) -> list[Field]:
-    scheme, frames = ledger.request.scheme, len(ledger.request.schedule.record)
+def _particles(
+    ensemble: Ensemble, runs: NDArray, read: Callable[[int, int], Arrays]
+) -> list[Field]:
+    scheme, frames = ensemble.request.scheme, len(ensemble.request.schedule.record)
     most = max(len(read(r, f).get("species", ())) for r in range(len(runs)) for f in range(frames))
     dims, shape = ("run", "record_time", "molecule"), (len(runs), frames, max(most, 1))
 
-    def padded(name: str, blank: float) -> Callable[[NDArray, int, int], None]:
-        def fill(out: NDArray, run: int, frame: int) -> None:
-            out[:] = blank
-            if stored := read(run, frame):
-                out[: len(stored[name])] = stored[name]
-
-        return fill
+    def padded(name: str, blank: float, out: NDArray, run: int, frame: int) -> None:
+        out[:] = blank
+        if stored := read(run, frame):
+            out[: len(stored[name])] = stored[name]
 
     units = {"units": unit} if (unit := scheme.scope.unit(1, 0)) else {}
+    places, kinds = partial(padded, "position", np.nan), partial(padded, "species", -1)
     meaning = {"long_name": "index into species; -1 where there is no molecule"}
     return [
-        Field(
-            "positions",
-            (*dims, "axis"),
-            (*shape, scheme.dim),
-            float,
-            padded("position", np.nan),
-            units,
-        ),
-        Field("molecule_species", dims, shape, np.int32, padded("species", -1), meaning),
+        Field("positions", (*dims, "axis"), (*shape, scheme.dim), float, places, units),
+        Field("molecule_species", dims, shape, np.int32, kinds, meaning),
     ]

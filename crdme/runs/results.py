@@ -41,14 +41,8 @@ def write(result: "xr.Dataset", path: PathLike, fields: Sequence["Field"] = ()) 
                         file.dimensions[name] = size
                     side = {"molecule": 2**16, "species": 1}.get(name, _CHUNK_SIDE)
                     chunks.append(1 if axis < field.leading else min(size, side))
-                variable = file.create_variable(
-                    field.name,
-                    field.dims,
-                    field.dtype,
-                    chunks=tuple(chunks),
-                    compression="gzip",
-                    compression_opts=1,
-                )
+                layout = {"chunks": tuple(chunks), "compression": "gzip", "compression_opts": 1}
+                variable = file.create_variable(field.name, field.dims, field.dtype, **layout)
                 variable.attrs.update(field.attributes)
                 for index, block in field.blocks():
                     variable[index] = block
@@ -87,11 +81,8 @@ def as_result(source: Any) -> "xr.Dataset":
         owners = _OWNERS[dim] & source.data_vars.keys()
         spread = {name: source[name].reset_coords(drop=True).expand_dims(dim) for name in owners}
         value = source[dim]
-        source = (
-            source.drop_vars(dim)
-            .assign(spread)
-            .assign_coords({dim: (dim, [value.item()], value.attrs)})
-        )
+        source = source.drop_vars(dim).assign(spread)
+        source = source.assign_coords({dim: (dim, [value.item()], value.attrs)})
     return source
 
 

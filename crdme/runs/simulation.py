@@ -10,10 +10,13 @@ from crdme.discrete.forecast import forecast
 from crdme.errors import ModelError, refusals, unknown
 from crdme.model.model import Model, scheme_of
 from crdme.model.options import Run
-from crdme.model.settings import Schedule, arguments, spacing
+from crdme.model.scheme import Scheme
+from crdme.model.settings import Schedule, spacing
 from crdme.readers.access import PathLike
+from crdme.runs.brownian import continuous_request
 from crdme.runs.ensemble import Request
-from crdme.runs.study import Handling, conduct
+from crdme.runs.options import Options
+from crdme.runs.study import run_all
 from ssa.samplers.sampler import SAMPLERS, Program, Sampler
 
 if TYPE_CHECKING:
@@ -50,20 +53,30 @@ def simulate(
     checkpoint: a file to save progress to, every `checkpoint_every` seconds, and to resume from.
     output: a netCDF file to write the result to.
     """
-    scheme = scheme_of(model)
+    options = Options.of(locals())
     if method in ("bd", "bd-exact"):
         raise ModelError("method: for Brownian dynamics, call crdme.bd.simulate")
-    given = {"t_end": t_end, "times": times, "runs": runs, "seed": seed, "record": record}
-    run = arguments(scheme, method=method, workers=workers, **given)
-    handling = Handling(run.workers, progress, executor, checkpoint, checkpoint_every, output)
-    system = Discretization(scheme, spacing(scheme, h))
-    return conduct([lattice_request(system, run, record_mean)], handling)
+    return run_all([request_of(scheme_of(model), options)], options)
 
 
-def lattice_request(system: Discretization, run: Run, record_mean: bool = False) -> Request:
-    scheme = system.scheme
-    schedule = Schedule.of(scheme, run)
-    if record_mean and not len(schedule.record):
+def request_of(scheme: Scheme, options: Options) -> Request:
+    """For a lattice sampler, or for "bd" or "bd-exact"."""
+    given, run = options.given, options.run(scheme)
+    if "dt" in given and given.get("method") != "bd":
+        raise ModelError('dt: is for the method "bd" alone')
+    if given.get("method") not in ("bd", "bd-exact"):
+        return lattice_request(
+            Discretization(scheme, spacing(scheme, given.get("h"))), run, options
+        )
+    if "h" in given or options.record_mean:
+        key = "record_mean" if options.record_mean else "h"
+        raise ModelError(f"{key}: Brownian dynamics has no mesh")
+    return continuous_request(scheme, run, options, exact=run.method == "bd-exact")
+
+
+def lattice_request(system: Discretization, run: Run, options: Options) -> Request:
+    schedule = Schedule.of(system.scheme, run)
+    if options.record_mean and not len(schedule.record):
         raise ModelError("record_mean: needs record, the times to record at")
     method: str = run.method or "auto"
     if method not in ("auto", *SAMPLERS):
@@ -73,7 +86,4 @@ def lattice_request(system: Discretization, run: Run, record_mean: bool = False)
     with refusals():
         engine = partial(Sampler, Program(system.network, method))
     attributes = {"method": method, "h": np.array(system.h), "volume": system.mesh.volume()}
-    runs = run.runs or 1
-    return Request(
-        scheme, schedule, engine, attributes, runs, run.seed, system.mesh, bool(record_mean)
-    )
+    return Request(system.scheme, run, options, schedule, engine, attributes, system.mesh)

@@ -7,19 +7,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from crdme.discrete.discretization import Discretization
 from crdme.errors import ModelError, shown, unknown
 from crdme.model.base import listed
 from crdme.model.model import Model, scheme_of
 from crdme.model.quantities import unit_in
 from crdme.model.scheme import Scheme
 from crdme.model.scope import as_written
-from crdme.model.settings import arguments, spacing
 from crdme.readers.access import PathLike
-from crdme.runs.brownian import continuous_request
 from crdme.runs.ensemble import Request
-from crdme.runs.simulation import lattice_request
-from crdme.runs.study import Handling, conduct
+from crdme.runs.options import Options
+from crdme.runs.simulation import request_of
+from crdme.runs.study import run_all
 from ssa.samplers.sampler import SAMPLERS
 
 if TYPE_CHECKING:
@@ -57,6 +55,7 @@ def sweep(
     The result has one more dimension for each. Every point has the same seed, so it equals a call
     of `simulate` on that model. `method` may also be "bd", with `dt`, or "bd-exact".
     """
+    options = Options.of(locals())
     if not isinstance(parameters, Mapping) or not parameters:
         raise ModelError(f"parameters: must map names to lists of values, not {shown(parameters)}")
     axes = {name: listed(values) for name, values in parameters.items()}
@@ -71,36 +70,11 @@ def sweep(
         )
     scheme = scheme_of(model)
     coordinates = {name: _coordinate(scheme, name, values) for name, values in axes.items()}
-    given = {"t_end": t_end, "times": times, "runs": runs, "seed": seed, "record": record, "dt": dt}
-    workers = arguments(scheme, workers=workers).workers
-    handling = Handling(workers, progress, executor, checkpoint, checkpoint_every, output)
-    requests = [
-        request_of(
-            scheme_of(model.with_parameters(**dict(zip(axes, point)))),
-            method,
-            h,
-            record_mean,
-            given,
-        )
-        for point in itertools.product(*axes.values())
-    ]
+    points = (dict(zip(axes, point)) for point in itertools.product(*axes.values()))
+    requests = [request_of(scheme_of(model.with_parameters(**p)), options) for p in points]
     for request in requests:
         _check_alike(requests[0], request)
-    return conduct(requests, handling, lambda parts: _merge(parts, coordinates, scheme))
-
-
-def request_of(
-    scheme: Scheme, method: str | None, h: Any, record_mean: bool, given: dict[str, Any]
-) -> Request:
-    """For a lattice sampler, or for "bd" or "bd-exact"."""
-    if given["dt"] is not None and method != "bd":
-        raise ModelError('dt: is for the method "bd" alone')
-    if method not in ("bd", "bd-exact"):
-        run = arguments(scheme, method=method, **given)
-        return lattice_request(Discretization(scheme, spacing(scheme, h)), run, record_mean)
-    if h is not None or record_mean:
-        raise ModelError(f"{'record_mean' if record_mean else 'h'}: Brownian dynamics has no mesh")
-    return continuous_request(scheme, arguments(scheme, **given), exact=method == "bd-exact")
+    return run_all(requests, options, lambda parts: _merge(parts, coordinates, scheme))
 
 
 def _coordinate(scheme: Scheme, name: str, values: list[Any]) -> tuple[str, list[float], dict]:
@@ -126,17 +100,11 @@ def _coordinate(scheme: Scheme, name: str, values: list[Any]) -> tuple[str, list
 
 
 def _check_alike(first: Request, other: Request) -> None:
-    schedules = [
-        (r.schedule.times.tolist(), r.schedule.record.tolist(), r.runs) for r in (first, other)
-    ]
-    if schedules[0] != schedules[1]:
+    one, two = first.schedule, other.schedule
+    alike = np.array_equal(one.times, two.times) and np.array_equal(one.record, two.record)
+    if not alike or first.runs != other.runs:
         raise ModelError("parameters: all the points of a sweep must have the same times and runs")
-    if (
-        len(first.schedule.record)
-        and first.mesh
-        and other.mesh
-        and first.mesh.grid != other.mesh.grid
-    ):
+    if len(one.record) and first.mesh and other.mesh and first.mesh.grid != other.mesh.grid:
         raise ModelError("record: needs the same mesh at all the points of a sweep")
 
 

@@ -1,0 +1,53 @@
+"""The options behind `simulate`, `bd.simulate`, `sweep`, `converge` and the commands."""
+
+import numbers
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from crdme.errors import ModelError, shown
+from crdme.model.options import Run
+from crdme.model.scheme import Scheme
+from crdme.model.settings import arguments
+from crdme.readers.access import PathLike, check_writable
+
+
+@dataclass(frozen=True)
+class Options:
+    """`given` holds, as the user wrote them, the arguments that a model's [run] may also give."""
+
+    given: dict[str, Any]
+    record_mean: bool = False
+    progress: bool = False
+    executor: Any = None
+    checkpoint: PathLike | None = None
+    checkpoint_every: float = 60.0
+    output: PathLike | None = None
+
+    @classmethod
+    def of(cls, named: dict[str, Any], **instead: Any) -> "Options":
+        """From a public function's `locals()`."""
+        named = named | instead
+        given = {name: named[name] for name in Run.model_fields if named.get(name) is not None}
+        return cls(given, **{name: named[name] for name in named.keys() & cls.__annotations__})
+
+    def run(self, scheme: Scheme) -> Run:
+        """The model's [run], overridden by what is given, in the model's units."""
+        return arguments(scheme, **self.given)
+
+    def __post_init__(self) -> None:
+        every = self.checkpoint_every
+        if not isinstance(every, numbers.Real) or not 0 <= every < np.inf:
+            raise ModelError(f"checkpoint_every: must be a number of seconds, not {shown(every)}")
+        paths = [path for path in (self.output, self.checkpoint) if path is not None]
+        for path in paths:
+            if not isinstance(path, str | os.PathLike):
+                raise ModelError(f"expected the path of a file, not {shown(path)}")
+            check_writable(path)
+        if len({os.path.realpath(path) for path in paths}) < len(paths):
+            raise ModelError("the output and the checkpoint must be different files")
+        pool = self.executor
+        if not (pool is None or hasattr(pool, "submit") or hasattr(pool, "get_executor")):
+            raise ModelError(f"executor: must be an Executor or a Dask client, not {shown(pool)}")
