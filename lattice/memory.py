@@ -1,0 +1,74 @@
+"""How much memory is really there, so that work too large for it is refused before it begins."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+
+from lattice.errors import Refusal
+
+_SMALL = 50e6  # bytes; a need this small is not worth the look
+_GROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+# By cgroup version: the folder, and the files of the limit and the use; the statistics of the
+# file cache, which counts as use but is given up on demand.
+_VERSIONS = (
+    ("", "memory.max", "memory.current", ""),
+    ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+)
+
+
+def available() -> float:
+    """The bytes that this process can still take: the least of the machine's free memory and
+    swap, and of what is left under `ulimit` and under a container's or a batch job's cgroups."""
+    import psutil
+
+    free = psutil.virtual_memory().available + psutil.swap_memory().free
+    return max(min(free, *_under_rlimits(), *_under_cgroups(), float("inf")), 0)
+
+
+def fits(need: float) -> bool:
+    """Whether `need` more bytes can be had."""
+    return need < _SMALL or need <= available()
+
+
+def require(need: float, what: str, mend: str = "Use a larger h") -> None:
+    """Refuse `what`, a noun phrase, if it needs more bytes than there are."""
+    if not fits(need):
+        raise Refusal(
+            f"{what} needs about {size(need)} of memory, and {size(available())} is free. {mend}"
+        )
+
+
+def size(count: float) -> str:
+    """Bytes, for a message."""
+    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.0f} MB"
+
+
+def _under_rlimits() -> Iterator[float]:
+    import psutil
+
+    if hasattr(psutil, "RLIMIT_AS"):  # other systems have no such limits, or do not enforce them
+        process = psutil.Process()
+        used = process.memory_info()
+        for kind, taken in (psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data):
+            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                yield limit - taken
+
+
+def _under_cgroups() -> Iterator[float]:
+    """A group is bound by its ancestors' limits too."""
+    for line in _MEMBERSHIP.read_text().splitlines() if _MEMBERSHIP.exists() else ():
+        _, controllers, path = line.split(":", 2)
+        group = Path(path.lstrip("/"))
+        for controller, limit, use, prefix in _VERSIONS:
+            for level in (group, *group.parents) if controller in controllers.split(",") else ():
+                folder = _GROUPS / controller / level
+                with contextlib.suppress(OSError, ValueError):  # no such level, or "max"
+                    left = int((folder / limit).read_text()) - int((folder / use).read_text())
+                    yield left + _file_cache(folder, prefix)
+
+
+def _file_cache(folder: Path, prefix: str) -> int:
+    with contextlib.suppress(OSError, ValueError):
+        table = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+        return sum(int(table.get(f"{prefix}{age}_file", 0)) for age in ("active", "inactive"))
+    return 0
