@@ -5,6 +5,7 @@ inlined cost more than a reaction. `by_reference(state)` is one pointer with the
 It is good until the function that made it returns.
 """
 
+import hashlib
 from typing import Any
 
 from numba.core import cgutils, types
@@ -15,7 +16,9 @@ from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, mod
 class _Reference(types.Type):
     def __init__(self, target: Any) -> None:
         self.dtype = target
-        super().__init__(f"&{target.instance_class.__module__}.{target.instance_class.__name__}")
+        # Functions are linked by name, so the name must tell apart states with other fields.
+        fields = hashlib.sha256(str(target).encode()).hexdigest()[:12]
+        super().__init__(f"&{target.instance_class.__name__}.{fields}")
 
     @property
     def key(self) -> Any:

@@ -5,59 +5,99 @@ reference counting that arrays in tuples would otherwise pay at every call. `fas
 idle clocks are infinite.
 """
 
-import hashlib
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache
-from pathlib import Path
-from typing import Any, TypeVar, cast
+from types import FunctionType
+from typing import Any, NoReturn, TypeVar, cast
 
 import numba
 from llvmlite import ir
-from numba.extending import intrinsic
+from numba.core import errors, types
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import intrinsic, lower_builtin
+
+from lattice.compile.cache import cached
+from lattice.errors import Refusal
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _FLAGS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
-@cache
-def _sources_digest(package: str) -> str:
-    """A digest of all the sources whose functions or constants this package may compile in."""
-    layers = {"lattice": "lattice", "ssa": "ssa", "crdme": "crdme/bd"}
-    root = Path(__file__).parents[2]
-    digest = hashlib.sha256()
-    for layer, folder in layers.items():
-        for path in sorted((root / folder).rglob("*.py")):
-            digest.update(path.read_bytes())
-        if layer == package:
-            break
-    return digest.hexdigest()
+@dataclass(frozen=True)
+class Feature:
+    """A global for `inner` functions to test. While one is compiled it is a constant: whether the
+    first argument, a state passed by reference, has this field and it is not None. The other
+    branch is never compiled, so a model pays nothing for what it does not use."""
+
+    field: str
+
+    def of(self, reference: Any) -> bool:
+        state = reference.dtype
+        return self.field in state.fields and state[state.fields.index(self.field)] != types.none
+
+
+def _no_interpreter(*arguments: Any) -> NoReturn:
+    raise Refusal("crdme's loops run only when compiled. Unset NUMBA_DISABLE_JIT")
 
 
 def entry(function: F) -> F:
     """Compile a function that Python calls, and cache it on disk."""
+    if numba.config.DISABLE_JIT:
+        return cast(F, _no_interpreter)
+    compiled = numba.njit(**_FLAGS)(function)
+    return cast(F, compiled if cached(compiled) else numba.njit(**_FLAGS)(function))
+
+
+@cache
+def _compiled(function: Any, arguments: tuple[Any, ...], forceinline: bool) -> Any:
+    scope = function.__globals__
+    used = {name: scope.get(name) for name in function.__code__.co_names}
+    known = {name: it.of(arguments[0]) for name, it in used.items() if isinstance(it, Feature)}
+    special = FunctionType(function.__code__, scope | known, closure=function.__closure__)
+    options = {"no_cpython_wrapper": True, "forceinline": forceinline, **_FLAGS}
     try:
-        compiled = numba.njit(cache=True, **_FLAGS)(function)
-    except RuntimeError:  # no folder to cache in
-        return cast(F, numba.njit(**_FLAGS)(function))
-    # numba stamps a cache with the function's own file alone, and so misses a changed callee.
-    store: Any = getattr(compiled, "_cache", None)
-    if index := getattr(store, "_cache_file", None):
-        vars(index)["_source_stamp"] = _sources_digest(function.__module__.partition(".")[0])
-    # Before a load numba imports its whole compiler and runtime, which this code does not use.
-    if load := getattr(store, "_load_overload", None):
-        store.load_overload = load
-    return cast(F, compiled)
+        from lattice.compile.linking import to_ir
+
+        if result := to_ir(special, arguments, options):
+            return result
+    except (ImportError, AttributeError):
+        pass
+    dispatcher = numba.njit(**options)(special)
+    dispatcher.compile(arguments)
+    return dispatcher.overloads[arguments]
+
+
+def _callable(function: F, forceinline: bool) -> F:
+    class Template(AbstractTemplate):
+        key = function
+
+        def generic(self, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+            if keywords or len(arguments) != function.__code__.co_argcount:
+                raise errors.TypingError(f"pass {function.__name__} all its arguments, by position")
+            return _compiled(
+                function, tuple(map(types.unliteral, arguments)), forceinline
+            ).signature
+
+    @lower_builtin(function, types.VarArg(types.Any))
+    def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        result = _compiled(function, tuple(signature.args), forceinline)
+        context.add_linking_libs([result.library])
+        return context.call_internal(builder, result.fndesc, result.signature, values)
+
+    infer_global(function, types.Function(Template))
+    return function
 
 
 def inner(function: F) -> F:
-    """Compile a function that only compiled code may call."""
-    return cast(F, numba.njit(no_cpython_wrapper=True, forceinline=False, **_FLAGS)(function))
+    """Mark a function that only compiled code may call."""
+    return _callable(function, forceinline=False)
 
 
 def inline(function: F) -> F:
     """Like `inner`, for the small functions of a hot loop."""
-    return cast(F, numba.njit(no_cpython_wrapper=True, forceinline=True, **_FLAGS)(function))
+    return _callable(function, forceinline=True)
 
 
 @intrinsic
