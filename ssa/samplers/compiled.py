@@ -1,7 +1,8 @@
 """The Python side of any Engine whose state is a named tuple of arrays for a compiled loop."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from bisect import bisect_left
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 from lattice.errors import MAX_MOLECULES, Refusal
 from ssa.engine import WORK, Arrays, Explosion
 from ssa.random.streams import stream
-from ssa.state.layout import CRAMPED, CROWDED, DONE
+from ssa.state.status import CROWDED, DONE, FULL
 
 
 def taken(stretches: NDArray, count: str) -> NDArray[np.int64]:
@@ -33,6 +34,7 @@ class CompiledEngine(ABC):
 
     own_fields: tuple[str, ...]  # those of the state that a run changes
     state: Any
+    _due: Sequence[int] = ()  # the stop of each change
     _begin: Callable[[Any], int]
     _advance: Callable[[Any, int, int], int]
 
@@ -40,7 +42,22 @@ class CompiledEngine(ABC):
     def _make_room(self) -> None:
         """Grow whichever arrays are nearly full."""
 
+    def _plan(self, times: Sequence[float]) -> None:
+        """Take the times of the changes, in order. Those up to the end are among the stops."""
+        stops = self.state.stops
+        self._due = np.searchsorted(stops, [t for t in times if t <= stops[-1]]).tolist()
+
+    def _tune(self, done: int) -> None:
+        """Take up the rates that hold after `done` changes, at a start or in a restored state."""
+        raise NotImplementedError
+
+    def _act(self, number: int) -> None:
+        """Carry out a change at the stop just passed, and correct that stop's counts."""
+        raise NotImplementedError
+
     def start(self, seed: int, run: int) -> None:
+        if self._due:
+            self._tune(0)
         self.state.rng[:] = stream(seed, run)
         self.state.counts.fill(-1)
         self.state.absorbed.fill(-1)
@@ -51,12 +68,19 @@ class CompiledEngine(ABC):
             )
 
     def advance(self, stops: int, work: int = WORK) -> bool:
-        status = self._advance(self.state, stops, work)
-        if status == CRAMPED:
+        due = self._due
+        number = bisect_left(due, self.passed) if due else 0
+        changes = number < len(due) and due[number] < stops
+        status = self._advance(self.state, due[number] + 1 if changes else stops, work)
+        if changes and status == DONE:
+            for change in range(number, bisect_left(due, self.passed)):
+                self._act(change)
+            return self.passed >= stops
+        if status == FULL:
             if self.state.runs["total"][0] > MAX_MOLECULES:
                 raise Explosion
             self._make_room()
-            self.state.runs["cramped"] = False
+            self.state.runs["full" if "full" in self.state.runs.dtype.names else "cramped"] = False
         return status == DONE
 
     @property
@@ -80,4 +104,6 @@ class CompiledEngine(ABC):
         if {n: a.dtype.names for n, a in state.items()} != {n: t.names for n, t in types.items()}:
             return False
         self.state = self.state._replace(**{n: state[n].astype(types[n]) for n in types})
+        if self._due:
+            self._tune(bisect_left(self._due, self.passed))
         return True

@@ -9,7 +9,8 @@ import math
 from lattice.compile.byref import by_reference
 from lattice.compile.jit import entry, inline, inner
 from ssa.random.streams import below, exponential
-from ssa.state.layout import CRAMPED, DONE, PAUSED, State
+from ssa.state.layout import State
+from ssa.state.status import RUNNING, status_of
 from ssa.steps.bounds import pass_stop, weigh
 from ssa.steps.dispatch import act
 
@@ -47,11 +48,7 @@ def advance(state: State, stops: int, work: int) -> int:
     s = by_reference(state)
     run = s.runs[0]
     limit = run.work + work
-    while run.passed < stops:
-        if run.cramped:
-            return CRAMPED
-        if run.work >= limit:
-            return PAUSED
+    while status_of(run, stops, limit) == RUNNING:
         if run.stale or run.work >= run.review:
             weigh(s)
             _rescale(s)
@@ -62,4 +59,4 @@ def advance(state: State, stops: int, work: int) -> int:
             row, run.time = s.rows[index], s.clocks[index].time
             _set_clock(s, index, run.time + exponential(s.rng) / row.weight)
             act(s, index, below(s.rng, row.picks))
-    return DONE
+    return status_of(run, stops, limit)

@@ -13,7 +13,8 @@ from lattice.compile.byref import by_reference
 from lattice.compile.jit import entry, inline, inner, never_inline
 from ssa.random.skellam import displacement
 from ssa.random.streams import below, bits, exponential, scaled, stirred
-from ssa.state.layout import CRAMPED, DONE, PAIR, PAUSED, SOURCE, State
+from ssa.state.layout import PAIR, SOURCE, State
+from ssa.state.status import RUNNING, status_of
 from ssa.steps.bounds import lay_out, miss, pass_stop, row_at, sought, weigh
 from ssa.steps.points import nearest_offset
 from ssa.steps.reactions import react_alone, react_pair
@@ -96,11 +97,7 @@ def advance(state: State, stops: int, work: int, table: Aliases) -> int:
     s = by_reference(state)
     run = s.runs[0]
     limit = run.work + work
-    while run.passed < stops:
-        if run.cramped:
-            return CRAMPED
-        if run.work >= limit:
-            return PAUSED
+    while status_of(run, stops, limit) == RUNNING:
         if run.stale:
             weigh(s)
             lay_out(s)
@@ -111,4 +108,4 @@ def advance(state: State, stops: int, work: int, table: Aliases) -> int:
             _event(s, table)
         else:
             _stop(s, table)
-    return DONE
+    return status_of(run, stops, limit)

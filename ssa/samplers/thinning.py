@@ -13,18 +13,16 @@ from lattice.compile.byref import by_reference
 from lattice.compile.jit import entry, inline, inner, never_inline
 from ssa.random.streams import gamma, peek, poisson, scaled, step, stirred
 from ssa.state.layout import (
-    CRAMPED,
-    DONE,
     INDEX_BITS,
     INDEX_MASK,
     LOOSE,
-    PAUSED,
     SHORTCUT_BITS,
     STEP,
     WAYS,
     State,
 )
 from ssa.state.molecules import refile, species_of
+from ssa.state.status import RUNNING, status_of
 from ssa.steps.bounds import lay_out, pass_stop, row_at, spare_misses, weigh
 from ssa.steps.dispatch import act
 
@@ -125,7 +123,7 @@ def _hops_in_cut_mesh(s: State, most: int) -> tuple[int, Any, int]:
 def _events(s: State, limit: int) -> None:
     """Work through the batch, until the weights must change or `limit` is reached."""
     run = s.runs[0]
-    while run.left > 0 and run.work < limit and not (run.stale or run.cramped):
+    while run.left > 0 and run.work < limit and not (run.stale or run.full):
         most = min(run.left, limit - run.work)
         done, drawn, rest = _hops_in_cut_mesh(s, most) if s.geometry.cut else _hops_in_box(s, most)
         run.left -= done
@@ -160,11 +158,7 @@ def advance(state: State, stops: int, work: int) -> int:
     s = by_reference(state)
     run = s.runs[0]
     limit = run.work + work
-    while run.passed < stops:
-        if run.cramped:
-            return CRAMPED
-        if run.work >= limit:
-            return PAUSED
+    while status_of(run, stops, limit) == RUNNING:
         if run.stale or run.work >= run.review:
             _drop_batch(s)
             weigh(s)
@@ -179,4 +173,4 @@ def advance(state: State, stops: int, work: int) -> int:
                 pass_stop(s)
             if run.passed < len(s.stops):
                 _start_batch(s)
-    return DONE
+    return status_of(run, stops, limit)

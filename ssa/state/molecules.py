@@ -70,9 +70,9 @@ def check_room(s: State) -> None:
     """Leave room for whatever the next event, or the next choice of search cells, may need."""
     run = s.runs[0]
     total = run.total + s.tables.margin
-    run.cramped |= run.filled + 4 * total + 8 * s.tables.margin > len(s.pool)
-    run.cramped |= BUCKETS_PER_MOLECULE * total + SPARE_BUCKETS + len(s.tallies) > len(s.buckets)
-    run.cramped |= run.total > MAX_MOLECULES
+    run.full |= run.filled + 4 * total + 8 * s.tables.margin > len(s.pool)
+    run.full |= BUCKETS_PER_MOLECULE * total + SPARE_BUCKETS + len(s.tallies) > len(s.buckets)
+    run.full |= run.total > MAX_MOLECULES
 
 
 @inner
@@ -185,7 +185,7 @@ def add(s: State, species: int, voxel: Voxel, piece: int) -> None:
     if s.tallies[species].buckets >= 0:
         file(s, m, species)
     run.stale |= kind.count > kind.cap
-    run.cramped |= kind.count + s.tables.margin > kind.room
+    run.full |= kind.count + s.tables.margin > kind.room
     check_room(s)
 
 
@@ -226,5 +226,5 @@ def change_level(s: State, m: int, change: int) -> int:
     _count(s, old, -1)
     _count(s, new, 1)
     run.stale |= new.count > new.cap
-    run.cramped |= new.count + s.tables.margin > new.room
+    run.full |= new.count + s.tables.margin > new.room
     return address

@@ -7,9 +7,10 @@ from lattice.compile.byref import by_reference
 from lattice.compile.jit import entry, inner
 from lattice.mesh.geometry import locate
 from ssa.random.streams import uniform
-from ssa.state.layout import CROWDED, DONE, State
+from ssa.state.layout import State
 from ssa.state.molecules import add, remove
 from ssa.state.search import population, review
+from ssa.state.status import CROWDED, DONE
 from ssa.steps.crowding import vacancy
 from ssa.steps.points import point_in_range
 
@@ -21,7 +22,7 @@ def _reset(s: State) -> None:
     run = s.runs[0]
     run.time = run.until = 0.0
     run.passed = run.total = run.hops = run.work = run.drawn = run.left = run.filled = 0
-    run.first_reaction, run.reacted, run.cramped = math.nan, False, False
+    run.first_reaction, run.reacted, run.full = math.nan, False, False
     run.cells[0] = run.cells[1] = run.cells[2] = 0
     for kind in s.kinds:
         kind.count = kind.cap = 0
