@@ -54,7 +54,7 @@ def scales(system: Meshed) -> list[float | Array]:
     """Per step, the factor s on its rate, over flat site voxels if it varies. Both directions of
     a reaction get the same one, which keeps K_d and detailed balance."""
     found: dict[int, float | Array] = {}
-    if any(_wanted(system, step) for step in system.scheme.steps):
+    if any(wanted(system.scheme, system.rates, step) for step in system.scheme.steps):
         with refusals():
             for pair in _pairs(system):
                 found |= pair.scales()
@@ -79,7 +79,7 @@ def mismatches(system: Meshed) -> list[str]:
         return []
     for constant in constants(system):
         step = scheme.steps[constant.step]
-        failed = _wanted(system, step) and not constant.matched
+        failed = wanted(system.scheme, system.rates, step) and not constant.matched
         if not (failed or abs(constant.error) > TOLERANCE):
             continue
         sentence = f"reactions[{step.reaction}] ({step.label}): "
@@ -107,13 +107,13 @@ def _matchable(scheme: Scheme, step: Step) -> bool:
     return _binds(step) and not mixed and step.kernel is not None and step.kernel.kind != Kind.LOCAL
 
 
-def _wanted(system: Meshed, step: Step) -> bool:
-    scheme = system.scheme
-    if system.rates == "averaged" or not _matchable(scheme, step):
+def wanted(scheme: Scheme, rates: str, step: Step) -> bool:
+    """Whether a step in the volume is to be matched."""
+    if rates == "averaged" or not _matchable(scheme, step):
         return False
     if scheme.source.reactions[step.reaction].unbinding_radius is not None:
         return False
-    return system.rates == "matched" or (step.by_k_on and scheme.dim == 3)
+    return rates == "matched" or (step.by_k_on and scheme.dim == 3)
 
 
 def _may_be_off(system: Meshed, step: Step) -> bool:
@@ -177,7 +177,7 @@ class _Pair:
     def __post_init__(self) -> None:
         scheme, grid = self.system.scheme, self.system.mesh.grid
         self.steps = [scheme.steps[number] for number in self.numbers]
-        self.wanted = [_wanted(self.system, step) for step in self.steps]
+        self.wanted = [wanted(scheme, self.system.rates, step) for step in self.steps]
         self.excluded = scheme.exclusions.get((self.species[0], self.species[1]), 0.0)
         self.sides = tuple(side if side[0] < 3 else None for side in zip(grid.shape, grid.periodic))
 
@@ -208,7 +208,7 @@ class _Pair:
     @cached_property
     def factors(self) -> Array:
         """s; NaN where it is wanted and there is none."""
-        unsolved = [np.full(1, np.nan if wanted else 1) for wanted in self.wanted]
+        unsolved = [np.full(1, np.nan if own else 1) for own in self.wanted]
         given = [self.settled.get(step.reaction, own) for step, own in zip(self.steps, unsolved)]
         free = np.array(
             [own and s.reaction not in self.settled for s, own in zip(self.steps, self.wanted)]

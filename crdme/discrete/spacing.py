@@ -1,0 +1,217 @@
+"""A voxel width for a model that gives none: half its shortest length, if that is affordable."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from crdme.discrete.matching import TOLERANCE, wanted
+from crdme.errors import refusals
+from crdme.model.description import amount
+from crdme.model.scheme import Scheme
+from crdme.model.steps import Step
+from lattice.rates.kernels import Kind
+from lattice.rates.matching import encounter
+from lattice.shapes.solids import Array
+
+_ACROSS = 16  # voxels along the longest side, at least
+_MOST_OPEN, _MOST_VOXELS = 300_000, 4_000_000
+_MOST_HOPS = 1e9  # in one run, which is under a minute
+_PROBES = 100_000  # points at which a shape is tested
+_NEGLIGIBLE = 0.005  # of a shape's volume, which may be thinner than its thinnest part
+
+Limit = tuple[float, str]  # a width, and what sets it
+
+
+@dataclass(frozen=True)
+class Choice:
+    h: float | Array
+    reason: str
+    ideal: float | None = None  # the width that the reason asks for, if that costs too much
+
+
+def choose(scheme: Scheme, rates: str = "auto", t_end: float | None = None) -> float | Array:
+    """One width, or one per axis. `t_end` defaults to that of the model's [run]."""
+    return _choice(scheme, rates, t_end).h
+
+
+def advice(scheme: Scheme, rates: str = "auto", t_end: float | None = None) -> str:
+    """What `choose` chose and why, and how to check it."""
+    choice = _choice(scheme, rates, t_end)
+    text = f"No h was given, so h = {amount(scheme, choice.h, 1, 0)}, "
+    if choice.ideal is None:
+        text += f"for {choice.reason}."
+    else:
+        ideal = amount(scheme, _rounded(choice.ideal), 1, 0)
+        text += f"to keep the cost down; {choice.reason} would need {ideal}."
+    return f"{text} Check it with: crdme converge MODEL --observable SPECIES --tolerance 0.02"
+
+
+@lru_cache(maxsize=2)
+def _choice(scheme: Scheme, rates: str, t_end: float | None) -> Choice:
+    size = scheme.high - scheme.low
+    if scheme.box and scheme.box.well_mixed:
+        return Choice(size, "a well-mixed box")
+    for start in scheme.starts:
+        if start.counts is not None:
+            return Choice(size / start.counts.shape, f"the initial array of {start.species}")
+    if t_end is None and (run := scheme.source.run):
+        t_end = run.times[-1] if run.times else run.t_end
+    with refusals():
+        counts = _counts(scheme)
+        limits = [(size.max() / _ACROSS, "the size of the domain"), *_shapes(scheme)]
+        limits += [*_ranges(scheme, counts), *_landscapes(scheme)]
+        h, reason = min(limits)
+        cheapest = _affordable(scheme, counts, t_end or 0.0)
+        h, reason = min([(h, reason), *_averaged(scheme, rates, h, cheapest)])
+    choice = Choice(_rounded(max(h, cheapest)), reason, h if h < cheapest else None)
+    for radius in scheme.exclusions.values():
+        for side, (face, _) in zip(size, scheme.faces):
+            if face == "periodic" and 0 < (most := (side - 2 * radius) / 5) < choice.h:
+                choice = Choice(_rounded(most), "a contact kernel in this periodic box")
+    return choice
+
+
+def _rounded(width: float) -> float:
+    """Down, to two digits."""
+    unit = 10.0 ** (math.floor(math.log10(width)) - 1)
+    return float(f"{math.floor(width / unit * (1 + 1e-9)) * unit:.2g}")
+
+
+def _affordable(scheme: Scheme, counts: dict[str, float], t_end: float) -> float:
+    """The least h. A molecule hops 2 dim D / h² times in unit time."""
+    size = np.sort(scheme.high - scheme.low)[::-1]
+    widths = [(scheme.volume() / _MOST_OPEN) ** (1 / scheme.dim)]
+    widths += [(size[:n].prod() / _MOST_VOXELS) ** (1 / n) for n in range(1, scheme.dim + 1)]
+    spread = sum(counts[name] * scheme.diffusion[name] for name in scheme.species)
+    hopping = math.sqrt(2 * scheme.dim * spread * t_end / _MOST_HOPS)
+    return float(max(*widths, min(hopping, size[0] / 8)))
+
+
+def _counts(scheme: Scheme) -> dict[str, float]:
+    """Roughly the most of each species: its start, or what its reactants can turn into."""
+    counts = dict(zip(scheme.species, scheme.initial.astype(float).tolist()))
+    for name, level in scheme.reservoirs.items():
+        counts[name] = max(counts[name], level * scheme.volume(scheme.homes[name]))
+    for start in (start for change in scheme.timeline for start in change.add):
+        counts[start.species] = max(counts[start.species], start.count)
+    for _ in range(min(len(scheme.steps), 10)):
+        for step in scheme.steps:
+            made = min((counts[name] for name in step.reactants), default=1.0)
+            counts |= {name: max(counts[name], made) for name in step.products if step.rate}
+    return counts
+
+
+def _ranges(scheme: Scheme, counts: dict[str, float]) -> Iterator[Limit]:
+    """Half of √(D / κ), where κ is the rate at which a molecule reacts where it lives."""
+    losses = dict.fromkeys(scheme.species, 0.0)
+    for step in scheme.steps:
+        for name, consumed in zip(step.reactants, step.changes[0]):
+            if consumed and (step.membrane is None or scheme.membrane_of[name]):
+                losses[name] += _loss(scheme, step, name, counts)
+    for name, loss in losses.items():
+        if scheme.diffusion[name] and counts[name] and 0 < loss < math.inf:
+            reach = math.sqrt(scheme.diffusion[name] / loss)
+            yield reach / 2, f"the distance that {name} diffuses before it reacts"
+
+
+def _loss(scheme: Scheme, step: Step, name: str, counts: dict[str, float]) -> float:
+    if len(step.before) == 1:
+        return step.rate
+    partner = step.reactants[step.reactants[0] == name]
+    room = scheme.volume(scheme.homes[partner])
+    if scheme.membrane_of[partner]:  # about a ball's surface
+        room = 1.6 * scheme.dim * room ** (1 - 1 / scheme.dim)
+    return step.measured(scheme.diffusion) * step.orderings * counts[partner] / (room or math.inf)
+
+
+def _averaged(scheme: Scheme, rates: str, h: float, least: float) -> Iterator[Limit]:
+    """Kernels that are not matched need a mesh on which averaging hardly changes their constant."""
+    for step in scheme.steps:
+        if len(step.before) < 2 or step.membrane or wanted(scheme, rates, step):
+            continue
+        diffusion = sum(scheme.diffusion[name] for name in step.reactants)
+        if step.kernel is None or step.kernel.kind == Kind.LOCAL or not step.rate:
+            continue
+        excluded, far = step.kernel.radius * step.contact, math.sqrt(scheme.volume()) / 4
+        while diffusion and h > min(least, step.kernel.radius) / 8:
+            pair = encounter((step.kernel,), (h,) * scheme.dim, excluded)
+            if pair.ratios([step.rate / diffusion], far=far)[0] < 1 + TOLERANCE / 2:
+                break
+            h /= math.sqrt(2)
+        yield h if diffusion else step.kernel.radius / 2, f"the unmatched kernel of {step.label}"
+
+
+def _probes(low: Array, high: Array) -> tuple[Array, tuple[int, ...], float]:
+    """The centres of about `_PROBES` cubes over a box, their array's shape, and their width."""
+    size = np.sort(high - low)[::-1]
+    width = max((size[:n].prod() / _PROBES) ** (1 / n) for n in range(1, len(size) + 1))
+    shape = tuple(np.ceil((high - low) / width).astype(int).tolist())
+    return (
+        low + (np.indices(shape).reshape(len(size), -1).T + 0.5) / shape * (high - low),
+        shape,
+        width,
+    )
+
+
+def thickness(scheme: Scheme, *regions: str | None) -> float:
+    """Of the thinnest part of the domain's share of some regions: the side of the largest cube
+    that reaches nearly all of it. The sides of the domain's own box do not count."""
+    solid = scheme.solid(*regions)
+    low, high = solid.bounds()
+    if (high <= low).any():
+        return math.inf
+    points, shape, width = _probes(low, high)
+    inside = (solid.depth(points, width) > 0).reshape(shape)
+    if not inside.any():
+        return width / 4
+    spans = (high - low) > (scheme.high - scheme.low) * (1 - 1e-9)
+    modes = ["nearest" if whole else "constant" for whole in spans]
+    least, most = 1, max(shape) + 1
+    while most - least > 1 + least // 8:
+        side = round(math.sqrt(least * most) + 0.1)
+        least, most = (side, most) if _reaches(inside, side, modes) else (least, side)
+    return float(min([least * width, *(high - low)[~spans]]))
+
+
+def _reaches(inside: NDArray[np.bool_], side: int, modes: list[str]) -> bool:
+    """Whether nearly all of a mask lies close to a cube that fits in it."""
+    from scipy import ndimage
+
+    near = ndimage.maximum_filter(ndimage.minimum_filter(inside, side, mode=modes), 2 * side + 1)
+    return bool((inside & ~near).sum() <= _NEGLIGIBLE * inside.sum())
+
+
+def _shapes(scheme: Scheme) -> Iterator[Limit]:
+    names = [*scheme.used_regions, *(membrane.of for membrane in scheme.membranes.values())]
+    for landscape in scheme.landscapes.values():
+        names += [region for region, _ in [*landscape.steps, *landscape.diffusion]]
+    for name in dict.fromkeys([None, *names]):
+        if name or not scheme.is_box:
+            what = f"the region {name!r}" if name else "the domain"
+            yield thickness(scheme, name) / 2, f"the thinnest part of {what}"
+
+
+def _landscapes(scheme: Scheme) -> Iterator[Limit]:
+    """Half the distance over which a potential changes by kT where molecules are, or in which
+    drift overtakes diffusion."""
+    for name, landscape in scheme.landscapes.items():
+        solid = scheme.solid(scheme.homes[name])
+        points, _, width = _probes(*solid.bounds())
+        points, slopes = points[solid.depth(points, width) > 0], []
+        if not len(points) or not scheme.diffusion[name]:
+            continue
+        if landscape.smooth:
+            here, step = landscape.smooth(points), width / 100
+            rises = [landscape.smooth(points + unit) - here for unit in step * np.eye(scheme.dim)]
+            squares = np.square(rises).sum(axis=0) / step**2
+            slopes.append(math.sqrt(np.average(squares, weights=np.exp(here.min() - here))))
+        if landscape.drift:
+            slopes.append(
+                np.linalg.norm(landscape.drift(points), axis=1).mean() / scheme.diffusion[name]
+            )
+        if 0 < (steepest := max(slopes, default=0)) < math.inf:
+            yield 0.5 / steepest, f"the potential or drift of {name}"
