@@ -6,15 +6,16 @@ import math
 from numba import uint64
 
 from crdme.bd.layout import State
+from crdme.bd.molecules import file, molecule_at, overlaps, remove, unfile
 from crdme.bd.space import folded, inside, passable, position
-from crdme.bd.stocks import file, molecule_at, overlaps, remove, unfile
 from lattice.compile.jit import inline, inner, never_inline
 from ssa.random.streams import exponential, normal
 
 
 @inline
 def _absorbed(s: State, axis: int, old: float, new: float, spread: float) -> bool:
-    """Whether the path touched an absorbing face, given its ends (the Brownian bridge)."""
+    """Whether the path touched an absorbing face, given its ends at distances a and b from it.
+    A Brownian bridge does so with the chance exp(−2ab / σ²), where σ² = 2 D dt."""
     face = s.axes[axis]
     for high in range(2):
         if face.absorbs[high]:
@@ -25,7 +26,7 @@ def _absorbed(s: State, axis: int, old: float, new: float, spread: float) -> boo
 
 
 @inline
-def _stride(s: State, axis: int, old: float, spread: float) -> tuple[float, bool]:
+def _axis_step(s: State, axis: int, old: float, spread: float) -> tuple[float, bool]:
     """The new coordinate, not yet wrapped round a periodic axis, and whether it was absorbed."""
     if axis >= s.geometry.dim:
         return old, False
@@ -38,13 +39,13 @@ def _stride(s: State, axis: int, old: float, spread: float) -> tuple[float, bool
 def _move_among_obstacles(s: State, species: int, rank: int, spread: float) -> None:
     molecule, own = molecule_at(s, species, rank), s.species[species]
     start = position(molecule)
-    x, y = _stride(s, 0, start[0], spread), _stride(s, 1, start[1], spread)
-    z = _stride(s, 2, start[2], spread)
+    x, y = _axis_step(s, 0, start[0], spread), _axis_step(s, 1, start[1], spread)
+    z = _axis_step(s, 2, start[2], spread)
     if s.geometry.cut and not passable(s, own, start, (x[0], y[0], z[0])):
         return
     end, excludes = inside(s, (x[0], y[0], z[0])), own.exclusions[0] < own.exclusions[1]
     if x[1] or y[1] or z[1]:
-        s.stocks[species].absorbed += 1
+        s.populations[species].absorbed += 1
         remove(s, species, rank)
     elif not excludes:
         molecule.at[0], molecule.at[1], molecule.at[2] = end
@@ -56,19 +57,22 @@ def _move_among_obstacles(s: State, species: int, rank: int, spread: float) -> N
 
 @inner
 def diffuse(s: State) -> None:
-    """Contact partners must be filed."""
+    """x += √(2 D dt) ξ, with ξ standard normal. Contact partners must be filed."""
     never_inline()
     run, hindered = s.runs[0], s.geometry.cut or s.excluding
     for face in s.axes:
         hindered |= face.absorbs[0] + face.absorbs[1] > 0
-    for species in range(len(s.stocks)):
-        stock, spread = s.stocks[species], math.sqrt(2 * s.species[species].diffusion * run.step)
-        run.work += 2 + stock.used * (20 if hindered else 3)
+    for species in range(len(s.populations)):
+        population, spread = (
+            s.populations[species],
+            math.sqrt(2 * s.species[species].diffusion * run.step),
+        )
+        run.work += 2 + population.used * (20 if hindered else 3)
         if spread and hindered:
-            for rank in range(stock.used):
+            for rank in range(population.used):
                 _move_among_obstacles(s, species, rank, spread)
         elif spread:
-            for m in range(uint64(stock.base), uint64(stock.base + stock.used)):
+            for m in range(uint64(population.base), uint64(population.base + population.used)):
                 at = s.molecules[m].at
                 for axis in range(uint64(s.geometry.dim)):
                     at[axis] = folded(s.axes[axis], at[axis] + spread * normal(s.rng))

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from crdme.bd import course, exact, layout, stepped
-from crdme.bd.stocks import CELLS_PER_MOLECULE, SPARE_CELLS
+from crdme.bd import exact, layout, starts, stepped
+from crdme.bd.molecules import CELLS_PER_MOLECULE, SPARE_CELLS, refile
 from crdme.bd.tables import Tables
 from lattice.errors import Refusal
 from ssa.engine import Arrays
@@ -20,7 +20,7 @@ class Walkers(CompiledEngine):
         self.origin = tables.scheme.low
         self.state = tables.blank(stops, recorded)
         self.state.runs["halts"], self.state.runs["exact"] = halts, not tables.dt
-        self._begin, self._advance = course.begin, stepped.advance if tables.dt else exact.advance
+        self._begin, self._advance = starts.begin, stepped.advance if tables.dt else exact.advance
         self._grow(tables.scheme.initial)
 
     def prepare(self) -> None:
@@ -29,17 +29,17 @@ class Walkers(CompiledEngine):
         self._advance(empty, 0, 0)
 
     def _make_room(self) -> None:
-        self._grow(self.state.stocks["used"])
+        self._grow(self.state.populations["used"])
         if (needed := int(self.state.runs["needed"][0])) > len(self.state.heap):
             if needed > MAX_QUEUED:
                 raise Refusal(f"over {MAX_QUEUED:,} pairs react within one step. Use a smaller dt")
             self.state = self.state._replace(heap=np.resize(self.state.heap, 3 * needed // 2))
 
     def _grow(self, counts: NDArray[np.int64]) -> None:
-        """Only addresses change, so a run's course does not depend on when this happens."""
-        state, stocks = self.state, self.state.stocks
-        old, new = spread_out(stocks, "used", counts + counts // 2 + 2 * state.margin + 16)
-        molecules = np.zeros(stocks["room"].sum(), layout.MOLECULE)
+        """Only addresses change, so a run's result does not depend on when this happens."""
+        state, populations = self.state, self.state.populations
+        old, new = spread_out(populations, "used", counts + counts // 2 + 2 * state.margin + 16)
+        molecules = np.zeros(populations["room"].sum(), layout.MOLECULE)
         molecules[new] = state.molecules[old]
         self.state = state = state._replace(molecules=molecules)
         size = (
@@ -47,12 +47,12 @@ class Walkers(CompiledEngine):
         )
         if size > len(state.heads):
             self.state = state._replace(heads=np.full(size, -1))
-            course.refile(self.state)
+            refile(self.state)
 
     def frame(self) -> Arrays:
-        stocks = self.state.stocks
-        molecules = self.state.molecules[taken(stocks, "used")]
-        species = np.repeat(np.arange(len(stocks)), stocks["used"])[molecules["alive"]]
+        populations = self.state.populations
+        molecules = self.state.molecules[taken(populations, "used")]
+        species = np.repeat(np.arange(len(populations)), populations["used"])[molecules["alive"]]
         at = molecules["at"][molecules["alive"], : len(self.origin)]
         return {"species": species, "position": at + self.origin}
 

@@ -8,19 +8,20 @@ import math
 
 from numba import uint64
 
-from crdme.bd.course import pass_stop, pick, weigh
 from crdme.bd.layout import State
+from crdme.bd.molecules import molecule_at
+from crdme.bd.propensities import pass_stop, pick, weigh
 from crdme.bd.reactions import react_alone, react_pair
 from crdme.bd.space import folded, shortest
-from crdme.bd.stocks import molecule_at
 from lattice.compile.byref import by_reference
 from lattice.compile.jit import entry, inline, inner
 from ssa.random.streams import exponential, normal
-from ssa.state.layout import CRAMPED, DONE, PAUSED
+from ssa.state.status import RUNNING, status_of
 
 
 @inline
 def _update(s: State, species: int, rank: int, axis: int) -> float:
+    """x(t) = x(t₀) + √(2 D (t − t₀)) ξ, folded into the box; ξ is standard normal."""
     molecule, now, a = molecule_at(s, species, rank), s.runs[0].time, uint64(axis)
     spread = math.sqrt(2 * s.species[uint64(species)].diffusion * (now - molecule.since[a]))
     molecule.at[a] = folded(s.axes[a], molecule.at[a] + spread * normal(s.rng))
@@ -56,11 +57,7 @@ def advance(state: State, stops: int, work: int) -> int:
     s = by_reference(state)
     run = s.runs[0]
     limit = run.work + work
-    while run.passed < stops:
-        if run.cramped:
-            return CRAMPED
-        if run.work >= limit:
-            return PAUSED
+    while status_of(run, stops, limit) == RUNNING:
         if run.stale:
             weigh(s)
         run.work += 10
@@ -70,7 +67,7 @@ def advance(state: State, stops: int, work: int) -> int:
             _event(s)
             continue
         pass_stop(s)
-        for species in range(len(s.stocks) if s.recorded[run.passed - 1] else 0):
-            for rank in range(s.stocks[species].used):
+        for species in range(len(s.populations) if s.recorded[run.passed - 1] else 0):
+            for rank in range(s.populations[species].used):
                 _update_all_axes(s, species, rank)
-    return DONE
+    return status_of(run, stops, limit)

@@ -41,7 +41,7 @@ PRODUCT = record(species=int, spot=int)
 SEED = record(species=int, count=int, space=int, low=_POINT, high=_POINT)
 
 # Of `used` ranks, `count` are alive and the first `filed` are in the cell lists.
-STOCK = record(base=int, room=int, used=int, count=int, filed=int, absorbed=int, listed=bool)
+POPULATION = record(base=int, room=int, used=int, count=int, filed=int, absorbed=int, listed=bool)
 # A listed channel's pairs are found through the cells; the others' are picked from all pairs.
 ROW = record(cumulative=float, fired=int, listed=bool)
 MOLECULE = record(at=_POINT, since=_POINT, next=np.int64, bucket=np.int32, alive=bool)
@@ -60,7 +60,7 @@ RUN = record(
     stale=bool,  # the populations have changed since the rows were weighed
     replan=bool,  # or since the cells were chosen
     listing=bool,
-    cramped=bool,
+    full=bool,
     work=int,
     total=int,
     queued=int,  # events in the heap
@@ -88,7 +88,7 @@ class State(NamedTuple):
     rng: NDArray[np.uint64]
     counts: NDArray[np.int64]
     absorbed: NDArray[np.int64]
-    stocks: Any
+    populations: Any
     rows: Any
     molecules: Any
     heads: NDArray[np.int64]  # per bucket, its first molecule as species << 32 | rank, or -1

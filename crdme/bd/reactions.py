@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 from crdme.bd.layout import State
+from crdme.bd.molecules import add, molecule_at, overlaps, remove
 from crdme.bd.space import allowed, difference, holds, inside, point_between, position, squared
-from crdme.bd.stocks import add, molecule_at, overlaps, remove
 from lattice.compile.jit import inline, inner, never_inline
 from lattice.mesh.geometry import Point, split
 from lattice.rates.rule import Walls
@@ -42,6 +42,7 @@ def _separation(s: State, channel: Any) -> Point:
 
 @inline
 def _gamma(s: State, channel: Any) -> float:
+    """The site is γ x + (1 − γ) y. Either placement takes γ = 1 with the chance ρ, else 0."""
     return 1.0 * (uniform(s.rng) < channel.weight) if channel.either else channel.weight
 
 
@@ -65,6 +66,7 @@ def _clear(s: State, channel: Any, skip: tuple[int, int], points: Points) -> boo
 
 @inner
 def _commit(s: State, index: int, first: int, second: int, points: Points) -> None:
+    """Carry out the event, unless a test fails that its reverse would fail too."""
     never_inline()
     run, channel = s.runs[0], s.channels[index]
     run.work += 30
@@ -89,6 +91,7 @@ def _commit(s: State, index: int, first: int, second: int, points: Points) -> No
 
 @inner
 def _parting(s: State, channel: Any, site: Point) -> tuple[Point, Point]:
+    """x = site + (1 − γ) r and y = site − γ r, with r drawn from the kernel."""
     while True:
         x, y = split(site, _separation(s, channel), _gamma(s, channel))
         if channel.walls == Walls.REFLECT:
@@ -125,7 +128,7 @@ def _passes_uniform_walls(s: State, channel: Any, site: Point) -> bool:
 
 @inner
 def react_pair(s: State, index: int, first: int, second: int) -> None:
-    """The pair's clock has rung, at the channel's bound."""
+    """The pair's clock has rung, at the channel's bound. It reacts with the chance β(r) / bound."""
     never_inline()
     channel = s.channels[index]
     x = position(molecule_at(s, channel.reactants[0], first))

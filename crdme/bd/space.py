@@ -54,6 +54,7 @@ def _in_voxels(s: State, p: Point) -> Point:
 
 @inline
 def holds(s: State, space: int, p: Point) -> bool:
+    """Whether p lies in the domain (space 0) or in a region."""
     return locate(s.geometry, space, _in_voxels(s, p))[1] >= 0
 
 

@@ -9,17 +9,17 @@ and their clocks go on a heap.
 import math
 from typing import Any
 
-from crdme.bd.course import halted, pass_stop, pick, weigh
 from crdme.bd.diffusion import diffuse
 from crdme.bd.layout import State
+from crdme.bd.molecules import choose_cells, compact, file, molecule_at, over_neighbours, unfile_all
+from crdme.bd.propensities import halted, pass_stop, pick, weigh
 from crdme.bd.reactions import react_alone, react_pair, within
 from crdme.bd.space import position
-from crdme.bd.stocks import bury, choose_cells, file, molecule_at, over_neighbours, unfile_all
 from lattice.compile.byref import by_reference
 from lattice.compile.jit import entry, inline, inner, never_inline
 from lattice.mesh.geometry import Point
 from ssa.random.streams import exponential
-from ssa.state.layout import CRAMPED, DONE, PAUSED
+from ssa.state.status import RUNNING, status_of
 
 _PICKS_PER_SEARCH = 1.5  # of equal cost
 
@@ -56,13 +56,13 @@ def _pop(s: State) -> tuple[int, int, int]:
 
 
 @inline
-def _wind_clock(s: State, link: Any, rank: int, r: Point, own: int) -> bool:
+def _start_clock(s: State, link: Any, rank: int, r: Point, own: int) -> bool:
     if within(s.channels[link.channel], r):
         _push(s, link.channel, rank if link.second else own, own if link.second else rank)
     return False
 
 
-_wind_clocks = over_neighbours(_wind_clock)
+_start_clocks = over_neighbours(_start_clock)
 
 
 @inner
@@ -70,37 +70,38 @@ def _enlist(s: State, clocks: bool) -> None:
     """File each molecule that is not yet filed, after starting its clocks with those that are."""
     never_inline()
     run = s.runs[0]
-    for species in range(len(s.stocks)):
-        stock, links = s.stocks[species], s.species[species].links
-        while stock.listed and stock.filed < stock.used:
-            molecule = molecule_at(s, species, stock.filed)
+    for species in range(len(s.populations)):
+        population, links = s.populations[species], s.species[species].links
+        while population.listed and population.filed < population.used:
+            molecule = molecule_at(s, species, population.filed)
             run.needed = run.queued + 1
             for index in range(links[0], links[1] if clocks else 0):
-                run.needed += s.stocks[s.links[index].other].filed
+                run.needed += s.populations[s.links[index].other].filed
             if run.needed > len(s.heap):
-                run.cramped = True
+                run.full = True
                 return
             for index in range(links[0], links[1] if clocks and molecule.alive else 0):
                 link = s.links[index]
-                if s.rows[link.channel].listed and s.stocks[link.other].filed:
-                    _wind_clocks(s, link, position(molecule), stock.filed)
-            file(s, species, stock.filed)
-            stock.filed += 1
+                if s.rows[link.channel].listed and s.populations[link.other].filed:
+                    _start_clocks(s, link, position(molecule), population.filed)
+            file(s, species, population.filed)
+            population.filed += 1
             run.work += 8
 
 
 @inner
 def _plan(s: State) -> None:
-    """Choose the channels to list, for the populations of the moment."""
+    """Choose the channels to list, for the populations of the moment: those whose picks in a
+    step, bound × dt × N_A N_B, would cost more than a search from each molecule."""
     never_inline()
     run = s.runs[0]
     run.replan, run.stale, run.listing = False, True, s.excluding
-    for species in range(len(s.stocks)):
+    for species in range(len(s.populations)):
         exclusions = s.species[species].exclusions
-        s.stocks[species].listed = exclusions[0] < exclusions[1]
+        s.populations[species].listed = exclusions[0] < exclusions[1]
     for index in range(len(s.rows)):
         channel, row = s.channels[index], s.rows[index]
-        a, b = s.stocks[channel.reactants[0]], s.stocks[channel.reactants[1]]
+        a, b = s.populations[channel.reactants[0]], s.populations[channel.reactants[1]]
         picks = channel.bound * s.dt * (a.count + 1) * (b.count + 1)
         row.listed = channel.order == 2 and picks > _PICKS_PER_SEARCH * (a.count + b.count + 2)
         if row.listed:
@@ -120,7 +121,7 @@ def _begin_step(s: State) -> None:
     if run.listing:
         unfile_all(s)
     if run.replan:
-        bury(s)
+        compact(s)
         _plan(s)
     if s.excluding:
         _enlist(s, False)
@@ -141,6 +142,7 @@ def _alive(s: State, index: int, first: int, second: int) -> bool:
 
 @inline
 def _react_or_end_step(s: State) -> None:
+    """The earlier of the next queued ring and the next pick, due when ∫ rate dt reaches `wait`."""
     run = s.runs[0]
     queued = run.queued > 0 and not halted(s)
     end = s.heap[0].time if queued else run.until
@@ -170,15 +172,11 @@ def advance(state: State, stops: int, work: int) -> int:
     s = by_reference(state)
     run = s.runs[0]
     limit = run.work + work
-    while run.passed < stops:
-        if run.cramped:
-            return CRAMPED
-        if run.work >= limit:
-            return PAUSED
+    while status_of(run, stops, limit) == RUNNING:
         if run.stale:
             if run.listing:
                 _enlist(s, True)
-            if not run.cramped:
+            if not run.full:
                 weigh(s)
         elif run.time < run.until:
             _react_or_end_step(s)
@@ -187,4 +185,4 @@ def advance(state: State, stops: int, work: int) -> int:
             run.left = 0
         else:
             _begin_step(s)
-    return DONE
+    return status_of(run, stops, limit)

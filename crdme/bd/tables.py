@@ -194,7 +194,7 @@ class Tables:
             rng=np.zeros(4, np.uint64),
             counts=np.full((len(stops), len(self.species)), -1),
             absorbed=np.full((len(stops), len(self.species)), -1),
-            stocks=np.zeros(len(self.species), layout.STOCK),
+            populations=np.zeros(len(self.species), layout.POPULATION),
             rows=np.zeros(len(self.channels), layout.ROW),
             molecules=np.zeros(0, layout.MOLECULE),
             heads=np.full(1, -1),

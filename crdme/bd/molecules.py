@@ -11,7 +11,8 @@ from numba import uint64
 
 from crdme.bd.layout import State
 from crdme.bd.space import difference, inside, position, squared
-from lattice.compile.jit import inline, inner, never_inline
+from lattice.compile.byref import by_reference
+from lattice.compile.jit import entry, inline, inner, never_inline
 from lattice.errors import MAX_MOLECULES
 from lattice.mesh.geometry import Point
 
@@ -22,58 +23,58 @@ _RANK = 2**32 - 1
 
 @inline
 def molecule_at(s: State, species: int, rank: int) -> Any:
-    return s.molecules[uint64(s.stocks[uint64(species)].base + rank)]
+    return s.molecules[uint64(s.populations[uint64(species)].base + rank)]
 
 
 @inner
 def add(s: State, species: int, point: Point) -> None:
     never_inline()
-    run, stock = s.runs[0], s.stocks[species]
-    molecule = molecule_at(s, species, stock.used)
+    run, population = s.runs[0], s.populations[species]
+    molecule = molecule_at(s, species, population.used)
     molecule.at[0], molecule.at[1], molecule.at[2] = inside(s, point)
     molecule.since[0] = molecule.since[1] = molecule.since[2] = run.time
     molecule.alive, molecule.bucket = True, -1
-    stock.used += 1
-    stock.count += 1
+    population.used += 1
+    population.count += 1
     run.total += 1
     run.stale = run.replan = True
-    run.cramped |= stock.used + s.margin > stock.room or run.total > MAX_MOLECULES
-    run.cramped |= CELLS_PER_MOLECULE * run.total + SPARE_CELLS > len(s.heads)
+    run.full |= population.used + s.margin > population.room or run.total > MAX_MOLECULES
+    run.full |= CELLS_PER_MOLECULE * run.total + SPARE_CELLS > len(s.heads)
 
 
 @inner
 def remove(s: State, species: int, rank: int) -> None:
     never_inline()
-    run, stock = s.runs[0], s.stocks[species]
-    stock.count -= 1
+    run, population = s.runs[0], s.populations[species]
+    population.count -= 1
     run.total -= 1
     run.stale = run.replan = True
     if run.exact:
-        stock.used -= 1
-        s.molecules[stock.base + rank] = s.molecules[stock.base + stock.used]
+        population.used -= 1
+        s.molecules[population.base + rank] = s.molecules[population.base + population.used]
     else:
         molecule_at(s, species, rank).alive = False
 
 
 @inner
 def unfile_all(s: State) -> None:
-    for species in range(len(s.stocks)):
-        for rank in range(s.stocks[species].filed):
+    for species in range(len(s.populations)):
+        for rank in range(s.populations[species].filed):
             s.heads[molecule_at(s, species, rank).bucket] = -1
-        s.stocks[species].filed = 0
+        s.populations[species].filed = 0
 
 
 @inner
-def bury(s: State) -> None:
+def compact(s: State) -> None:
     """Close up the ranks of the dead. Nothing may be filed."""
-    for stock in s.stocks:
-        m = stock.base
-        while stock.used > stock.count:
+    for population in s.populations:
+        m = population.base
+        while population.used > population.count:
             if s.molecules[m].alive:
                 m += 1
             else:
-                stock.used -= 1
-                s.molecules[m] = s.molecules[stock.base + stock.used]
+                population.used -= 1
+                s.molecules[m] = s.molecules[population.base + population.used]
 
 
 @inner
@@ -117,13 +118,13 @@ def file(s: State, species: int, rank: int) -> None:
 @inline
 def unfile(s: State, species: int, rank: int) -> None:
     molecule = molecule_at(s, species, rank)
-    entry = s.heads[molecule.bucket]
-    if entry == species << 32 | rank:
+    member = s.heads[molecule.bucket]
+    if member == species << 32 | rank:
         s.heads[molecule.bucket] = molecule.next
-    while entry != species << 32 | rank:
-        before = molecule_at(s, entry >> 32, entry & _RANK)
-        entry = before.next
-        if entry == species << 32 | rank:
+    while member != species << 32 | rank:
+        before = molecule_at(s, member >> 32, member & _RANK)
+        member = before.next
+        if member == species << 32 | rank:
             before.next = molecule.next
 
 
@@ -156,15 +157,15 @@ def over_neighbours(visit: Any) -> Any:
             for j in range(ys[0], ys[1]):
                 for k in range(zs[0], zs[1]):
                     cell = _wrapped(s, 0, i), _wrapped(s, 1, j), _wrapped(s, 2, k)
-                    entry = s.heads[uint64(_bucket(s, link.other, cell[0], cell[1], cell[2]))]
-                    while entry >= 0:
-                        other = molecule_at(s, entry >> 32, entry & _RANK)
+                    member = s.heads[uint64(_bucket(s, link.other, cell[0], cell[1], cell[2]))]
+                    while member >= 0:
+                        other = molecule_at(s, member >> 32, member & _RANK)
                         s.runs[0].work += 1
-                        if entry >> 32 == link.other and other.alive:
+                        if member >> 32 == link.other and other.alive:
                             r = difference(s, p, position(other))
-                            if visit(s, link, entry & _RANK, r, detail):
+                            if visit(s, link, member & _RANK, r, detail):
                                 return True
-                        entry = other.next
+                        member = other.next
         return False
 
     return inline(loop)
@@ -172,8 +173,8 @@ def over_neighbours(visit: Any) -> Any:
 
 @inline
 def _too_near(s: State, link: Any, rank: int, r: Point, skip: tuple[int, int]) -> bool:
-    entry = link.other << 32 | rank
-    return squared(r) < link.reach**2 and entry != skip[0] and entry != skip[1]
+    member = link.other << 32 | rank
+    return squared(r) < link.reach**2 and member != skip[0] and member != skip[1]
 
 
 _any_too_near = over_neighbours(_too_near)
@@ -187,3 +188,12 @@ def overlaps(s: State, species: int, point: Point, skip: tuple[int, int]) -> boo
         if _any_too_near(s, s.links[index], point, skip):
             return True
     return False
+
+
+@entry
+def refile(state: State) -> None:
+    """Into an empty table of buckets, in the same order as before."""
+    s = by_reference(state)
+    for species in range(len(s.populations)):
+        for rank in range(s.populations[species].filed):
+            file(s, species, rank)
