@@ -10,9 +10,9 @@ import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from crdme.analysis.network import Exchange, changes, exchanges, masses
+from crdme.analysis.states import keys, reachable
 from crdme.errors import ModelError, shown
 from crdme.model.model import Model, scheme_of
 from crdme.model.scheme import Scheme
@@ -22,10 +22,7 @@ from lattice.shapes.solids import Array
 if TYPE_CHECKING:
     import xarray as xr
 
-MAX_NUMBERS = 50_000_000  # states × species, of one connected part of the network
 MAX_DRIVEN_STATES = 50_000
-
-Counts = NDArray[np.int64]
 
 
 def equilibrium(model: Model) -> "xr.Dataset":
@@ -116,34 +113,7 @@ class _Part:
         self.needs = np.array(
             [[[side.count(name) for name in own] for side in (e.left, e.right)] for e in links]
         )
-        self.states = self._reachable(scheme.initial[self.species])
-
-    def _reachable(self, start: Counts) -> Counts:
-        """Layer by layer. As every step can be undone, only two layers can hold a repeat."""
-        if len(self.links) == 1:
-            change, room = self.change[0], start - self.needs[0].min(axis=0)
-            if (room < 0).any():
-                return start[None]
-            back, forth = (
-                (room // np.maximum(abs(change), 1))[s * change > 0].min() for s in (1, -1)
-            )
-            return start + np.arange(-back, forth + 1)[:, None] * change
-        layers, size = [start[None][:0], start[None]], 1
-        while len(last := layers[-1]):
-            moved = [
-                last[(last >= needs).all(axis=1)] + sign * change
-                for change, sides in zip(self.change, self.needs)
-                for sign, needs in zip((1, -1), sides)
-            ]
-            known, states = len(layers[-2]) + len(last), np.concatenate([*layers[-2:], *moved])
-            first = np.unique(_keys(states), return_index=True)[1]
-            layers.append(states[first[first >= known]])
-            if (size := size + len(layers[-1])) * len(start) > MAX_NUMBERS:
-                raise ModelError(
-                    f"the well-mixed master equation has over {size:,} states, which is past the "
-                    "limit. Sample it instead: crdme.simulate with h as large as the domain"
-                )
-        return np.concatenate(layers)
+        self.states = reachable(scheme.initial[self.species], self.needs)
 
     def _rate(self, steps: list[int], factors: dict[int, float]) -> float:
         """Per ordered choice of reactants."""
@@ -179,14 +149,14 @@ class _Part:
                 f"this network has a driven cycle and {size:,} states; the limit is then "
                 f"{MAX_DRIVEN_STATES:,}. Sample it instead, with crdme.simulate"
             )
-        order = np.argsort(keys := _keys(self.states))
+        order = np.argsort(known := keys(self.states))
         flows: Any = sparse.csc_array((size, size))
         for change, sides, both in zip(self.change, self.needs, rates):
             for sign, needs, rate in zip((1, -1), sides, both):
                 origin = np.flatnonzero((self.states >= needs).all(axis=1))
                 counts = self.states[origin]
                 ways = np.where(needs > 0, counts, 1.0) * np.where(needs > 1, counts - 1, 1)
-                target = order[np.searchsorted(keys[order], _keys(counts + sign * change))]
+                target = order[np.searchsorted(known[order], keys(counts + sign * change))]
                 flows += sparse.csc_array(
                     (rate * ways.prod(axis=1), (target, origin)), (size, size)
                 )
@@ -197,9 +167,3 @@ class _Part:
             chances = step.solve(chances * outflow) if size > 1 else chances
             chances /= chances.sum()
         return chances
-
-
-def _keys(states: Counts) -> NDArray:
-    """Each row as one sortable item."""
-    rows = np.ascontiguousarray(states, np.int32)
-    return rows.view(f"V{4 * rows.shape[1]}").ravel()

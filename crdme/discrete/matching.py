@@ -116,6 +116,21 @@ def wanted(scheme: Scheme, rates: str, step: Step) -> bool:
     return rates == "matched" or (step.by_k_on and scheme.dim == 3)
 
 
+def _ways(scheme: Scheme, step: Step) -> list[Step]:
+    """A step and its way back, which may be written as a reaction of its own, with the same
+    kernel. To scale one of those alone would move the equilibrium."""
+    if len(own := scheme.directions(step.reaction)) == 2:
+        return [scheme.steps[number] for number in own]
+    sides = sorted(step.products), sorted(step.reactants)
+    return [step] + [
+        back
+        for back in scheme.steps
+        if back.kernel == step.kernel
+        and (sorted(back.reactants), sorted(back.products)) == sides != sides[::-1]
+        and len(scheme.directions(back.reaction)) == 1
+    ]
+
+
 def _may_be_off(system: Meshed, step: Step) -> bool:
     """False, at no cost, for a pair far from the diffusion limit: there k is ∫β on any mesh."""
     scheme = system.scheme
@@ -159,7 +174,8 @@ def _pairs(system: Meshed) -> Iterator["_Pair"]:
     settled: dict[int, Array] = {}
     for species, numbers in groups.items():
         pair = _Pair(system, places, species, numbers, dict(settled))
-        settled |= {step.reaction: row for step, row in zip(pair.steps, pair.factors)}
+        for step, row in zip(pair.steps, pair.factors):
+            settled |= {way.reaction: row for way in _ways(scheme, step)}
         yield pair
 
 
@@ -195,7 +211,7 @@ class _Pair:
         regional = len({step.region for step in self.steps}) > 1
         for step in self.steps:
             row = np.zeros(1)
-            for way in (scheme.steps[n] for n in scheme.directions(step.reaction)):
+            for way in _ways(scheme, step):
                 if len(way.before) == 2:
                     diffusion = places.diffusion(way.reactants)
                     row = row + way.rate * places.acceptance(way) / np.where(
@@ -243,11 +259,10 @@ class _Pair:
         found: dict[int, float | Array] = {}
         for step, row in zip(self.steps, np.nan_to_num(self.factors, nan=1)):
             if step.reaction not in self.settled:
-                found[step.reaction] = (
-                    self.places.by_voxel(row, self.places.activity(step))
-                    if np.ptp(row)
-                    else float(row[0])
-                )
+                scale: float | Array = float(row[0])
+                if np.ptp(row):
+                    scale = self.places.by_voxel(row, self.places.activity(step))
+                found |= {way.reaction: scale for way in _ways(self.system.scheme, step)}
         return found
 
     def constants(self) -> Iterator[Constant]:

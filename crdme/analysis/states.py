@@ -1,0 +1,90 @@
+"""The states of a closed, reversible network: how many there are, and which."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from crdme.analysis.network import dependencies, masses
+from crdme.errors import ModelError, refusals
+from lattice import memory
+
+MAX_NUMBERS = 50_000_000  # states × species, of one connected part of the network
+_BYTES = 48  # per number, at the peak
+_SAMPLE = "Sample it instead: crdme.simulate with h as large as the domain"
+
+Counts = NDArray[np.int64]
+
+
+def reachable(start: Counts, needs: Counts) -> Counts:
+    """Over (state, species). `needs` is over (exchange, side, species)."""
+    change = needs[:, 1] - needs[:, 0]
+    if len(needs) == 1:
+        if ((room := start - needs[0].min(axis=0)) < 0).any():
+            return start[None]
+        back, forth = (
+            (room // np.maximum(abs(change[0]), 1))[sign * change[0] > 0].min() for sign in (1, -1)
+        )
+        _allow(back + forth + 1, len(start), math.inf)
+        return start + np.arange(-back, forth + 1)[:, None] * change
+    _allow(estimate(start, needs), len(start), 1.5 * MAX_NUMBERS)
+    layers, size = [start[None][:0], start[None]], 1
+    while len(last := layers[-1]):  # as every step can be undone, a repeat is in the last two layers
+        moved = [
+            last[(last >= side).all(axis=1)] + sign * step
+            for step, sides in zip(change, needs)
+            for sign, side in zip((1, -1), sides)
+        ]
+        known, states = len(layers[-2]) + len(last), np.concatenate([*layers[-2:], *moved])
+        first = np.unique(keys(states), return_index=True)[1]
+        layers.append(states[first[first >= known]])
+        if (size := size + len(layers[-1])) * len(start) > MAX_NUMBERS:
+            _allow(size, len(start), MAX_NUMBERS)
+    return np.concatenate(layers)
+
+
+def _allow(states: float, species: int, most: float) -> None:
+    if states * species > most:
+        raise ModelError(
+            f"the well-mixed master equation has about {states:.2g} states or more, which is past "
+            f"the limit of {MAX_NUMBERS // species:,}. {_SAMPLE}"
+        )
+    with refusals():
+        memory.require(_BYTES * states * species, "the well-mixed master equation", _SAMPLE)
+
+
+def estimate(start: Counts, needs: Counts) -> float:
+    """The number of states, by the local central limit theorem.
+
+    Independent geometric counts with P(n) ∝ exp(−y n), for y in the span of the conserved sums,
+    give every state one chance. With y set so that their mean keeps those sums, the number is a
+    Gaussian's chance of the lattice of states, over that one chance.
+    """
+    from scipy.linalg import null_space
+
+    present = start > 0
+    for _ in needs:  # only the exchanges that can ever happen count
+        possible = ((needs == 0) | present).all(axis=2).any(axis=1)
+        present = present | needs[possible].any(axis=(0, 1))
+    change, start = (needs[possible, 1] - needs[possible, 0])[:, present], start[present]
+    change = np.delete(change, [max(found) for found in dependencies(change)], axis=0)
+    if not len(change) or (y := masses(change)) is None:
+        return 1.0
+    sums, y = null_space(change), y * len(y) / (y @ start + len(y))
+    for _ in range(200):  # Newton's method on the entropy, with steps that keep y above 0
+        mean = 1 / np.expm1(np.minimum(y, 50))
+        variance = mean * (1 + mean) + 1e-3
+        step = sums @ np.linalg.solve(sums.T * variance @ sums, sums.T @ (mean - start))
+        y = y + step / max(2 * (longest := abs(step / y).max()), 1)
+        if longest < 1e-6:
+            break
+    variance = np.maximum(variance, 1 / (2 * np.pi))
+    entropy = y @ start - np.log(-np.expm1(-y)).sum()
+    spread = np.linalg.slogdet(change / (2 * np.pi * variance) @ change.T)[1]
+    return math.exp(min(entropy - (np.log(2 * np.pi * variance).sum() + spread) / 2, 700))
+
+
+def keys(states: Counts) -> NDArray:
+    """Each row as one sortable item."""
+    rows = np.ascontiguousarray(states, np.int32)
+    return rows.view(f"V{4 * rows.shape[1]}").ravel()
