@@ -9,6 +9,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from lattice.errors import Refusal
+from lattice.mesh.grid import Grid
 from lattice.rates.kernels import Kernel, Kind, sphere_area
 from lattice.rates.moments import moments
 from lattice.rates.stencil import breaks_of, check_size, contract
@@ -30,8 +32,21 @@ class Exclusion:
     binding: Array  # W / (|V|² φ), the binding rate at unit κ
 
 
+def exclusion_on(grid: Grid, radius: float) -> Exclusion:
+    """The tables for a grid, on which offsets go the shortest way round a periodic side."""
+    sides = list(zip(grid.shape, grid.span(radius), grid.periodic))
+    if any(wraps and count <= 2 * span and (count, span) != (2, 1) for count, span, wraps in sides):
+        raise Refusal(
+            "a contact kernel needs each periodic side to hold more voxels than twice its radius "
+            "does. Use a smaller h or a larger box"
+        )
+    twos = tuple(axis for axis, (count, _, wraps) in enumerate(sides) if wraps and count == 2)
+    return exclusion(radius, tuple(grid.h.tolist()), twos)
+
+
 @lru_cache(maxsize=8)
-def exclusion(radius: float, h: tuple[float, ...]) -> Exclusion:
+def exclusion(radius: float, h: tuple[float, ...], twos: tuple[int, ...] = ()) -> Exclusion:
+    """`twos` are the periodic axes of two voxels, where a neighbour lies on both sides."""
     dim = len(h)
     check_size(Kernel(Kind.BALL, radius, dim), h)
     breaks = [breaks_of(radius / width) for width in h]
@@ -45,6 +60,8 @@ def exclusion(radius: float, h: tuple[float, ...]) -> Exclusion:
         offset, ends = np.arange(len(edges) + 1)[:, None], np.repeat(edges, 2)[1:-1]
         tents.append(np.maximum(1 - abs(ends - offset), 0) * np.where(offset == 0, 2, 1))
         flats.append(1.0 * (np.arange(len(ends)) // 2 == offset))
+    for axis in twos:
+        tents[axis][1] *= 2
     touching = np.maximum(contract(sphere, tents), 0)
     free = 1 - contract(ball, tents)
     # Where the sphere barely cuts a corner, W / φ is unbounded. Raising φ there bounds it, and

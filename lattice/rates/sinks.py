@@ -108,7 +108,7 @@ def _excluding(
     kernels: tuple[Kernel, ...], rates: Array, table: Array, h: tuple[float, ...], radius: float
 ) -> Sink:
     """Exclusion changes the hops' matrix by Δ near the sphere, which makes G into (I + GΔ)⁻¹ G."""
-    tables, shape = exclusion(radius, h), rates.shape[1:]
+    tables, shape = exclusion(radius, h, ()), rates.shape[1:]
     index = np.indices(shape).reshape(len(h), -1)
     capped = tuple(np.minimum(index, np.array(tables.free.shape)[:, None] - 1))
     free, rates = tables.free[capped], rates.reshape(len(rates), -1)

@@ -13,7 +13,7 @@ from scipy.sparse import linalg
 
 from crdme.analysis.pair.problem import Problem, Unsolvable
 from crdme.analysis.pair.walkers import Walker
-from lattice.rates.contact import MAX_RATIO, exclusion
+from lattice.rates.contact import MAX_RATIO, exclusion_on
 from lattice.rates.stencil import contract
 from lattice.shapes.solids import Array
 
@@ -46,7 +46,7 @@ class Equation:
         self._links: list[tuple[bool, sparse.csr_array, Array]] = []
         if problem.radius is None:
             return
-        table = exclusion(problem.radius, tuple(grid.h))
+        table = exclusion_on(grid, problem.radius)
         apart = np.array(grid.distances(problem.offsets, table.free.shape))
         self.free = table.free[tuple(apart)]
         for turned, mover, other in (
