@@ -11,10 +11,7 @@ from crdme.model.options import Run
 from crdme.model.scheme import Scheme
 from crdme.model.settings import Schedule
 from crdme.readers.access import PathLike
-from crdme.runs.request import Request
-from crdme.runs.regions import counter
-from crdme.runs.stops import warn_of_late_events
-from crdme.runs.tracks import tracks_of
+from crdme.runs.ensemble import Request
 from crdme.runs.options import Options
 from crdme.runs.study import run_all
 from lattice.rates.kernels import Kind
@@ -37,8 +34,6 @@ def simulate(
     seed: int | None = None,
     method: str = "stepped",
     record: Any = None,
-    by_region: bool = False,
-    track: Any = None,
     workers: int | None = None,
     progress: bool = False,
     executor: Any = None,
@@ -59,7 +54,6 @@ def simulate(
     if method == "exact" and dt is not None:
         raise ModelError('dt: the method "exact" has no time step')
     request = continuous_request(scheme, options.run(scheme), options, method == "exact")
-    warn_of_late_events(scheme, request.schedule.times[-1])
     return run_all([request], options)
 
 
@@ -95,12 +89,9 @@ def continuous_request(scheme: Scheme, run: Run, options: Options, exact: bool) 
             raise ModelError(f"dt: gives more than the limit of {_MAX_STEPS:g} steps")
         attributes["dt"] = run.dt
         _warn_if_coarse(scheme, run.dt)
-    tracks = tracks_of(scheme, schedule, options.track)
-    regions = counter(scheme) if options.by_region else None
-    tables = Tables(scheme, attributes.get("dt", 0.0), tracks.species if tracks else ())
+    tables = Tables(scheme, attributes.get("dt", 0.0))
     attributes["volume"] = tables.mesh.volume()
-    engine = partial(Walkers, tables)
-    return Request(scheme, run, options, schedule, engine, attributes, None, tracks, regions)
+    return Request(scheme, run, options, schedule, partial(Walkers, tables), attributes)
 
 
 def _warn_if_coarse(scheme: Scheme, dt: float) -> None:
