@@ -1,47 +1,124 @@
 """Where the molecules of a start go on a mesh."""
 
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
+
 import numpy as np
 from numpy.typing import NDArray
 
 from crdme.errors import ModelError
 from crdme.model.scheme import Start
+from lattice.mesh.grid import Grid
 from lattice.mesh.mesh import Mesh
+from lattice.rates.walks import Indices
+from lattice.shapes.solids import Array
+from ssa.network import Scatter
 from ssa.state.layout import SEED
-from ssa.state.tables import triple
+
+if TYPE_CHECKING:
+    from crdme.discrete.discretization import Discretization
 
 
 def seeds_of(
-    start: Start, species: int, mesh: Mesh, home: int, region: int, refine: bool
-) -> NDArray:
+    d: "Discretization", starts: Iterable[Start], refine: bool
+) -> tuple[NDArray, list[Scatter]]:
+    """An even start in a space of the mesh is a seed, which stores nothing per cell. Any other is
+    a scatter. With `refine`, an array of counts may be coarser than the mesh."""
+    seeds, scatters = [np.zeros(0, SEED)], list[Scatter]()
+    for start in sorted(starts, key=lambda start: start.at is None and start.counts is None):
+        name, number = start.species, d.scheme.species.index(start.species)
+        even = start.density is None and not d.scheme.membrane_of.get(name)
+        if even and start.region in d.spaces:
+            seeds.append(_seeds(start, number, d.mesh, d.space(name), d.spaces[start.region], refine))
+        else:
+            scatters += _scatters(d, start, number, refine)
+    return np.concatenate(seeds), scatters
+
+
+def _key(start: Start) -> str:
+    return f"species.{start.species}.initial"
+
+
+def _seeds(start: Start, species: int, mesh: Mesh, home: int, region: int, refine: bool) -> NDArray:
     """`home` is the species' space, and `region` the one that it starts in."""
-    grid, key = mesh.grid, f"species.{start.species}.initial"
-    counts, piece = np.array([start.count]), -1
+    grid, counts, piece = mesh.grid, np.array([start.count]), -1
     if start.at is not None:
         if (found := mesh.nearest_cell(home, grid.scaled(start.at))) is None:
-            raise ModelError(f"{key}.at: the mesh does not reach this point. Use a smaller h")
+            raise ModelError(f"{_key(start)}.at: the mesh does not reach this point. Use a smaller h")
         low, piece = np.array([np.unravel_index(found[0], grid.shape)]), found[1]
         high = low + 1
     elif start.counts is not None:
-        factor, rest = np.divmod(grid.shape, start.counts.shape)
-        if rest.any() or (not refine and factor.max() > 1):
-            raise ModelError(
-                f"{key}: the array has the shape {start.counts.shape}, but at this h the "
-                f"mesh has {grid.shape} voxels"
-            )
+        factor = _factor(start, grid, refine)
         low, counts = np.argwhere(start.counts) * factor, start.counts[start.counts > 0]
         high = low + factor
         for space in {home, region} if mesh.cut else ():
             blocks = np.ravel(list(zip(start.counts.shape, factor)))
-            room = mesh.fractions(space).reshape(blocks).sum(tuple(range(1, len(blocks), 2)))
-            for voxel in np.argwhere((start.counts > 0) & (room == 0)).tolist():
-                raise ModelError(f"{key}: the voxel {tuple(voxel)} is closed to this species")
+            _check_room(start, mesh.fractions(space).reshape(blocks).sum(tuple(range(1, len(blocks), 2))))
     else:
         lows, highs = zip(mesh.extent(home), mesh.extent(region))
         low, high = np.max(lows, axis=0)[None], np.min(highs, axis=0)[None]
         if home != region and not (mesh.fractions(home) * mesh.fractions(region)).any():
-            raise ModelError(f"{key}.region: lies outside the species' own region")
+            raise ModelError(f"{_key(start)}.region: lies outside the species' own region")
     seeds = np.zeros(len(counts), SEED)
     seeds["species"], seeds["count"], seeds["space"] = species, counts, region
-    seeds["piece"], seeds["high"] = piece, triple([1] * grid.dim, 1)
+    seeds["piece"], seeds["high"] = piece, 1
     seeds["low"][:, : grid.dim], seeds["high"][:, : grid.dim] = low, high
     return seeds
+
+
+def _factor(start: Start, grid: Grid, refine: bool) -> Indices:
+    """The voxels to a side of one entry of an array of counts."""
+    assert start.counts is not None
+    factor, rest = np.divmod(grid.shape, start.counts.shape)
+    if rest.any() or (not refine and factor.max() > 1):
+        raise ModelError(
+            f"{_key(start)}: the array has the shape {start.counts.shape}, but at this h the "
+            f"mesh has {grid.shape} voxels"
+        )
+    return factor
+
+
+def _check_room(start: Start, room: Array) -> None:
+    assert start.counts is not None
+    for voxel in np.argwhere((start.counts > 0) & (room == 0)).tolist():
+        raise ModelError(f"{_key(start)}: the voxel {tuple(voxel)} is closed to this species")
+
+
+def _scatters(d: "Discretization", start: Start, species: int, refine: bool) -> Iterator[Scatter]:
+    from crdme.discrete.walks import membrane_cells
+
+    if start.at is not None:
+        cell = membrane_cells(d, start.species).cell_at(start.at)
+        yield Scatter(species, start.count, np.array([cell], np.int64), np.ones(1))
+        return
+    voxels, weights = _weights(d, start)
+    cells = np.flatnonzero(weights)
+    if start.counts is None:
+        yield Scatter(species, start.count, cells, weights[cells])
+        return
+    index = np.transpose(np.unravel_index(voxels[cells], d.grid.shape)) // _factor(start, d.grid, refine)
+    entries, counts = np.ravel_multi_index(tuple(index.T), start.counts.shape), start.counts.ravel()
+    _check_room(start, np.bincount(entries, minlength=len(counts)).reshape(start.counts.shape))
+    order = np.argsort(entries, kind="stable")
+    ends = np.searchsorted(entries[order], np.arange(len(counts) + 1))
+    for entry in np.flatnonzero(counts):
+        own = cells[order[ends[entry] : ends[entry + 1]]]
+        yield Scatter(species, int(counts[entry]), own, weights[own])
+
+
+def _weights(d: "Discretization", start: Start) -> tuple[Indices, Array]:
+    """Each cell's voxel, and the integral of the start's density over its part in the region."""
+    from crdme.discrete import shares, walks
+
+    name, (voxels, sizes) = start.species, walks.cells_of(d, start.species)
+    if callable(start.density):
+        weights = sizes * shares.mean(d, name, start.region, start.density)
+    elif start.density == "boltzmann" and name in d.scheme.landscapes:
+        weights = d.walk(name).weight * shares.share(d, name, start.region)
+    else:
+        weights = sizes * shares.share(d, name, start.region, weighted=False)
+    if weights.any():
+        return voxels, weights / weights.max()
+    if start.region and not shares.share(d, name, start.region, weighted=False).any():
+        raise ModelError(f"{_key(start)}.region: lies outside the place where the species lives")
+    raise ModelError(f"{_key(start)}.density: is zero wherever the species can start")

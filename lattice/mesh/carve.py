@@ -28,8 +28,9 @@ class Carving:
     open: NDArray[np.bool_]  # (cut voxel, sub-voxel x, y[, z])
 
 
-def carve(shapes: list[Shape], grid: Grid) -> list[Carving]:
-    """Carve all the shapes, with the same number of sub-voxels to a side."""
+def carve(shapes: list[Shape], grid: Grid) -> tuple[list[Carving], NDArray[np.int64]]:
+    """Carve all the shapes, with the same number of sub-voxels to a side. Also gives the voxels
+    whose points are mirrored."""
     if grid.voxels > MAX_CUT_GRID:
         raise Refusal(
             f"h gives {grid.voxels:,} voxels; the limit with curved walls or regions is "
@@ -54,18 +55,18 @@ def carve(shapes: list[Shape], grid: Grid) -> list[Carving]:
         _Carver(shape, grid, division, np.flatnonzero(abs(depth) < margin))
         for shape, depth in zip(shapes, depths)
     ]
-    _balance(carvers)
-    return [carver.carve(depth >= margin) for carver, depth in zip(carvers, depths)]
+    mirrored = _balance(carvers)
+    return [carver.carve(depth >= margin) for carver, depth in zip(carvers, depths)], mirrored
 
 
-def _balance(carvers: list["_Carver"]) -> None:
+def _balance(carvers: list["_Carver"]) -> NDArray[np.int64]:
     """A voxel's shift and its mirror image err in volume by about as much, in opposite ways. Where
     the voxels are too few for chance to cancel that, take whichever cancels the errors so far. All
     shapes share the choice, so that a wall they share is in one place."""
     most = min(_FEW_VOXELS, _PREFERRED_SUBVOXELS / len(carvers[0].offsets))
     few = [carver for carver in carvers if len(carver.voxels) <= most]
     if not few:
-        return
+        return np.zeros(0, np.int64)
     voxels = np.unique(np.concatenate([carver.voxels for carver in few]))
     errors = np.zeros((len(voxels), len(few)))
     for column, carver in enumerate(few):
@@ -81,6 +82,7 @@ def _balance(carvers: list["_Carver"]) -> None:
         total += signs[n] * errors[n]
     for carver in carvers:
         carver.place(voxels[signs < 0])
+    return voxels[signs < 0]
 
 
 def _centre_depths(shape: Shape, grid: Grid, reach: float) -> NDArray[np.float32]:
@@ -92,12 +94,18 @@ def _centre_depths(shape: Shape, grid: Grid, reach: float) -> NDArray[np.float32
     return depth
 
 
-def _scramble(keys: NDArray[np.int64]) -> Array:
+def scramble(keys: NDArray[np.int64]) -> Array:
     """A fixed hash of each key, in (0, 1)."""
     bits = (keys.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     for factor in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
         bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(factor)
     return ((bits >> np.uint64(44)) + 0.5) / 2**20
+
+
+def shifts(voxels: NDArray[np.int64], dim: int, mirrored: NDArray[np.int64]) -> Array:
+    """Per voxel, where in each of its sub-voxels the point lies, in (0, 1) along every axis."""
+    shift = scramble(3 * voxels[:, None] + np.arange(dim))
+    return np.where(np.isin(voxels, mirrored)[:, None], 1 - shift, shift)
 
 
 class _Carver:
@@ -115,9 +123,8 @@ class _Carver:
         self.offsets = np.indices(self.block).reshape(grid.dim, -1).T * self.step
 
     def place(self, mirrored: NDArray[np.int64]) -> None:
-        shift = _scramble(3 * self.voxels[:, None] + np.arange(self.grid.dim))
+        shift = shifts(self.voxels, self.grid.dim, mirrored)
         self.mirrored = np.isin(self.voxels, mirrored)[:, None]
-        shift = np.where(self.mirrored, 1 - shift, shift)
         self.corners = self.grid.origin + self.index * self.grid.h + shift * self.step
 
     def depths(self) -> NDArray[np.float32]:

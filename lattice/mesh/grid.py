@@ -66,6 +66,10 @@ class Grid:
     def centres(self, axis: int) -> NDArray[np.float64]:
         return self.origin[axis] + (np.arange(self.shape[axis]) + 0.5) * self.h[axis]
 
+    def corners(self, voxels: NDArray[np.int64]) -> NDArray[np.float64]:
+        """The low corner of each flat voxel, over (voxel, axis)."""
+        return self.origin + np.stack(np.unravel_index(voxels, self.shape), axis=1) * self.h
+
     def span(self, distance: float) -> NDArray[np.int64]:
         """Per axis, the largest voxel offset between points nearer than `distance`."""
         span = np.ceil(distance / self.h - ROUND_OFF).astype(np.int64)

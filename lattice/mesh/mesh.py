@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lattice.mesh.grid import Grid
-from lattice.shapes.solids import Box, Shape
+from lattice.shapes.solids import Array, Box, Shape
 
 if TYPE_CHECKING:
     from lattice.mesh.cells import Cells
@@ -27,11 +27,57 @@ class Mesh:
             from lattice.mesh.carve import carve
             from lattice.mesh.cells import find_cells
 
-            self.spaces = [find_cells(carving, grid) for carving in carve(shapes, grid)]
+            carvings, self._mirrored = carve(shapes, grid)
+            self.spaces = [find_cells(carving, grid) for carving in carvings]
 
     @property
     def cut(self) -> bool:
         return bool(self.spaces)
+
+    @property
+    def division(self) -> int:
+        """Sub-voxels to a side."""
+        return self.spaces[0].labels.shape[1] if self.cut else 1
+
+    def probes(self, voxels: NDArray[np.int64], points: Array) -> Array:
+        """For points in these voxels of a cut mesh, the points by which their sub-voxels were
+        judged. That of an open sub-voxel lies in the true shape."""
+        from lattice.mesh.carve import shifts
+
+        shift = shifts(voxels, self.grid.dim, self._mirrored)
+        step = self.grid.h / self.division
+        return self.grid.corners(voxels) + (self._subvoxels(voxels, points) + shift) * step
+
+    def _subvoxels(self, voxels: NDArray[np.int64], points: Array) -> NDArray[np.int64]:
+        inner = (points - self.grid.corners(voxels)) / self.grid.h
+        return np.clip((inner * self.division).astype(np.int64), 0, self.division - 1)
+
+    def cells_at(self, space: int, voxels: NDArray[np.int64], points: Array) -> NDArray[np.int64]:
+        """The cells of points that lie in these open voxels and in the space's true shape. One in
+        a closed sub-voxel goes to the voxel's only cell, or to -1 if it has several."""
+        if not self.cut:
+            return voxels
+        own = self.spaces[space]
+        cells = own.first[voxels].astype(np.int64)
+        following = np.minimum(cells + 1, len(own.voxel) - 1)
+        split = np.flatnonzero((following > cells) & (own.voxel[following] == voxels))
+        index = self._subvoxels(voxels[split], points[split])
+        labels = own.labels[(own.block[cells[split]], *index.T)]
+        cells[split] = np.where(labels > 0, cells[split] + labels - 1, -1)
+        return cells
+
+    def inner_points(self, space: int, cells: NDArray[np.int64]) -> Array:
+        """A point of each cell that lies in the space's true shape."""
+        voxels = self.voxels(space, cells)
+        inner = np.full((len(cells), self.grid.dim), 0.5)
+        if not self.cut:
+            return self.grid.corners(voxels) + inner * self.grid.h
+        own = self.spaces[space]
+        cut = own.block[cells] >= 0
+        labels = own.labels[own.block[cells[cut]]].reshape(-1, self.division**self.grid.dim)
+        found = (labels == (cells - own.first[voxels] + 1)[cut, None]).argmax(axis=1)
+        inner[cut] = (np.transpose(np.unravel_index(found, own.labels.shape[1:])) + 0.5) / self.division
+        return self.probes(voxels, self.grid.corners(voxels) + inner * self.grid.h)
 
     def size(self, space: int) -> int:
         """The number of cells."""

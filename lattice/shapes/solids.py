@@ -181,7 +181,7 @@ class LevelSet(Shape):
     low: Array
     high: Array
 
-    def _values(self, points: Array) -> Array:
+    def values(self, points: Array) -> Array:
         try:
             with np.errstate(all="ignore"):
                 values = np.asarray(self.function(*points.T), dtype=float)
@@ -196,11 +196,11 @@ class LevelSet(Shape):
     def depth(self, points: Array, reach: float) -> Array:
         # Value over slope estimates the distance; the half allows for curvature within reach.
         inner = np.clip(points, self.low, self.high)
-        values = self._values(inner)
+        values = self.values(inner)
         slope2 = np.full(len(points), 1e-200)
         for step in reach * np.eye(len(self.low)):
             up, down = (
-                self._values(np.clip(inner + s, self.low, self.high)) for s in (step, -step)
+                self.values(np.clip(inner + s, self.low, self.high)) for s in (step, -step)
             )
             slope2 += (np.maximum(abs(up - values), abs(down - values)) / reach) ** 2
         frame = Box(self.low, self.high).depth(points, reach)

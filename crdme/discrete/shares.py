@@ -1,0 +1,95 @@
+"""How much of each of a species' cells lies in a region, whether or not the mesh knows it."""
+
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from crdme.discrete.walks import cells_of, home_of, medium_of, membrane_cells, refusals_of, region_for
+from lattice.memory import require
+from lattice.mesh import clouds
+from lattice.mesh.clouds import Cloud
+from lattice.rates.medium import Medium
+from lattice.rates.walks import Indices
+from lattice.shapes.solids import Array, Shape
+
+if TYPE_CHECKING:
+    from crdme.discrete.discretization import Discretization
+
+_DENSITY_PIECES = 2**19  # over all the voxels, unless there are more voxels than that
+
+
+def share(d: "Discretization", species: str, region: str | None, weighted: bool = True) -> Array:
+    """Per cell, ∫ ρ over its part in the region / ∫ ρ. ρ is exp(−U), or 1 unless `weighted`."""
+    return mean(d, species, region, medium=medium_of(d, species) if weighted else None)
+
+
+def mean(
+    d: "Discretization",
+    species: str,
+    region: str | None,
+    function: Callable[[Array], Array] | None = None,
+    medium: Medium | None = None,
+) -> Array:
+    """Per cell, the mean of a function that is taken to be 0 outside the region, weighted by the
+    medium's exp(−U). With no function it is 1 in the region."""
+    medium = Medium(0.0, medium.smooth, medium.steps) if medium else Medium(0.0)
+    shape = region_for(d, species, region) if region else None
+    shapes, reach = [shape] * bool(shape) + medium.shapes, clouds.reach_of(d.grid)
+    with refusals_of(species):
+        if membrane := membrane_cells(d, species):
+            means = np.ones(len(membrane.voxel))
+            found = clouds.on_facets(d.grid, membrane.facets, membrane.owner, shapes)
+        else:
+            means, varies = _plain_shares(d, species, shape)
+            varies |= function is not None and means > 0
+            smooth = function is not None or medium.smooth is not None
+            found = _in_cells(d, species, np.flatnonzero(varies), region, shapes, smooth)
+        inside, whole = np.zeros((2, len(means)))
+        least = np.full(len(means), np.inf)  # of U so far, from which ρ is measured
+        for cells, points, weights in found:
+            if medium.has_potential:
+                energy, before = medium.energy(points, medium.insides(points, reach)), least[cells]
+                np.minimum.at(least, cells, energy)
+                for total in inside, whole:
+                    total[cells] = total[cells] * np.exp(least[cells] - before)
+                weights = weights * np.exp(least[cells] - energy)
+            np.add.at(whole, cells, weights)
+            held = shape.depth(points, reach) >= 0 if shape else np.ones(len(points), bool)
+            if held.any():
+                values = function(points[held]) if function else 1
+                np.add.at(inside, cells[held], weights[held] * values)
+    return np.divide(inside, whole, out=means, where=whole > 0)
+
+
+def _plain_shares(d: "Discretization", species: str, shape: Shape | None) -> tuple[Array, NDArray]:
+    """Per cell, 1 or 0 by its voxel's centre, and whether the shape's boundary makes that wrong."""
+    voxels = cells_of(d, species)[0]
+    if shape is None:
+        return np.ones(len(voxels)), np.zeros(len(voxels), bool)
+    near, inside = clouds.crossed(shape, d.grid, voxels)
+    return inside.astype(float), near
+
+
+def _in_cells(
+    d: "Discretization",
+    species: str,
+    cells: Indices,
+    region: str | None,
+    shapes: list[Shape],
+    smooth: bool,
+) -> Iterator[Cloud]:
+    """Points in the true shape of some cells, which must include all the cells of their voxels."""
+    mesh, grid, space, home = d.mesh, d.grid, d.space(species), home_of(d, species)
+    if not len(cells):
+        return
+    voxels = np.unique(mesh.voxels(space, cells))
+    planes = d.scheme.regions[region].bounds() if region else None
+    halvings = max(int(np.log2(_DENSITY_PIECES / len(voxels)) // grid.dim), 0) if smooth else 0
+    for owner, points, weights in clouds.in_voxels(grid, voxels, [*shapes, home], planes, halvings):
+        held = home.depth(points, clouds.reach_of(grid)) >= 0
+        found = mesh.cells_at(space, voxels[owner[held]], points[held])
+        yield Cloud(found[found >= 0], points[held][found >= 0], weights[held][found >= 0])
+    # A sliver may have caught no point.
+    yield Cloud(cells, mesh.inner_points(space, cells), np.full(len(cells), 1e-20 * grid.voxel_volume))

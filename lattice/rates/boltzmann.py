@@ -1,0 +1,210 @@
+"""A medium averaged over cells: their weights Z = ∫ exp(−U), and their resistances to a flux.
+
+A voxel is cut into parts, each judged by one point. From here on exp(−U) *is* constant on every
+part, so the weights, the samplers' random points and Metropolis's rule agree exactly.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lattice.mesh import clouds
+from lattice.mesh.carve import scramble
+from lattice.mesh.grid import Grid
+from lattice.mesh.mesh import Mesh
+from lattice.rates.fluxes import Coefficients, even, halves_of, nodes
+from lattice.rates.medium import Medium, check_spread
+from lattice.rates.walks import Density, Indices
+from lattice.shapes.solids import Array, Shape
+
+_CHUNK = 2**18  # parts at a time
+_SMOOTH_PARTS, _ROUGH_PARTS = 2**18, 2**21  # in all, unless there are many voxels
+_FINEST = {2: (6, 8), 3: (4, 6)}  # log₂ of the parts to a side, for smooth and for rough voxels
+_STEEP = 0.6  # kT from one part to the next; Gauss's rule then errs by 3e-4
+_RARE = 25.0  # kT above the lowest voxel, past which a steep one is not worth more parts
+_SLICES = 4  # of a membrane's cell
+
+
+def in_volume(
+    mesh: Mesh, space: int, solid: Shape, medium: Medium
+) -> tuple[Coefficients, Density | None]:
+    """Over the cells of a space, whose true shape is `solid`."""
+    survey = _Survey(mesh, space, solid, medium)
+    dim, everywhere = mesh.grid.dim, np.arange(len(survey.voxels))
+    rough = everywhere[np.any([near for near, _ in survey.regions], axis=0)] if medium.shapes else []
+    rest = np.setdiff1d(everywhere, rough, assume_unique=True)
+    if medium.smooth is None:
+        survey.take_even(rest)
+    else:
+        shift = _shift(len(rest), _SMOOTH_PARTS, dim, 1, _FINEST[dim][0])
+        survey.take(rest, shift)
+        likely = survey.least[rest] < survey.least[rest].min(initial=np.inf) + _RARE
+        steep = rest[likely & (survey.jump[rest] > _STEEP)]
+        if (finer := _shift(len(steep), _ROUGH_PARTS, dim, 1, min(shift + 2, 6))) > shift:
+            survey.take(steep, finer)
+    survey.take(np.array(rough, np.int64), _shift(len(rough), _ROUGH_PARTS, dim, 2, _FINEST[dim][1]))
+    density = survey.density() if medium.has_potential else None
+    return Coefficients(survey.energy, survey.halves), density
+
+
+def _shift(voxels: int, parts: int, dim: int, least: int, most: int) -> int:
+    return int(np.clip(np.log2(parts / max(voxels, 1)) // dim, least, most))
+
+
+class _Survey:
+    """Rows are the open voxels, in order."""
+
+    def __init__(self, mesh: Mesh, space: int, solid: Shape, medium: Medium) -> None:
+        self.mesh, self.space, self.solid, self.medium = mesh, space, solid, medium
+        grid, count = mesh.grid, mesh.size(space)
+        self.voxels, self.first, self.counts = np.unique(
+            mesh.voxels(space, np.arange(count)), return_index=True, return_counts=True
+        )
+        self.walled = clouds.crossed(solid, grid, self.voxels)[0] & mesh.cut
+        self.regions = [clouds.crossed(shape, grid, self.voxels) for shape in medium.shapes]
+        self.energy, self.halves = np.zeros(count), even(np.ones(count), grid.dim)
+        self.least, self.jump = np.zeros((2, len(self.voxels)))
+        self.start = np.full(grid.voxels, -1, np.int64)
+        self.shift = np.zeros(grid.voxels, np.uint8)
+        self.profiles = [np.zeros(0, np.float32)]
+
+    def density(self) -> Density:
+        energy = np.repeat(self.least, self.counts)
+        return Density(energy, self.start, self.shift, np.concatenate(self.profiles))
+
+    def _cells(self, rows: Indices) -> tuple[Indices, Indices]:
+        """The cells of these rows, and for each its index into `rows`."""
+        counts = self.counts[rows]
+        owner = np.repeat(np.arange(len(rows)), counts)
+        pieces = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+        return self.first[rows][owner] + pieces, owner
+
+    def take_even(self, rows: Indices) -> None:
+        """Voxels within which nothing varies."""
+        grid, insides = self.mesh.grid, [inside[rows] for _, inside in self.regions]
+        self.least[rows] = self.medium.energy(grid.corners(self.voxels[rows]) + grid.h / 2, insides)
+        cells, owner = self._cells(rows)
+        self.energy[cells] = self.least[rows][owner]
+        self.halves[cells] = even(self.medium.diffusivity(len(rows), insides)[owner], grid.dim)
+
+    def take(self, rows: Indices, shift: int) -> None:
+        """With 2^shift parts to a side; in a cut voxel, no fewer than it has sub-voxels."""
+        groups = [(rows, shift, False)]
+        if self.mesh.cut:
+            cut = self.mesh.spaces[self.space].block[self.first[rows]] >= 0
+            finer = max(shift, self.mesh.division.bit_length() - 1)
+            groups = [(rows[~cut], shift, False), (rows[cut], finer, True)]
+        for members, own, is_cut in groups:
+            batch = max(_CHUNK >> own * self.mesh.grid.dim, 1)
+            for start in range(0, len(members), batch):
+                self._take(members[start : start + batch], own, is_cut)
+
+    def _take(self, rows: Indices, shift: int, cut: bool) -> None:
+        grid, side = self.mesh.grid, 2**shift
+        (cells, owner), block = self._cells(rows), (side,) * grid.dim
+        labels = np.ones((len(rows), *block), np.uint8)
+        if cut:
+            space = self.mesh.spaces[self.space]
+            labels = space.labels[space.block[self.first[rows]]]
+            for axis in range(grid.dim):
+                labels = np.repeat(labels, side // self.mesh.division, axis + 1)
+        is_open = labels.reshape(len(rows), -1) > 0
+        energy, diffusion = self._values(rows, side, is_open)
+        least = self.least[rows] = energy.min(axis=1, where=is_open, initial=np.inf)
+        energy = np.where(is_open, energy - least[:, None], 0)
+        check_spread(energy.max(axis=1), grid.corners(self.voxels[rows]) + grid.h / 2)
+        self.jump[rows] = energy.max(axis=1) / side * 2 / grid.dim
+        rho = np.exp(-energy)
+        self._keep(self.voxels[rows], shift, rho)
+
+        pieces = (cells - self.first[rows][owner] + 1).reshape(-1, *(1,) * grid.dim)
+        room = (labels[owner] == pieces).astype(float)
+        mass, diffusion = room * rho[owner].reshape(room.shape), diffusion[owner].reshape(room.shape)
+        every = tuple(range(1, grid.dim + 1))
+        mean = mass.sum(axis=every) / room.sum(axis=every)
+        self.energy[cells] = least[owner] - np.log(mean)
+        mass /= mean.reshape(pieces.shape)
+        integrands = room, mass, mass * diffusion, room * diffusion
+        for axis in range(grid.dim):
+            sums = (np.einsum(values, [0, *every], [0, axis + 1]) for values in integrands)
+            self.halves[cells, axis] = halves_of(*sums)
+
+    def _keep(self, voxels: Indices, shift: int, rho: Array) -> None:
+        uneven = rho.min(axis=1) < 1
+        kept = sum(map(len, self.profiles))
+        self.start[voxels] = np.where(uneven, kept + (np.cumsum(uneven) - 1) * rho.shape[1], -1)
+        self.shift[voxels] = shift * uneven
+        self.profiles.append(np.maximum(rho[uneven], 1e-30).astype(np.float32).ravel())
+
+    def _values(self, rows: Indices, side: int, is_open: NDArray[np.bool_]) -> tuple[Array, Array]:
+        """U and D over (row, part). Regions are judged at dithered points, and smooth functions at
+        Gauss's."""
+        grid, voxels = self.mesh.grid, self.voxels[rows]
+        corners, reach = grid.corners(voxels)[:, None], clouds.reach_of(grid)
+        index, offsets = _dither(side, grid.dim)
+        insides, points = [], None
+        for shape, (near, inside) in zip(self.medium.shapes, self.regions):
+            held = np.repeat(inside[rows, None], len(index), axis=1)
+            if (near := near[rows]).any():
+                if points is None:
+                    turn = scramble(3 * voxels[:, None] + np.arange(grid.dim))[:, None]
+                    points = corners + (index + (offsets + turn) % 1) * (grid.h / side)
+                    self._bring_inside(rows, points, is_open)
+                depth = shape.depth(points[near].reshape(-1, grid.dim), reach)
+                held[near] = depth.reshape(-1, len(index)) >= 0
+            insides.append(held[is_open])
+        if points is None or self.medium.smooth is not None:
+            points = corners + nodes(side)[index] * grid.h
+            self._bring_inside(rows, points, is_open)
+        energy, diffusion = np.zeros((2, *is_open.shape))
+        energy[is_open] = self.medium.energy(points[is_open], insides)
+        diffusion[is_open] = self.medium.diffusivity(int(is_open.sum()), insides)
+        return energy, diffusion
+
+    def _bring_inside(self, rows: Indices, points: Array, is_open: NDArray[np.bool_]) -> None:
+        """An open part may jut through the true wall. Nothing is asked of the medium there."""
+        row, part = np.nonzero(is_open & self.walled[rows, None])
+        if len(row):
+            out = self.solid.depth(points[row, part], clouds.reach_of(self.mesh.grid)) < 0
+            row, part = row[out], part[out]
+            points[row, part] = self.mesh.probes(self.voxels[rows][row], points[row, part])
+
+
+@lru_cache(maxsize=4)
+def _dither(side: int, dim: int) -> tuple[Indices, Array]:
+    """The index of each part, and its point's offset within it. Along an axis, every row of parts
+    has an offset of its own, so a flat step is placed to 1 / side^dim of a voxel."""
+    index, rows = np.indices((side,) * dim).reshape(dim, -1).T, side ** (dim - 1)
+    golden = int(rows * 0.6180339887) | 1
+    ranks = [
+        np.ravel_multi_index(tuple(np.delete(index, axis, 1).T), (side,) * (dim - 1))
+        for axis in range(dim)
+    ]
+    return index, np.stack(ranks, axis=1) * golden % rows / rows
+
+
+def on_surface(
+    grid: Grid, facets: Array, owner: Indices, voxel: Indices, medium: Medium
+) -> Coefficients:
+    """Over a membrane's cells, which lie in `voxel` and own the facets."""
+    energy, halves = np.zeros(len(voxel)), even(np.ones(len(voxel)), grid.dim)
+    for cloud in clouds.on_facets(grid, facets, owner, medium.shapes):
+        cells, row = np.unique(cloud.owner, return_inverse=True)
+        insides = medium.insides(cloud.points, clouds.reach_of(grid))
+        values, diffusion = medium.energy(cloud.points, insides), medium.diffusivity(len(row), insides)
+        least, corners = np.full(len(cells), np.inf), grid.corners(voxel[cells])
+        np.minimum.at(least, row, values)
+        check_spread(values - least[row], cloud.points)
+        room = cloud.weights + 1e-100 * grid.voxel_volume  # a facet may have no area
+        mass = room * np.exp(least[row] - values)
+        mean = np.bincount(row, mass) / np.bincount(row, room)
+        energy[cells], mass = least - np.log(mean), mass / mean[row]
+        slices = np.clip((cloud.points - corners[row]) / grid.h * _SLICES, 0, _SLICES - 1)
+        for axis, index in enumerate(slices.astype(np.int64).T):
+            sums = (
+                np.bincount(row * _SLICES + index, part, len(cells) * _SLICES).reshape(-1, _SLICES)
+                for part in (room, mass, mass * diffusion, room * diffusion)
+            )
+            halves[cells, axis] = halves_of(*sums)
+    return Coefficients(energy, halves)

@@ -1,0 +1,125 @@
+"""Hop rates in uneven space, from the exact steady flux in one dimension (Scharfetter and Gummel).
+
+With ρ = exp(−U) and u = c / ρ, the flux is J = −D ρ u′. For a constant J, the contents n of two
+neighbouring cells of weights Z = ∫ ρ obey, exactly,
+
+    n_i / Z_i − n_j / Z_j = J (R_i + R_j)        R = ∫ F(s) / (D ρ) ds
+
+where s runs across a cell toward the common face, and F is the share of its Z that lies behind s.
+So a step anywhere in a cell is exact, and a sliver of a deep well is joined to the rest of that
+well, which keeps it from being a trap. Across the other axes, ρ and D ρ are averaged.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lattice.shapes.solids import Array
+
+Indices = NDArray[np.int64]
+
+# A cell toward one of its faces. Lengths are in voxels, and ρ is over its mean in the cell.
+HALF = np.dtype(
+    [
+        ("resistance", float),  # R; 1 / 2D in even space
+        ("slowness", float),  # R with ρ = 1
+        ("rise", float),  # of U across the voxel toward the face, jumps left out
+        ("face", float),  # ρ at the face
+    ]
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients:
+    energy: Array  # per cell, −ln of the mean of ρ
+    halves: NDArray  # of HALF, over (cell, axis, low or high face)
+
+
+def even(diffusion: Array, dim: int) -> NDArray:
+    """The halves of cells within which nothing varies."""
+    halves = np.zeros((len(diffusion), dim, 2), HALF)
+    halves["resistance"] = halves["slowness"] = 0.5 / diffusion[:, None, None]
+    halves["face"] = 1
+    return halves
+
+
+def nodes(count: int) -> Array:
+    """One point in each of an even number of slices of 0..1: Gauss's two in every pair."""
+    index = np.arange(count)
+    return (index // 2 * 2 + 1 + (2 * (index % 2) - 1) / np.sqrt(3)) / count
+
+
+def halves_of(room: Array, mass: Array, carried: Array, mobility: Array) -> NDArray:
+    """The two halves of cells along one axis, from ∫ 1, ∫ ρ, ∫ D ρ and ∫ D over (cell, slice).
+    ρ is over its mean in the cell. A closed slice takes the means of the nearest open one."""
+    count, sums = room.shape[1], [room, mass, carried, mobility]
+    if not room.all():
+        index = np.where(room > 0, np.arange(count), -1)
+        behind = np.maximum.accumulate(index, axis=1)
+        nearest = np.where(behind < 0, (room > 0).argmax(axis=1)[:, None], behind)
+        sums = [np.take_along_axis(values, nearest, axis=1) for values in sums]
+    rho, sigma, diffusion = (values / sums[0] for values in sums[1:])
+    slopes = np.log(rho[:, ::2] / rho[:, 1::2]) * (count * np.sqrt(3) / 2)
+    middle = np.argsort(abs(slopes), axis=1)[:, (count // 2 - 1) // 2]
+    slope = slopes[np.arange(len(slopes)), middle]  # the median in size, which no jump moves
+    halves = np.zeros((len(rho), 2), HALF)
+    for half, way in zip(halves.T, (-1, 1)):
+        rise = half["rise"] = way * slope
+        linear = np.exp(-rise[:, None] * (nodes(count) - 0.5))
+        # This factor makes the sum over slices exact for a linear U, however steep.
+        mended = np.exp(_log_exprel(rise)) * _lag(rise) / _resistance(linear, linear)
+        mended /= linear.mean(axis=1)
+        half["resistance"] = mended * _resistance(rho[:, ::way], sigma[:, ::way])
+        half["slowness"] = _resistance(np.ones_like(rho), diffusion[:, ::way])
+        half["face"] = rho[:, ::way][:, -1] * np.exp(-rise * (1 - nodes(count)[-1]))
+    return halves
+
+
+def _resistance(rho: Array, sigma: Array) -> Array:
+    """∫ F / σ ds, for ρ and σ that are constant on each slice."""
+    behind = np.cumsum(rho, axis=1)
+    return ((behind - rho / 2) / behind[:, -1:] / sigma).mean(axis=1)
+
+
+def _log_exprel(x: Array) -> Array:
+    """ln((eˣ − 1) / x)."""
+    size = np.maximum(abs(x), 1e-300)
+    return np.maximum(x, 0) + np.log(-np.expm1(-size) / size)
+
+
+def _lag(x: Array) -> Array:
+    """1/x − 1/(eˣ − 1): R D ρ(face) across a cell in which U rises linearly by x."""
+    small = abs(x) < 1e-3
+    safe = np.where(small, 1, x)
+    return np.where(small, 0.5 - x / 12, 1 / safe - 1 / np.expm1(np.minimum(safe, 700)))
+
+
+def _drifted(halves: NDArray, push: Array | None) -> tuple[Array, Array, Array]:
+    """ln R and the change in ln Z, and the Péclet number P across the cell. Along one line a drift
+    is the potential −∫ v/D ds, here 0 at the face. `push` is ∫ v·dx from the node to the face."""
+    resistance = np.log(halves["resistance"])
+    if push is None:
+        return resistance, np.zeros(1), np.zeros(1)
+    peclet, rise = 4 * push * halves["slowness"], halves["rise"]
+    resistance += np.log(_lag(rise - peclet) / _lag(rise))
+    return resistance, _log_exprel(rise - peclet) - _log_exprel(rise), peclet
+
+
+def hop_rates(
+    halves: tuple[NDArray, NDArray], climb: Array, pushes: tuple[Array | None, Array | None]
+) -> tuple[Array, Array]:
+    """The D that stands for each face in D A / (h |V|), from its first cell and from its second.
+    `climb` is the second's energy less the first's. Their ratio is exp(∫ v/D ds − `climb`)."""
+    (r1, z1, p1), (r2, z2, p2) = map(_drifted, halves, pushes)
+    forth = -np.logaddexp(r1 + z1, r2 + z1 + climb)
+    back = -np.logaddexp(r2 + z2, r1 + z2 - climb)
+    bias = (p1 - p2) / 2 - climb
+    larger = np.exp(np.where(bias >= 0, forth, back))
+    return larger * np.exp(np.minimum(bias, 0)), larger * np.exp(np.minimum(-bias, 0))
+
+
+def boundary_rates(halves: NDArray, push: Array | None) -> tuple[Array, Array]:
+    """Where a face holds the concentration c, the flux out is (D₁ n/|V| − D₂ c) / (h/2): D₁, D₂."""
+    resistance, weight, _ = _drifted(halves, push)
+    return np.exp(-resistance - weight) / 2, np.exp(-resistance) / halves["face"] / 2
