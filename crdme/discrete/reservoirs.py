@@ -25,7 +25,9 @@ def channels_of(d: "Discretization") -> list[Channel]:
                 f"species.{species}.reservoir: nothing can enter, since {species} does not move "
                 "or lives where no absorbing face is"
             )
-        events = EventList(np.zeros((0, len(cells)), np.int64), cells[None], concentration * flow[cells])
+        events = EventList(
+            np.zeros((0, len(cells)), np.int64), cells[None], concentration * flow[cells]
+        )
         product = d.scheme.species.index(species), Spot.SITE
         rate = float(events.rates.sum() / d.mesh.volume())
         channels.append(Channel((), (), (product,), rate, Rule(), events))

@@ -19,7 +19,11 @@ if TYPE_CHECKING:
     from crdme.discrete.discretization import Discretization
 
 
-def seeds_of(
+def seeds_of(*arguments):  # type: ignore[no-untyped-def]
+    return (_seeds if len(arguments) == 6 else _seeds_of)(*arguments)
+
+
+def _seeds_of(
     d: "Discretization", starts: Iterable[Start], refine: bool
 ) -> tuple[NDArray, list[Scatter]]:
     """An even start in a space of the mesh is a seed, which stores nothing per cell. Any other is
@@ -29,7 +33,9 @@ def seeds_of(
         name, number = start.species, d.scheme.species.index(start.species)
         even = start.density is None and not d.scheme.membrane_of.get(name)
         if even and start.region in d.spaces:
-            seeds.append(_seeds(start, number, d.mesh, d.space(name), d.spaces[start.region], refine))
+            seeds.append(
+                _seeds(start, number, d.mesh, d.space(name), d.spaces[start.region], refine)
+            )
         else:
             scatters += _scatters(d, start, number, refine)
     return np.concatenate(seeds), scatters
@@ -44,7 +50,9 @@ def _seeds(start: Start, species: int, mesh: Mesh, home: int, region: int, refin
     grid, counts, piece = mesh.grid, np.array([start.count]), -1
     if start.at is not None:
         if (found := mesh.nearest_cell(home, grid.scaled(start.at))) is None:
-            raise ModelError(f"{_key(start)}.at: the mesh does not reach this point. Use a smaller h")
+            raise ModelError(
+                f"{_key(start)}.at: the mesh does not reach this point. Use a smaller h"
+            )
         low, piece = np.array([np.unravel_index(found[0], grid.shape)]), found[1]
         high = low + 1
     elif start.counts is not None:
@@ -53,7 +61,9 @@ def _seeds(start: Start, species: int, mesh: Mesh, home: int, region: int, refin
         high = low + factor
         for space in {home, region} if mesh.cut else ():
             blocks = np.ravel(list(zip(start.counts.shape, factor)))
-            _check_room(start, mesh.fractions(space).reshape(blocks).sum(tuple(range(1, len(blocks), 2))))
+            _check_room(
+                start, mesh.fractions(space).reshape(blocks).sum(tuple(range(1, len(blocks), 2)))
+            )
     else:
         lows, highs = zip(mesh.extent(home), mesh.extent(region))
         low, high = np.max(lows, axis=0)[None], np.min(highs, axis=0)[None]
@@ -96,7 +106,9 @@ def _scatters(d: "Discretization", start: Start, species: int, refine: bool) -> 
     if start.counts is None:
         yield Scatter(species, start.count, cells, weights[cells])
         return
-    index = np.transpose(np.unravel_index(voxels[cells], d.grid.shape)) // _factor(start, d.grid, refine)
+    index = np.transpose(np.unravel_index(voxels[cells], d.grid.shape)) // _factor(
+        start, d.grid, refine
+    )
     entries, counts = np.ravel_multi_index(tuple(index.T), start.counts.shape), start.counts.ravel()
     _check_room(start, np.bincount(entries, minlength=len(counts)).reshape(start.counts.shape))
     order = np.argsort(entries, kind="stable")

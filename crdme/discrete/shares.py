@@ -6,8 +6,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from crdme.discrete.walks import cells_of, home_of, medium_of, membrane_cells, refusals_of, region_for
-from lattice.memory import require
+from crdme.discrete.walks import (
+    cells_of,
+    home_of,
+    medium_of,
+    membrane_cells,
+    refusals_of,
+    region_for,
+)
 from lattice.mesh import clouds
 from lattice.mesh.clouds import Cloud
 from lattice.rates.medium import Medium
@@ -92,4 +98,6 @@ def _in_cells(
         found = mesh.cells_at(space, voxels[owner[held]], points[held])
         yield Cloud(found[found >= 0], points[held][found >= 0], weights[held][found >= 0])
     # A sliver may have caught no point.
-    yield Cloud(cells, mesh.inner_points(space, cells), np.full(len(cells), 1e-20 * grid.voxel_volume))
+    yield Cloud(
+        cells, mesh.inner_points(space, cells), np.full(len(cells), 1e-20 * grid.voxel_volume)
+    )

@@ -214,7 +214,9 @@ class _Cells:
         total = np.zeros(len(cells))
         for share in fluxes.nodes(2):
             points = nodes + share * arm
-            points = np.where(grid.periodic, (points - grid.origin) % grid.size + grid.origin, points)
+            points = np.where(
+                grid.periodic, (points - grid.origin) % grid.size + grid.origin, points
+            )
             with np.errstate(all="ignore"):
                 velocity = np.array(drift(points), float)
                 if (bad := ~np.isfinite(velocity).all(axis=1)).any():  # perhaps behind a wall

@@ -95,7 +95,9 @@ def _split(
             upper, rest = low[cut], size[cut]
             upper[:, axis], rest[:, axis] = plane, rest[:, axis] - below[cut]
             size[cut, axis] = below[cut]
-            owner, low, size = map(np.concatenate, ((owner, owner[cut]), (low, upper), (size, rest)))
+            owner, low, size = map(
+                np.concatenate, ((owner, owner[cut]), (low, upper), (size, rest))
+            )
     return owner, low, size
 
 

@@ -76,7 +76,9 @@ class Mesh:
         cut = own.block[cells] >= 0
         labels = own.labels[own.block[cells[cut]]].reshape(-1, self.division**self.grid.dim)
         found = (labels == (cells - own.first[voxels] + 1)[cut, None]).argmax(axis=1)
-        inner[cut] = (np.transpose(np.unravel_index(found, own.labels.shape[1:])) + 0.5) / self.division
+        inner[cut] = (
+            np.transpose(np.unravel_index(found, own.labels.shape[1:])) + 0.5
+        ) / self.division
         return self.probes(voxels, self.grid.corners(voxels) + inner * self.grid.h)
 
     def size(self, space: int) -> int:

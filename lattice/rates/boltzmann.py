@@ -32,7 +32,9 @@ def in_volume(
     """Over the cells of a space, whose true shape is `solid`."""
     survey = _Survey(mesh, space, solid, medium)
     dim, everywhere = mesh.grid.dim, np.arange(len(survey.voxels))
-    rough = everywhere[np.any([near for near, _ in survey.regions], axis=0)] if medium.shapes else []
+    rough = (
+        everywhere[np.any([near for near, _ in survey.regions], axis=0)] if medium.shapes else []
+    )
     rest = np.setdiff1d(everywhere, rough, assume_unique=True)
     if medium.smooth is None:
         survey.take_even(rest)
@@ -43,7 +45,9 @@ def in_volume(
         steep = rest[likely & (survey.jump[rest] > _STEEP)]
         if (finer := _shift(len(steep), _ROUGH_PARTS, dim, 1, min(shift + 2, 6))) > shift:
             survey.take(steep, finer)
-    survey.take(np.array(rough, np.int64), _shift(len(rough), _ROUGH_PARTS, dim, 2, _FINEST[dim][1]))
+    survey.take(
+        np.array(rough, np.int64), _shift(len(rough), _ROUGH_PARTS, dim, 2, _FINEST[dim][1])
+    )
     density = survey.density() if medium.has_potential else None
     return Coefficients(survey.energy, survey.halves), density
 
@@ -120,7 +124,10 @@ class _Survey:
 
         pieces = (cells - self.first[rows][owner] + 1).reshape(-1, *(1,) * grid.dim)
         room = (labels[owner] == pieces).astype(float)
-        mass, diffusion = room * rho[owner].reshape(room.shape), diffusion[owner].reshape(room.shape)
+        mass, diffusion = (
+            room * rho[owner].reshape(room.shape),
+            diffusion[owner].reshape(room.shape),
+        )
         every = tuple(range(1, grid.dim + 1))
         mean = mass.sum(axis=every) / room.sum(axis=every)
         self.energy[cells] = least[owner] - np.log(mean)
@@ -192,7 +199,10 @@ def on_surface(
     for cloud in clouds.on_facets(grid, facets, owner, medium.shapes):
         cells, row = np.unique(cloud.owner, return_inverse=True)
         insides = medium.insides(cloud.points, clouds.reach_of(grid))
-        values, diffusion = medium.energy(cloud.points, insides), medium.diffusivity(len(row), insides)
+        values, diffusion = (
+            medium.energy(cloud.points, insides),
+            medium.diffusivity(len(row), insides),
+        )
         least, corners = np.full(len(cells), np.inf), grid.corners(voxel[cells])
         np.minimum.at(least, row, values)
         check_spread(values - least[row], cloud.points)

@@ -12,13 +12,13 @@ Indices = NDArray[np.int64]
 
 @dataclass(frozen=True, eq=False)
 class Density:
-    """The Boltzmann factor ρ = exp(−U) within cells: `peak` of the cell times a voxel's `profile`.
+    """The Boltzmann factor ρ = exp(−U) within cells: exp(−`energy`) times a voxel's `profile`.
 
     A voxel's profile is constant on each of 2^shift parts to a side, listed in C order from
     `start`. It lies in (0, 1]. The integral of ρ over a cell is exactly the cell's weight.
     """
 
-    peak: Array  # per cell
+    energy: Array  # per cell; it may be too high for exp(−energy) to be a float
     start: Indices  # per flat voxel; -1 where the profile is 1 throughout
     shift: NDArray[np.uint8]  # per flat voxel
     profile: NDArray[np.float32]

@@ -199,9 +199,7 @@ class LevelSet(Shape):
         values = self.values(inner)
         slope2 = np.full(len(points), 1e-200)
         for step in reach * np.eye(len(self.low)):
-            up, down = (
-                self.values(np.clip(inner + s, self.low, self.high)) for s in (step, -step)
-            )
+            up, down = (self.values(np.clip(inner + s, self.low, self.high)) for s in (step, -step))
             slope2 += (np.maximum(abs(up - values), abs(down - values)) / reach) ** 2
         frame = Box(self.low, self.high).depth(points, reach)
         return np.minimum(-0.5 * values / np.sqrt(slope2), frame)
