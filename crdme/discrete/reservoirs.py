@@ -1,20 +1,16 @@
 """Absorbing faces that hold a concentration: the way back of the hops that drain into them."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from crdme.discrete.meshed import Meshed
 from crdme.discrete.walks import inflow
 from crdme.errors import ModelError
 from lattice.rates.rule import Rule, Spot
 from lattice.rates.walks import EventList
 from ssa.network import Channel
 
-if TYPE_CHECKING:
-    from crdme.discrete.discretization import Discretization
 
-
-def channels_of(d: "Discretization") -> list[Channel]:
+def channels_of(d: Meshed) -> list[Channel]:
     """One source per reservoir. A cell at a face gains c |V| × its rate of loss there, so in even
     space every cell's count is Poisson, of mean c |V|."""
     channels = []

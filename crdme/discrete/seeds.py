@@ -1,11 +1,11 @@
 """Where the molecules of a start go on a mesh."""
 
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
+from crdme.discrete.meshed import Meshed
 from crdme.errors import ModelError
 from crdme.model.scheme import Start
 from lattice.mesh.grid import Grid
@@ -15,17 +15,12 @@ from lattice.shapes.solids import Array
 from ssa.network import Scatter
 from ssa.state.layout import SEED
 
-if TYPE_CHECKING:
-    from crdme.discrete.discretization import Discretization
-
 
 def seeds_of(*arguments):  # type: ignore[no-untyped-def]
     return (_seeds if len(arguments) == 6 else _seeds_of)(*arguments)
 
 
-def _seeds_of(
-    d: "Discretization", starts: Iterable[Start], refine: bool
-) -> tuple[NDArray, list[Scatter]]:
+def _seeds_of(d: Meshed, starts: Iterable[Start], refine: bool) -> tuple[NDArray, list[Scatter]]:
     """An even start in a space of the mesh is a seed, which stores nothing per cell. Any other is
     a scatter. With `refine`, an array of counts may be coarser than the mesh."""
     seeds, scatters = [np.zeros(0, SEED)], list[Scatter]()
@@ -88,13 +83,13 @@ def _factor(start: Start, grid: Grid, refine: bool) -> Indices:
     return factor
 
 
-def _check_room(start: Start, room: Array) -> None:
+def _check_room(start: Start, room: NDArray) -> None:
     assert start.counts is not None
     for voxel in np.argwhere((start.counts > 0) & (room == 0)).tolist():
         raise ModelError(f"{_key(start)}: the voxel {tuple(voxel)} is closed to this species")
 
 
-def _scatters(d: "Discretization", start: Start, species: int, refine: bool) -> Iterator[Scatter]:
+def _scatters(d: Meshed, start: Start, species: int, refine: bool) -> Iterator[Scatter]:
     from crdme.discrete.walks import membrane_cells
 
     if start.at is not None:
@@ -118,7 +113,7 @@ def _scatters(d: "Discretization", start: Start, species: int, refine: bool) -> 
         yield Scatter(species, int(counts[entry]), own, weights[own])
 
 
-def _weights(d: "Discretization", start: Start) -> tuple[Indices, Array]:
+def _weights(d: Meshed, start: Start) -> tuple[Indices, Array]:
     """Each cell's voxel, and the integral of the start's density over its part in the region."""
     from crdme.discrete import shares, walks
 

@@ -1,11 +1,11 @@
 """How much of each of a species' cells lies in a region, whether or not the mesh knows it."""
 
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
+from crdme.discrete.meshed import Meshed
 from crdme.discrete.walks import (
     cells_of,
     home_of,
@@ -20,19 +20,16 @@ from lattice.rates.medium import Medium
 from lattice.rates.walks import Indices
 from lattice.shapes.solids import Array, Shape
 
-if TYPE_CHECKING:
-    from crdme.discrete.discretization import Discretization
-
 _DENSITY_PIECES = 2**19  # over all the voxels, unless there are more voxels than that
 
 
-def share(d: "Discretization", species: str, region: str | None, weighted: bool = True) -> Array:
+def share(d: Meshed, species: str, region: str | None, weighted: bool = True) -> Array:
     """Per cell, ∫ ρ over its part in the region / ∫ ρ. ρ is exp(−U), or 1 unless `weighted`."""
     return mean(d, species, region, medium=medium_of(d, species) if weighted else None)
 
 
 def mean(
-    d: "Discretization",
+    d: Meshed,
     species: str,
     region: str | None,
     function: Callable[[Array], Array] | None = None,
@@ -42,7 +39,7 @@ def mean(
     medium's exp(−U). With no function it is 1 in the region."""
     medium = Medium(0.0, medium.smooth, medium.steps) if medium else Medium(0.0)
     shape = region_for(d, species, region) if region else None
-    shapes, reach = [shape] * bool(shape) + medium.shapes, clouds.reach_of(d.grid)
+    shapes, reach = ([shape] if shape else []) + medium.shapes, clouds.reach_of(d.grid)
     with refusals_of(species):
         if membrane := membrane_cells(d, species):
             means = np.ones(len(membrane.voxel))
@@ -69,7 +66,7 @@ def mean(
     return np.divide(inside, whole, out=means, where=whole > 0)
 
 
-def _plain_shares(d: "Discretization", species: str, shape: Shape | None) -> tuple[Array, NDArray]:
+def _plain_shares(d: Meshed, species: str, shape: Shape | None) -> tuple[Array, NDArray]:
     """Per cell, 1 or 0 by its voxel's centre, and whether the shape's boundary makes that wrong."""
     voxels = cells_of(d, species)[0]
     if shape is None:
@@ -79,7 +76,7 @@ def _plain_shares(d: "Discretization", species: str, shape: Shape | None) -> tup
 
 
 def _in_cells(
-    d: "Discretization",
+    d: Meshed,
     species: str,
     cells: Indices,
     region: str | None,

@@ -2,21 +2,20 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from crdme.discrete.meshed import Meshed
 from crdme.errors import ModelError
 from lattice.errors import Refusal
 from lattice.memory import require
 from lattice.mesh.clouds import SeenFromSurface
 from lattice.rates import boltzmann, fluxes
-from lattice.rates.medium import STILL, Medium, check_floor, place
+from lattice.rates.medium import STILL, Medium, check_floor
 from lattice.rates.walks import Indices, Walk
+from lattice.rates.weighting import Partaker, Weighting
 from lattice.shapes.solids import Array, Shape
-
-if TYPE_CHECKING:
-    from crdme.discrete.discretization import Discretization
 
 _BYTES = {False: 200, True: 330}  # per cell and axis at the peak, in even and in uneven space
 _CHUNK = 2**17  # faces at a time
@@ -32,7 +31,7 @@ class _Faces(NamedTuple):
     side: int  # of the first cell: 0 is low, and 1 is high
 
 
-def walk_of(d: "Discretization", species: str) -> Walk:
+def walk_of(d: Meshed, species: str) -> Walk:
     """The hop i → j has the rate D G / |V_i|, with G the face's conductance. In uneven space, D is
     the face's own, and differs in the two directions."""
     with refusals_of(species):
@@ -53,8 +52,8 @@ def walk_of(d: "Discretization", species: str) -> Walk:
     return Walk(cells.space, cells.voxel, weight, origin, target, rate, cells.density)
 
 
-def inflow(d: "Discretization", species: str) -> Array:
-    """Per cell, the molecules that enter in unit time from absorbing faces at unit concentration."""
+def inflow(d: Meshed, species: str) -> Array:
+    """Per cell, the rate at which molecules enter from absorbing faces at unit concentration."""
     with refusals_of(species):
         cells = _Cells(d, species)
         total = np.zeros(len(cells.size))
@@ -62,6 +61,16 @@ def inflow(d: "Discretization", species: str) -> Array:
             if faces.second is None:
                 total[faces.first] += cells.diffusion(faces)[1] * faces.conductance
     return total
+
+
+def weighting(d: Meshed, number: int) -> Weighting | None:
+    """What potentials do to the events of a step in the volume; None if nothing."""
+    step, partakers = d.scheme.steps[number], []
+    for molecules, reactant in (step.before, True), (step.after if step.metropolis else (), False):
+        for name, spot in molecules:
+            if name in d.scheme.landscapes and (density := d.walk(name).density):
+                partakers.append(Partaker(spot, d.space(name), density, reactant))
+    return Weighting(tuple(partakers), step.metropolis) if partakers else None
 
 
 @contextmanager
@@ -72,13 +81,13 @@ def refusals_of(species: str) -> Iterator[None]:
         raise ModelError(f"species.{species}: {refusal}") from None
 
 
-def membrane_cells(d: "Discretization", species: str) -> Any:
+def membrane_cells(d: Meshed, species: str) -> Any:
     """The cells of a species' membrane; None for a species of the volume."""
     name = d.scheme.membrane_of.get(species)
     return None if name is None else d.membranes[name]
 
 
-def cells_of(d: "Discretization", species: str) -> tuple[Indices, Array]:
+def cells_of(d: Meshed, species: str) -> tuple[Indices, Array]:
     """The flat voxel of each of a species' cells, and its volume or area."""
     if membrane := membrane_cells(d, species):
         return membrane.voxel, membrane.area
@@ -89,12 +98,12 @@ def cells_of(d: "Discretization", species: str) -> tuple[Indices, Array]:
     return d.mesh.voxels(space, cells), d.mesh.volumes(space, cells)
 
 
-def home_of(d: "Discretization", species: str) -> Shape:
+def home_of(d: Meshed, species: str) -> Shape:
     """The true shape of a volume species' space, with no boundary on the faces of the grid."""
     return d.scheme.solid(d.scheme.homes[species]).seen_from(d.scheme.low, d.scheme.high)
 
 
-def region_for(d: "Discretization", species: str, region: str) -> Shape:
+def region_for(d: Meshed, species: str, region: str) -> Shape:
     """A region, as the species' points are to be judged by it."""
     scheme = d.scheme
     shape = scheme.regions[region].seen_from(scheme.low, scheme.high)
@@ -104,7 +113,7 @@ def region_for(d: "Discretization", species: str, region: str) -> Shape:
     return SeenFromSurface(shape, scheme.regions[of] if of else scheme.domain)
 
 
-def medium_of(d: "Discretization", species: str) -> Medium:
+def medium_of(d: Meshed, species: str) -> Medium:
     diffusion, own = d.scheme.diffusion[species], d.scheme.landscapes.get(species)
     if own is None:
         return Medium(diffusion)
@@ -118,7 +127,7 @@ def medium_of(d: "Discretization", species: str) -> Medium:
 class _Cells:
     """Those of one species, with what it feels in them."""
 
-    def __init__(self, d: "Discretization", species: str) -> None:
+    def __init__(self, d: Meshed, species: str) -> None:
         self.d, self.species, self.medium = d, species, medium_of(d, species)
         self.membrane = membrane = membrane_cells(d, species)
         self.space = -1 if membrane else d.space(species)
@@ -217,15 +226,5 @@ class _Cells:
             points = np.where(
                 grid.periodic, (points - grid.origin) % grid.size + grid.origin, points
             )
-            with np.errstate(all="ignore"):
-                velocity = np.array(drift(points), float)
-                if (bad := ~np.isfinite(velocity).all(axis=1)).any():  # perhaps behind a wall
-                    inner = nodes[bad] if self.membrane else self._inner(cells[bad])
-                    velocity[bad] = drift(inner)
-            if (bad := ~np.isfinite(velocity).all(axis=1)).any():
-                raise Refusal(f"the drift is not finite near {place(points[bad][0])}")
-            total += (velocity * arm).sum(axis=1) / 2
+            total += (drift(points) * arm).sum(axis=1) / 2
         return total
-
-    def _inner(self, cells: Indices) -> Array:
-        return self.d.mesh.inner_points(self.space, cells)

@@ -4,6 +4,7 @@ A voxel is cut into parts, each judged by one point. From here on exp(−U) *is*
 part, so the weights, the samplers' random points and Metropolis's rule agree exactly.
 """
 
+from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
@@ -32,10 +33,10 @@ def in_volume(
     """Over the cells of a space, whose true shape is `solid`."""
     survey = _Survey(mesh, space, solid, medium)
     dim, everywhere = mesh.grid.dim, np.arange(len(survey.voxels))
-    rough = (
-        everywhere[np.any([near for near, _ in survey.regions], axis=0)] if medium.shapes else []
-    )
-    rest = np.setdiff1d(everywhere, rough, assume_unique=True)
+    crossed = np.zeros(len(everywhere), bool)
+    for near, _ in survey.regions:
+        crossed |= near
+    rough, rest = everywhere[crossed], everywhere[~crossed]
     if medium.smooth is None:
         survey.take_even(rest)
     else:
@@ -45,9 +46,7 @@ def in_volume(
         steep = rest[likely & (survey.jump[rest] > _STEEP)]
         if (finer := _shift(len(steep), _ROUGH_PARTS, dim, 1, min(shift + 2, 6))) > shift:
             survey.take(steep, finer)
-    survey.take(
-        np.array(rough, np.int64), _shift(len(rough), _ROUGH_PARTS, dim, 2, _FINEST[dim][1])
-    )
+    survey.take(rough, _shift(len(rough), _ROUGH_PARTS, dim, 2, _FINEST[dim][1]))
     density = survey.density() if medium.has_potential else None
     return Coefficients(survey.energy, survey.halves), density
 
@@ -75,7 +74,8 @@ class _Survey:
 
     def density(self) -> Density:
         energy = np.repeat(self.least, self.counts)
-        return Density(energy, self.start, self.shift, np.concatenate(self.profiles))
+        mean = np.exp(energy - self.energy)
+        return Density(energy, self.start, self.shift, np.concatenate(self.profiles), mean)
 
     def _cells(self, rows: Indices) -> tuple[Indices, Indices]:
         """The cells of these rows, and for each its index into `rows`."""
@@ -212,7 +212,7 @@ def on_surface(
         energy[cells], mass = least - np.log(mean), mass / mean[row]
         slices = np.clip((cloud.points - corners[row]) / grid.h * _SLICES, 0, _SLICES - 1)
         for axis, index in enumerate(slices.astype(np.int64).T):
-            sums = (
+            sums: Iterator[NDArray] = (
                 np.bincount(row * _SLICES + index, part, len(cells) * _SLICES).reshape(-1, _SLICES)
                 for part in (room, mass, mass * diffusion, room * diffusion)
             )

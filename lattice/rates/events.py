@@ -1,10 +1,12 @@
 """A rule's events on any mesh: the integrals W behind both binding and unbinding rates.
 
 Where a site's surroundings are whole voxels, the stencil gives W to about 1e-9. Near a curved wall
-a fixed set of Sobol' points goes through the same geometric tests that the samplers apply.
+a fixed set of Sobol' points goes through the same geometric tests that the samplers apply, and so
+it does where a potential varies.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -17,8 +19,10 @@ from lattice.mesh.geometry import Geometry, Point, flatten, locate, mirrored, pe
 from lattice.mesh.mesh import Mesh
 from lattice.rates import whole
 from lattice.rates.hops import Hops
+from lattice.rates.kernels import Kernel, Kind
 from lattice.rates.rule import Rule, Walls
 from lattice.rates.stencil import Offsets
+from lattice.rates.weighting import Weighting
 from lattice.shapes.solids import Array
 
 _CHUNK = 2**19  # points at a time
@@ -42,11 +46,22 @@ def points_per_site(sites: int, budget: float) -> int:
 
 
 class Quadrature:
-    def __init__(self, mesh: Mesh, hops: Hops, rule: Rule) -> None:
-        self.mesh, self.hops, self.rule = mesh, hops, rule
+    """An event's rate is its step's × its weight / Π |V| of its reactants' cells."""
+
+    def __init__(
+        self, mesh: Mesh, hops: Hops, rule: Rule, weighting: Weighting | None = None
+    ) -> None:
+        if rule.kernel is None:
+            rule = replace(rule, kernel=Kernel(Kind.LOCAL, 0.0, mesh.grid.dim))
+        self.mesh, self.hops, self.rule, self.weighting = mesh, hops, rule, weighting
         self.clear: NDArray[np.bool_] | None
         self.open: NDArray[np.bool_] | None
         self.clear, self.open = _survey(mesh, rule) if mesh.cut else (None, None)
+        self.accepted: Array | None = None  # per site voxel, the share of the stencil's events
+        if weighting:
+            level, self.accepted = weighting.level(mesh, rule)
+            self.clear = level if self.clear is None else level & self.clear
+            self.open = np.ones_like(level) if self.open is None else self.open
 
     def split(self, sites: Offsets) -> tuple[Offsets, Offsets]:
         """Those that the stencil serves, and those near a wall. Closed sites are left out."""
@@ -82,7 +97,9 @@ class Quadrature:
         for row, spaces in zip(cells, self.rule.spaces):
             if not spaces or self.mesh.cut:
                 row[:] = self.mesh.spaces[spaces[0]].first[row] if spaces else -1
-        return Events(cells, sites, weights)
+        return Events(
+            cells, sites, weights if self.accepted is None else weights * self.accepted[site]
+        )
 
     def from_points(self, sites: Offsets, count: int) -> Iterator[Events]:
         if not len(sites):
@@ -100,7 +117,25 @@ class Quadrature:
             _probe(self.hops.geometry, np.array(needs), *tests, part, points, cells)
             site, point = np.nonzero(cells[0] >= 0)
             weights = shares[point] * rule.kernel.mass * grid.voxel_volume
-            yield Events(cells[:, site, point] - starts[:, None], part[site], weights)
+            batch = Events(cells[:, site, point] - starts[:, None], part[site], weights)
+            if self.weighting:
+                weights *= self._factors(self.weighting, batch, points[point, :, : grid.dim])
+            yield batch
+
+    def _factors(self, weighting: Weighting, events: Events, points: Array) -> Array:
+        """`points` is over (event, spot, axis), in voxels from the corner of the event's site."""
+        grid, rule = self.mesh.grid, self.rule
+        index, sides = np.unravel_index(events.sites, grid.shape), np.array(grid.shape)
+        points = points.swapaxes(0, 1) + np.stack(index, axis=1)
+        if rule.walls == Walls.REFLECT:
+            points = np.where(grid.periodic, points, sides - abs(points % (2 * sides) - sides))
+        corners = np.floor(points).astype(np.int64)
+        voxels = np.ravel_multi_index(tuple(np.moveaxis(corners, 2, 0)), grid.shape, mode="wrap")
+        factors = weighting.factors(self.mesh, events.cells, voxels, points - corners)
+        if rule.walls == Walls.UNIFORM:
+            layers, shares = whole.inside_shares(grid, rule)
+            factors /= shares[tuple(layer[i] for layer, i in zip(layers, index))]
+        return factors
 
     def totals(self, budget: float) -> Array:
         """Per site voxel, the sum of its W at unit rate."""
@@ -110,7 +145,7 @@ class Quadrature:
         shares = np.ones_like(shares) if rule.walls == Walls.UNIFORM else shares
         totals = (shares * rule.kernel.mass * grid.voxel_volume)[np.ix_(*layers)].ravel()
         if self.clear is not None:
-            totals *= self.clear
+            totals *= self.clear * (1 if self.accepted is None else self.accepted)
             rough = self.split(np.arange(grid.voxels))[1]
             for batch in self.from_points(rough, points_per_site(len(rough), budget)):
                 np.add.at(totals, batch.sites, batch.weights)
@@ -193,6 +228,7 @@ def _probe(
                 spot, space = needs[n, 0], needs[n, 1]
                 voxel, piece = locate(geometry, space, (x, y, site)[spot])
                 passes &= piece >= 0
-                cells[spot, s, p] = geometry.first[space, flatten(geometry, voxel)] + piece
+                flat = flatten(geometry, voxel)
+                cells[spot, s, p] = geometry.first[space, flat] + piece if geometry.cut else flat
             if not (passes and permits(geometry, region, sight, x, y, site)):
                 cells[0, s, p] = -1

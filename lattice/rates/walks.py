@@ -22,6 +22,7 @@ class Density:
     start: Indices  # per flat voxel; -1 where the profile is 1 throughout
     shift: NDArray[np.uint8]  # per flat voxel
     profile: NDArray[np.float32]
+    mean: Array  # per cell, of the profile
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,71 @@
+"""Potentials in a step's events: Boltzmann's weights within cells, and Metropolis's rule."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lattice.mesh.mesh import Mesh
+from lattice.rates.rule import Rule, Spot
+from lattice.rates.walks import Density, Indices
+from lattice.shapes.solids import Array
+
+
+class Partaker(NamedTuple):
+    """A reactant or a product that has a potential."""
+
+    spot: Spot
+    space: int
+    density: Density
+    reactant: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    """An event counts by Π ρ |V| / Z over its reactants, times min(1, exp(−ΔU)) if `metropolis`."""
+
+    partakers: tuple[Partaker, ...]
+    metropolis: bool
+
+    def factors(self, mesh: Mesh, cells: Indices, voxels: Indices, inner: Array) -> Array:
+        """Given over (spot, event) the cells and voxels, and the points within 0..1 of those."""
+        chance, climb = np.ones(cells.shape[1]), np.zeros(cells.shape[1])
+        for spot, space, density, reactant in self.partakers:
+            profile = _profile(density, voxels[spot], inner[spot])
+            energy = _floors(mesh, space, density, voxels[spot]) - np.log(profile)
+            climb += -energy if reactant else energy
+            if reactant:
+                chance *= profile / density.mean[cells[spot]]
+        return chance * np.exp(-np.maximum(climb, 0)) if self.metropolis else chance
+
+    def level(self, mesh: Mesh, rule: Rule) -> tuple[NDArray[np.bool_], Array]:
+        """Per site voxel, whether every U is constant as far as its events reach, and if so, the
+        factor of them all."""
+        from scipy import ndimage
+
+        grid, everywhere = mesh.grid, np.arange(mesh.grid.voxels)
+        modes = ["wrap" if periodic else "nearest" for periodic in grid.periodic]
+        size = 2 * grid.span(max(rule.arms)) + 1
+        level, climb = np.ones(grid.shape, bool), np.zeros(grid.voxels)
+        for _, space, density, reactant in self.partakers:
+            floors = _floors(mesh, space, density, everywhere)
+            climb += -floors if reactant else floors
+            tops = np.where(density.start < 0, floors, np.inf).reshape(grid.shape)
+            lowest = ndimage.minimum_filter(floors.reshape(grid.shape), size, mode=modes)
+            level &= ndimage.maximum_filter(tops, size, mode=modes) == lowest
+        return level.ravel(), np.exp(-np.maximum(climb, 0) * self.metropolis)
+
+
+def _floors(mesh: Mesh, space: int, density: Density, voxels: Indices) -> Array:
+    return density.energy[mesh.spaces[space].first[voxels] if mesh.cut else voxels]
+
+
+def _profile(density: Density, voxels: Indices, inner: Array) -> Array:
+    profile, start = np.ones(len(voxels)), density.start[voxels]
+    uneven = np.flatnonzero(start >= 0)
+    side, part = 1 << density.shift[voxels[uneven]].astype(np.int64), 0
+    for coordinate in inner[uneven].T:
+        part = part * side + np.minimum((coordinate * side).astype(np.int64), side - 1)
+    profile[uneven] = density.profile[start[uneven] + part]
+    return profile
