@@ -1,6 +1,6 @@
 """Shapes, for the domain and its regions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -129,54 +129,68 @@ class LevelSet(Part):
 File = Annotated[str, BeforeValidator(lambda v: str(v) if isinstance(v, Path) else v)]
 
 
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.integer) else value
+
+
+Index = Annotated[int, Field(strict=True, ge=0), BeforeValidator(_plain)]
+
+
+def _picture(fields: Mapping[str, Any]) -> images.Picture:
+    labels = listed(fields.get("labels"))
+    by_colour = any(isinstance(v, str) for v in (labels if isinstance(labels, list) else [labels]))
+    parts = [_plain(fields.get(key)) for key in ("channel", "frame")]
+    channel, frame = (part if isinstance(part, int) else None for part in parts)
+    return images.read(str(fields.get("file")), images.Choice(channel, frame, by_colour))
+
+
 class Image(Part):
-    """The pixels of a TIFF, PNG or .npy file that hold one of `labels`; by default all but 0.
-    Columns run along x, rows along y, and pages along z."""
+    """The pixels of a TIFF, PNG or .npy file that hold one of `labels`; by default all but the
+    background. Columns run along x, rows along y, and pages along z. `channel` and `frame` choose
+    from a hyperstack, counting from 0."""
 
     positional = ("file",)
     shape: Literal["image"] = "image"
     file: File
-    labels: tuple[int, ...] | None = None
+    channel: Index | None = None
+    frame: Index | None = None
+    labels: tuple[images.Label, ...] | None = None
     pixel_size: Spacing = Field(None, validate_default=True)
     origin: Point | None = None
 
-    @field_validator("file")
-    @classmethod
-    def _readable(cls, file: str) -> str:
-        images.read(file)
-        return file
-
     @field_validator("labels", mode="before")
     @classmethod
-    def _present(cls, value: Any, info: ValidationInfo) -> Any:
-        if value is None or "file" not in info.data:
+    def _well_formed(cls, value: Any) -> Any:
+        if (value := listed(value)) is None:
             return None
-        value = listed(value)
-        labels = [images.label(v) for v in (value if isinstance(value, list) else [value])]
-        images.read(info.data["file"]).mask(tuple(labels))
-        return labels
+        return [images.label(v) for v in (value if isinstance(value, list) else [value])]
+
+    @field_serializer("labels", when_used="json-unless-none")
+    def _numbered(self, labels: tuple[images.Label, ...]) -> list[images.Label]:
+        """In a colour image, a colour is its pixels' number."""
+        coloured = _picture(vars(self)).coloured
+        return [int(v[1:], 16) if coloured and isinstance(v, str) else v for v in labels]
 
     @field_validator("pixel_size", mode="before")
     @classmethod
     def _from_file(cls, value: Any, info: ValidationInfo) -> Any:
-        if value is not None or info.context is None or "file" not in info.data:
+        if value is not None or info.context is None or len(info.data) < 5:
             return value
-        if (stored := images.read(info.data["file"]).pixel_size) is None:
+        if (stored := _picture(info.data).pixel_size) is None:
             raise ModelError("is required, since the file does not give one for every axis")
         return stored
 
     @model_validator(mode="after")
-    def _axes(self) -> Self:
+    def _readable(self) -> Self:
         sizes = self.pixel_size if isinstance(self.pixel_size, tuple) else None
-        _same_length(
-            image=images.read(self.file).labels.shape, pixel_size=sizes, origin=self.origin
-        )
+        mask = _picture(vars(self)).mask(self.labels)
+        _same_length(image=mask.shape, pixel_size=sizes, origin=self.origin)
         return self
 
     def _solid(self) -> solids.Shape:
         from lattice.shapes.pixels import Pixels
 
-        mask = images.read(self.file).mask(self.labels)
+        mask = _picture(vars(self)).mask(self.labels)
         origin = np.array(self.origin or [0.0] * mask.ndim)
         return Pixels(mask, np.ones(mask.ndim) * self.pixel_size, origin)
 
@@ -197,9 +211,9 @@ class Surface(Part):
         return file
 
     def _solid(self) -> solids.Shape:
-        from lattice.shapes.polyhedron import Polyhedron
+        from lattice.shapes.shells import enclosed
 
-        return Polyhedron(surfaces.read(self.file) * self.scale)
+        return enclosed([shell * self.scale for shell in surfaces.read(self.file)])
 
 
 def _within_limits(parts: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -283,7 +297,7 @@ def dimension(shape: Any) -> int | None:
             return len(axes) if len(axes) in (2, 3) else None
     if fields.get("shape") == "image":
         try:
-            return images.read(str(fields.get("file"))).labels.ndim
+            return len(_picture(fields).shape)
         except ModelError:
             return None
     return 3 if fields.get("shape") in ("ball", "surface") else None

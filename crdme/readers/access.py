@@ -56,17 +56,24 @@ def reading(path: PathLike, what: str) -> Iterator[None]:
         raise ModelError(f"cannot read {path} as {what}: {error}") from None
 
 
+def wide_encoding(start: bytes) -> str | None:
+    """UTF-16 or UTF-32, if a file's first bytes are those of one."""
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if b"\0" in start[:2]:
+        return "utf-16-be" if start[0] == 0 else "utf-16-le"
+    return None
+
+
 def read_text(path: PathLike, declared: str | None = None) -> str:
     """UTF-8, UTF-16 or UTF-32, else the declared encoding or Windows-1252. Lines end in \\n."""
     stamp(path, MAX_TEXT_BYTES)
     with reading(path, "text"):
         data = Path(path).read_bytes()
-        if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-            text = data.decode("utf-32")
-        elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-            text = data.decode("utf-16")
-        elif b"\0" in data[:2]:
-            text = data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
+        if encoding := wide_encoding(data):
+            text = data.decode(encoding)
         else:
             try:
                 text = data.decode("utf-8")

@@ -16,11 +16,12 @@ class Polyhedron(Shape):
 
     def __init__(self, triangles: Array) -> None:
         self.triangles = np.ascontiguousarray(triangles, dtype=float)  # (face, corner, axis)
+        self._bounds = self.triangles.min(axis=(0, 1)), self.triangles.max(axis=(0, 1))
         self._columns = self._bin(0.0, flat=True)
         self._near: tuple[float, Bins] | None = None
 
     def bounds(self) -> Bounds:
-        return self.triangles.min(axis=(0, 1)), self.triangles.max(axis=(0, 1))
+        return self._bounds
 
     def depth(self, points: Array, reach: float) -> Array:
         near = self._near
@@ -36,7 +37,8 @@ class Polyhedron(Shape):
         low, high = low - margin, high + margin
         lows = self.triangles.min(axis=1) - margin - low
         highs = self.triangles.max(axis=1) + margin - low
-        width = max(margin, (high - low).max() / (512 if flat else 160))
+        across = min(512 if flat else 160, 4 * len(lows) ** 0.5)
+        width = max(margin, (high - low).max() / across)
         axes = np.array([1, 1, 0 if flat else 1])
         while True:
             first, last = ((corner / width).astype(np.int64) * axes for corner in (lows, highs))

@@ -1,0 +1,29 @@
+"""Closed surfaces, from OBJ, OFF, PLY and STL files."""
+
+from functools import lru_cache
+from pathlib import Path
+
+from crdme.errors import ModelError
+from crdme.readers.access import MAX_GEOMETRY_BYTES, reading, stamp
+from crdme.readers.surfaces import formats, ply
+from crdme.readers.surfaces.polygons import triangles_of
+from crdme.readers.surfaces.topology import shells_of
+from lattice.shapes.solids import Array
+
+__all__ = ["read", "shells_of"]
+
+_READERS = {".stl": formats.stl, ".obj": formats.obj, ".off": formats.off, ".ply": ply.read}
+
+
+def read(file: str) -> list[Array]:
+    """The triangles of each closed shell, as (face, corner, axis), facing either way."""
+    return _read(*stamp(file, MAX_GEOMETRY_BYTES))
+
+
+@lru_cache(maxsize=4)
+def _read(path: str, *version: int) -> list[Array]:
+    if (reader := _READERS.get(Path(path).suffix.lower())) is None:
+        raise ModelError(f"{path}: a surface must be an STL, OBJ, PLY or OFF file")
+    with reading(path, "a surface"):
+        triangles = triangles_of(reader(path))
+    return shells_of(triangles, path)

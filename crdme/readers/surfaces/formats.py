@@ -1,0 +1,132 @@
+"""OBJ, OFF and STL files. Text is read line by line, so its size does not matter."""
+
+import os
+import re
+from array import array
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from crdme.errors import shown
+from crdme.readers.access import wide_encoding
+from crdme.readers.surfaces.polygons import Polygons, check_count
+
+Lines = Iterator[list[str]]
+
+_FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", 9), ("attribute", "<u2")])
+
+
+@contextmanager
+def lines_of(path: str) -> Iterator[Lines]:
+    """The words of each line that has any. An error in reading them names the line."""
+    with open(path, "rb") as stream:
+        encoding = wide_encoding(stream.read(4)) or "utf-8"
+    number, line = 0, ""
+
+    def words() -> Lines:
+        nonlocal number, line
+        begun: list[str] = []
+        for number, line in enumerate(file, 1):  # noqa: B007
+            found = begun + line.partition("#")[0].strip("\ufeff\x1a\0").split()
+            if begun := found * (bool(found) and found[0] in "vf" and found[-1].endswith("\\")):
+                begun = " ".join(begun)[:-1].split()
+            elif found:
+                yield found
+
+    with open(path, encoding=encoding, errors="replace") as file:
+        try:
+            yield words()
+        except StopIteration:
+            raise ValueError("it ends too soon") from None
+        except (ValueError, OverflowError) as error:
+            raise ValueError(f"line {number}, {shown(line.strip())}: {error}") from None
+
+
+def point(words: list[str]) -> list[float]:
+    """The first three numbers. Any more are a weight, a normal or a colour."""
+    if len(words) < 3:
+        raise ValueError("a vertex needs three coordinates")
+    try:
+        return [float(words[0]), float(words[1]), float(words[2])]
+    except ValueError:  # exporters write decimal commas in some locales, and Fortran writes 1D0
+        return [float(word.replace(",", ".").lower().replace("d", "e")) for word in words[:3]]
+
+
+def growing() -> Polygons:
+    return Polygons(array("d"), array("q"), array("q"))
+
+
+def add_face(polygons: Polygons, corners: list[int]) -> None:
+    polygons.corners.extend(corners)
+    polygons.sizes.append(len(corners))
+    check_count(len(polygons.sizes))
+
+
+def obj(path: str) -> Polygons:
+    found = growing()
+    with lines_of(path) as lines:
+        for key, *words in lines:
+            if key == "v":
+                found.coordinates.extend(point(words))
+            elif key in ("f", "fo"):
+                indices = [int(word.partition("/")[0]) for word in words]
+                if 0 in indices:
+                    raise ValueError("vertices are numbered from 1")
+                so_far = len(found.coordinates) // 3  # negative indices count back from here
+                add_face(found, [n - 1 if n > 0 else so_far + n for n in indices])
+            elif key == "surf":
+                raise ValueError("free-form surfaces are not read; export polygons")
+    return found
+
+
+def off(path: str) -> Polygons:
+    found = growing()
+    with lines_of(path) as lines:
+        header = re.fullmatch(r"(?:(?:ST)?C?N?(4?)(n?)OFF)?\s*(.*)", " ".join(next(lines)), re.I)
+        assert header is not None
+        counts = header[3].split() or next(lines)
+        if counts[0].upper() == "BINARY":
+            raise ValueError("binary OFF is not read; export it as text")
+        if header[2]:
+            if counts[0] != "3":
+                raise ValueError("a surface must be in three dimensions")
+            counts = counts[1:] or next(lines)
+        vertices, faces = map(int, counts[:2])
+        for _ in range(vertices):
+            words = next(lines)
+            weight = point(words[1:])[2] if header[1] else 1
+            found.coordinates.extend([x / weight for x in point(words)])
+        for _ in range(faces):
+            size, *words = next(lines)
+            while len(words) < int(size):
+                words += next(lines)
+            add_face(found, [int(word) for word in words[: int(size)]])
+    return found
+
+
+def stl(path: str) -> Polygons:
+    with open(path, "rb") as file:
+        start = file.read(4096)
+    said = int.from_bytes(start[80:84], "little")
+    room, spare = divmod(os.path.getsize(path) - 84, _FACET.itemsize)
+    text = start.decode(wide_encoding(start) or "utf-8", errors="replace")
+    if (room, spare) != (said, 0) and re.search(r"(?i)\bloop\s+vertex\b", text):
+        return _text_stl(path)
+    if not (0 < said <= room or (said == spare == 0)):
+        raise ValueError("it is neither a text STL file nor a whole binary one")
+    check_count(count := said or room)  # some programs leave the count at 0
+    facets = np.fromfile(path, _FACET, count, offset=84)
+    return Polygons(facets["corners"], np.arange(3 * count), np.full(count, 3))
+
+
+def _text_stl(path: str) -> Polygons:
+    found = growing()
+    with lines_of(path) as lines:
+        for words in lines:
+            for n, word in enumerate(words if "solid" not in words[0].lower() else ()):
+                if (word := word.lower()) == "vertex":
+                    found.coordinates.extend(point(words[n + 1 : n + 4]))
+                elif word == "endloop":
+                    add_face(found, [*range(len(found.corners), len(found.coordinates) // 3)])
+    return found

@@ -1,0 +1,139 @@
+"""PLY files, as text or binary, with any elements and properties."""
+
+import re
+import struct
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from crdme.readers.surfaces.formats import Lines, add_face, growing, lines_of, point
+from crdme.readers.surfaces.polygons import Polygons, check_count
+
+_NAMES = "char uchar short ushort int uint float double"
+_SIZED = "int8 uint8 int16 uint16 int32 uint32 float32 float64 int64 uint64"
+_CODES = dict(zip(_NAMES.split(), "bBhHiIfd")) | dict(zip(_SIZED.split(), "bBhHiIfdqQ"))
+_ORDERS = {"ascii": "", "binary_little_endian": "<", "binary_big_endian": ">"}
+
+
+class _Element(NamedTuple):
+    name: str
+    rows: int
+    properties: dict[str, str]  # the code of its type; for a list, after that of its length
+
+    def column(self, *names: str) -> int:
+        for n, name in enumerate(self.properties):
+            if name in names:
+                return n
+        raise ValueError(f"its element {self.name} has no property {names[0]}")
+
+
+def read(path: str) -> Polygons:
+    with lines_of(path) as lines:
+        order, elements = _header(lines)
+        if not order:
+            return _gathered((element, _text_rows(lines, element)) for element in elements)
+    data = np.memmap(path, np.uint8, "r")
+    # The header ends as its first line does, since the data may start with a line feed.
+    ends = re.search(rb"(?is)ply[ \t]*(\r\n|\n|\r).*?[\r\n]end_header[ \t]*\1", data.data)
+    if ends is None:
+        raise ValueError("its header has no end")
+    return _gathered(_binary_tables(data, ends.end(), order, elements))
+
+
+def _header(lines: Lines) -> tuple[str, list[_Element]]:
+    if next(lines)[0].lower() != "ply":
+        raise ValueError("a PLY file starts with ply")
+    order, elements = "", []
+    try:
+        while (words := [word.lower() for word in next(lines)])[0] != "end_header":
+            if words[0] == "format":
+                order = _ORDERS[words[1]]
+            elif words[0] == "element":
+                elements.append(_Element(words[1], int(words[2]), {}))
+                check_count(elements[-1].rows * (words[1] == "face"))
+            elif words[0] == "property":
+                types = [_CODES[word] for word in words[1:-1] if word != "list"]
+                elements[-1].properties[words[-1]] = "".join(types)
+    except LookupError:
+        raise ValueError("this is not PLY") from None
+    return order, elements
+
+
+def _gathered(tables: Iterator[tuple[_Element, Any]]) -> Polygons:
+    """Each element comes with its rows, or with a structured array of them."""
+    found = growing()
+    for element, rows in tables:
+        whole = isinstance(rows, np.ndarray)
+        if element.name == "vertex" and whole:
+            columns = [rows[f"f{element.column(axis)}"] for axis in "xyz"]
+            found = found._replace(coordinates=np.stack(columns, axis=1))
+        elif element.name == "vertex":
+            x, y, z = map(element.column, "xyz")
+            for row in rows:
+                found.coordinates.extend(point([row[x], row[y], row[z]]))
+        elif element.name in ("face", "tristrips") and element.rows:
+            column = element.column("vertex_indices", "vertex_index")
+            for row in rows:
+                corners = [int(corner) for corner in row[column]]
+                for face in [corners] if element.name == "face" else _strips(corners):
+                    add_face(found, face)
+        elif not whole:
+            for _ in rows:
+                pass
+    return found
+
+
+def _strips(corners: list[int]) -> Iterator[list[int]]:
+    """Any three corners in a row are a triangle, and -1 starts a new strip."""
+    return (list(face) for face in zip(corners, corners[1:], corners[2:]) if -1 not in face)
+
+
+def _text_rows(lines: Lines, element: _Element) -> Iterator[list[Any]]:
+    words: list[str] = []
+
+    def take(count: int) -> list[str]:
+        while len(words) < count:
+            if (line := next(lines, None)) is None:
+                raise ValueError("the file ends too soon")
+            words.extend(line)
+        taken, words[:count] = words[:count], []
+        return taken
+
+    codes = element.properties.values()
+    plain = all(len(code) == 1 for code in codes)
+    for _ in range(element.rows if codes else 0):
+        if plain:
+            yield take(len(codes))
+        else:
+            yield [take(1)[0] if len(code) == 1 else take(int(take(1)[0])) for code in codes]
+    if words:
+        raise ValueError(f"the rows of {element.name} hold more than the header says")
+
+
+def _binary_tables(
+    data: np.ndarray, at: int, order: str, elements: list[_Element]
+) -> Iterator[tuple[_Element, Any]]:
+    buffer = data.data
+
+    def take(count: int, code: str) -> tuple[Any, ...]:
+        nonlocal at
+        layout = f"{order}{count}{code}"
+        start, at = at, at + struct.calcsize(layout)
+        if at > len(buffer):
+            raise ValueError("it ends too soon")
+        return struct.unpack_from(layout, buffer, start)
+
+    def row(codes: list[str]) -> list[Any]:
+        return [take(take(1, c[0])[0], c[1]) if len(c) == 2 else take(1, c)[0] for c in codes]
+
+    for element in elements:
+        codes = list(element.properties.values())
+        if any(len(code) == 2 for code in codes):
+            yield element, (row(codes) for _ in range(element.rows))
+        elif codes:
+            dtype = np.dtype([("", order + code) for code in codes])
+            start, at = at, at + element.rows * dtype.itemsize
+            if at > len(buffer):
+                raise ValueError("it ends too soon")
+            yield element, np.frombuffer(buffer, dtype, element.rows, start)

@@ -1,0 +1,67 @@
+"""From loose triangles to closed shells."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from crdme.errors import ModelError
+from lattice.shapes.solids import Array
+
+Indices = NDArray[np.intp]
+
+
+def shells_of(triangles: Array, name: str) -> list[Array]:
+    """A shell is a set of faces joined by edges, each edge in two of them."""
+    if len(triangles) < 4:
+        raise ModelError(f"{name} has {len(triangles)} faces; a closed surface needs at least 4")
+    vertices, faces = _merged(triangles.reshape(-1, 3))
+    faces = np.sort(faces, axis=1)
+    faces = faces[(faces[:, 0] != faces[:, 1]) & (faces[:, 1] != faces[:, 2])]
+    # A repeated face is a slip, unless two closed shells share it.
+    for candidate in faces[np.sort(_distinct(faces)[0])], faces:
+        edges = (candidate[:, [0, 1, 0]] * len(vertices) + candidate[:, [1, 2, 2]]).ravel()
+        distinct, uses = np.unique(edges, return_counts=True)
+        if len(candidate) >= 4 and not (uses % 2).any():
+            # Where four faces meet, those that are nearer in the file belong together.
+            shell = _components(
+                np.argsort(edges, kind="stable").reshape(-1, 2) // 3, len(candidate)
+            )
+            ordered = vertices[candidate[np.argsort(shell, kind="stable")]]
+            shells = np.split(ordered, np.cumsum(np.bincount(shell))[:-1])
+            if shells := [one for one in shells if len(one) >= 4]:
+                return shells
+    if not len(loose := distinct[uses % 2 == 1]):
+        raise ModelError(f"{name} encloses no volume")
+    where = ", ".join(f"{x:.4g}" for x in vertices[[*divmod(loose[0], len(vertices))]].mean(axis=0))
+    raise ModelError(
+        f"{name} is not a closed surface: it is open along {len(loose)} edges, one of them at "
+        f"({where}). Fill its holes in a mesh editor"
+    )
+
+
+def _distinct(rows: NDArray) -> tuple[Indices, Indices]:
+    """Where each distinct row first is, and which of them each row is."""
+    order = np.lexsort(rows.T[::-1])
+    new = np.ones(len(rows), bool)
+    new[1:] = (np.diff(rows[order], axis=0) != 0).any(axis=1)
+    which = np.empty(len(rows), np.intp)
+    which[order] = np.cumsum(new) - 1
+    return order[new], which
+
+
+def _components(pairs: Indices, count: int) -> Indices:
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    graph = coo_array((np.ones(len(pairs), bool), tuple(pairs.T)), (count, count))
+    return connected_components(graph, directed=False)[1].astype(np.intp)
+
+
+def _merged(corners: Array) -> tuple[Array, Indices]:
+    """Vertices and faces. Corners within 1e-7 of the surface's size are one vertex."""
+    from scipy.spatial import KDTree
+
+    first, index = _distinct(corners)
+    points = corners[first]
+    pairs = KDTree(points).query_pairs(1e-7 * np.ptp(points, axis=0).max(), output_type="ndarray")
+    group = _components(pairs, len(points))
+    return points[np.unique(group, return_index=True)[1]], group[index].reshape(-1, 3)
