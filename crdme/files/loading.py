@@ -76,3 +76,16 @@ def _anchor(data: dict[str, Any], folder: Path) -> None:
             tables += table["of"] if isinstance(table.get("of"), list) else []
             if isinstance(table.get("file"), str):
                 table["file"] = resolve_path(folder, table["file"])
+    starts = [entry.get("initial") for entry in _tables(data.get("species"))]
+    starts += [
+        start for event in _tables(data.get("events")) for start in _tables(event.get("add"))
+    ]
+    for start in _tables(starts):
+        if isinstance(start.get("density"), str) and start["density"] != "boltzmann":
+            start["density"] = resolve_path(folder, start["density"])
+
+
+def _tables(holder: Any) -> list[dict[str, Any]]:
+    """Those in a list or in a table."""
+    items = list(holder.values()) if isinstance(holder, dict) else holder
+    return [item for item in items if isinstance(item, dict)] if isinstance(items, list) else []
