@@ -23,6 +23,8 @@ from crdme.model.domains import (
     Surface,
     Union,
 )
+from crdme.model.events import Event
+from crdme.model.membranes import Membrane
 from crdme.model.model import Model
 from crdme.model.reactions import Contact, Doi, Either, Gaussian, Line, Local, Reaction
 from crdme.model.species import Species
@@ -35,9 +37,9 @@ from crdme.version import __version__
 vars(bd).update(simulate=_brownian.simulate, __all__=["simulate"])
 
 __all__ = [
-    "Ball", "Box", "Contact", "Cylinder", "Difference", "Doi", "Either", "Gaussian", "Image",
-    "Intersection", "LevelSet", "Line", "Local", "Model", "ModelError", "Reaction", "Species",
-    "Surface", "Union", "__version__", "audit", "bd", "calibrate", "converge", "discretize",
-    "equilibrium", "export", "load", "mean_reaction_time", "plot", "simulate", "solve_pair",
-    "sweep",
+    "Ball", "Box", "Contact", "Cylinder", "Difference", "Doi", "Either", "Event", "Gaussian",
+    "Image", "Intersection", "LevelSet", "Line", "Local", "Membrane", "Model", "ModelError",
+    "Reaction", "Species", "Surface", "Union", "__version__", "audit", "bd", "calibrate",
+    "converge", "discretize", "equilibrium", "export", "load", "mean_reaction_time", "plot",
+    "simulate", "solve_pair", "sweep",
 ]  # fmt: skip

@@ -35,6 +35,7 @@ class Discretization:
     def __init__(self, scheme: Scheme, h: Array, refine: bool = False) -> None:
         """With `refine`, an array of initial counts may be coarser than the mesh."""
         self.scheme, self.grid = scheme, scheme.grid(h)
+        self.initial = scheme.initial
         self.mesh, self.spaces = mesh_of(scheme, self.grid)
         self.h = tuple(self.grid.h.tolist())
         self._quadratures: dict[int, Quadrature] = {}

@@ -4,7 +4,9 @@ A part is validated twice. Alone, it keeps its quantities as written. Within a M
 validators run with a Scope as their context, and give plain numbers in the model's units.
 """
 
+import re
 from collections.abc import Callable, Mapping
+from itertools import islice
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
 
 from pydantic import (
@@ -19,7 +21,8 @@ from pydantic import (
 from crdme.errors import ModelError, shown, unknown
 from crdme.model.messages import explain
 from crdme.model.scope import Powers, Scope, Sign, as_written, check_sign
-from lattice.errors import MAX_MOLECULES
+
+MAX_ITEMS = 1_000_000  # in a list
 
 if TYPE_CHECKING:
     _Base = type
@@ -62,6 +65,10 @@ class Part(BaseModel, metaclass=_Constructor):  # type: ignore[metaclass]
             {name: getattr(self, name) for name in type(self).model_fields} | dict(update or {})
         )
 
+    def rewritten(self, **fields: Any) -> Self:
+        """A copy with some resolved fields changed, which is not validated."""
+        return BaseModel.model_copy(self, update=fields)  # type: ignore[return-value]
+
     def __repr_args__(self) -> Any:
         fields = type(self).model_fields
         return [(n, v) for n, v in super().__repr_args__() if n and v is not fields[n].default]
@@ -91,14 +98,14 @@ def quantity(
     """`powers` may depend on the model's dimension."""
 
     def validate(value: Any, info: ValidationInfo) -> Any:
-        dim = getattr(info.context, "dim", None)
+        dim = info.context and (info.context.extent or info.context.dim)
         known = (powers(dim) if dim else None) if callable(powers) else powers
         return resolve(as_written(value), info, known, sign)
 
     return BeforeValidator(validate)
 
 
-def whole(least: int, most: int) -> BeforeValidator:
+def whole(least: int, most: float) -> BeforeValidator:
     def validate(value: Any, info: ValidationInfo) -> Any:
         if isinstance(value, str) and value.isidentifier() and info.context is None:
             return value
@@ -108,10 +115,30 @@ def whole(least: int, most: int) -> BeforeValidator:
 
 
 def listed(value: Any) -> Any:
-    """Arrays, ranges and pint arrays as lists."""
-    if isinstance(value, str | bytes | Mapping) or getattr(value, "shape", None) == ():
+    """Arrays, ranges and pint arrays as lists; anything else as it is."""
+    inner = getattr(value, "magnitude", value)
+    if isinstance(inner, str | bytes | Mapping | BaseModel) or not hasattr(inner, "__iter__"):
         return value
-    return list(value) if hasattr(value, "__iter__") else value
+    if getattr(inner, "shape", None) == ():
+        return value
+    try:
+        many = len(inner) > MAX_ITEMS
+    except (TypeError, OverflowError):
+        many = False
+    if many or len(items := list(islice(value, MAX_ITEMS + 1))) > MAX_ITEMS:
+        raise ModelError(f"a list may have at most the limit of {MAX_ITEMS:,} items")
+    return items
+
+
+def vector(powers: Powers, or_function: bool = False) -> BeforeValidator:
+    def validate(value: Any, info: ValidationInfo) -> Any:
+        if or_function and (value is None or callable(value)):
+            return value
+        if not isinstance(value := listed(value), list):
+            raise ModelError(f"must be a list with one number per axis, not {shown(value)}")
+        return _per_axis(tuple(resolve(as_written(v), info, powers, "any") for v in value), info)
+
+    return BeforeValidator(validate)
 
 
 def _per_axis(values: tuple[Any, ...], info: ValidationInfo) -> tuple[Any, ...]:
@@ -140,6 +167,19 @@ def _known_region(name: str, info: ValidationInfo) -> str:
     return name
 
 
+def _known_membrane(name: str, info: ValidationInfo) -> str:
+    if info.context and name not in info.context.membranes:
+        raise ModelError(unknown("membrane", name, info.context.membranes))
+    return name
+
+
+def printable(name: str) -> str:
+    """Result files cannot hold other names."""
+    if re.search(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", name):
+        raise ModelError(f"the name {shown(name)} has a control character; remove it")
+    return name
+
+
 Length = Annotated[Any, quantity((1, 0), "positive")]
 Coordinate = Annotated[Any, quantity((1, 0), "any")]
 Point = Annotated[tuple[Coordinate, ...], BeforeValidator(listed), AfterValidator(_per_axis)]
@@ -149,5 +189,7 @@ Duration = Annotated[Any, quantity((0, 1), "positive")]
 Frequency = Annotated[Any, quantity((0, -1))]
 RateConstant = Annotated[Any, quantity(lambda dim: (dim, -1))]
 Share = Annotated[Any, quantity((0, 0)), AfterValidator(_at_most_one)]
-Count = Annotated[Any, whole(0, MAX_MOLECULES)]
+Concentration = Annotated[Any, quantity(lambda dim: (-dim, 0))]
+Count = Annotated[Any, whole(0, 1e60)]
+MembraneName = Annotated[str, AfterValidator(_known_membrane)]
 RegionName = Annotated[str, AfterValidator(_known_region)]

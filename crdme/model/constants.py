@@ -14,9 +14,11 @@ from lattice.rates.kernels import Kernel, Kind
 # is too high to simulate, and the cut-off would start to count.
 _GAUSSIAN_CAPTURE = 2.0
 
+IMMOBILE = "k_on needs a partner that diffuses; give the kernel's rate instead"
+
 
 def reaction_limited(kernel: Kernel) -> bool:
-    return kernel.dim == 2 or kernel.kind == Kind.LOCAL
+    return kernel.dim < 3 or kernel.kind == Kind.LOCAL
 
 
 def macroscopic(kernel: Kernel, rate: float, diffusion: float) -> float:
@@ -27,11 +29,11 @@ def macroscopic(kernel: Kernel, rate: float, diffusion: float) -> float:
     return limit * _capture(kernel.kind, intrinsic / limit) if limit else 0.0
 
 
-def microscopic(kernel: Kernel, constant: float, diffusion: float) -> float:
+def microscopic(kernel: Kernel, constant: float, diffusion: float, what: str = "k_on") -> float:
     if reaction_limited(kernel) or constant == 0:
         return constant / kernel.mass
     if diffusion == 0:
-        raise ModelError("k_on needs a partner that diffuses; give the kernel's rate instead")
+        raise ModelError(IMMOBILE)
     from scipy.optimize import brentq
 
     limit = 4 * math.pi * diffusion * kernel.radius
@@ -39,7 +41,7 @@ def microscopic(kernel: Kernel, constant: float, diffusion: float) -> float:
     share = constant / limit
     if share >= most * (1 - 1e-9):
         raise ModelError(
-            f"k_on is {share / most:.4g} times the diffusion limit at this radius. It needs a "
+            f"{what} is {share / most:.4g} times the diffusion limit at this radius. It needs a "
             f"radius above {kernel.radius * share / most:.4g}. (In the model's units, the pair's "
             f"constant is {constant:.4g}, and the diffusion constants add up to {diffusion:.4g}.)"
         )

@@ -6,8 +6,10 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field, field_validator
 
 from crdme.errors import ModelError, shown
-from crdme.model.base import Part
+from crdme.model.base import Part, printable
 from crdme.model.domains import Shape
+from crdme.model.events import Event
+from crdme.model.membranes import Membrane
 from crdme.model.options import Run, Units
 from crdme.model.reactions import Reaction
 from crdme.model.scope import Scope, as_written
@@ -30,6 +32,18 @@ class Contents(Part):
     species: tuple[Species, ...]
     reactions: tuple[Reaction, ...] = ()
     run: Run | None = None
+    membranes: dict[str, Membrane] = Field(default_factory=dict)
+    events: tuple[Event, ...] = ()
+
+    @field_validator("parameters", "regions", "membranes")
+    @classmethod
+    def _usable_names(cls, table: dict[str, Any]) -> dict[str, Any]:
+        for name in table:
+            if not printable(name).strip():
+                raise ModelError("a name cannot be blank")
+            if name == "(domain)":
+                raise ModelError('results use the name "(domain)" for the whole; choose another')
+        return table
 
     @field_validator("species")
     @classmethod

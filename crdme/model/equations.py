@@ -1,6 +1,7 @@
 """Reaction equations, such as "2 A <-> C"."""
 
 import re
+from functools import lru_cache
 from typing import NamedTuple
 
 from crdme.errors import ModelError, shown
@@ -24,6 +25,7 @@ class Equation(NamedTuple):
         return f"{left} {'<->' if self.reversible else '->'} {right}"
 
 
+@lru_cache(maxsize=1024)
 def parse_equation(text: str) -> Equation:
     parts = _ARROW.split(re.sub("[−–]", "-", text))
     if len(parts) != 3:

@@ -33,7 +33,8 @@ def _owners(root: type[BaseModel]) -> tuple[dict[str, Any], dict[str, Any]]:
         if key in cls.model_fields
         for tag in get_args(cls.model_fields[key].annotation)
     }
-    return by_name | {"reactions": by_name.get("reaction")}, by_tag
+    plurals = {f"{key}s": by_name.get(key) for key in ("reaction", "event", "membrane")}
+    return by_name | plurals, by_tag
 
 
 def _locate(location: tuple, root: type[BaseModel], data: Any) -> tuple[str, Any]:
@@ -43,7 +44,7 @@ def _locate(location: tuple, root: type[BaseModel], data: Any) -> tuple[str, Any
     for depth, step in enumerate(location):
         last = depth == len(location) - 1
         tagged = previous in ("domain", "kernel", "placement") or (
-            depth > 1 and location[depth - 2] in ("of", "regions")
+            depth > 1 and location[depth - 2] in ("of", "regions", "potential")
         )
         if tagged and step in by_tag:
             owner = by_tag[step]
@@ -53,7 +54,9 @@ def _locate(location: tuple, root: type[BaseModel], data: Any) -> tuple[str, Any
             path += f".{name}" if isinstance(name, str) else f"[{step}]"
         else:
             path += f".{step}" if path else step
-            owner = owner if last or previous == "regions" else by_key.get(step, owner)
+            owner = (
+                owner if last or previous in ("regions", "membranes") else by_key.get(step, owner)
+            )
         previous = step
     return path, owner
 

@@ -15,6 +15,7 @@ from crdme.model.messages import explain
 from crdme.model.options import Units
 from crdme.model.scheme import Scheme
 from crdme.model.scope import Scope
+from crdme.model.timeline import MAX_CHANGES, timeline_of
 
 MAX_SPECIES = 10_000
 MAX_REACTIONS = 10_000
@@ -45,7 +46,8 @@ class Model(Contents):
             model = cls.model_validate(data)
         except ValidationError as error:
             raise ModelError(explain(error, cls, data)) from None
-        model._scheme = Scheme(resolved, scope)  # noqa: SLF001
+        model._scheme = scheme = Scheme(resolved, scope)  # noqa: SLF001
+        scheme.timeline = timeline_of(scheme, model)
         return model
 
     def with_parameters(self, /, **values: Any) -> "Model":
@@ -84,7 +86,8 @@ def _as_lists(data: dict[str, Any]) -> dict[str, Any]:
             if not isinstance(entry, dict):
                 raise ModelError(f"species.{name}: must be a table, like {{ diffusion = 1 }}")
         data["species"] = [entry | {"name": name} for name, entry in table.items()]
-    for key, limit in ("species", MAX_SPECIES), ("reactions", MAX_REACTIONS):
+    limits = {"species": MAX_SPECIES, "reactions": MAX_REACTIONS, "events": MAX_CHANGES}
+    for key, limit in limits.items():
         if key in data:
             data[key] = listed(data[key])
             if isinstance(data[key], list) and len(data[key]) > limit:
@@ -98,15 +101,19 @@ def _scope_of(data: dict[str, Any]) -> Scope:
     def part(key: str, kind: type) -> Any:
         return data[key] if isinstance(data.get(key), kind) else kind()
 
-    names = [
-        item.get("name") if isinstance(item, dict) else getattr(item, "name", None)
-        for item in part("species", list)
-    ]
+    def of_species(key: str) -> list[str | None]:
+        items = part("species", list)
+        values = [i.get(key) if isinstance(i, dict) else getattr(i, key, None) for i in items]
+        return [value if isinstance(value, str) else None for value in values]
+
+    names = of_species("name")
     scope = Scope(
         parameters=part("parameters", dict),
         dim=dimension(data.get("domain")),
-        species=[name for name in names if isinstance(name, str)],
+        species=[name for name in names if name is not None],
         regions=[str(name) for name in part("regions", dict)],
+        membranes=[str(name) for name in part("membranes", dict)],
+        lodgings={name: own for name, own in zip(names, of_species("membrane")) if name and own},
     )
     if data.get("units") is not None:
         scope.style = "declared"

@@ -1,6 +1,6 @@
 """A model's [units] and [run] tables."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import ValidationInfo, field_validator
@@ -40,6 +40,7 @@ class Run(Part):
     seed: Annotated[Any, whole(0, 2**63 - 1)] | None = None
     workers: Annotated[Any, whole(1, 4096)] | None = None
     method: str | None = None
+    rates: Literal["auto", "matched", "averaged"] | None = None
 
     def updated(self, **resolved: Any) -> "Run":
         return Run.model_construct(**dict(self) | resolved)
@@ -49,7 +50,7 @@ class Run(Part):
     def _increasing(cls, value: Any, info: ValidationInfo) -> Any:
         if value is None or (info.field_name == "record" and isinstance(value, bool)):
             return value
-        if getattr(value, "size", 0) > MAX_TIMES or (
+        if getattr(getattr(value, "magnitude", value), "size", 0) > MAX_TIMES or (
             isinstance(value, list | tuple | range) and value[MAX_TIMES:]
         ):
             raise ModelError(f"has more than the limit of {MAX_TIMES:,} times")

@@ -28,6 +28,7 @@ class Measure(NamedTuple):
 
 # The usual [units] of a model, which spare a short run the half second that pint takes to load.
 _COMMON = {"nm": Measure(1e-9, 1), "um": Measure(1e-6, 1), "s": Measure(1, 0, 1)}
+_COMMON["kT"] = Measure(1.0)  # energies are in kT; to pint it is a kilotesla
 _RAISED = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺", "0123456789-+")
 _NUMBER = re.compile(
     r"(?P<sign>[+-]?)(?:(?:(?P<lead>\d+\.?\d*)\s*[x×*]\s*)?10\s*\^\s*(?P<power>[+-]?\d{1,3})"
@@ -42,17 +43,24 @@ _TOKEN = re.compile(
 
 @cache
 def _registry() -> Any:
-    import pint
+    try:
+        import pint
 
-    return pint.UnitRegistry()
+        return pint.UnitRegistry()
+    except Exception as error:  # a mismatched flexparser raises TypeError
+        raise ImportError(
+            f"units are read with pint, which failed to load ({error!r}). Mend it with: pip "
+            "install --upgrade pint"
+        ) from error
 
 
 @lru_cache(maxsize=256)
 def _named(name: str) -> Measure:
     if name in _COMMON:
         return _COMMON[name]
+    registry = _registry()
     try:
-        base = _registry().Quantity(1.0, _registry().get_name(name)).to_base_units()
+        base = registry.Quantity(1.0, registry.get_name(name)).to_base_units()
     except Exception:  # pint raises several unrelated types
         raise ModelError(f"unknown unit {shown(name)}") from None
     powers = dict(base.dimensionality)

@@ -1,22 +1,41 @@
 """Reactions, their kernels and their placements."""
 
+import math
+import re
+from collections.abc import Callable
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, StrictBool, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    Field,
+    StrictBool,
+    ValidationInfo,
+    field_serializer,
+    field_validator,
+    model_validator,
+)
 
 from crdme.errors import ModelError, unknown
 from crdme.model.base import (
     Frequency,
     Length,
+    MembraneName,
     Part,
     RateConstant,
     RegionName,
     Share,
+    printable,
     quantity,
     resolve,
 )
 from crdme.model.equations import Equation, parse_equation
-from crdme.model.scope import Powers
+from crdme.model.forms import length_power
+from crdme.model.scope import Powers, Scope
+
+_UNITS_AT_MEMBRANE = (
+    "At a membrane a constant gives events per area and time: it is in length/time for one volume "
+    "reactant, and in area/time for two membrane reactants"
+)
 
 
 def _given(part: Part, *names: str) -> list[str]:
@@ -91,13 +110,16 @@ AnyKernel = Annotated[Doi | Gaussian | Contact | Local, Field(discriminator="typ
 
 
 class Reaction(Part):
-    """A side with two molecules that meet takes its rate from `kernel`; any other takes `rate`.
-    The way back is set by one of `off_rate` (microscopic), `k_off` (measured) and `kd`."""
+    """A side with two molecules that meet takes a measured `k_on`, or a `kernel`; any other takes
+    `rate`. The way back is set by one of `off_rate` (microscopic), `k_off` (measured) and `kd`.
+    `membrane` says where a reaction happens that has no membrane species of its own."""
 
     positional = ("equation",)
     equation: str
+    membrane: MembraneName | None = None
     kernel: AnyKernel | None = None
     rate: Any = None
+    k_on: Any = None
     off_rate: Any = None
     k_off: Any = None
     kd: Any = None
@@ -106,7 +128,7 @@ class Reaction(Part):
     unbinding_radius: Length | None = None
     region: RegionName | None = None
     line_of_sight: StrictBool = True
-    name: str | None = None
+    name: Annotated[str, AfterValidator(printable)] | None = None
 
     @field_validator("equation")
     @classmethod
@@ -120,23 +142,55 @@ class Reaction(Part):
                 raise ModelError(" And ".join(unknown("species", s, known) for s in strangers[:5]))
         return str(equation)
 
-    @field_validator("rate", "off_rate", "k_off", "kd", mode="before")
+    @field_validator("kernel", mode="wrap")
+    @classmethod
+    def _of_pair(cls, value: Any, validate: Callable[[Any], Any], info: ValidationInfo) -> Any:
+        if not _at_membrane(info):
+            return validate(value)
+        extent = _powers("k_on", info)[0]
+        with info.context.measuring(extent if extent > 0 else None, _UNITS_AT_MEMBRANE):  # type: ignore[union-attr]
+            return validate(value)
+
+    @field_validator("rate", "k_on", "off_rate", "k_off", "kd", mode="before")
     @classmethod
     def _constant(cls, value: Any, info: ValidationInfo) -> Any:
-        dim, powers = getattr(info.context, "dim", None), None
-        if dim and "equation" in info.data and "kernel" in info.data:
-            equation = parse_equation(info.data["equation"])
-            powers = _powers(str(info.field_name), equation, info.data["kernel"], dim)
-        return resolve(value, info, powers, "non-negative")
+        scope, key = info.context, str(info.field_name)
+        if key == "rate" and _infinite(value, scope):
+            return math.inf if scope or value != "inf" else value
+        known = scope and scope.dim and {"equation", "kernel", "membrane"} <= info.data.keys()
+        if (
+            known
+            and key == "k_on"
+            and len(_pair_first(parse_equation(info.data["equation"]))[0]) < 2
+        ):
+            known = False  # refused below, whatever its unit
+        powers = _powers(key, info) if known else None
+        if not _at_membrane(info):
+            return resolve(value, info, powers, "non-negative")
+        with scope.measuring(None, _UNITS_AT_MEMBRANE):  # type: ignore[union-attr]
+            return resolve(value, info, powers, "non-negative")
+
+    @field_serializer("rate")
+    def _finite_json(self, rate: Any) -> Any:
+        return "inf" if rate == math.inf else rate
 
     @property
     def sides(self) -> Equation:
         """The equation; turned round if it is reversible and only its right side is a pair."""
         return _pair_first(parse_equation(self.equation))
 
+    @property
+    def turned(self) -> bool:
+        return self.sides != parse_equation(self.equation)
+
+    @property
+    def measured_k_on(self) -> Any:
+        """Its own, or its kernel's."""
+        return getattr(self.kernel, "k_on", None) if self.k_on is None else self.k_on
+
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        sides, turned = self.sides, self.sides != parse_equation(self.equation)
+        sides, turned = self.sides, self.turned
         backward = _given(self, "off_rate", "k_off", "kd", *["rate"] * turned)
         if sides.reversible and len(backward) != 1:
             raise ModelError(
@@ -146,14 +200,24 @@ class Reaction(Part):
             )
         if backward and not sides.reversible:
             raise ModelError(f"{backward[0]} is for a reversible reaction: write <->, or drop it")
+        if self.rate == math.inf and len(sides.reactants) != 1:
+            raise ModelError("rate = inf is for one volume reactant at a membrane")
         if len(sides.reactants) == 2:
-            if not self.kernel or not _given(self.kernel, "rate", "k_on", "alpha"):
+            strengths = _given(self.kernel, "rate", "k_on", "alpha") if self.kernel else []
+            if strengths and self.k_on is not None:
+                raise ModelError(f"give only one of k_on and the kernel's {strengths[0]}")
+            if not strengths and self.k_on is None:
                 raise ModelError(
-                    "two molecules react through a kernel with a rate or k_on, such as "
+                    'two molecules need a measured constant, such as k_on = "1e7 /M/s", or react '
+                    "through a kernel with a rate or k_on, such as "
                     'kernel = { type = "doi", radius = ..., rate = ... }'
                 )
             if self.rate is not None and not turned:
                 raise ModelError("rate is for first-order reactions; this one's is the kernel's")
+            if not self.kernel and self.off_rate is not None and len(sides.products) == 2:
+                raise ModelError("off_rate is a kernel's rate, and there is none; give k_off or kd")
+        elif self.k_on is not None:
+            raise ModelError("k_on is for two molecules that meet; give rate")
         elif self.rate is None:
             raise ModelError("needs a rate")
         elif self.kernel and len(sides.products) != 2:
@@ -165,7 +229,7 @@ class Reaction(Part):
         options = _given(self, "placement", "unbinding_radius") + ["walls"] * (
             self.walls != "reject"
         )
-        if options and not self.kernel:
+        if options and not self.kernel and self.k_on is None:
             raise ModelError(f"{options[0]} needs a kernel")
         if self.walls != "reject" and min(len(sides.reactants), len(sides.products)) > 1:
             raise ModelError("walls is for binding and unbinding, not for a pair that stays a pair")
@@ -189,11 +253,32 @@ def _pair_first(equation: Equation) -> Equation:
     return equation
 
 
-def _powers(key: str, equation: Equation, kernel: Any, dim: int) -> Powers:
-    left, right = map(len, _pair_first(equation)[:2])  # type: ignore[arg-type]
+def _infinite(value: Any, scope: Scope | None) -> bool:
+    value = getattr(value, "magnitude", value)
+    if isinstance(value, str) and not (scope and value.strip() in scope.parameters):
+        return bool(re.fullmatch(r"\s*\+?(inf|∞)(\s.*)?", value))
+    return isinstance(value, float) and value == math.inf
+
+
+def _at_membrane(info: ValidationInfo) -> bool:
+    """False, too, while the model is not known."""
+    if not (info.context and info.context.dim and "equation" in info.data):
+        return False
+    reactants, products, _ = parse_equation(info.data["equation"])
+    lodged = any(name in info.context.lodgings for name in reactants + products)
+    return lodged or info.data.get("membrane") is not None
+
+
+def _powers(key: str, info: ValidationInfo) -> Powers:
+    scope: Any = info.context
+    equation, kernel = parse_equation(info.data["equation"]), info.data.get("kernel")
+    pair, rest, _ = _pair_first(equation)
+    there, back, written = (
+        length_power(side, scope.dim, _at_membrane(info), scope.lodgings)
+        for side in (pair, rest, equation.reactants)
+    )
     if key == "kd":
-        return dim * (right - left), 0
-    order = len(equation.reactants) if key == "rate" else right
-    if key == "off_rate" and order == 2 and isinstance(kernel, Doi | Gaussian):
+        return back - there, 0
+    if key == "off_rate" and len(rest) == 2 and isinstance(kernel, Doi | Gaussian):
         return 0 if isinstance(kernel, Doi) else 3, -1
-    return dim * (order - 1), -1
+    return {"rate": written, "k_on": there}.get(key, back), -1

@@ -1,84 +1,110 @@
 """A model in plain numbers: all that the lattice, Brownian dynamics and the solvers read."""
 
-import hashlib
+import copy
 import json
 import math
 import numbers
-import warnings
 from bisect import bisect
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from crdme.errors import ModelError, refusals, shown
-from crdme.model import domains
+from crdme.model import limits
 from crdme.model.contents import Contents
+from crdme.model.functions import Formula
+from crdme.model.geometry import Geometry
+from crdme.model.kinetics import Kinetics
 from crdme.model.messages import together
 from crdme.model.scope import Scope
-from crdme.model.steps import Step, steps_of
-from lattice.errors import MAX_MOLECULES
-from lattice.mesh.grid import Grid
+from crdme.model.starts import Start, check_countable, start_of, warn_of_rounding
+from crdme.model.steps import Step
 from lattice.rates.rule import Walls
-from lattice.shapes import solids
+from lattice.shapes.solids import Array
 
 
-@dataclass(frozen=True, eq=False)
-class Start:
+class Conversion(NamedTuple):
     species: str
-    count: int
-    region: str | None = None
-    at: solids.Array | None = None
-    counts: NDArray | None = None
+    product: str | None
+    region: str | None
+    fraction: float
 
 
-@dataclass(eq=False)
-class Scheme:
-    source: Contents  # with its quantities resolved
-    scope: Scope
-    steps: list[Step] = field(default_factory=list)
-    starts: list[Start] = field(default_factory=list)
-    exclusions: dict[tuple[str, str], float] = field(default_factory=dict)  # sorted pair: radius
+@dataclass(frozen=True, eq=False, slots=True)
+class Change:
+    """What happens at a given time, in the order of these fields. Changes that do the same thing
+    share the same objects."""
 
-    def __post_init__(self) -> None:
-        source = self.source
-        self.species = [species.name for species in source.species]
-        self.diffusion = {species.name: species.diffusion for species in source.species}
-        self.homes = {species.name: species.region for species in source.species}
-        self.domain = domains.solid(source.domain)
-        self.regions = {name: domains.solid(shape) for name, shape in source.regions.items()}
-        self.box = domains.frame(source.domain)
-        self.low, self.high = (domains.solid(self.box) if self.box else self.domain).bounds()
-        self.dim = len(self.low)
-        self.faces = self.box.faces if self.box else (("reflect", "reflect"),) * self.dim
-        self.is_box = self.box is source.domain
-        self._volumes: dict[frozenset[str], float] = {}
+    time: float
+    scheme: "Scheme | None"  # whose rates hold from now on; it has the same species and steps
+    convert: Conversion | None
+    add: list[Start]
+
+
+class Scheme(Geometry):
+    diffusion: dict[str, float]
+    baths: dict[str, float]  # constant species: concentration. No step holds them
+    reservoirs: dict[str, float]  # species: concentration at absorbing faces
+    steps: list[Step]
+    exclusions: limits.Exclusions
+
+    def __init__(self, source: Contents, scope: Scope) -> None:
+        super().__init__(source)
+        self.scope = scope
+        self.starts: list[Start] = []
+        self.timeline: list[Change] = []  # in order of action
         with refusals():
-            found = [*self._check_faces(), *self._read_reactions()]
+            found = list(self._check_shapes())
             if (self.high > self.low).all():
-                found += self._read_starts()
-            else:
-                found.append("domain: is empty")
+                found += [*self._read_rates(), *self._read_starts()]
         if found:
             raise ModelError(together(found))
 
-    @property
+    def revised(self, source: Contents, scope: Scope) -> "Scheme":
+        """With other rates, in the same geometry and with the same start."""
+        other = copy.copy(self)
+        other.source, other.scope, other.timeline = source, scope, []
+        vars(other).pop("description", None)
+        if found := list(other._read_rates()):  # noqa: SLF001
+            raise ModelError(together(found))
+        return other
+
+    @cached_property
     def used_regions(self) -> list[str]:
-        used = {*self.homes.values(), *(item.region for item in [*self.steps, *self.starts])}  # type: ignore[attr-defined]
+        """Those that the mesh must know as spaces: where volume species live, start or react."""
+        added = [item for event in self.source.events for item in (event.add or {}).items()]
+        placed = [(start.species, start.region) for start in self.starts]
+        placed += [(name, given.region) for name, given in added]
+        used = {home for name, home in self.homes.items() if name not in self.baths}
+        used |= {step.region for step in self.steps if not step.membrane}
+        used |= {region for name, region in placed if not self.membrane_of[name]}
         return [name for name in self.regions if name in used]
 
-    @property
-    def absorbing(self) -> bool:
-        return any("absorb" in pair for pair in self.faces)
+    @cached_property
+    def amounts(self) -> Array:
+        """Of each species at the start, unrounded; 0 for a bath."""
+        amounts = {start.species: start.amount for start in self.starts}
+        return np.array([amounts.get(name, 0.0) for name in self.species])
 
     @cached_property
     def initial(self) -> NDArray[np.int64]:
-        counts = {start.species: start.count for start in self.starts}
-        return np.array([counts.get(name, 0) for name in self.species])
+        """In whole molecules. A start that is too large to sample is refused."""
+        self.check_sampled()
+        return np.floor(self.amounts + 0.5).astype(np.int64)
+
+    def check_sampled(self) -> None:
+        """Refuse, or warn of, what matters only where molecules are followed one by one."""
+        added = {id(change.add): change.add for change in self.timeline if change.add}
+        check_countable(self.starts)
+        for starts in added.values():
+            check_countable(starts, "are added at once")
+        every = [*self.starts, *(start for starts in added.values() for start in starts)]
+        warn_of_rounding({(start.species, start.amount): start for start in every}.values())
 
     @cached_property
     def stoichiometry(self) -> NDArray[np.int64]:
@@ -100,29 +126,15 @@ class Scheme:
 
     def kd(self, reaction: int) -> float:
         """The backward well-mixed constant over the forward one; NaN if there is no way back."""
-        forward, *back = (self.steps[n].constant for n in self.directions(reaction))
-        return math.nan if not back else back[0] / forward if forward else math.inf
-
-    def grid(self, h: Any) -> Grid:
-        with refusals():
-            return Grid.cover(self.low, self.high, h, self.faces)
-
-    def solid(self, *regions: str | None) -> solids.Shape:
-        """The part of the domain that lies in all these regions."""
-        parts = [self.regions[name] for name in dict.fromkeys(regions) if name]
-        return solids.Intersection((self.domain, *parts)) if parts else self.domain
-
-    def volume(self, *regions: str | None) -> float:
-        """Of `solid`, whatever the mesh."""
-        key = frozenset(filter(None, regions))
-        if key not in self._volumes:
-            with refusals():
-                self._volumes[key] = solids.measure(self.solid(*sorted(key)))
-        return self._volumes[key]
+        there, *back = (self.steps[n] for n in self.directions(reaction))
+        if not back or math.isinf(there.rate):
+            return back[0].kd if back else math.nan
+        return back[0].constant / there.constant if there.constant else math.inf
 
     @cached_property
     def description(self) -> str:
-        """The model as JSON, in its own units. Geometry files appear by name and checksum."""
+        """The model as JSON, in its own units. Geometry files appear by name and checksum, and
+        functions by name and by a checksum of their values. Unused features leave no key."""
         data = self.source.model_dump(mode="json", exclude={"run"}, exclude_none=True)
         if self.scope.style != "bare":
             data["units"] = {"length": self.scope.length, "time": self.scope.time}
@@ -130,87 +142,66 @@ class Scheme:
         for table in tables:
             tables += table.get("of", [])
             if "file" in table:
-                table["sha256"] = self._checksums[table["file"]]
+                table["sha256"] = self.checksums[table["file"]]
                 table["file"] = Path(table["file"]).name
+        data["functions"] = [own.fingerprint(self.low, self.high) for own in self._formulas()]
+        for table in data, *data["species"]:
+            for key in table.keys() & {"membranes", "events", "functions", "constant"}:
+                if not table[key]:
+                    del table[key]
         return json.dumps(data, ensure_ascii=False)
 
-    def _check_faces(self) -> Iterator[str]:
-        self._checksums: dict[str, str] = {}
-        named = {"domain": self.source.domain}
-        for key, shape in (
-            named | {f"regions.{n}": s for n, s in self.source.regions.items()}
-        ).items():
-            if domains.dimension(shape) != self.dim:
-                yield f"{key}: is not {self.dim}D like the domain"
-            for leaf in domains.leaves(shape):
-                if file := getattr(leaf, "file", None):
-                    with open(file, "rb") as stream:
-                        self._checksums[file] = hashlib.file_digest(stream, "sha256").hexdigest()
-                if leaf is not self.box and {*sum(getattr(leaf, "faces", ()), ())} - {"reflect"}:
-                    yield (
-                        f"{key}: boundary applies only to a box that is the domain, or the first "
-                        "part of its difference or intersection"
-                    )
+    def _formulas(self) -> Iterator[Formula]:
+        amounts: list[Any] = [a for event in self.source.events for a in (event.add or {}).values()]
+        for species in self.source.species:
+            amounts += [species.initial] * bool(species.initial)
+            key = f"species.{species.name}"
+            yield from (
+                Formula(f, f"{key}.potential") for f in species.potential or () if callable(f)
+            )
+            if callable(species.drift):
+                yield Formula(species.drift, f"{key}.drift", vector=True)
+        densities = {id(a.density): a.density for a in amounts if callable(a.density)}
+        yield from (Formula(density, "density") for density in densities.values())
 
-    def _read_reactions(self) -> Iterator[str]:
-        for number, reaction in enumerate(self.source.reactions):
-            try:
-                steps = steps_of(reaction, number, self.diffusion, self.dim)
-                self.steps += steps
-                for step in steps:
-                    self._check_step(step)
-            except ModelError as error:
-                yield f"reactions[{number}] ({reaction.name or reaction.equation}): {error}"
+    def _read_rates(self) -> Iterator[str]:
+        every = self.source.species
+        self.diffusion = {species.name: species.usual_diffusion for species in every}
+        self.reservoirs = {s.name: s.reservoir for s in every if s.reservoir is not None}
+        self.baths = {s.name: self._level(s.name, s.initial) for s in every if s.constant}
+        self._read_landscapes()
+        for name in () if self.absorbing else self.reservoirs:
+            yield (
+                f"species.{name}.reservoir: is held at absorbing faces, and the domain has none. "
+                'Give a box the boundary "absorb", or use constant = true for a uniform bath'
+            )
+        metre = None if self.scope.style == "bare" else 1 / self.scope.size(1, 0)
+        kinetics = Kinetics(self, self.diffusion, self.baths, metre)
+        self.steps, self.exclusions = kinetics.steps(), {}
         for step in self.steps:
-            names = step.products
-            for one, other in self.exclusions if step.kernel is None else ():
-                if other in names and names.count(one) > (one == other):
-                    yield (
-                        f"reactions[{step.reaction}]: {one} and {other} exclude each other, but "
-                        "would appear at one point. Give this reaction the contact kernel too"
-                    )
+            with kinetics.noting(step.reaction):
+                limits.check_step(self, step)
+                limits.note_exclusion(self.exclusions, step)
+        yield from (problem for _, problem in sorted(kinetics.problems.items()))
+        yield from limits.clashes(self.steps, self.exclusions)
 
-    def _check_step(self, step: Step) -> None:
-        if step.kernel is None:
-            return
-        for side, (face, _) in zip(self.high - self.low, self.faces):
-            if face == "periodic" and side < 2 * step.kernel.reach * (1 - 1e-12):
-                raise ModelError(
-                    f"a periodic side of {side:g} is shorter than twice the kernel's reach, "
-                    f"{step.kernel.reach:g}, so a pair would meet through two images at once. "
-                    "Use a larger box or a smaller radius"
-                )
-        if step.walls == Walls.REFLECT and not self.is_box:
-            raise ModelError('walls = "reflect" needs a domain that is a box; use "reject"')
-        if step.contact:
-            first, second = sorted((step.reactants if len(step.before) == 2 else step.products)[:2])
-            if (
-                self.exclusions.setdefault((first, second), step.kernel.radius)
-                != step.kernel.radius
-            ):
-                raise ModelError(f"{first} and {second} have contact kernels of different radii")
+    def _level(self, bath: str, given: Any) -> float:
+        if given is None or not given.count:
+            return float((given and given.concentration) or 0)
+        if not (room := self.room(bath)):
+            raise ModelError(f"species.{bath}: the place where it lives is empty")
+        return given.count / room
 
     def _read_starts(self) -> Iterator[str]:
         for species in self.source.species:
-            if (initial := species.initial) is None:
+            if species.initial is None or species.constant:
                 continue
-            count, at = initial.count, None
-            if initial.counts is not None:
-                count = initial.counts.sum()
-            elif initial.concentration is not None:
-                count = initial.concentration * self.volume(species.region, initial.region) + 0.5
-                if initial.concentration and count < 1:
-                    message = f"is {count - 0.5:.2g} molecules in this volume, which rounds to none"
-                    warnings.warn(f"species.{species.name}.initial: {message}", stacklevel=2)
-            elif initial.at is not None:
-                at, size = np.array(initial.at), (self.high - self.low).max()
-                if self.solid(species.region).depth(at[None], size / 100)[0] < -1e-9 * size:
-                    place = f"the region {species.region!r}" if species.region else "the domain"
-                    yield f"species.{species.name}.initial.at: {at.tolist()} is outside {place}"
-            if count := int(count or 0):
-                self.starts.append(Start(species.name, count, initial.region, at, initial.counts))
-        if (total := sum(start.count for start in self.starts)) > MAX_MOLECULES:
-            yield f"species: {total:.3g} molecules at the start; the limit is {MAX_MOLECULES:,}"
+            try:
+                key = f"species.{species.name}.initial"
+                start = start_of(self, species.name, species.initial, key)
+                self.starts += [start] * bool(start.amount)
+            except ModelError as error:
+                yield str(error)
         if any(step.walls == Walls.UNIFORM for step in self.steps) and (
             not self.is_box or self.used_regions or self.absorbing
         ):

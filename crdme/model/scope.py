@@ -4,6 +4,8 @@ import math
 import numbers
 import warnings
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Literal, cast
 
@@ -54,7 +56,20 @@ class Scope:
     dim: int | None = None  # None while the domain is unreadable
     species: list[str] = field(default_factory=list)
     regions: list[str] = field(default_factory=list)
+    membranes: list[str] = field(default_factory=list)
+    lodgings: dict[str, str] = field(default_factory=dict)  # species: its membrane
     seen: Counter[str] = field(default_factory=Counter)
+    extent: int | None = None  # the power of length in a volume, where `measuring` changes it
+    hint: str = ""
+
+    @contextmanager
+    def measuring(self, extent: int | None, hint: str) -> Iterator[None]:
+        """For the quantities of a part at a membrane. `hint` follows an error of dimension."""
+        self.extent, self.hint = extent, f". {hint}"
+        try:
+            yield
+        finally:
+            self.extent, self.hint = None, ""
 
     def unit(self, length: int, time: int) -> str:
         """The text of the model's unit for a dimension; empty if it has no units."""
@@ -74,6 +89,16 @@ class Scope:
                 stacklevel=3,
             )
 
+    def check_like(self, name: str, old: Any) -> None:
+        """A parameter's new value must measure what its old one did."""
+        unit, usual = self.read(self.parameters[name])[1], self.read(old)[1]
+        if unit and usual and unit[1:] != usual[1:]:
+            raise ModelError(
+                f"{name} is {unit_text(*usual[1:])}, but {shown(self.parameters[name])} is "
+                f"{unit_text(*unit[1:])}"
+            )
+        self.warn_if_bare(name, old)
+
     def read(self, value: Any) -> tuple[float, Measure | None]:
         value = as_written(value)
         if isinstance(value, str) and value.strip().isidentifier():
@@ -92,7 +117,7 @@ class Scope:
             wanted = unit_text(*powers) if any(powers) else "a pure number"
             where = f" in this {self.dim}D model" if self.dim and abs(powers[0]) > 1 else ""
             given = unit_text(unit.length, unit.time)
-            raise ModelError(f"{shown(value)} is {given}, but must be {wanted}{where}")
+            raise ModelError(f"{shown(value)} is {given}, but must be {wanted}{where}{self.hint}")
         if number and any(powers):
             self._note(value, unit is not None, powers)
         if unit is None:
@@ -110,11 +135,12 @@ class Scope:
             )
         elif self.style == "units" and not has_unit:
             raise ModelError(
-                f"{shown(value)} has no unit, but the model's other quantities do. Give it one, "
-                f"such as {self.unit(*powers)}, or add [units]"
+                f"{shown(value)} has no unit, but the model's other quantities do. Write it like "
+                f'"{self.read(value)[0]:g} {self.unit(*powers).removeprefix("1")}", in quotes, or '
+                "add [units] to the model"
             )
 
-    def whole(self, value: Any, least: int, most: int) -> int:
+    def whole(self, value: Any, least: int, most: float) -> int:
         number = value if isinstance(value, int) else self.number(value, (0, 0), "any")
         if isinstance(value, bool) or number % 1 or number < least:
             raise ModelError(f"must be a whole number of at least {least}, not {shown(value)}")

@@ -1,24 +1,25 @@
-"""A reaction as one or two one-way steps, with every default settled and every product placed."""
+"""One-way steps, and where each puts its products."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 
-from crdme.errors import ModelError
-from crdme.model import constants
-from crdme.model.equations import Equation, parse_equation
-from crdme.model.reactions import Contact, Either, Reaction
-from lattice.rates.kernels import Kernel, Kind, Placement, sphere_area
+from crdme.model.equations import Equation
+from crdme.model.forms import Form, Lodgings
+from crdme.model.reactions import Either, Reaction
+from crdme.model.sharing import Channels, shared_constant
+from lattice.rates.kernels import Kernel, Kind, Placement
 from lattice.rates.rule import Spot, Walls
 
-_KINDS = {"local": Kind.LOCAL, "doi": Kind.BALL, "gaussian": Kind.GAUSSIAN, "contact": Kind.SPHERE}
-
 Placed = tuple[tuple[str, Spot], ...]
+Arrangement = tuple[Placed, Placed, Placement]
 
 
 @dataclass(frozen=True)
 class Step:
     """`rate` scales the kernel for two reactants, is per molecule for one, and is per unit
-    volume for none. A species at the same spot before and after is a catalyst."""
+    volume for none; at a membrane, see Form. A species at the same spot before and after is a
+    catalyst. Within a membrane the kernel has the membrane's dimension."""
 
     reaction: int
     reverse: bool  # against the equation as written
@@ -31,6 +32,12 @@ class Step:
     region: str | None
     line_of_sight: bool
     contact: bool
+    form: Form = Form.VOLUME
+    membrane: str | None = None
+    metropolis: bool = False  # it is reversible, and one of its species has a potential
+    asked: float | None = None  # this direction's measured constant, if k_on was given
+    rivals: Channels = ()  # the other channels of its pair, with their rates
+    kd: float = math.nan  # where the rates are infinite, their ratio
 
     @property
     def reactants(self) -> tuple[str, ...]:
@@ -45,21 +52,42 @@ class Step:
         return str(Equation(self.reactants, self.products, False))
 
     @property
+    def by_k_on(self) -> bool:
+        return self.asked is not None
+
+    @property
     def orderings(self) -> int:
         return 2 if len(self.before) == 2 and len(set(self.reactants)) == 1 else 1
 
     @property
-    def constant(self) -> float:
-        """The well-mixed mass-action constant: events per volume are this × Π concentrations."""
-        mass = self.kernel.mass if self.kernel and len(self.before) == 2 else 1.0
-        return self.rate * mass / self.orderings
+    def dilution(self) -> int:
+        """A pair's constant in free space over this step's: 2 for A + A, and for a kernel of
+        which one half lies on each side of a membrane."""
+        halved = self.form == Form.MEETING and self.kernel and self.kernel.kind != Kind.LOCAL
+        return 2 if halved else self.orderings
 
-    def measured(self, diffusion: dict[str, float]) -> float:
+    @property
+    def constant(self) -> float:
+        """The well-mixed mass-action constant: events per volume, or per area of a membrane and
+        side of it, are this × Π concentrations."""
+        mass = self.kernel.mass if self.kernel and len(self.before) == 2 else 1.0
+        return self.rate * mass / self.dilution
+
+    def relative_diffusion(self, diffusion: Mapping[str, float]) -> float:
+        """Of a pair. A membrane molecule moves in only some of its volume partner's directions."""
+        first, second = (diffusion[name] for name in self.reactants)
+        if self.form == Form.MEETING and self.kernel:
+            second *= 1 - 1 / self.kernel.dim
+        return first + second
+
+    def measured(self, diffusion: Mapping[str, float]) -> float:
         """As `constant`, but slowed by diffusion as in a dilute solution."""
         if self.kernel is None or len(self.before) < 2:
             return self.rate
-        both = sum(diffusion[name] for name in self.reactants)
-        return constants.macroscopic(self.kernel, self.rate, both) / self.orderings
+        if self.asked is not None:
+            return self.asked
+        both = self.relative_diffusion(diffusion)
+        return shared_constant(self.kernel, self.rate, self.rivals, both) / self.dilution
 
     @property
     def changes(self) -> tuple[tuple[bool, ...], Placed]:
@@ -79,66 +107,19 @@ class Step:
         return tuple(consumed), tuple(new)
 
 
-def steps_of(reaction: Reaction, number: int, diffusion: dict[str, float], dim: int) -> list[Step]:
-    """The step as written, then the way back if there is one."""
-    sides = reaction.sides
-    turned = sides != parse_equation(reaction.equation)
-    kernel = None
-    if given := reaction.kernel:
-        kernel = Kernel(_KINDS[given.type], getattr(given, "radius", 0.0), dim)
-    before, after, placement = _arrange(reaction, sides, diffusion)
-    forward = Step(
-        reaction=number,
-        reverse=turned,
-        before=before,
-        after=after,
-        rate=reaction.rate,
-        kernel=kernel,
-        placement=placement,
-        walls=Walls[reaction.walls.upper()],
-        region=reaction.region,
-        line_of_sight=reaction.line_of_sight,
-        contact=isinstance(given, Contact),
-    )
-    if len(before) == 2:
-        forward = replace(forward, rate=_kernel_rate(reaction, forward, diffusion))
-    if not sides.reversible:
-        return [forward]
-    if reaction.unbinding_radius is not None:
-        kernel = Kernel(Kind.SPHERE, reaction.unbinding_radius, dim)
-    back = replace(forward, reverse=not turned, before=after, after=before, rate=1.0, kernel=kernel)
-    kd = reaction.kd
-    if reaction.k_off is not None:
-        if not (k_on := forward.measured(diffusion)):
-            raise ModelError("k_off needs a forward rate constant above zero; give off_rate")
-        kd = reaction.k_off / k_on
-    rate = reaction.rate if reaction.off_rate is None else reaction.off_rate
-    back = replace(back, rate=rate if kd is None else kd * forward.constant / back.constant)
-    return [back, forward] if turned else [forward, back]
-
-
-def _kernel_rate(reaction: Reaction, step: Step, diffusion: dict[str, float]) -> float:
-    given, kernel = reaction.kernel, step.kernel
-    assert given is not None and kernel is not None
-    if given.k_on is not None:
-        both = sum(diffusion[name] for name in step.reactants)
-        return constants.microscopic(kernel, given.k_on * step.orderings, both)
-    if (alpha := getattr(given, "alpha", None)) is not None:
-        return math.sqrt(2) * alpha * sphere_area(kernel.radius, kernel.dim)
-    return float(given.rate)  # type: ignore[arg-type]
-
-
-def _at_site(names: tuple[str, ...]) -> Placed:
+def at_site(names: tuple[str, ...]) -> Placed:
     return tuple((name, Spot.SITE) for name in names)
 
 
-def _arrange(
-    reaction: Reaction, sides: Equation, diffusion: dict[str, float]
-) -> tuple[Placed, Placed, Placement]:
-    reactants, products = sides.reactants, sides.products
-    if reaction.kernel is None:
-        return _at_site(reactants), _at_site(products), Placement()
+def arrange_pair(
+    reaction: Reaction, diffusion: Mapping[str, float], lodgings: Lodgings
+) -> Arrangement:
+    """For a pair within the volume, or within a membrane. The latter's volume products appear
+    beside the site."""
+    reactants, products, _ = reaction.sides
     pair, rest = (reactants, products) if len(reactants) == 2 else (products, reactants)
+    beside = tuple(name for name in rest if lodgings[name] != lodgings[pair[0]])
+    rest = tuple(name for name in rest if name not in beside)
     ends = (pair[0], Spot.X), (pair[1], Spot.Y)
     first, second = (diffusion[name] for name in pair)
     given = reaction.placement
@@ -150,12 +131,39 @@ def _arrange(
         placement = Placement(given.gamma)
     else:
         placement = Placement(second / (first + second) if first + second else 0.5)
-    others = _at_site(rest) if len(rest) < 2 else _successors(pair, rest, diffusion)
+    others = at_site(rest) if len(rest) < 2 else _successors(pair, rest, diffusion)
+    others += at_site(beside)
     return (ends, others, placement) if len(reactants) == 2 else (others, ends, placement)
 
 
+def arrange_meeting(
+    sides: Equation, lodgings: Lodgings, homes: Mapping[str, str | None]
+) -> Arrangement:
+    """For a volume molecule at x and a membrane molecule at y, which is the site.
+
+    One volume product takes x: a catalyst, the reactant of the way back, or the first that lives
+    wherever the volume reactant does. Other volume products appear beside the site.
+    """
+    reactants, products, reversible = sides
+    pair, rest = (reactants, products) if len(reactants) == 2 else (products, reactants)
+    free, bound = sorted(pair, key=lambda name: bool(lodgings[name]))
+    ends, left = ((free, Spot.X), (bound, Spot.Y)), list(rest)
+    others: Placed = ()
+    if len(rest) > 1 or free in rest:
+        heirs = [
+            n for n in rest if not lodgings[n] and (reversible or homes[n] in (None, homes[free]))
+        ]
+        lodgers = [name for name in rest if lodgings[name]]
+        for (old, spot), choices in zip(ends, (heirs, lodgers)):
+            if heir := old if old in choices else next(iter(choices), None):
+                others += ((heir, spot),)
+                left.remove(heir)
+    others += at_site(tuple(left))
+    return (ends, others, Placement(0)) if len(reactants) == 2 else (others, ends, Placement(0))
+
+
 def _successors(
-    pair: tuple[str, ...], products: tuple[str, ...], diffusion: dict[str, float]
+    pair: tuple[str, ...], products: tuple[str, ...], diffusion: Mapping[str, float]
 ) -> Placed:
     """Catalysts keep their places, then immobile products take those of immobile reactants, and
     the others go in the order written. Any beyond two appear at the site."""
@@ -169,4 +177,4 @@ def _successors(
             if heir := next((name for name in left if matches(pair[spot], name)), None):
                 heirs[spot] = heir
                 left.remove(heir)
-    return (heirs[0], Spot.X), (heirs[1], Spot.Y), *_at_site(tuple(left))
+    return (heirs[0], Spot.X), (heirs[1], Spot.Y), *at_site(tuple(left))

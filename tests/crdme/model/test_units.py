@@ -161,7 +161,7 @@ def test_a_tower_of_powers_is_refused():
 
 def test_likely_slips_warn():
     with pytest.warns(UserWarning, match="0.012 molecules.*rounds to none"):
-        model([100] * 3, {"A": "20 nM"}, units=NM_S)
+        crdme.simulate(model([100] * 3, {"A": "20 nM"}, units=NM_S), times=[0], h=50)
     built = model([9, 9], {"A": 1}, diffusion="d", parameters={"d": "1 um^2/s"}, units=NM_S)
     with pytest.warns(UserWarning, match=r"d = 2 is in the model's nm\^2/s"):
         built.with_parameters(d=2)
