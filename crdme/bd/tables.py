@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from crdme.bd import layout
+from crdme.bd import layout, limits
 from crdme.bd.layout import State
 from crdme.errors import ModelError
 from crdme.model.meshing import mesh_of
@@ -35,6 +35,7 @@ def shell_width(diffusion: list[float], dt: float) -> float:
 
 class Tables:
     def __init__(self, scheme: Scheme, dt: float) -> None:
+        limits.check(scheme)
         self.scheme, self.dt, self.size = scheme, dt, scheme.high - scheme.low
         self.index = {name: number for number, name in enumerate(scheme.species)}
         mirrors = tuple(
