@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lattice.errors import Refusal
+from lattice.memory import require
 from lattice.mesh.grid import Grid
 from lattice.shapes.solids import Array, Shape
 
@@ -18,7 +19,8 @@ MAX_SUBVOXELS = 200_000_000
 _PREFERRED_SUBVOXELS = 16_000_000
 _DIVISIONS = {2: (128, 64, 32, 16, 8), 3: (16, 8, 4)}
 _FEW_VOXELS = 30_000
-_CHUNK = 2**18  # points at a time
+_CHUNK = 2**15  # points at a time, few enough to stay in the processor's cache
+_VOXEL_BYTES, _SUBVOXEL_BYTES = 8, 12  # at the peak, per shape
 
 
 @dataclass
@@ -36,6 +38,7 @@ def carve(shapes: list[Shape], grid: Grid) -> tuple[list[Carving], NDArray[np.in
             f"h gives {grid.voxels:,} voxels; the limit with curved walls or regions is "
             f"{MAX_CUT_GRID:,}. Use a larger h"
         )
+    require(_VOXEL_BYTES * grid.voxels * len(shapes), f"a mesh of {grid.voxels:,} voxels")
     low = np.array(grid.origin)
     shapes = [shape.seen_from(low, low + grid.size) for shape in shapes]
     diagonal = float(np.linalg.norm(grid.h))
@@ -51,12 +54,11 @@ def carve(shapes: list[Shape], grid: Grid) -> tuple[list[Carving], NDArray[np.in
             f"the walls need {subvoxels:,} sub-voxels; the limit is {MAX_SUBVOXELS:,}. "
             "Use a larger h"
         )
-    carvers = [
-        _Carver(shape, grid, division, np.flatnonzero(abs(depth) < margin))
-        for shape, depth in zip(shapes, depths)
-    ]
+    require(_SUBVOXEL_BYTES * subvoxels, f"a mesh whose walls have {subvoxels:,} sub-voxels")
+    carvers = [_Carver(shape, grid, division, d, margin) for shape, d in zip(shapes, depths)]
+    del depths
     mirrored = _balance(carvers)
-    return [carver.carve(depth >= margin) for carver, depth in zip(carvers, depths)], mirrored
+    return [carver.carve() for carver in carvers], mirrored
 
 
 def _balance(carvers: list["_Carver"]) -> NDArray[np.int64]:
@@ -64,18 +66,13 @@ def _balance(carvers: list["_Carver"]) -> NDArray[np.int64]:
     the voxels are too few for chance to cancel that, take whichever cancels the errors so far. All
     shapes share the choice, so that a wall they share is in one place."""
     most = min(_FEW_VOXELS, _PREFERRED_SUBVOXELS / len(carvers[0].offsets))
-    few = [carver for carver in carvers if len(carver.voxels) <= most]
+    few = [carver for carver in carvers if carver.near <= most]
     if not few:
         return np.zeros(0, np.int64)
     voxels = np.unique(np.concatenate([carver.voxels for carver in few]))
     errors = np.zeros((len(voxels), len(few)))
     for column, carver in enumerate(few):
-        for sign, mirrored in (1, voxels[:0]), (-1, voxels):
-            carver.place(mirrored)
-            carver.both.append(depth := carver.depths())
-            errors[np.searchsorted(voxels, carver.voxels), column] += sign * (depth >= 0).sum(
-                axis=1
-            )
+        errors[np.searchsorted(voxels, carver.voxels), column] = carver.compare()
     total, signs = np.zeros(len(few)), np.ones(len(voxels))
     for n in np.argsort(-abs(errors).sum(axis=1), kind="stable"):
         signs[n] = -1 if total @ errors[n] > 0 else 1
@@ -86,11 +83,18 @@ def _balance(carvers: list["_Carver"]) -> NDArray[np.int64]:
 
 
 def _centre_depths(shape: Shape, grid: Grid, reach: float) -> NDArray[np.float32]:
-    depth = np.empty(grid.voxels, np.float32)
-    for start in range(0, grid.voxels, _CHUNK):
-        index = np.unravel_index(np.arange(start, min(start + _CHUNK, grid.voxels)), grid.shape)
-        centres = grid.origin + (np.stack(index, axis=1) + 0.5) * grid.h
-        depth[start : start + _CHUNK] = np.clip(shape.depth(centres, reach), -reach, reach)
+    """At the centre of every flat voxel, clipped to ± `reach`."""
+    depth, last = np.empty(grid.voxels, np.float32), grid.shape[-1]
+    rows, batch = depth.reshape(-1, last), max(_CHUNK // last, 1)
+    centres = [grid.centres(axis) for axis in range(grid.dim)]
+    for start in range(0, len(rows), batch):
+        index = np.unravel_index(np.arange(start, min(start + batch, len(rows))), grid.shape[:-1])
+        points = np.empty((grid.dim, len(index[0]), last))
+        points[-1] = centres[-1]
+        for axis, along in enumerate(index):
+            points[axis] = centres[axis][along, None]
+        values = shape.depth(points.reshape(grid.dim, -1).T, reach)
+        rows[start : start + batch] = np.clip(values, -reach, reach).reshape(-1, last)
     return depth
 
 
@@ -112,50 +116,66 @@ class _Carver:
     """Judges each sub-voxel by one point. The points of a voxel share a shift that differs from
     voxel to voxel, so a flat wall that is parallel to a lattice plane biases no volume."""
 
-    def __init__(self, shape: Shape, grid: Grid, division: int, voxels: NDArray[np.int64]) -> None:
-        self.shape, self.grid, self.voxels = shape, grid, voxels
+    def __init__(
+        self, shape: Shape, grid: Grid, division: int, centres: NDArray[np.float32], margin: float
+    ) -> None:
+        """Given the depths of the voxels' centres, it samples those within `margin` of a wall."""
+        self.near = int((abs(centres) < margin).sum())
+        if shape.convex:  # nothing is sealed, so only the voxels that a wall may cross matter
+            margin = 0.5001 * float(np.linalg.norm(grid.h))
+        self.shape, self.grid, self.whole = shape, grid, centres >= margin
+        self.voxels = np.flatnonzero(abs(centres) < margin)
         self.block = (division,) * grid.dim
         self.step = grid.h / division
         self.reach = 2 * float(np.linalg.norm(self.step))
-        self.index = np.stack(np.unravel_index(voxels, grid.shape), axis=1)
-        self.both: list[NDArray[np.float32]] = []  # the depths, plain and mirrored, if known
-        self.place(voxels[:0])
+        self.index = np.stack(np.unravel_index(self.voxels, grid.shape), axis=1)
+        self.known: dict[str, NDArray[np.float32]] = {}  # the depths, "plain" and "mirrored"
+        self.place(self.voxels[:0])
         self.offsets = np.indices(self.block).reshape(grid.dim, -1).T * self.step
 
     def place(self, mirrored: NDArray[np.int64]) -> None:
+        """Put the points where they belong if these voxels are mirrored."""
         shift = shifts(self.voxels, self.grid.dim, mirrored)
         self.mirrored = np.isin(self.voxels, mirrored)[:, None]
         self.corners = self.grid.origin + self.index * self.grid.h + shift * self.step
 
     def depths(self) -> NDArray[np.float32]:
+        """Over (voxel, sub-voxel), at the points as they are placed."""
         depth = np.empty((len(self.voxels), len(self.offsets)), np.float32)
         batch = max(_CHUNK // len(self.offsets), 1)
         for start in range(0, len(depth), batch):
-            points = self.corners[start : start + batch, None] + self.offsets
-            values = self.shape.depth(points.reshape(-1, self.grid.dim), self.reach)
-            depth[start : start + batch] = np.minimum(values, self.reach).reshape(len(points), -1)
+            corners = self.corners[start : start + batch].T
+            points = np.add(corners[:, :, None], self.offsets.T[:, None], order="C")
+            values = self.shape.depth(points.reshape(self.grid.dim, -1).T, self.reach)
+            depth[start : start + batch] = np.minimum(values, self.reach).reshape(points.shape[1:])
         return depth
 
-    def carve(self, whole: NDArray[np.bool_]) -> Carving:
-        depth = (
-            np.where(self.mirrored, self.both.pop(), self.both.pop())
-            if self.both
-            else self.depths()
-        )
+    def compare(self) -> NDArray[np.int64]:
+        """Per voxel, its open sub-voxels with the plain points, less those with the mirrored."""
+        for name, mirrored in ("plain", self.voxels[:0]), ("mirrored", self.voxels):
+            self.place(mirrored)
+            self.known[name] = self.depths()
+        return (self.known["plain"] >= 0).sum(axis=1) - (self.known["mirrored"] >= 0).sum(axis=1)
+
+    def carve(self) -> Carving:
+        if self.known:
+            depth = np.where(self.mirrored, self.known.pop("mirrored"), self.known.pop("plain"))
+        else:
+            depth = self.depths()
         is_open = depth >= 0
         if not self.shape.convex:
             self._seal(depth, is_open)
         full = is_open.all(axis=1)
-        whole[self.voxels[full]] = True
+        self.whole[self.voxels[full]] = True
         cut = is_open.any(axis=1) & ~full
-        return Carving(whole, self.voxels[cut], is_open[cut].reshape(-1, *self.block))
+        return Carving(self.whole, self.voxels[cut], is_open[cut].reshape(-1, *self.block))
 
     def _seal(self, depth: NDArray[np.float32], is_open: NDArray[np.bool_]) -> None:
         """Close one of any two neighbouring sub-voxels that have a wall between their points, so
         that a wall thinner than a sub-voxel is still a wall."""
-        owner, sub = np.nonzero(is_open & (depth < self.reach))
-        for start in range(0, len(owner), _CHUNK):
-            a = owner[start : start + _CHUNK], sub[start : start + _CHUNK]
+        shallow = np.flatnonzero(is_open & (depth < self.reach))
+        for start in range(0, len(shallow), _CHUNK):
+            a = np.divmod(shallow[start : start + _CHUNK], depth.shape[1])
             for axis in range(self.grid.dim):
                 b, found = self._above(*a, axis)
                 longest = np.where(b[0] == a[0], self.step[axis], self.reach)
@@ -178,6 +198,7 @@ class _Carver:
         )
 
     def _walled(self, a: tuple, b: tuple, depth_a: NDArray, depth_b: NDArray) -> NDArray[np.bool_]:
+        """Whether a point outside the shape is found between each pair of points inside it."""
         # A flat wall, however thin, holds the point that divides a→b in the ratio of the depths.
         # A curved one lies close by, and the ratio is taken again on the side that hides it.
         start, end = (self.corners[p[0]] + self.offsets[p[1]] for p in (a, b))

@@ -9,32 +9,40 @@ from scipy import ndimage, sparse
 from scipy.sparse.csgraph import connected_components
 
 from lattice.errors import Refusal
+from lattice.memory import require
 from lattice.mesh.carve import Carving
 from lattice.mesh.grid import Grid
 
 _SPECK = 8  # sub-voxels; a cut-off piece this small is an artefact of a sharp edge
-Faces = tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.float64]]
+_VOXEL_BYTES, _CELL_BYTES = 14, 40  # at the peak
+_CHUNK = 2**20  # sub-voxels at a time
+Indices = NDArray[np.int64]
+Faces = tuple[Indices, Indices, NDArray[np.float64]]  # lower cells, upper cells, open shares
 
 
 @dataclass
 class Cells:
+    whole: NDArray[np.bool_]  # over the grid's shape
     first: NDArray[np.int32]  # per voxel, its first cell or -1
-    voxel: NDArray[np.int64]  # per cell
+    voxel: Indices  # per cell
     block: NDArray[np.int32]  # per cell, its row of `labels`; -1 for a whole voxel
     volume: NDArray[np.float64]  # per cell, in voxels
     labels: NDArray[np.uint8]  # (cut voxel, sub-voxels): 0 if closed, else 1 + cell − first
-    faces: list[Faces]  # per axis: the lower cells, the upper cells, the open share of the face
+    cut_faces: list[Faces]  # per axis, those that do not lie between two whole voxels
     piece: NDArray[np.int32]  # per cell, the connected piece of the shape that it is in
 
-    def face_cells(self, voxels: NDArray[np.int64], axis: int, side: int) -> NDArray[np.int64]:
-        """For open voxels, the cell at each sub-voxel of the low (0) or high (-1) face, or -1."""
-        first = self.first[voxels].astype(np.int64)
-        slab = np.moveaxis(self.labels, axis + 1, 0)[side]
+    def faces(self, grid: Grid, axis: int) -> Faces:
+        """All those across an axis."""
+        lower, upper = _neighbours(self.whole & np.roll(self.whole, -1, axis), grid, axis)
+        plain = self.first[lower], self.first[upper], np.ones(len(lower))
+        low, high, area = map(np.concatenate, zip(plain, self.cut_faces[axis]))
+        return low, high, area
+
+    def face_labels(self, voxels: Indices, axis: int, side: int) -> NDArray[np.uint8]:
+        """For open voxels, the labels of the sub-voxels at the low (0) or high (-1) face."""
+        slab = self.labels.take(side, axis + 1)
         slab = slab.reshape(len(slab), int(np.prod(slab.shape[1:])))
-        labels = np.ones((len(voxels), slab.shape[1]), np.int64)
-        block = self.block[first]
-        labels[block >= 0] = slab[block[block >= 0]]
-        return np.where(labels > 0, first[:, None] + labels - 1, -1)
+        return np.vstack([slab, np.ones(slab.shape[1], np.uint8)])[self.block[self.first[voxels]]]
 
     def overlap(self, other: "Cells") -> NDArray[np.float64]:
         """Per cell, the volume that it shares with another space."""
@@ -48,72 +56,121 @@ class Cells:
 
     def opening(self, grid: Grid, axis: int, side: int) -> NDArray[np.float64]:
         """Per cell, its open share of the grid's own low (0) or high (-1) face."""
-        voxels = np.arange(grid.voxels).reshape(grid.shape).take(side, axis=axis).ravel()
-        cells = self.face_cells(voxels[self.first[voxels] >= 0], axis, side)
-        return np.bincount(cells[cells >= 0], minlength=len(self.voxel)) / cells.shape[1]
+        layer = np.zeros(grid.shape, bool)
+        np.moveaxis(layer, axis, 0)[side] = True
+        voxels = np.flatnonzero(layer.ravel() & (self.first >= 0))
+        labels = self.face_labels(voxels, axis, side)
+        cells = (self.first[voxels, None] + labels - 1)[labels > 0]
+        return np.bincount(cells, minlength=len(self.voxel)) / labels.shape[1]
 
 
 def find_cells(carving: Carving, grid: Grid) -> Cells:
-    cells = _connect(carving, grid)
-    subvoxels = np.bincount(cells.piece, cells.volume) * np.prod(carving.open.shape[1:])
-    specks = np.flatnonzero(subvoxels[cells.piece] < _SPECK + 0.5)
-    if not len(specks):
+    """The carving's cells, less its specks."""
+    count = int(carving.whole.sum()) + len(carving.cut)
+    require(_VOXEL_BYTES * grid.voxels + _CELL_BYTES * count, f"a mesh of {count:,} cells")
+    whole, (labels, parts, sizes) = carving.whole.reshape(grid.shape), _label(carving.open)
+    cells = _connect(whole, carving.cut, labels, parts, sizes, grid)
+    cut = np.flatnonzero(cells.block >= 0)
+    subvoxels = np.bincount(cells.piece, cells.volume) * np.prod(labels.shape[1:])
+    speck = subvoxels[cells.piece[cut]] < _SPECK + 0.5
+    if not speck.any():
         return cells
-    for cell in specks:
-        block, label = cells.block[cell], cell - cells.first[cells.voxel[cell]] + 1
-        carving.open[block] &= cells.labels[block] != label
-    kept = carving.open.reshape(len(carving.cut), -1).any(axis=1)
-    return _connect(Carving(carving.whole, carving.cut[kept], carving.open[kept]), grid)
+    for cell in cut[speck][::-1]:
+        block, label = labels[cells.block[cell]], cell - cells.first[cells.voxel[cell]] + 1
+        block[block == label] = 0
+        block -= block > label
+        parts[cells.block[cell]] -= 1
+    del cells
+    kept = parts > 0
+    return _connect(whole, carving.cut[kept], labels[kept], parts[kept], sizes[~speck], grid)
 
 
-def _connect(carving: Carving, grid: Grid) -> Cells:
-    labels, parts, sizes = _label(carving.open)
-    count = carving.whole.astype(np.int32)
-    count[carving.cut] = parts
-    first = np.where(count > 0, np.cumsum(count) - count, -1).astype(np.int32)
-    voxel = np.repeat(np.arange(grid.voxels), count)
+def _connect(
+    whole: NDArray[np.bool_],
+    cut: Indices,
+    labels: NDArray[np.uint8],
+    parts: Indices,
+    sizes: Indices,
+    grid: Grid,
+) -> Cells:
+    """Number the cells in the order of their voxels, and join them."""
+    count = whole.ravel().astype(np.uint8)
+    count[cut] = parts
+    voxel = np.flatnonzero(count)
+    count = count[voxel]
+    first = np.full(grid.voxels, -1, np.int32)
+    first[voxel] = np.cumsum(count, dtype=np.int32) - count
+    voxel = np.repeat(voxel, count) if len(sizes) > len(parts) else voxel
     block, volume = np.full(len(voxel), -1, np.int32), np.ones(len(voxel))
-    is_cut = ~carving.whole[voxel]
+    is_cut = ~whole.ravel()[voxel]
     block[is_cut] = np.repeat(np.arange(len(parts)), parts)
     volume[is_cut] = sizes / np.prod(labels.shape[1:])
-    cells = Cells(first, voxel, block, volume, labels, [], np.zeros(0, np.int32))
-    cells.faces = [_faces(cells, carving.whole, grid, axis) for axis in range(grid.dim)]
-    lower, upper, _ = (np.concatenate(column) for column in zip(*cells.faces))
-    graph = sparse.coo_array((np.ones(len(lower), bool), (lower, upper)), (len(voxel),) * 2)
-    cells.piece = connected_components(graph, directed=False)[1]
+    cells = Cells(whole, first, voxel, block, volume, labels, [], np.zeros(0, np.int32))
+    cells.cut_faces = [_cut_faces(cells, grid, axis) for axis in range(grid.dim)]
+    cells.piece = _pieces(cells, grid)
     return cells
 
 
-def _label(is_open: NDArray[np.bool_]) -> tuple[NDArray[np.uint8], NDArray, NDArray]:
+def _label(is_open: NDArray[np.bool_]) -> tuple[NDArray[np.uint8], Indices, Indices]:
     """Number the pieces within each block: the labels, pieces per block, and their sizes."""
-    if not len(is_open):
-        return is_open.astype(np.uint8), np.zeros(0, np.int32), np.zeros(0)
     touching = ndimage.generate_binary_structure(is_open.ndim, 1)
     touching[0] = touching[2] = False
-    running = ndimage.label(is_open, touching)[0].reshape(len(is_open), -1)
-    last = running.max(axis=1)  # labels rise in scan order, so each block's are consecutive
-    parts = np.diff(last, prepend=0)
-    if parts.max() > 255:
+    labels, parts = np.zeros(is_open.shape, np.uint8), np.zeros(len(is_open), np.int64)
+    sizes, batch = [np.zeros(0, np.int64)], max(_CHUNK // int(np.prod(is_open.shape[1:])), 1)
+    for start in range(0, len(is_open), batch):
+        own = slice(start, start + batch)
+        running = ndimage.label(is_open[own], touching)[0].reshape(len(parts[own]), -1)
+        last = running.max(axis=1)  # labels rise in scan order, so each block's are consecutive
+        parts[own] = np.diff(last, prepend=0)
+        sizes.append(np.bincount(running.ravel())[1:])
+        running -= (last - parts[own])[:, None].astype(running.dtype)
+        labels[own] = np.maximum(running, 0).reshape(labels[own].shape)
+    if parts.max(initial=0) > 255:
         raise Refusal("walls cut one voxel into more than 255 pieces. Use a smaller h")
-    sizes = np.bincount(running.ravel())[1:]
-    running -= (last - parts)[:, None].astype(running.dtype)
-    return np.maximum(running, 0).astype(np.uint8).reshape(is_open.shape), parts, sizes
+    return labels, parts, np.concatenate(sizes)
 
 
-def _faces(cells: Cells, whole: NDArray[np.bool_], grid: Grid, axis: int) -> Faces:
+def _neighbours(chosen: NDArray[np.bool_], grid: Grid, axis: int) -> tuple[Indices, Indices]:
+    """The chosen voxels that have another above them along an axis, and those others."""
     side, stride = grid.shape[axis], int(np.prod(grid.shape[axis + 1 :]))
-    lower = np.flatnonzero(cells.first >= 0)
-    wraps = lower // stride % side == side - 1
-    upper = lower + stride * (1 - wraps * side)
-    joined = (cells.first[upper] >= 0) & (~wraps | grid.periodic[axis])
-    lower, upper = lower[joined], upper[joined]
-    plain = whole[lower] & whole[upper]
-    below = cells.face_cells(lower[~plain], axis, -1)
-    above = cells.face_cells(upper[~plain], axis, 0)
-    both = (below >= 0) & (above >= 0)
-    pairs, shared = np.unique(below[both] * len(cells.voxel) + above[both], return_counts=True)
-    low, high = np.divmod(pairs, max(len(cells.voxel), 1))
-    low = np.concatenate([cells.first[lower[plain]], low])
-    high = np.concatenate([cells.first[upper[plain]], high])
-    area = np.concatenate([np.ones(plain.sum()), shared / below.shape[1]])
-    return low[low != high], high[low != high], area[low != high]
+    if side == 1 or not grid.periodic[axis]:
+        np.moveaxis(chosen, axis, 0)[-1] = False
+        lower = np.flatnonzero(chosen)
+        return lower, lower + stride
+    lower = np.flatnonzero(chosen)
+    return lower, lower + stride * (1 - (lower // stride % side == side - 1) * side)
+
+
+def _cut_faces(cells: Cells, grid: Grid, axis: int) -> Faces:
+    """A face's open share is that of the sub-voxels which are open on both its sides."""
+    is_open = cells.first.reshape(grid.shape) >= 0
+    chosen = is_open & np.roll(is_open, -1, axis) & ~(cells.whole & np.roll(cells.whole, -1, axis))
+    lower, upper = _neighbours(chosen, grid, axis)
+    if grid.shape[axis] == 1 and grid.periodic[axis]:  # a voxel's cells may meet round the period
+        lower = upper = np.flatnonzero(is_open & ~cells.whole)
+    below, above = cells.face_labels(lower, axis, -1), cells.face_labels(upper, axis, 0)
+    low, high = cells.first[lower].astype(np.int64), cells.first[upper].astype(np.int64)
+    both, total = (below > 0) & (above > 0), len(cells.voxel)
+    firsts = both & (below == 1) & (above == 1)
+    row, column = np.divmod(np.flatnonzero(both & ~firsts), both.shape[1])
+    others = (low[row] + below[row, column] - 1) * total + high[row] + above[row, column] - 1
+    others, counts = np.unique(others, return_counts=True)
+    pairs, shared = np.append(low * total + high, others), np.append(firsts.sum(axis=1), counts)
+    order = np.argsort(pairs, kind="stable")
+    (low, high), shared = np.divmod(pairs[order], max(total, 1)), shared[order]
+    kept = (low != high) & (shared > 0)
+    return low[kept], high[kept], shared[kept] / both.shape[1]
+
+
+def _pieces(cells: Cells, grid: Grid) -> NDArray[np.int32]:
+    """The components of a graph whose nodes are the cut cells and the clumps of whole voxels."""
+    clumps, count = ndimage.label(cells.whole)
+    node, cut = clumps.ravel()[cells.voxel] - 1, np.flatnonzero(cells.block >= 0)
+    node[cut] = count + np.arange(len(cut))
+    links = [(node[lower], node[upper]) for lower, upper, _ in cells.cut_faces]
+    for axis in np.flatnonzero(grid.periodic):
+        last, first = clumps.take(-1, axis) - 1, clumps.take(0, axis) - 1
+        links.append((last[both := (last >= 0) & (first >= 0)], first[both]))
+    lower, upper = map(np.concatenate, zip(*links))
+    graph = sparse.coo_array((np.ones(len(lower), bool), (lower, upper)), (count + len(cut),) * 2)
+    return connected_components(graph, directed=False)[1][node]

@@ -113,8 +113,9 @@ class Mesh:
         """The voxels low ≤ index < high that hold a space."""
         if not self.cut:
             return np.zeros(self.grid.dim, np.int64), np.array(self.grid.shape)
-        index = np.unravel_index(self.spaces[space].voxel, self.grid.shape)
-        return np.min(index, axis=1), np.max(index, axis=1) + 1
+        is_open, axes = self.spaces[space].first.reshape(self.grid.shape) >= 0, range(self.grid.dim)
+        layers = [np.flatnonzero(is_open.any(tuple(set(axes) - {axis}))) for axis in axes]
+        return np.array([own[0] for own in layers]), np.array([own[-1] + 1 for own in layers])
 
     def fractions(self, space: int = 0) -> NDArray[np.float64]:
         """The open share of every voxel."""
@@ -127,7 +128,7 @@ class Mesh:
     def faces(self, space: int, axis: int) -> tuple[NDArray, NDArray, NDArray]:
         """The lower cell, upper cell and open share of each face across an axis."""
         if self.cut:
-            return self.spaces[space].faces[axis]
+            return self.spaces[space].faces(self.grid, axis)
         index = np.arange(self.grid.voxels).reshape(self.grid.shape)
         side = self.grid.shape[axis]
         layers = np.arange(side if self.grid.periodic[axis] and side > 1 else side - 1)

@@ -81,7 +81,8 @@ def _edges(mesh: Mesh, space: int) -> tuple[NDArray[np.int32], NDArray]:
     """The cell that each hop leaves, and the hops."""
     source = mesh.spaces[space]
     groups = []
-    for axis, (lower, upper, area) in enumerate(source.faces):
+    for axis in range(mesh.grid.dim):
+        lower, upper, area = mesh.faces(space, axis)
         for direction, origin, target in (2 * axis, upper, lower), (2 * axis + 1, lower, upper):
             rate = area / source.volume[origin] / mesh.grid.h[axis] ** 2
             groups.append((origin, target, direction, rate))
