@@ -1,20 +1,32 @@
 """A model on a mesh, as the samplers and the analyses read it."""
 
-from typing import Any
+import math
+import sys
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from crdme.discrete import matching, reservoirs, timeline, walks
 from crdme.discrete.seeds import seeds_of
+from crdme.discrete.spacing import advice, choose
 from crdme.errors import ModelError, refusals
+from crdme.model.forms import Form
 from crdme.model.meshing import mesh_of
 from crdme.model.model import Model, scheme_of
 from crdme.model.scheme import Scheme
-from crdme.model.settings import spacing
+from crdme.model.settings import arguments, spacing
 from crdme.model.steps import Step
+from crdme.sheet import plain
+from lattice.mesh.grid import Grid
 from lattice.rates.contact import exclusion
 from lattice.rates.events import Events, Quadrature, joined
+from lattice.rates.hops import Hops, hops_of
 from lattice.rates.rule import Rule, Spot, Walls
+from lattice.rates.walks import EventList, Walk
 from lattice.shapes.solids import Array
 from ssa.network import Channel, Network
 from ssa.state.layout import SEED
@@ -22,24 +34,52 @@ from ssa.state.layout import SEED
 MAX_MAP = 200_000_000  # voxels in an array over the whole mesh
 
 Index = tuple[int, ...]
+T = TypeVar("T")
 
 
-def discretization(model: Model, h: Any) -> "Discretization":
+def discretization(model: Model, h: Any, rates: str | None = None) -> "Discretization":
+    """What is None comes from the model's [run]. Failing that, an h is chosen and printed."""
     scheme = scheme_of(model)
-    return Discretization(scheme, spacing(scheme, h))
+    rates = arguments(scheme, rates=rates).rates or "auto"
+    return Discretization(scheme, widths(scheme, h, rates), rates=rates)
+
+
+def widths(scheme: Scheme, h: Any, rates: str, t_end: float | None = None) -> Array:
+    if scheme.well_mixed or arguments(scheme, h=h).h is not None:
+        return spacing(scheme, h)
+    print(plain(advice(scheme, rates, t_end)), file=sys.stderr)
+    return np.ones(scheme.dim) * choose(scheme, rates, t_end)
 
 
 class Discretization:
-    """`network` is what a sampler runs; its channels are the scheme's steps, in order."""
+    """`network` is what a sampler runs. Its channels are the scheme's steps, in order, and then
+    the sources of its reservoirs.
 
-    def __init__(self, scheme: Scheme, h: Array, refine: bool = False) -> None:
-        """With `refine`, an array of initial counts may be coarser than the mesh."""
-        self.scheme, self.grid = scheme, scheme.grid(h)
-        self.initial = scheme.initial
-        self.mesh, self.spaces = mesh_of(scheme, self.grid)
+    refine: an array of initial counts may be coarser than the mesh.
+    rates: "auto", "matched" or "averaged"; by default, that of the model's [run].
+    like: one of the same model under other rates. It shares its mesh and all that is unchanged.
+    sampled: whether to check at once that the start can be sampled.
+    """
+
+    def __init__(
+        self,
+        scheme: Scheme,
+        h: Array,
+        refine: bool = False,
+        rates: str | None = None,
+        like: "Discretization | None" = None,
+        sampled: bool = True,
+    ) -> None:
+        self.scheme, self.refine = scheme, refine
+        self.grid: Grid = like.grid if like else scheme.grid(h)
+        self.rates: str = rates or getattr(scheme.source.run, "rates", None) or "auto"
         self.h = tuple(self.grid.h.tolist())
+        self._kept: dict[Hashable, Any] = like._kept if like else {}  # noqa: SLF001
         self._quadratures: dict[int, Quadrature] = {}
-        index = {name: number for number, name in enumerate(scheme.species)}
+        self.index = {name: number for number, name in enumerate(scheme.species)}
+        if sampled and not like:
+            self.initial = scheme.initial
+        self.mesh, self.spaces = self._keep("mesh", lambda: mesh_of(scheme, self.grid))
         for radius in scheme.exclusions.values():
             short = np.array(self.grid.shape) < 2 * self.grid.span(radius) + 3
             if (short & self.grid.periodic).any():
@@ -47,40 +87,156 @@ class Discretization:
                     "a contact kernel needs each periodic side to hold twice its radius and three "
                     "more voxels. Use a smaller h or a larger box"
                 )
-        starts = sorted(scheme.starts, key=lambda start: start.at is None and start.counts is None)
-        seeds = [
-            seeds_of(
-                s, index[s.species], self.mesh, self.space(s.species), self.spaces[s.region], refine
-            )
-            for s in starts
-        ]
-        self.network = Network(
+        if sampled and not like:
+            self.network  # noqa: B018
+
+    def revised(self, scheme: Scheme) -> "Discretization":
+        """Under the rates that an event leaves in force."""
+        if scheme is self.scheme:
+            return self
+        return Discretization(scheme, self.grid.h, self.refine, self.rates, like=self)
+
+    @cached_property
+    def network(self) -> Network:
+        seeds, scatters = seeds_of(self, self.scheme.starts, self.refine)
+        changes = timeline.changes_of(self)
+        network = replace(self.kinetics, seeds=seeds, scatters=scatters, changes=changes)
+        for own in [network, *(change.network for change in changes)] if changes else ():
+            if own:
+                vars(own)["hops"] = self.hops
+        return network
+
+    @cached_property
+    def kinetics(self) -> Network:
+        """The network without its start and its events."""
+        scheme, index = self.scheme, self.index
+        key = "sources", self._parts, self._crossings
+        sources = self._keep(key, lambda: reservoirs.channels_of(self))
+        return Network(
             mesh=self.mesh,
-            diffusion=list(scheme.diffusion.values()),
+            diffusion=[0.0 if n in scheme.baths else d for n, d in scheme.diffusion.items()],
             spaces=[self.space(name) for name in scheme.species],
-            channels=[self._channel(step, index) for step in scheme.steps],
-            seeds=np.concatenate([np.zeros(0, SEED), *seeds]),
+            channels=[*map(self._channel, range(len(scheme.steps))), *sources],
+            seeds=np.zeros(0, SEED),
             exclusions={(index[a], index[b]): r for (a, b), r in scheme.exclusions.items()},
+            walks={index[name]: self.walk(name) for name in scheme.species if self.walks(name)},
+        )
+
+    @property
+    def hops(self) -> Hops:
+        if "network" in vars(self) and not self.network.changes:
+            return self.network.hops
+        return self._keep("hops", lambda: hops_of(self.mesh))
+
+    @property
+    def membranes(self) -> Mapping[str, Any]:
+        """The cells of each."""
+        if not self.scheme.membranes:
+            return {}
+        from crdme.discrete.membranes import cells_of
+
+        return self._keep("membranes", lambda: cells_of(self.scheme, self.mesh))
+
+    @cached_property
+    def scales(self) -> list[float | Array]:
+        """Per step in the volume, the factor that matches its rate; over flat voxels if it varies.
+        The events of a step at a membrane hold their own."""
+        pairs = tuple(step if step.kernel else None for step in self.scheme.steps)
+        return self._keep(("scales", self._parts, pairs), lambda: matching.scales(self))
+
+    def space(self, species: str) -> int:
+        """-1 on a membrane. A bath has no cells, and is given the domain's."""
+        if species in self.scheme.baths:
+            return 0
+        return -1 if self.scheme.membrane_of[species] else self.spaces[self.scheme.homes[species]]
+
+    def walks(self, species: str) -> bool:
+        """Whether its hops differ from those of free diffusion on the mesh."""
+        scheme = self.scheme
+        if species in scheme.baths:
+            return False
+        if species in scheme.landscapes or scheme.membrane_of[species]:
+            return True
+        if not self._crossings:
+            return False
+        from crdme.discrete.membranes import face_factors
+
+        key = "faces", species, self._parts, self._crossings
+        return self._keep(key, lambda: bool(face_factors(self, species)))
+
+    def walk(self, species: str) -> Walk:
+        """Any species' hops, cell by cell."""
+        own = self._parts if self._crossings else self._parts[self.index[species]]
+        return self._keep(
+            ("walk", species, own, self._crossings), lambda: walks.walk_of(self, species)
         )
 
     def voxel_volumes(self, space: int) -> Array:
+        self.check_map()
+        return self.mesh.fractions(space) * self.grid.voxel_volume
+
+    def check_map(self) -> None:
         if self.grid.voxels > MAX_MAP:
             raise ModelError(
                 f"an array over {self.grid.voxels:,} voxels is past the limit of {MAX_MAP:,}. "
                 "Use a larger h"
             )
-        return self.mesh.fractions(space) * self.grid.voxel_volume
 
-    def space(self, species: str) -> int:
-        return self.spaces[self.scheme.homes[species]]
+    def _keep(self, key: Hashable, make: Callable[[], T]) -> T:
+        """The key holds all that the value depends on, and that an event can change."""
+        if key not in self._kept:
+            with refusals():
+                self._kept[key] = make()
+        return self._kept[key]
 
-    def _channel(self, step: Step, index: dict[str, int]) -> Channel:
-        (consumed, new), binds = step.changes, len(step.before) == 2
+    @cached_property
+    def _parts(self) -> tuple[Hashable, ...]:
+        """What moves each species, and feeds it."""
+        return tuple(
+            repr((own.diffusion, own.potential, own.drift, own.reservoir))
+            for own in self.scheme.source.species
+        )
+
+    @cached_property
+    def _crossings(self) -> tuple[Step, ...]:
+        """The steps that change the hops beside a membrane."""
+        return tuple(s for s in self.scheme.steps if s.form in (Form.FLUX, Form.DESORPTION))
+
+    def _channel(self, number: int) -> Channel:
+        step, index = self.scheme.steps[number], self.index
+        consumed, new = step.changes
+        reactants = tuple(index[name] for name in step.reactants)
+        products = tuple((index[name], spot) for name, spot in new)
+        if step.membrane:
+            events = self.event_list(number)
+            rate = step.rate if math.isfinite(step.rate) else 1.0
+            return Channel(reactants, consumed, products, rate, Rule(), events)
+        scale = self.scales[number]
+        most = float(np.max(scale))
+        share = scale / most if isinstance(scale, np.ndarray) else None
+        rate, rule = step.rate * most, self.rule(step)
+        return Channel(reactants, consumed, products, rate, rule, None, step.metropolis, share)
+
+    def event_list(self, number: int) -> EventList:
+        """Of a step at a membrane."""
+        from crdme.discrete.membranes import event_list
+
+        steps = self.scheme.steps
+        names = {*steps[number].reactants, *steps[number].products}
+        related = tuple(
+            s for s in steps if s.membrane and not names.isdisjoint(s.reactants + s.products)
+        )
+        key = "events", steps[number], self._parts, related, self._crossings
+        return self._keep(key, lambda: event_list(self, number))
+
+    def rule(self, step: Step) -> Rule:
+        """Of a step in the volume."""
         holders = [
             tuple(dict.fromkeys(self.space(n) for n, at in step.before + step.after if at == spot))
             for spot in Spot
         ]
-        rule = Rule(
+        binds = len(step.before) == 2
+        return Rule(
             kernel=step.kernel,
             placement=step.placement,
             walls=Walls.REJECT if step.walls == Walls.REFLECT and binds else step.walls,
@@ -89,20 +245,21 @@ class Discretization:
             sight=step.line_of_sight and step.kernel is not None and not self.mesh.convex,
             contact=step.contact,
         )
-        products = tuple((index[name], spot) for name, spot in new)
-        return Channel(tuple(index[n] for n in step.reactants), consumed, products, step.rate, rule)
 
     def quadrature(self, step: int) -> Quadrature:
+        """Of a step in the volume, before its scale."""
         if step not in self._quadratures:
-            network = self.network
-            self._quadratures[step] = Quadrature(
-                self.mesh, network.hops, network.channels[step].rule
-            )
+            rule, weighting = self.rule(self.scheme.steps[step]), walks.weighting(self, step)
+            self._quadratures[step] = Quadrature(self.mesh, self.hops, rule, weighting)
         return self._quadratures[step]
 
     def events(self, step: int, sites: NDArray, points: int, *ends: Index | None) -> Events:
+        """Those of `quadrature`, with the step's scale in their weights."""
         with refusals():
-            return joined(list(self.quadrature(step).events(sites, points, *ends)))
+            found = joined(list(self.quadrature(step).events(sites, points, *ends)))
+        scale = self.scales[step]
+        scale = scale[found.sites] if isinstance(scale, np.ndarray) else scale
+        return found._replace(weights=found.weights * scale)
 
     def free(self, step: Step, offsets: NDArray) -> Array:
         """φ for a contact step's pair at voxel offsets (axis, ...); 1 for any other step."""
@@ -114,6 +271,11 @@ class Discretization:
     def step(self, reaction: int, binding: bool) -> tuple[int, Step]:
         """A reaction's binding or unbinding step; -1 for the unbinding of an irreversible one."""
         steps, own = self.scheme.steps, self.scheme.directions(reaction)
+        if steps[own[0]].membrane:
+            raise ModelError(
+                f"reaction {reaction} is at a membrane, and these rates are between voxels of the "
+                "volume. crdme.audit checks a membrane's rates"
+            )
         for number in own:
             if steps[number].kernel and (len(steps[number].before) == 2) == binding:
                 return number, steps[number]

@@ -7,17 +7,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from crdme.discrete.discretization import Discretization, Index, discretization
-from crdme.errors import ModelError, shown
+from crdme.errors import ModelError, refusals, shown
 from crdme.model.model import Model
 from crdme.model.steps import Step
+from lattice.mesh.mesh import Mesh
 from lattice.shapes.solids import Array
 
 _QUERY_POINTS = 2**16
 
 
-def discretize(model: Model, h: Any = None) -> "System":
-    """Put a model on a mesh of voxels no wider than `h`, a length or one per axis."""
-    return System(discretization(model, h))
+def discretize(model: Model, h: Any = None, *, rates: str | None = None) -> "System":
+    """Put a model on a mesh of voxels no wider than `h`, a length or one per axis. If there is
+    none, one is chosen and printed. `rates` is as in `simulate`."""
+    return System(discretization(model, h, rates))
 
 
 class System:
@@ -45,15 +47,32 @@ class System:
         return self._own.mesh.volume()
 
     @property
+    def areas(self) -> dict[str, float]:
+        """Of each meshed membrane; in 2D, its length."""
+        return {name: float(cells.area.sum()) for name, cells in self._own.membranes.items()}
+
+    @property
     def pieces(self) -> list[float]:
         """The volumes of the domain's disconnected pieces, largest first."""
         return self._own.mesh.pieces()
 
     def voxel_volumes(self, species: str | None = None) -> Array:
-        """The volume of every voxel that lies in the domain, or that a species can reach."""
-        if species is not None and species not in self._own.scheme.species:
+        """The volume of every voxel that lies in the domain, or that a species can reach. For a
+        membrane species, the area in every voxel."""
+        own = self._own
+        if species is None:
+            return own.voxel_volumes(0)
+        if species not in own.scheme.species:
             raise ModelError(f"unknown species {shown(species)}")
-        return self._own.voxel_volumes(self._own.space(species) if species else 0)
+        own.check_map()
+        if membrane := own.scheme.membrane_of[species]:
+            cells = own.membranes[membrane]
+            areas = np.bincount(cells.voxel, cells.area, own.grid.voxels)
+            return areas.reshape(self.shape).astype(float)
+        if (home := own.scheme.homes[species]) in own.spaces:
+            return own.voxel_volumes(own.spaces[home])
+        with refusals():
+            return Mesh(own.grid, [own.scheme.solid(home)]).fractions() * own.grid.voxel_volume
 
     def binding_rate(self, i: Index, j: Index, k: Index | None = None, reaction: int = 0) -> float:
         """The rate at which a first reactant in voxel i and a second in voxel j react at voxel k,

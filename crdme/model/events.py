@@ -26,9 +26,9 @@ class Convert(Part):
         equation = parse_equation(text)
         if equation.reversible or len(equation.reactants) != 1 or len(equation.products) > 1:
             raise ModelError(f'must be like "A -> B" or "A -> 0", not {shown(text)}')
-        for name in equation.reactants + equation.products if info.context else ():
-            if name not in info.context.species:
-                raise ModelError(unknown("species", name, info.context.species))
+        for name in equation.reactants + equation.products:
+            if (scope := info.context) and name not in scope.species:
+                raise ModelError(unknown("species", name, scope.species))
         return str(equation)
 
 

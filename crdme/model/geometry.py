@@ -65,10 +65,11 @@ class Geometry:
             from lattice.mesh.membranes import area_of
 
             of, within = self.membranes[membrane]
-            limits = [self.regions[name] for name in sorted({within, *key[1]} - {None, of})]
+            limits = [self.regions[n] for n in sorted({within or "", *key[1]}) if n and n != of]
+            around = self.regions[of] if of else None
             with refusals():
                 self._measures[key] = area_of(
-                    self.domain, self.regions.get(of), limits, self.grid(self.high - self.low)
+                    self.domain, around, limits, self.grid(self.high - self.low)
                 )
         return self._measures[key]
 

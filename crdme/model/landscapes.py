@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
 from crdme.model.functions import Formula
 from crdme.model.potentials import Plateau
@@ -42,7 +43,7 @@ class Landscape:
             values[self._holds(region, points)] = value
         return values
 
-    def _holds(self, region: str, points: Array) -> Array:
+    def _holds(self, region: str, points: Array) -> NDArray[np.bool_]:
         return self.regions[region].depth(points, self.reach) >= 0
 
 
@@ -54,7 +55,7 @@ def landscape_of(species: Species, regions: Mapping[str, Shape], size: float) ->
     if not (terms or regional or species.drift):
         return None
     steps = [(term.region, term.energy) for term in terms if isinstance(term, Plateau)]
-    parts = [
+    parts: list[Field] = [
         Formula(term, f"{key}.potential") if callable(term) else term.at
         for term in terms
         if not isinstance(term, Plateau)

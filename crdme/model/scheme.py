@@ -156,9 +156,8 @@ class Scheme(Geometry):
         for species in self.source.species:
             amounts += [species.initial] * bool(species.initial)
             key = f"species.{species.name}"
-            yield from (
-                Formula(f, f"{key}.potential") for f in species.potential or () if callable(f)
-            )
+            terms: Any = species.potential or ()
+            yield from (Formula(term, f"{key}.potential") for term in terms if callable(term))
             if callable(species.drift):
                 yield Formula(species.drift, f"{key}.drift", vector=True)
         densities = {id(a.density): a.density for a in amounts if callable(a.density)}

@@ -170,8 +170,9 @@ class Species(Part):
             return resolve(as_written(value), info, (2, -1), "non-negative")
         if "default" not in value:
             raise ModelError("a table by region needs the key 'default', for everywhere else")
-        for name in value.keys() - {"default", *info.context.regions} if info.context else ():
-            raise ModelError(unknown("region", name, info.context.regions))
+        if scope := info.context:
+            for name in value.keys() - {"default", *scope.regions}:
+                raise ModelError(unknown("region", name, scope.regions))
         return {n: resolve(as_written(d), info, (2, -1), "non-negative") for n, d in value.items()}
 
     @field_validator("initial", "reservoir", mode="wrap")

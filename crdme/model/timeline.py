@@ -151,7 +151,7 @@ class _Course:
 
     def _actions(self, event: Event, number: int) -> tuple[Conversion | None, list[Start]]:
         scheme, key = self.first, f"events[{number}]"
-        conversion = event.convert and self._conversion(event.convert, f"{key}.convert")
+        conversion = self._conversion(event.convert, f"{key}.convert") if event.convert else None
         for name in scheme.baths.keys() & {*(event.add or ()), *(conversion or ())[:2]}:
             raise ModelError(
                 f"{key}: {name} is constant. To change its level, make its initial a parameter, "

@@ -51,7 +51,7 @@ def test_two_systems_of_units_give_the_same_rates():
         found = system.binding_rate(voxel, (1, 1, 1)), system.unbinding_rate(voxel)
         return [rate * per_second for rate in found] + [scheme_of(built).initial[0]]
 
-    assert rates("um", "ms", 1e3) == pytest.approx(rates("nm", "s", 1), rel=1e-12)
+    assert rates("um", "ms", 1e3) == pytest.approx(rates("nm", "s", 1), rel=1e-9)  # s is a root
     assert rates("nm", "s", 1)[2] == 6
 
 

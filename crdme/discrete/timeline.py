@@ -1,0 +1,70 @@
+"""A model's events on a mesh. Those that do the same thing share their arrays."""
+
+from collections.abc import Iterator
+from typing import Any, Protocol, Self
+
+import numpy as np
+
+from crdme.discrete import shares
+from crdme.discrete.meshed import Meshed
+from crdme.discrete.seeds import seeds_of
+from crdme.model import scheme as model
+from crdme.model.densities import BOLTZMANN
+from lattice.rates.walks import Indices
+from ssa.network import Change, Conversion, Network
+
+
+class Revisable(Meshed, Protocol):
+    refine: bool
+
+    @property
+    def kinetics(self) -> Network: ...
+
+    def revised(self, scheme: model.Scheme) -> Self: ...
+
+
+def changes_of(first: Revisable) -> list[Change]:
+    changes, made = [], dict[Any, Any]()
+    for change, d in course(first):
+        landscapes, conversion = d.scheme.landscapes, None
+        if given := change.convert:
+            key: Any = given, given.species in landscapes and id(d)
+            conversion = made[key] = made.get(key) or conversion_of(d, given)
+        settled = any(start.density == BOLTZMANN for start in change.add)
+        key = tuple(change.add), settled and id(d)
+        added = made[key] = made.get(key) or seeds_of(d, change.add, first.refine)
+        network = d.kinetics if change.scheme else None
+        changes.append(Change(change.time, network, conversion, *added))
+    return changes
+
+
+def course(first: Revisable) -> Iterator[tuple[model.Change, Any]]:
+    """Each change, with the discretization that holds from then on."""
+    now, known = first, {first.scheme: first}
+    for change in first.scheme.timeline:
+        if scheme := change.scheme:
+            now = known[scheme] = known.get(scheme) or first.revised(scheme)
+        yield change, now
+
+
+def conversion_of(d: Meshed, given: model.Conversion) -> Conversion:
+    """A molecule is in the region by the share of its cell's weight that is."""
+    species, product, region, fraction = given
+    chances = fraction * (shares.share(d, species, region) if region else np.ones(1))
+    number = d.scheme.species.index
+    if product is None:
+        return Conversion(number(species), -1, chances)
+    spaces = d.space(species), d.space(product)
+    cells = None if spaces[0] == spaces[1] else _counterparts(d, *spaces)
+    return Conversion(number(species), number(product), chances, cells)
+
+
+def _counterparts(d: Meshed, space: int, other: int) -> Indices:
+    """For each cell of one space, the cell of another at the same place; -1 if there is none."""
+    mesh, cells = d.mesh, np.arange(d.mesh.size(space))
+    voxels = mesh.voxels(space, cells)
+    found = mesh.spaces[other].first[voxels].astype(np.int64)
+    split = np.bincount(mesh.spaces[other].voxel, minlength=d.grid.voxels)[voxels] > 1
+    exact = mesh.cells_at(other, voxels[split], mesh.inner_points(space, cells[split]))
+    found[split] = np.where(exact >= 0, exact, found[split])
+    return found
