@@ -5,22 +5,27 @@ constant, so at equilibrium the two must be equal for every pair of voxels and e
 """
 
 import itertools
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from crdme.analysis.network import Exchange
+from crdme.analysis.network import Exchange, log_constant
 from crdme.discrete.discretization import Discretization
+from crdme.discrete.walks import weighting
 from crdme.errors import refusals
-from lattice.rates.events import Quadrature, joined, points_per_site
+from lattice import memory
+from lattice.rates.events import Events, Quadrature, joined, points_per_site
 from lattice.rates.kernels import Kernel, Kind, Placement
-from lattice.rates.rule import Rule
+from lattice.rates.rule import Rule, Spot
 from lattice.rates.stencil import Offsets
+from lattice.rates.weighting import Weighting
 from lattice.shapes.solids import Array
 
 _EVENTS = 4e6  # compared per exchange, at most
 _MOST_ROUGH_SITES = 60_000
+_BYTES = 260  # per event that is compared at once
 _FLOOR = 1e-5  # of a site's largest flux; below it, fluxes are compared on that scale
 
 
@@ -33,13 +38,24 @@ class Imbalance:
     interior: float = 0.0  # the largest at sites that no wall can affect
 
 
+class _Turned(Rule):
+    """One whose x and y are its step's y and x."""
+
+
 def imbalance(system: Discretization, exchange: Exchange) -> Imbalance:
+    if exchange.membrane is not None:
+        return _listed(system, exchange)
     steps, grid = system.scheme.steps, system.grid
     directions = exchange.forward, exchange.backward
     numbers = exchange.forward + exchange.backward
     rules = {number: _rule(system, exchange, number) for number in numbers}
     with refusals():
-        quadratures = {n: Quadrature(system.mesh, system.network.hops, rules[n]) for n in numbers}
+        quadratures = {
+            n: Quadrature(
+                system.mesh, system.network.hops, rules[n], _weighting(system, n, rules[n])
+            )
+            for n in numbers
+        }
     sites, inner, points = _sites(system, list(quadratures.values()))
     worst = np.zeros(len(sites))
     step = max(len(sites) // 64, 1)
@@ -54,9 +70,10 @@ def imbalance(system: Discretization, exchange: Exchange) -> Imbalance:
                 ends = [system.mesh.voxels(spaces[n][0], events.cells[n]) for n in range(2)]
                 if len(set(_pair_of(exchange))) == 1:
                     ends = [np.minimum(*ends), np.maximum(*ends)]
-                share = steps[number].constant / sum(steps[n].constant for n in own) / kernel.mass
+                total = sum(steps[n].constant for n in own) * kernel.mass
+                fluxes = _fluxes(system, number, rules[number], events) / total
                 keys = np.stack([*ends, np.searchsorted(some, events.sites)])
-                parts.append((keys, share * events.weights, np.full(keys.shape[1], side)))
+                parts.append((keys, fluxes, np.full(keys.shape[1], side)))
         keys, weights, sides = (np.concatenate(column, -1) for column in zip(*parts))
         worst[start : start + step] = _compare(keys, weights, sides, len(some))
     if not worst.any():
@@ -65,19 +82,62 @@ def imbalance(system: Discretization, exchange: Exchange) -> Imbalance:
     return Imbalance(float(worst.max()), tuple(map(int, where)), float(worst[inner].max(initial=0)))
 
 
-def hop_imbalance(system: Discretization) -> float:
-    """Between the two ways across each face of a cut mesh."""
-    geometry = system.network.hops.geometry
-    cells, edges = geometry.cells, geometry.edges
-    origin = np.repeat(np.arange(len(cells) - 1), np.diff(cells["edge"]))
-    inside = edges["target"] >= 0
-    origin, edges = origin[inside], edges[inside]
-    flux, up = edges["rate"] * cells["volume"][origin], edges["direction"] % 2 == 1
-    faces = [
-        flux[way][np.lexsort((low[way], high[way], edges["direction"][way]))]
-        for way, low, high in ((up, origin, edges["target"]), (~up, edges["target"], origin))
+def _fluxes(system: Discretization, number: int, rule: Rule, events: Events) -> Array:
+    """Each event's rate × Π Z of its reactants' cells, times the kernel's mass."""
+    step, channel = system.scheme.steps[number], system.network.channels[number]
+    fluxes = events.weights * (step.constant * channel.rate / step.rate)
+    if channel.share is not None:
+        fluxes = fluxes * channel.share[events.sites]
+    own = _weighting(system, number, rule)
+    for spot, _, density, reactant in own.partakers if own else ():
+        if reactant:
+            fluxes = fluxes * (np.exp(-density.energy) * density.mean)[events.cells[spot]]
+    return fluxes
+
+
+def _weighting(system: Discretization, number: int, rule: Rule) -> Weighting | None:
+    """With x and y exchanged, if `_rule` has exchanged them."""
+    found = weighting(system, number)
+    if found is None or not isinstance(rule, _Turned):
+        return found
+    turned = (p._replace(spot=Spot((1, 0, 2)[p.spot])) for p in found.partakers)
+    return replace(found, partakers=tuple(turned))
+
+
+def _listed(system: Discretization, exchange: Exchange) -> Imbalance:
+    """From event lists. The flux of an event is its rate × Π Z of its reactants' cells, and the
+    forward ones between two sets of cells must add up to K times the backward ones."""
+    parts, factors = [], (1.0, math.exp(log_constant(system.scheme, exchange)))
+    for side, numbers in enumerate((exchange.forward, exchange.backward)):
+        for number in numbers:
+            step, events = system.scheme.steps[number], system.network.channels[number].events
+            assert events is not None
+            before, (consumed, new) = list(zip(step.reactants, events.reactants)), step.changes
+            after = [own for own, gone in zip(before, consumed) if not gone]
+            after += [(name, cells) for (name, _), cells in zip(new, events.products)]
+            fluxes = events.rates * factors[side]
+            for name, cells in before:
+                fluxes = fluxes * system.walk(name).weight[cells]
+            ends = [_sorted(own) for own in (before, after)][:: 1 - 2 * side]
+            name, cells = ends[0][0] if ends[0] else ends[1][0]
+            keys = [cells for _, cells in ends[0] + ends[1]] + [system.walk(name).voxel[cells]]
+            parts.append((np.array(keys), fluxes, np.full(len(fluxes), side)))
+    keys, fluxes, sides = (np.concatenate(column, -1) for column in zip(*parts))
+    sites, keys[-1] = np.unique(keys[-1], return_inverse=True)
+    worst = _compare(keys, fluxes, sides, len(sites))
+    if not worst.any():
+        return Imbalance()
+    where = np.unravel_index(sites[worst.argmax()], system.grid.shape)
+    return Imbalance(float(worst.max()), tuple(map(int, where)))
+
+
+def _sorted(molecules: list[tuple[str, Offsets]]) -> list[tuple[str, Offsets]]:
+    """In order of species, and within one species of cell."""
+    return [
+        (name, cells)
+        for name in sorted(dict(molecules))
+        for cells in np.sort([cells for own, cells in molecules if own == name], axis=0)
     ]
-    return float((abs(faces[0] - faces[1]) / np.maximum(*faces)).max(initial=0))
 
 
 def _pair_of(exchange: Exchange) -> tuple[str, ...]:
@@ -99,7 +159,8 @@ def _rule(system: Discretization, exchange: Exchange, number: int) -> Rule:
     )
     if own != _pair_of(exchange):
         placement = replace(rule.placement, weight=1 - rule.placement.weight)
-        rule = replace(rule, placement=placement, spaces=(*rule.spaces[1::-1], rule.spaces[2]))
+        spaces = *rule.spaces[1::-1], rule.spaces[2]
+        rule = _Turned(**vars(rule) | {"placement": placement, "spaces": spaces})
     return rule
 
 
@@ -120,6 +181,10 @@ def _sites(
     grid, rules = system.grid, [quadrature.rule for quadrature in quadratures]
     spans = grid.span(max(max(rule.arms) for rule in rules))
     reach = max(rule.kernel.reach for rule in rules if rule.kernel)
+    per_site = np.prod(4.0 * grid.span(reach) + 1)
+    with refusals():
+        need = _BYTES * per_site * len(rules) / 2 + 16 * grid.voxels * system.mesh.cut
+        memory.require(need, "auditing the rates on this mesh")
     layers = [
         sorted({*range(min(n + 1, side)), side // 2, side - 1})
         for n, side in zip(spans, grid.shape)
@@ -127,13 +192,11 @@ def _sites(
     boxed = np.ravel_multi_index(tuple(np.array(list(itertools.product(*layers))).T), grid.shape)
     rough = np.zeros(0, np.int64)
     middle = system.flat(tuple(side // 2 for side in grid.shape))
-    if system.mesh.cut:
+    if any(quadrature.clear is not None for quadrature in quadratures):
         splits = [quadrature.split(np.arange(grid.voxels)) for quadrature in quadratures]
         rough = np.unique(np.concatenate([near for _, near in splits]))
         middle = np.concatenate([_thinned(clear, 9) for clear, _ in splits])
-    whole = _thinned(
-        np.setdiff1d(boxed, rough), min(_EVENTS / np.prod(4.0 * grid.span(reach) + 1), 1000)
-    )
+    whole = _thinned(np.setdiff1d(boxed, rough), min(_EVENTS / per_site, 1000))
     sites = np.unique(np.concatenate([whole, middle, _thinned(rough, _MOST_ROUGH_SITES)]))
     inner = ~np.isin(sites, rough)
     for index, span, side, wraps in zip(

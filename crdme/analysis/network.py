@@ -17,12 +17,14 @@ Vector = dict[int, Fraction]
 
 @dataclass
 class Exchange:
-    """All the steps that lead between two sides, however many reactions they were written as."""
+    """All the steps that lead between two sides in the volume, or at one membrane, however many
+    reactions they were written as."""
 
     left: Side
     right: Side
     forward: list[int]
     backward: list[int]
+    membrane: str | None = None
 
     @property
     def label(self) -> str:
@@ -32,17 +34,27 @@ class Exchange:
 
 def exchanges(scheme: Scheme) -> list[Exchange]:
     """Steps that never fire, or that change no count, are left out."""
-    found: dict[tuple[Side, Side], Exchange] = {}
+    found: dict[tuple[Side, Side, str | None], Exchange] = {}
     for number, step in enumerate(scheme.steps):
         left, right = tuple(sorted(step.reactants)), tuple(sorted(step.products))
         if step.rate == 0 or left == right:
             continue
-        if (right, left) in found:
-            found[right, left].backward.append(number)
+        if (right, left, step.membrane) in found:
+            found[right, left, step.membrane].backward.append(number)
         else:
-            new = Exchange(step.reactants, step.products, [], [])
-            found.setdefault((left, right), new).forward.append(number)
+            new = Exchange(step.reactants, step.products, [], [], step.membrane)
+            found.setdefault((left, right, step.membrane), new).forward.append(number)
     return list(found.values())
+
+
+def log_constant(scheme: Scheme, link: Exchange) -> float:
+    """ln K: the forward well-mixed constants' sum over the backward ones'."""
+    sides = [[scheme.steps[n] for n in side] for side in (link.forward, link.backward)]
+    for sign, steps in zip((1, -1), sides):
+        for step in (step for step in steps if step.kd > 0):  # the way back of an instant one
+            return sign * math.log(step.kd)
+    forward, backward = (sum(step.constant for step in steps) for steps in sides)
+    return math.log(forward) - math.log(backward)
 
 
 def changes(scheme: Scheme, links: list[Exchange]) -> NDArray[np.int64]:
@@ -79,33 +91,72 @@ def masses(change: NDArray[np.int64]) -> NDArray[np.float64] | None:
 
 
 def conserved(scheme: Scheme) -> list[dict[str, int]]:
-    """A basis of the sums of counts that never change."""
-    change = changes(scheme, exchanges(scheme))
-    weights = masses(change)
+    """A basis of the sums of counts that no reaction, event or absorbing face changes."""
+    fires = np.zeros(len(scheme.steps), bool)
+    for own in {scheme, *(change.scheme or scheme for change in scheme.timeline)}:
+        fires |= np.array([step.rate > 0 for step in own.steps], bool)
+    unit = dict(zip(scheme.species, np.eye(len(scheme.species), dtype=np.int64)))
+    rows = [*scheme.stoichiometry[fires]]
+    for convert in filter(None, {change.convert for change in scheme.timeline}):
+        rows.append(unit[convert.species] - unit.get(convert.product or "", 0))
+    change = np.unique(np.array(rows, np.int64).reshape(-1, len(unit)), axis=0)
     # With the heaviest species eliminated first, each sum is a building block and its complexes.
-    order = np.argsort(-weights if weights is not None else -change.sum(axis=0), kind="stable")
-    if scheme.absorbing:
-        mobile = [scheme.diffusion[name] > 0 for name in scheme.species]
-        change = np.vstack([change, np.eye(len(mobile), dtype=np.int64)[mobile]])
-    sums = [
-        sorted((order[n], w) for n, w in found.items()) for found in dependencies(change.T[order])
-    ]
-    return [{scheme.species[n]: weight for n, weight in found} for found in sorted(sums)]
+    order = np.argsort(-_heaviness(change), kind="stable")
+    loose = {start.species for change in scheme.timeline for start in change.add} | {*scheme.baths}
+    loose |= {name for name in scheme.species if scheme.absorbing and moves(scheme, name)}
+    change = np.vstack([change, *(unit[name] for name in sorted(loose))])
+    sums = []
+    for found in dependencies(change.T[order]):
+        sums.append(np.zeros(len(unit), np.int64))
+        sums[-1][order[list(found)]] = list(found.values())
+    terms = sorted([(n, int(row[n])) for n in np.flatnonzero(row)] for row in _positive(sums))
+    return [{scheme.species[n]: weight for n, weight in found} for found in terms]
 
 
-def unbalanced_cycles(scheme: Scheme) -> list[tuple[list[tuple[Exchange, int]], float]]:
-    """Cycles that break Wegscheider's condition: their exchanges, each with how often it is taken
-    forward, and the logarithm of the product of the equilibrium constants, which should be 0."""
+def moves(scheme: Scheme, species: str) -> bool:
+    own = scheme.landscapes.get(species)
+    elsewhere = own is not None and (own.drift is not None or any(d for _, d in own.diffusion))
+    return scheme.diffusion[species] > 0 or elsewhere
+
+
+def _heaviness(change: NDArray[np.int64]) -> NDArray[np.float64]:
+    """Conserved masses: at least 1 for every species that can have one, and 0 for the others."""
+    from scipy.optimize import linprog
+
+    size = change.shape[1]
+    costs, bounds = np.repeat([-1, 1e-6], size), [(0, 1)] * size + [(0, None)] * size
+    found = linprog(costs, A_eq=np.tile(change, 2), b_eq=np.zeros(len(change)), bounds=bounds).x
+    return found.reshape(2, size).sum(axis=0).round(6)
+
+
+def _positive(sums: list[NDArray[np.int64]]) -> Iterator[NDArray[np.int64]]:
+    """The same span, with a difference made into a total where adding the totals does that."""
+    totals = [row for row in sums if row.min() >= 0]
+    for row in sums:
+        for signed in row, -row:
+            mended = signed
+            for total in totals:
+                lack = -mended[total > 0] / total[total > 0]
+                mended = mended + max(math.ceil(lack.max()), 0) * total
+            if mended.min() >= 0:
+                yield mended // np.gcd.reduce(mended)
+                break
+        else:
+            yield row * np.sign(row[np.flatnonzero(row)[0]])
+
+
+def unbalanced_cycles(
+    scheme: Scheme, activities: dict[str, float]
+) -> list[tuple[list[str], float]]:
+    """Cycles that break Wegscheider's condition: their exchanges, and the logarithm of the product
+    of the equilibrium constants, which should be 0. A reservoir is an exchange with nothing, whose
+    ln K is in `activities`."""
     links = [link for link in exchanges(scheme) if link.backward]
-    logs = [
-        math.log(sum(scheme.steps[n].constant for n in link.forward))
-        - math.log(sum(scheme.steps[n].constant for n in link.backward))
-        for link in links
-    ]
+    labels = [link.label for link in links] + [f"reservoir <-> {name}" for name in activities]
+    logs = [log_constant(scheme, link) for link in links] + list(activities.values())
+    sources = ([int(name == own) for name in scheme.species] for own in activities)
     cycles = []
-    for cycle in dependencies(changes(scheme, links)):
-        affinity = math.fsum(turns * logs[n] for n, turns in cycle.items())
-        if abs(affinity) > 1e-9:
-            sign = 1 if affinity > 0 else -1
-            cycles.append(([(links[n], sign * turns) for n, turns in cycle.items()], abs(affinity)))
+    for cycle in dependencies(np.vstack([changes(scheme, links), *sources])):
+        if (affinity := abs(math.fsum(turns * logs[n] for n, turns in cycle.items()))) > 1e-9:
+            cycles.append(([labels[n] for n in cycle], affinity))
     return cycles

@@ -29,7 +29,9 @@ def reachable(start: Counts, needs: Counts) -> Counts:
         return start + np.arange(-back, forth + 1)[:, None] * change
     _allow(estimate(start, needs), len(start), 1.5 * MAX_NUMBERS)
     layers, size = [start[None][:0], start[None]], 1
-    while len(last := layers[-1]):  # as every step can be undone, a repeat is in the last two layers
+    while len(
+        last := layers[-1]
+    ):  # as every step can be undone, a repeat is in the last two layers
         moved = [
             last[(last >= side).all(axis=1)] + sign * step
             for step, sides in zip(change, needs)

@@ -7,12 +7,15 @@ driven cycle has no such form, and its equation is solved directly.
 import math
 import numbers
 import warnings
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from crdme.analysis.network import Exchange, changes, exchanges, masses
+from crdme.analysis.network import Exchange, changes, exchanges, log_constant, masses
 from crdme.analysis.states import keys, reachable
+from crdme.discrete.discretization import Discretization
+from crdme.discrete.spacing import choose
 from crdme.errors import ModelError, shown
 from crdme.model.model import Model, scheme_of
 from crdme.model.scheme import Scheme
@@ -23,13 +26,14 @@ if TYPE_CHECKING:
     import xarray as xr
 
 MAX_DRIVEN_STATES = 50_000
+_SAMPLE = "Sample it instead, with crdme.simulate"
 
 
 def equilibrium(model: Model) -> "xr.Dataset":
     """The `mean` and `std` of each species' count in the stationary well-mixed master equation.
 
     On a connected domain, a model with volume kernels in detailed balance has this equilibrium
-    on every mesh.
+    on every mesh. That holds with membranes, constant species and potentials too.
     """
     import xarray as xr
 
@@ -37,6 +41,8 @@ def equilibrium(model: Model) -> "xr.Dataset":
 
     scheme = scheme_of(model)
     mean, std = scheme.initial.astype(float), np.zeros(len(scheme.species))
+    for name, level in scheme.baths.items():
+        mean[scheme.species.index(name)] = level * scheme.room(name)
     for links in _parts(scheme):
         part = _Part(scheme, links)
         chances = part.chances()
@@ -82,7 +88,18 @@ def _parts(scheme: Scheme) -> list[list[Exchange]]:
 
     links, graph = exchanges(scheme), networkx.Graph()
     needs = "the well-mixed equilibrium needs a closed, reversible network"
+    for feature, used in ("events", scheme.timeline), ("a reservoir", scheme.reservoirs):
+        if used:
+            raise ModelError(f"{needs} whose rates stay as they are, but this model has {feature}")
     for number, step in enumerate(scheme.steps):
+        for name in step.reactants if step.rate else ():
+            if name in scheme.landscapes and scheme.landscapes[name].drift:
+                raise ModelError(f"{needs}, but the drift of {name} drives {step.label}. {_SAMPLE}")
+            if scheme.has_potential(name) and not step.metropolis:
+                raise ModelError(
+                    f"{needs}, but {step.label} is written one way, so it ignores the potential "
+                    f"of {name}. Write it with <->"
+                )
         if step.rate == 0 and len(scheme.directions(step.reaction)) == 2:
             raise ModelError(f"{needs}, but {scheme.steps[number].label} has a rate of 0")
     for link in links:
@@ -115,39 +132,75 @@ class _Part:
         )
         self.states = reachable(scheme.initial[self.species], self.needs)
 
-    def _rate(self, steps: list[int], factors: dict[int, float]) -> float:
-        """Per ordered choice of reactants."""
-        total, scheme = 0.0, self.scheme
-        for number in steps:
-            step = scheme.steps[number]
-            homes = [scheme.homes[name] for name in step.reactants + step.products]
-            room = scheme.volume(step.region, *homes)
-            if not room and len(self.links) > 1:
-                raise ModelError(f"{step.label} happens only at a border, so it is not well mixed")
-            rate = step.constant * factors.get(number, 1.0) * (room or 1.0)
-            total += rate / math.prod(scheme.volume(home) for home in homes[: len(step.before)])
-        return total
+    @cached_property
+    def _log_weights(self) -> Array:
+        """Per species, ln Z, where Z = ∫ exp(−U) over its volume or area."""
+        scheme, names = self.scheme, [self.scheme.species[n] for n in self.species]
+        weights = {name: scheme.room(name) for name in names}
+        if uneven := list(filter(scheme.has_potential, names)):
+            h = np.ones(scheme.dim) * choose(scheme, "matched", 0.0)
+            system = Discretization(scheme, h, rates="averaged")
+            weights |= {name: float(system.walk(name).weight.sum()) for name in uneven}
+        for name in (name for name in names if not weights[name]):
+            raise ModelError(f"species.{name}: the place where it lives is empty")
+        return np.log(list(weights.values()))
+
+    def _room(self, number: int) -> float:
+        """The volume in which a step happens; or the area, once for each side."""
+        scheme, step = self.scheme, self.scheme.steps[number]
+        names = step.reactants + step.products
+        homes = [scheme.homes[name] for name in names if not scheme.membrane_of[name]]
+        if step.membrane is None:
+            return scheme.volume(step.region, *homes)
+        both = homes and scheme.membranes[step.membrane].of and not any(homes)
+        return scheme.area(step.membrane, step.region) * (2 if both else 1)
+
+    def _constants(self, factors: dict[int, float]) -> Array:
+        """Over (exchange, direction), the sum of constant × room."""
+        totals = np.ones((len(self.links), 2))
+        for row, link in zip(totals, self.links):
+            rooms = {number: self._room(number) for number in link.forward + link.backward}
+            if not all(rooms.values()) and (len(rooms) > 2 or self._cycles):
+                raise ModelError(f"{link.label} happens only at a border, so it is not well mixed")
+            rates = {n: self.scheme.steps[n].constant * factors.get(n, 1.0) for n in rooms}
+            if math.inf in rates.values():
+                row[:] = math.exp(log_constant(self.scheme, link)), 1
+            else:
+                for side, steps in enumerate((link.forward, link.backward)):
+                    row[side] = sum(rates[n] * (rooms[n] or 1.0) for n in steps)
+        return totals
+
+    @cached_property
+    def _cycles(self) -> bool:
+        return bool(np.linalg.matrix_rank(self.change) < len(self.links))
 
     def chances(self, factors: dict[int, float] | None = None) -> Array:
-        """Of each state, with the rates of some steps multiplied by `factors`."""
+        """Of each state, with the rates of some steps multiplied by `factors`. A step's rate per
+        ordered choice of reactants is its constant × its room / Π Z."""
         from scipy.special import gammaln, softmax
 
-        sides = [(link.forward, link.backward) for link in self.links]
-        rates = np.array([[self._rate(steps, factors or {}) for steps in both] for both in sides])
-        logs = np.log(rates[:, 0]) - np.log(rates[:, 1])
-        potentials = np.linalg.lstsq(self.change, logs, rcond=None)[0]
-        if abs(self.change @ potentials - logs).max() > 1e-9:
-            return self._driven(rates)
-        return softmax(self.states @ potentials - gammaln(self.states + 1).sum(axis=1))
+        logs = np.log(self._constants(factors or {})) - self.needs @ self._log_weights
+        potentials = np.linalg.lstsq(self.change, logs[:, 0] - logs[:, 1], rcond=None)[0]
+        if abs(self.change @ potentials - logs[:, 0] + logs[:, 1]).max() <= 1e-9:
+            return softmax(self.states @ potentials - gammaln(self.states + 1).sum(axis=1))
+        steps = [self.scheme.steps[n] for link in self.links for n in link.forward]
+        for step in (step for step in steps if step.metropolis or math.isinf(step.rate)):
+            cause = "has a potential" if step.metropolis else "has an infinite rate"
+            raise ModelError(
+                f"this network has a driven cycle, and {step.label} {cause}, so it has no "
+                f"well-mixed steady state. {_SAMPLE}"
+            )
+        return self._driven(np.exp(logs))
 
     def _driven(self, rates: Array) -> Array:
+        """The null vector of the master equation."""
         from scipy import sparse
         from scipy.sparse.linalg import splu
 
         if (size := len(self.states)) > MAX_DRIVEN_STATES:
             raise ModelError(
                 f"this network has a driven cycle and {size:,} states; the limit is then "
-                f"{MAX_DRIVEN_STATES:,}. Sample it instead, with crdme.simulate"
+                f"{MAX_DRIVEN_STATES:,}. {_SAMPLE}"
             )
         order = np.argsort(known := keys(self.states))
         flows: Any = sparse.csc_array((size, size))

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import linalg
 
+from crdme.analysis.pair.fluxes import fluxes
 from crdme.analysis.pair.problem import Problem, Unsolvable
 from crdme.analysis.pair.walkers import Walker
 from lattice.rates.contact import MAX_RATIO, exclusion_on
@@ -62,22 +63,18 @@ class Equation:
                 self._links.append((turned, faces.gradient(mover.size), conductance))
 
     def _react(self) -> None:
-        problem, steps = self.problem, self.problem.scheme.steps
-        voxel = problem.mesh.grid.voxel_volume
+        """`binding` and `unbinding` are fluxes at u = 1, over (pair state, bound state)."""
+        problem = self.problem
         shape = self.pairs, problem.complex.size if problem.complex else 1
         self.binding, self.unbinding = sparse.csr_array(shape), sparse.csr_array(shape)
-        forward = backward = 0.0
         for number in problem.cast.binding:
-            self.binding += problem.weights(number) * (steps[number].rate / voxel)
-            forward += steps[number].constant * steps[number].orderings / voxel
+            self.binding += fluxes(problem, number)
         for number in problem.cast.unbinding if self.complex else ():
-            kernel = steps[number].kernel
-            assert kernel is not None
-            self.unbinding += problem.weights(number) * (steps[number].rate / kernel.mass)
-            backward += steps[number].rate
+            self.unbinding += fluxes(problem, number)
         if problem.radius:  # no pair is ever in a state of no weight
             possible = sparse.diags_array(1.0 * (self.free.ravel() > 0))
             self.binding, self.unbinding = possible @ self.binding, possible @ self.unbinding
+        forward, backward = self.binding.sum(), self.unbinding.sum()
         self._scale = forward / backward if forward and backward else 1.0
         self.unbinding *= self._scale
         self._bound_measure = self.complex.volumes * self._scale if self.complex else np.zeros(0)
@@ -85,13 +82,15 @@ class Equation:
         self.losses = np.outer(self.first.drains, self.second.volumes)
         self.losses = (self.losses + np.outer(self.first.volumes, self.second.drains)) * self.free
         lopsided = abs(self.binding - self.unbinding).sum() > 1e-12 * self.reactivity.sum()
-        self.symmetric = not (self.complex and lopsided)
+        walkers = filter(None, (self.first, self.second, self.complex))
+        self.symmetric = all(w.symmetric for w in walkers) and not (self.complex and lopsided)
 
     def _diffusion(self, u: Array) -> Array:
+        """(K₁ ⊗ M₂ + M₁ ⊗ K₂) u, with K a walker's stiffness and M its volumes."""
         if self.problem.radius is None:
             out = (self.first.stiffness @ u) * self.second.volumes
-            if self.second.faces:
-                out += (u @ self.second.stiffness) * self.first.volumes[:, None]
+            if self.second.moves:
+                out += (u @ self.second.stiffness.T) * self.first.volumes[:, None]
             return out
         out = self.losses * u
         for turned, gradient, conductance in self._links:
@@ -177,6 +176,7 @@ def _reciprocal(values: Array) -> Array:
 
 
 def _inverse(walkers: list[Walker], shift: float, scale: float = 1.0) -> Map | None:
+    """Of scale × K + shift × M for independent walkers, whose modes' rates add."""
     if any(walker.modes is None for walker in walkers):
         return None
     rates, modes = zip(*(pair for walker in walkers for pair in walker.modes or ()))

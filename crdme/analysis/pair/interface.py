@@ -4,16 +4,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from crdme.discrete import matching
 from crdme.discrete.discretization import Discretization, discretization
 from crdme.model.model import Model, scheme_of
-from crdme.model.settings import Schedule, arguments, spacing
+from crdme.model.settings import Schedule, arguments
 from lattice.shapes.solids import Array
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
-def mean_reaction_time(model: Model, h: Any = None) -> float:
+def mean_reaction_time(model: Model, h: Any = None, *, rates: str | None = None) -> float:
     """The mean time until a model's two molecules first react on the mesh, with no sampling.
 
     It is infinite if they may never meet. With absorbing faces it is the mean over the pairs that
@@ -21,11 +22,12 @@ def mean_reaction_time(model: Model, h: Any = None) -> float:
     """
     from crdme.analysis.pair.solutions import mean_time
 
-    return mean_time(discretization(model, h))
+    matching.warn(system := discretization(model, h, rates))
+    return mean_time(system)
 
 
 def solve_pair(
-    model: Model, t_end: Any = None, *, h: Any = None, times: Any = None
+    model: Model, t_end: Any = None, *, h: Any = None, times: Any = None, rates: str | None = None
 ) -> "xr.Dataset":
     """The master equation of two molecules, or of their one complex, with no sampling.
 
@@ -42,7 +44,7 @@ def solve_pair(
 
     scheme = scheme_of(model)
     times = Schedule.of(scheme, arguments(scheme, t_end=t_end, times=times, record=False)).times
-    system = Discretization(scheme, spacing(scheme, h))
+    matching.warn(system := discretization(model, h, rates))
     equation = Equation(problem := Problem(system, whole_course=True))
     apart, bound, reacted = course(equation, times).T
     if equation.complex:
@@ -54,7 +56,7 @@ def solve_pair(
     return xr.Dataset(
         variables | {"steady_bound": ((), steady_bound(equation))},
         {"time": ("time", times, units(scheme, 0, 1))},
-        provenance(scheme) | {"method": "solver", "h": np.array(system.h)},
+        provenance(scheme) | {"method": "solver", "h": np.array(system.h), "rates": system.rates},
     )
 
 

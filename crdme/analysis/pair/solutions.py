@@ -21,6 +21,7 @@ _SPAN = 30  # the ratio of the times that share one Krylov space
 
 @_one_thread
 def mean_time(system: Discretization) -> float:
+    """With A u = p₀, M u is the time spent in each state before the first reaction."""
     equation = Equation(Problem(system, whole_course=False))
     ends = equation.reaches(equation.reactivity + equation.losses.ravel())
     if equation.start[~ends].any():

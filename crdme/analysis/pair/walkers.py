@@ -10,9 +10,11 @@ from scipy.sparse.csgraph import connected_components
 
 from lattice.mesh.mesh import Mesh
 from lattice.rates.stencil import Offsets
+from lattice.rates.walks import Walk
 from lattice.shapes.solids import Array
 
 _MAX_DENSE = 3000  # cells that are diagonalised together
+_LEAST_WEIGHT = 1e-200  # of the largest
 
 
 @dataclass
@@ -32,6 +34,8 @@ class Faces:
 class Walker:
     """With `only`, the molecule is held in that one cell. Volumes are in voxels."""
 
+    symmetric = True
+
     def __init__(self, mesh: Mesh, space: int, diffusion: float, only: int | None = None) -> None:
         self.mesh, self.space, self.diffusion = mesh, space, diffusion
         self.cells = np.arange(mesh.size(space)) if only is None else np.array([only])
@@ -39,7 +43,8 @@ class Walker:
         self.volumes = mesh.volumes(space, self.cells) / mesh.grid.voxel_volume
         self.drains = np.zeros(self.size)
         self.faces: list[Faces] = []
-        if only is None and diffusion > 0:
+        self.moves = only is None and diffusion > 0
+        if self.moves:
             for axis, width in enumerate(mesh.grid.h):
                 lower, upper, area = mesh.faces(space, axis)
                 self.faces.append(Faces(lower, upper, diffusion * area / width**2))
@@ -81,3 +86,35 @@ class Walker:
             steps = (np.roll(np.eye(side), 1, axis=1) - np.eye(side))[: side - (not periodic)]
             modes.append(linalg.eigh(steps.T @ steps * self.diffusion / width**2))
         return modes
+
+
+class ListedWalker(Walker):
+    """One whose hops are given cell by cell. Its `volumes` are in proportion to its weights Z."""
+
+    def __init__(self, mesh: Mesh, walk: Walk, only: int | None = None) -> None:
+        self.mesh, self.walk, self.faces = mesh, walk, []
+        self.cells = np.arange(len(walk.weight)) if only is None else np.array([only])
+        self.size, self.moves = len(self.cells), only is None and len(walk.rate) > 0
+        self.volumes = np.maximum(walk.weight / walk.weight.max(), _LEAST_WEIGHT)[self.cells]
+        self.drains, self.diffusion = np.zeros(self.size), 0.0
+        self.stiffness = sparse.csr_array((self.size, self.size))
+        if self.moves:
+            flux, stays = self.volumes[walk.origin] * walk.rate, walk.target >= 0
+            self.drains = np.bincount(walk.origin, flux * ~stays, self.size)
+            where = walk.target[stays], walk.origin[stays]
+            outflow = np.bincount(walk.origin, flux, self.size)
+            inflow = sparse.csr_array((flux[stays], where), (self.size, self.size))
+            self.stiffness = (sparse.diags_array(outflow) - inflow).tocsr()
+            self.symmetric = abs(inflow - inflow.T).sum() <= 1e-12 * flux.sum()
+            self.diffusion = outflow.sum() / self.volumes.sum() / (2 / mesh.grid.h**2).sum()
+
+    @cached_property
+    def modes(self) -> list[tuple[Array, Array]] | None:
+        """Of the hops' reversible part."""
+        if self.size > _MAX_DENSE:
+            return None
+        roots, both = np.sqrt(self.volumes), self.stiffness.toarray()
+        both = (both + both.T) / 2
+        both -= np.diag(both.sum(axis=0) - self.drains)
+        rates, vectors = linalg.eigh(both / roots / roots[:, None])
+        return [(rates, vectors / roots[:, None])]
