@@ -1,27 +1,32 @@
-"""The five commands. Summaries go to stdout, and all else to stderr."""
+"""The commands. Summaries go to stdout, and all else to stderr."""
 
 import sys
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 import typer
 
 import crdme
+from crdme.cli import examples, summaries
 from crdme.cli import options as o
-from crdme.cli import summaries
-from crdme.errors import ModelError, unknown
+from crdme.discrete.spacing import advice, choose
+from crdme.errors import ModelError, shown, unknown
 from crdme.model.model import scheme_of
 from crdme.model.settings import arguments
 from crdme.plots.interface import KINDS, check_output
 from crdme.readers.access import check_writable
 from crdme.runs.options import Options
 from crdme.runs.results import is_result
-from crdme.runs.simulation import request_of
-from crdme.runs.study import run_all
-from crdme.runs.sweeping import METHODS
+from crdme.runs.simulation import METHODS, result_of
 from crdme.sheet import plain
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
 
 
 def _version(wanted: bool) -> None:
@@ -59,9 +64,14 @@ def _wrote(*paths: Path | None) -> None:
     print(plain(f"Wrote {' and '.join(str(path) for path in paths if path)}"), file=sys.stderr)
 
 
-def _finish(result: Any, output: Path, picture: Path | None) -> None:
-    if picture:
-        crdme.plot(result, output=picture)
+def _finish(result: Any, output: Path, picture: Path | None, **more: Any) -> None:
+    """The result is written by now, which a failure to draw it must not hide."""
+    try:
+        if picture:
+            crdme.plot(result, output=picture, **more)
+    except BaseException:
+        _wrote(output)
+        raise
     _wrote(output, picture)
 
 
@@ -77,13 +87,21 @@ def run(
     seed: o.Seed = None,
     method: Annotated[str | None, o.text(f"One of {', '.join(METHODS)}.", "NAME")] = None,
     dt: o.Step = None,
+    rates: o.Rates = None,
     record: Annotated[
         str | None, o.text("The times to keep frames at, or 'all'.", "T,T,...")
     ] = None,
     record_mean: Annotated[
         bool, typer.Option("--record-mean", help="Keep the frames' mean alone.")
     ] = False,
+    by_region: o.ByRegion = False,
+    track: Annotated[
+        list[str] | None, o.text("Follow these species; needs --record.", "A,B,...")
+    ] = None,
+    compare: Annotated[str | None, o.text("Also solve and draw 'mean-field'.", "NAME")] = None,
     settings: o.Settings = None,
+    volume: o.Volume = None,
+    scale: o.Scale = None,
     sweep: Annotated[
         list[str] | None, o.text("Run at each of these values.", "NAME=A,B,...")
     ] = None,
@@ -95,22 +113,55 @@ def run(
     checkpoint: o.Checkpoint = None,
     checkpoint_every: o.Every = 60.0,
 ) -> None:
-    """Simulate a model. Writes MODEL's name with .nc and .png in the current folder."""
+    """Simulate a TOML or SBML model. Writes its name with .nc and .png in the current folder."""
     flags, output = locals(), output or Path(f"{model.stem}.nc")
-    with o.opened(model, settings) as loaded:
+    with o.opened(model, flags) as loaded:
         picture = _files(model, output, plot, checkpoint)
         if method not in (None, *METHODS):
             raise ModelError(unknown("method", method, METHODS))
+        if compare not in (None, "mean-field"):
+            raise ModelError("--compare: " + unknown("name", compare, ["mean-field"]))
+        other = output.with_name(f"{output.stem}-mean-field.nc")
+        if compare:
+            _files(model, other, False, checkpoint)
         values = {name: o.items(text) for name, text in o.assignments("--sweep", sweep).items()}
-        frames = record == "all" or o.items(record)
-        with o.options(flags, output, h=o.width(h), times=o.items(times), record=frames) as given:
-            if values:
-                result = crdme.sweep(loaded, values, **given)
-            else:
-                options = Options.of(given)
-                result = run_all([request_of(scheme_of(loaded), options)], options)
-    _report(summaries.of_run(result), json)
-    _finish(result, output, picture)
+        lists = {
+            "h": o.width(h),
+            "times": o.items(times),
+            "record": record == "all" or o.items(record),
+        }
+        with o.options(flags, output, track=track and o.items(",".join(track)), **lists) as given:
+            result = _result(loaded, values, given)
+        limit = None
+        try:
+            limit = _mean_field(loaded, values, given, result, other) if compare else None
+        except BaseException:
+            _wrote(output)
+            raise
+        _report(summaries.of_run(result, limit), json)
+        _finish(result, output, picture, **({"compare": limit} if compare else {}))
+        if compare:
+            _wrote(other)
+
+
+def _result(model: crdme.Model, values: dict[str, Any], given: dict[str, Any]) -> Any:
+    return crdme.sweep(model, values, **given) if values else result_of(model, Options.of(given))
+
+
+def _mean_field(
+    model: crdme.Model, values: dict[str, Any], given: dict[str, Any], result: Any, output: Path
+) -> Any:
+    """At the times of the sampled runs, and on their mesh."""
+    same = {name: given[name] for name in ("t_end", "times", "h", "by_region", "progress")}
+    if same["h"] is None and "h" in result.attrs:
+        same["h"] = [_length(model, width) for width in result.attrs["h"].tolist()]
+    return _result(
+        model, values, same | {"method": "mean-field", "record": False, "output": output}
+    )
+
+
+def _length(model: crdme.Model, value: float) -> str:
+    return f"{value!r} {scheme_of(model).scope.unit(1, 0)}".strip()
 
 
 @app.command()
@@ -119,15 +170,25 @@ def check(
     h: o.Width = None,
     t_end: o.End = None,
     runs: o.Runs = None,
+    rates: o.Rates = None,
     settings: o.Settings = None,
+    volume: o.Volume = None,
+    scale: o.Scale = None,
     json: o.Json = False,
 ) -> None:
     """Show a model's rate constants, audit its detailed balance, and estimate a run's cost."""
-    with o.opened(model, settings) as loaded:
-        scheme = scheme_of(loaded)
-        given = arguments(scheme, t_end=t_end, runs=runs)
-        end = given.times[-1] if given.times else given.t_end
-        _report(summaries.of_audit(_audit(loaded, h), end, given.runs or 1), json)
+    flags = locals()
+    with o.opened(model, flags) as loaded:
+        scheme, options = scheme_of(loaded), Options.of(flags, h=o.width(h))
+        given = options.run(scheme)
+        width: Any = o.width(h)
+        if given.h is None:
+            case = scheme, given.rates or "auto", given.times[-1] if given.times else given.t_end
+            width = [
+                _length(loaded, side) for side in (np.ones(scheme.dim) * choose(*case)).tolist()
+            ]
+            print(plain(advice(*case)), file=sys.stderr)
+        _report(summaries.of_audit(crdme.audit(loaded, width, rates=rates), options), json)
 
 
 def _audit(model: crdme.Model, h: str | None) -> Any:
@@ -138,14 +199,15 @@ def _audit(model: crdme.Model, h: str | None) -> Any:
     side = float((scheme.high - scheme.low).max())
     radii = [step.kernel.radius for step in scheme.steps if step.kernel and step.kernel.radius]
     width = max(min([side / 2, *radii]) / 2, side / 64)
-    return crdme.audit(model, f"{width!r} {scheme.scope.unit(1, 0)}".strip())
+    return crdme.audit(model, _length(model, width))
 
 
 @app.command(context_settings={"allow_extra_args": True})
 def converge(
     context: typer.Context,
     model: o.ModelFile,
-    h: Annotated[list[str], o.text("The voxel widths.", "H,H,...", "--h")],
+    h: Annotated[list[str] | None, o.text("The voxel widths.", "H,H,...", "--h")] = None,
+    tolerance: Annotated[float | None, o.text("Refine until within this share.", "0.01")] = None,
     observable: Annotated[
         str, typer.Option(help="Or a species, for its mean count at --t-end.", metavar="NAME")
     ] = "mean_reaction_time",
@@ -155,7 +217,10 @@ def converge(
     method: Annotated[str | None, o.text("A sampler to use, even for one pair.", "NAME")] = None,
     compare: Annotated[list[str] | None, o.text("Also run 'bd' or 'rdme'.", "NAME,...")] = None,
     dt: o.Step = None,
+    rates: o.Rates = None,
     settings: o.Settings = None,
+    volume: o.Volume = None,
+    scale: o.Scale = None,
     output: o.Output = None,
     plot: o.Plot = True,
     json: o.Json = False,
@@ -166,10 +231,14 @@ def converge(
 ) -> None:
     """Follow one observable as h falls, and extrapolate it to h = 0."""
     flags, output = locals(), output or Path(f"{model.stem}-convergence.nc")
-    with o.opened(model, settings) as loaded:
+    with o.opened(model, flags) as loaded:
         picture = _files(model, output, plot, checkpoint)
         others = o.items(",".join(compare)) if compare else ()
-        with o.options(flags, output, h=o.items(",".join(h + context.args))) as given:
+        if context.args and not h:
+            raise ModelError(f"{shown(context.args[0])} follows no flag; did you mean --h?")
+        with o.options(flags, output, h=h and o.items(",".join(h + context.args))) as given:
+            given = {k: v for k, v in (given | {"tolerance": tolerance}).items() if v is not None}
+            given.setdefault("h", None)
             study = crdme.converge(loaded, observable=observable, compare=others, **given)
     _report(summaries.of_study(study), json)
     _finish(study, output, picture)
@@ -177,7 +246,7 @@ def converge(
 
 @app.command()
 def plot(
-    file: Annotated[Path, typer.Argument(help="A result; or a model, for its unbinding map.")],
+    file: o.File,
     kind: Annotated[str | None, o.text(f"One of {', '.join(KINDS)}.", "NAME")] = None,
     species: Annotated[str | None, o.text("Those to draw.", "A,B,...")] = None,
     time: Annotated[
@@ -188,12 +257,15 @@ def plot(
     reaction: Annotated[int, typer.Option(help="Whose unbinding map to draw.", metavar="N")] = 0,
     h: o.Width = None,
     settings: o.Settings = None,
+    volume: o.Volume = None,
+    scale: o.Scale = None,
     output: o.Output = None,
 ) -> None:
     """Draw a result, or a model's unbinding map."""
+    flags = locals()
     source: Any = file
     if not is_result(file):
-        with o.opened(file, settings) as loaded:
+        with o.opened(file, flags) as loaded:
             source, kind = _audit(loaded, h), kind or "unbinding"
     suffix = ".gif" if kind == "animation" else ".png"
     output = output or Path(f"{file.stem}{f'-{kind}' if kind in KINDS else ''}{suffix}")
@@ -205,7 +277,7 @@ def plot(
 
 @app.command()
 def export(
-    file: Annotated[Path, typer.Argument(help="A result.")],
+    file: o.File,
     output: Annotated[
         Path | None, o.text("A .csv file, or .pvd for VTK.", "FILE", "-o", "--output")
     ] = None,
@@ -215,3 +287,15 @@ def export(
     o.distinct(source=file, export=output)
     crdme.export(file, output)
     _wrote(output)
+
+
+@app.command()
+def example(
+    name: Annotated[str | None, typer.Argument(metavar="NAME", hidden=True)] = None,
+) -> None:
+    """Copy an example into the current folder; with no name, list them."""
+    if name is None:
+        print(examples.listing().text())
+    else:
+        _wrote(*(files := examples.copy(name)))
+        print(f"Run it with: crdme run {files[0]}")

@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import signal
 import sys
 import warnings
 from typing import Any, NoReturn
@@ -34,9 +35,10 @@ def _hasten() -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Exits with 0, with 2 for bad input, or with 130 after Ctrl-C."""
+    """Exits with 0, with 2 for bad input, or with 130 after Ctrl-C or SIGTERM."""
     if arguments is None:
         _hasten()
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # a batch system's time limit
     for stream in sys.stdout, sys.stderr:  # a legacy code page has no ε
         getattr(stream, "reconfigure", lambda errors: None)(errors="replace")
     with warnings.catch_warnings():

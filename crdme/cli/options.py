@@ -22,7 +22,8 @@ def text(help: str, metavar: str, *names: str) -> Any:
     return Option(*names, help=help, metavar=metavar, show_default=False)
 
 
-ModelFile = Annotated[Path, Argument(metavar="MODEL", help="A TOML or SBML file.")]
+ModelFile = Annotated[Path, Argument(metavar="MODEL", hidden=True)]
+File = Annotated[Path, Argument(metavar="FILE", hidden=True)]
 Width = Annotated[
     str | None, text("The largest voxel width, or one per axis: 5,5,2.", "LENGTH", "--h")
 ]
@@ -32,11 +33,15 @@ Runs = Annotated[int | None, text("How many independent runs.", "N")]
 Seed = Annotated[int | None, text("Drawn and stored if not given.", "N")]
 Workers = Annotated[int | None, text("Threads; by default one per core.", "N")]
 Output = Annotated[Path | None, text("The file to write.", "FILE", "-o", "--output")]
+ByRegion = Annotated[bool, Option("--by-region", help="Also count in each region.")]
 Json = Annotated[bool, Option("--json", help="Print the summary as JSON.")]
 Plot = Annotated[bool, Option(help="Draw a .png beside the result.")]
 Settings = Annotated[list[str] | None, text("Override a named parameter.", "NAME=VALUE", "--set")]
 Checkpoint = Annotated[Path | None, text("Save progress here, and resume from it.", "FILE")]
 Every = Annotated[float, Option(help="The interval between checkpoints.", metavar="SECONDS")]
+Rates = Annotated[str | None, text("Kernels on the mesh: auto, matched or averaged.", "NAME")]
+Volume = Annotated[str | None, text("Keep an SBML file's concentrations in this volume.", "VOLUME")]
+Scale = Annotated[float | None, text("Multiply an SBML file's molecules by this.", "FACTOR")]
 Scheduler = Annotated[str | None, text("Run on the Dask cluster with this scheduler.", "ADDRESS")]
 
 
@@ -61,9 +66,10 @@ def assignments(flag: str, given: list[str] | None) -> dict[str, str]:
 
 
 @contextmanager
-def opened(path: Path, settings: list[str] | None) -> Iterator[Model]:
+def opened(path: Path, flags: dict[str, Any]) -> Iterator[Model]:
     """The model. Any error while it is in use names its file."""
-    model = load(path, parameters=assignments("--set", settings))
+    resized = {name: flags[name] for name in ("volume", "scale") if flags.get(name) is not None}
+    model = load(path, parameters=assignments("--set", flags["settings"]), **resized)
     try:
         yield model
     except ModelError as error:

@@ -2,6 +2,7 @@
 
 import base64
 import csv
+import math
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,6 +14,7 @@ import numpy as np
 from crdme.errors import ModelError
 from crdme.readers.access import PathLike, check_writable, replacing
 from crdme.runs import results
+from crdme.runs.fields import WHOLE_DOMAIN
 from lattice.shapes.solids import Array
 
 if TYPE_CHECKING:
@@ -22,19 +24,20 @@ if TYPE_CHECKING:
 def export(result: Any, output: PathLike) -> None:
     """Write a result, or a result file, in the format that `output` ends in.
 
-    .csv: the counts, with a row per run and time; or a refinement study's table.
+    .csv: the counts, and any by region, with a row per run and time; or a refinement study's table.
     .pvd: the recorded frames, as a VTK time series of the mean over runs. The frames' own files
         go in a folder beside it.
     """
-    result, suffix = results.as_result(result), Path(output).suffix.lower()
+    suffix = Path(output).suffix.lower()
     if suffix not in (".csv", ".pvd"):
         raise ModelError(f"{output}: the name must end in .csv, or in .pvd for a VTK time series")
     check_writable(output)
-    if suffix == ".pvd":
-        _series(results.one_point(result), Path(output))
-        return
-    with replacing(output) as scratch, open(scratch, "w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows(_counts(result) if "counts" in result else _columns(result))
+    with results.opened(result) as result:
+        if suffix == ".pvd":
+            _series(results.one_point(result), Path(output))
+            return
+        with replacing(output) as scratch, open(scratch, "w", newline="", encoding="utf-8") as file:
+            csv.writer(file).writerows(_counts(result) if "counts" in result else _columns(result))
 
 
 def _inert(text: Any) -> str:
@@ -49,16 +52,30 @@ def _heading(array: "xr.DataArray") -> str:
 
 def _counts(result: "xr.Dataset") -> Iterator[list[Any]]:
     keys = [*results.swept(result), "run"]
+    species = result["species"].values.tolist()
     counts = result["counts"].transpose(*keys, "time", "species").to_numpy()
-    yield [
-        *(_heading(result[key]) for key in [*keys, "time"]),
-        *map(_inert, result["species"].values),
+    shares = np.zeros((*counts.shape[:-1], 0))
+    headings = [_heading(result[key]) for key in [*keys, "time"]]
+    headings += [
+        f"{name} (molecules)" if name in headings else name for name in map(_inert, species)
     ]
+    if "region_counts" in result:
+        names = [name for name in result["region"].values.tolist() if name != WHOLE_DOMAIN]
+        shares = (
+            result["region_counts"].sel(region=names).to_numpy().reshape(*shares.shape[:-1], -1)
+        )
+        headings += [_inert(f"{name} in {region}") for region in names for name in species]
+    yield headings
     times, values = result["time"].values.tolist(), [result[key].values.tolist() for key in keys]
     for index in np.ndindex(counts.shape[:-2]):
         point = [axis[n] for axis, n in zip(values, index)]
-        for time, row in zip(times, counts[index].tolist()):
-            yield [*point, time, *(int(count) if count >= 0 else "" for count in row)]
+        for time, row, more in zip(times, counts[index].tolist(), shares[index].tolist()):
+            yield [*point, time, *map(_cell, row + more)]
+
+
+def _cell(count: float) -> float | str:
+    """Blank for a time that a run did not reach. The mean field's counts are not whole."""
+    return "" if math.isnan(count) else int(count) if count % 1 == 0 else count
 
 
 def _columns(result: "xr.Dataset") -> Iterator[list[Any]]:

@@ -11,13 +11,17 @@ _BINS = 40  # along the longest side, for positions
 
 
 class Frames:
-    """Positions from Brownian dynamics are counted in bins that span them."""
+    """Positions from Brownian dynamics are counted in the result's voxels, or, in one of
+    release 0.1.0, in bins that span them."""
 
     def __init__(self, result: xr.Dataset) -> None:
         if "record_time" not in result.dims:
             raise ModelError("this result holds no frames. Run it with record= or --record")
         self.result = result
-        if "positions" in result:
+        if not result.data_vars.keys() & {"positions", "voxel_counts", "voxel_mean"}:
+            raise ModelError("this result holds no frames. Keep voxel_counts or positions in it")
+        dim = max([2, *(n + 1 for n, name in enumerate(AXES) if name in result.coords)])
+        if "positions" in result and "x" not in result.coords:
             ends = [
                 self._points(run, frame) for run in range(result.sizes["run"]) for frame in (0, -1)
             ]
@@ -33,10 +37,20 @@ class Frames:
                 a + width * np.arange(max(np.ceil((b - a) / width), 1) + 1)
                 for a, b in zip(low, high)
             ]
+        elif not {*AXES[:dim]} <= result.sizes.keys():
+            raise ModelError(
+                "this result was cut along an axis. Keep it whole, and use axis and at"
+            )
         else:
-            widths = result.attrs["h"] if "h" in result.attrs else result["h_used"].to_numpy()
+            widths = self._widths()
             centres = [result[name].to_numpy() for name in AXES[: len(widths)]]
             self.edges = [np.append(x - h / 2, x[-1] + h / 2) for x, h in zip(centres, widths)]
+
+    def _widths(self) -> Array:
+        result = self.result
+        if "positions" in result:
+            return np.array([result[name].attrs["width"] for name in AXES if name in result.dims])
+        return result.attrs["h"] if "h" in result.attrs else result["h_used"].to_numpy()
 
     def _points(self, run: int, frame: int) -> Array:
         return self.result["positions"].isel(run=run, record_time=frame).to_numpy()

@@ -50,7 +50,12 @@ def plot(
             source, reaction, axis, _number(discretization_of(source).scheme.scope, "at", at)
         )
     else:
-        picture = _of_result(results.as_result(source), kind, species, time, axis, at)
+        with results.opened(source) as result:  # an animation reads its frames as it is saved
+            return _saved(_of_result(result, kind, species, time, axis, at), kind, output)
+    return _saved(picture, kind, output)
+
+
+def _saved(picture: Any, kind: str | None, output: PathLike | None) -> Any:
     if output is not None:
         with replacing(output) as scratch:
             if kind == "animation":
@@ -81,7 +86,7 @@ def _number(scope: Scope, name: str, value: Any) -> float | None:
 def _of_result(result: Any, kind: str | None, species: Any, time: Any, axis: str, at: Any) -> Any:
     from crdme.plots import curves
 
-    if "order" in result and kind in (None, "convergence"):
+    if "order" in result.data_vars and kind in (None, "convergence"):
         return curves.convergence(result)
     if "counts" not in result or kind == "convergence":
         raise ModelError(f"this result holds nothing to draw as {shown(kind or 'counts')}")

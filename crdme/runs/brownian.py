@@ -11,9 +11,12 @@ from crdme.model.options import Run
 from crdme.model.scheme import Scheme
 from crdme.model.settings import Schedule
 from crdme.readers.access import PathLike
-from crdme.runs.ensemble import Request
 from crdme.runs.options import Options
+from crdme.runs.regions import counter
+from crdme.runs.request import Request
+from crdme.runs.stops import warn_of_late_events
 from crdme.runs.study import run_all
+from crdme.runs.tracks import tracks_of
 from lattice.rates.kernels import Kind
 
 if TYPE_CHECKING:
@@ -34,6 +37,8 @@ def simulate(
     seed: int | None = None,
     method: str = "stepped",
     record: Any = None,
+    by_region: bool = False,
+    track: Any = None,
     workers: int | None = None,
     progress: bool = False,
     executor: Any = None,
@@ -54,6 +59,7 @@ def simulate(
     if method == "exact" and dt is not None:
         raise ModelError('dt: the method "exact" has no time step')
     request = continuous_request(scheme, options.run(scheme), options, method == "exact")
+    warn_of_late_events(scheme, request.schedule.times[-1])
     return run_all([request], options)
 
 
@@ -89,9 +95,12 @@ def continuous_request(scheme: Scheme, run: Run, options: Options, exact: bool) 
             raise ModelError(f"dt: gives more than the limit of {_MAX_STEPS:g} steps")
         attributes["dt"] = run.dt
         _warn_if_coarse(scheme, run.dt)
-    tables = Tables(scheme, attributes.get("dt", 0.0))
+    tracks = tracks_of(scheme, schedule, options.track)
+    regions = counter(scheme) if options.by_region else None
+    tables = Tables(scheme, attributes.get("dt", 0.0), *([tracks.species] if tracks else []))
     attributes["volume"] = tables.mesh.volume()
-    return Request(scheme, run, options, schedule, partial(Walkers, tables), attributes)
+    engine = partial(Walkers, tables)
+    return Request(scheme, run, options, schedule, engine, attributes, None, tracks, regions)
 
 
 def _warn_if_coarse(scheme: Scheme, dt: float) -> None:

@@ -6,6 +6,7 @@ Arrays are stored in numpy's .npy format, compressed, and are never pickled.
 
 import io
 import json
+import math
 import os
 import sqlite3
 import zlib
@@ -20,6 +21,7 @@ from crdme.readers.access import PathLike, check_writable
 from ssa.engine import Arrays
 
 FORMAT_VERSION = 1
+ERRORS = sqlite3.Error, zlib.error, json.JSONDecodeError  # of a full disk, or a damaged file
 _APPLICATION = int.from_bytes(b"crdm")
 _SCHEMA = f"""
 BEGIN;
@@ -38,7 +40,6 @@ COMMIT;
 def opened(path: PathLike | None) -> Iterator[sqlite3.Connection]:
     if path is not None:
         check_writable(path)
-    name = f"checkpoint {path}" if path is not None else "the temporary file of recorded frames"
     connection = sqlite3.connect("" if path is None else os.path.abspath(path), timeout=1)
     try:
         connection.execute("PRAGMA locking_mode = EXCLUSIVE")
@@ -55,24 +56,35 @@ def opened(path: PathLike | None) -> Iterator[sqlite3.Connection]:
         elif application != _APPLICATION:
             raise ModelError(f"{path} is not a crdme checkpoint; it is left as it is")
         elif version > FORMAT_VERSION:
-            raise ModelError(f"{name} has format version {version}; it needs a newer crdme")
+            raise ModelError(f"{path} has format version {version}; it needs a newer crdme")
         connection.executescript("BEGIN EXCLUSIVE; COMMIT")
         yield connection
-    except (sqlite3.Error, zlib.error) as error:
-        cause = {
-            "SQLITE_BUSY": "another process is using it",
-            "SQLITE_NOTADB": "it is not a crdme checkpoint, and is left as it is",
-        }.get(getattr(error, "sqlite_errorname", ""), str(error))
-        raise ModelError(f"cannot use {name}: {cause}") from None
+    except ERRORS as error:
+        raise failed(error, path) from None
     finally:
         connection.close()
+
+
+def failed(error: Exception, path: PathLike | None) -> ModelError:
+    name = f"checkpoint {path}" if path is not None else "the temporary file of recorded frames"
+    cause = {
+        "SQLITE_BUSY": "another process is using it",
+        "SQLITE_NOTADB": "it is not a crdme checkpoint, and is left as it is",
+        "SQLITE_IOERR_WRITE": "a write failed; the disk may be full",
+    }.get(getattr(error, "sqlite_errorname", ""), str(error))
+    return ModelError(f"cannot use {name}: {cause}")
+
+
+def all_settings(connection: sqlite3.Connection) -> dict[int, dict[str, Any]]:
+    rows = connection.execute("SELECT part, json FROM settings")
+    return {part: json.loads(text) for part, text in rows}
 
 
 class Store(NamedTuple):
     """One ensemble's part of the file. Each set of arrays has a kind, a run and a frame.
 
-    The kinds: "tallies" of finished runs, the "flight" state of an unfinished one, a "frame", and
-    the "total" of a frame over runs.
+    The kinds: "tallies" of finished runs, the "flight" state of an unfinished one, a "frame", its
+    "tracks", and the "total" of a frame over runs.
     """
 
     connection: sqlite3.Connection
@@ -89,7 +101,7 @@ class Store(NamedTuple):
         text = json.dumps(settings)
         if (stored := self.settings()) is None:
             self.connection.execute("INSERT INTO settings VALUES (?, ?)", (self.part, text))
-        elif found := list(_differences(stored, json.loads(text), "")):
+        elif found := list(_differences(_updated(stored, settings), json.loads(text), "")):
             raise ModelError(
                 "the checkpoint is of another simulation, and is left as it is. It differs in:\n  "
                 + "\n  ".join(found[:10])
@@ -101,11 +113,12 @@ class Store(NamedTuple):
             row = self.part, kind, run, frame, name, zlib.compress(buffer.getbuffer(), 1)
             self.connection.execute("INSERT OR REPLACE INTO arrays VALUES (?, ?, ?, ?, ?, ?)", row)
 
-    def get(self, kind: str, run: int, frame: int = 0) -> Arrays:
+    def get(self, kind: str, run: int, frame: int = 0, only: str | None = None) -> Arrays:
         query = "SELECT name, npy FROM arrays WHERE part = ? AND kind = ? AND run = ? AND frame = ?"
         return {
             name: np.load(io.BytesIO(zlib.decompress(npy)), allow_pickle=False)
             for name, npy in self.connection.execute(query, (self.part, kind, run, frame))
+            if only in (None, name)
         }
 
     def runs(self, kind: str) -> list[int]:
@@ -115,6 +128,15 @@ class Store(NamedTuple):
     def drop(self, kind: str, runs: Iterable[int]) -> None:
         query = "DELETE FROM arrays WHERE part = ? AND kind = ? AND run = ?"
         self.connection.executemany(query, ((self.part, kind, run) for run in runs))
+
+
+def _updated(stored: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
+    """Release 0.1.0 averaged its rates, and measured a curved domain a little differently."""
+    if "rates" in stored:
+        return stored
+    close = math.isclose(stored["volume"], settings["volume"], rel_tol=0.01)
+    volume = (settings if close else stored)["volume"]
+    return stored | {"rates": "averaged" if "h" in stored else None, "volume": volume}
 
 
 def _differences(old: Any, new: Any, path: str) -> Iterator[str]:

@@ -1,45 +1,19 @@
 """One ensemble: which runs wait, which are paused, and what has been found."""
 
-import json
 import secrets
 from collections import deque
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from crdme.errors import ModelError
-from crdme.model.options import Run
-from crdme.model.scheme import Scheme
-from crdme.model.settings import Schedule
-from crdme.runs.batch import Batch, Job
+from crdme.runs.batch import Batch
 from crdme.runs.checkpoint import Store
-from crdme.runs.options import Options
-from lattice.mesh.mesh import Mesh
-from ssa.engine import Arrays, Engine
+from crdme.runs.request import Request
+from ssa.engine import Arrays
 
 _FOLD = 32  # runs whose frames are added to the total at a time
-
-
-@dataclass
-class Request:
-    """An ensemble to run. `engine` takes the stops, which of them are recorded, and `halts`."""
-
-    scheme: Scheme
-    run: Run
-    options: Options
-    schedule: Schedule
-    engine: Callable[..., Engine]
-    attributes: dict[str, Any]  # the method, and its h or dt
-    mesh: Mesh | None = None  # on the lattice
-    halts: bool = False
-    stream: int = 0  # ensembles with one seed and different streams are independent
-
-    @property
-    def runs(self) -> int:
-        return self.run.runs or 1
 
 
 def new_seed() -> int:
@@ -48,15 +22,13 @@ def new_seed() -> int:
 
 class Ensemble:
     def __init__(self, request: Request, store: Store, spare_seed: int) -> None:
+        if (stored := store.settings() or {}) and request.resume:
+            request = replace(request, **request.resume(stored))
         self.request, self.store, self.checkpointed = request, store, store.path is not None
-        schedule, seed = request.schedule, request.run.seed
-        self.seed = (store.settings() or {}).get("seed", spare_seed) if seed is None else seed
+        self.seed = stored.get("seed", spare_seed) if request.run.seed is None else request.run.seed
         if self.checkpointed:
-            store.claim(self._settings())
-        engine = partial(request.engine, schedule.stops, schedule.recorded, request.halts)
-        voxels = request.mesh.grid.voxels if request.mesh else 0
-        self.job = Job(engine, self.seed + (request.stream << 64), schedule.recorded, voxels)
-        self.kept = np.isin(schedule.stops, schedule.times)
+            store.claim(request.settings(self.seed))
+        self.job = request.job(self.seed)
         self.tallies: Arrays = {}
         self.done = np.zeros(request.runs, bool)
         self.exploded: int | None = None
@@ -73,21 +45,15 @@ class Ensemble:
             wanted = runs < request.runs
             self._enter(runs[wanted], {name: values[wanted] for name, values in saved.items()})
             self.done[runs[wanted]] = True
+        self.finished = int(self.done.sum())
         begun = [run for run in store.runs("flight") if run < request.runs]
         self.paused: deque[tuple[int, Any]] = deque((run, None) for run in begun)
         self.waiting = deque(np.setdiff1d(np.flatnonzero(~self.done), begun).tolist())
 
-    def _settings(self) -> dict[str, Any]:
-        request = self.request
-        return {
-            "model": json.loads(request.scheme.description),
-            **{name: np.asarray(value).tolist() for name, value in request.attributes.items()},
-            "seed": self.seed,
-            "times": request.schedule.times.tolist(),
-            "record": request.schedule.record.tolist(),
-            "record_mean": request.options.record_mean,
-            "stops at the first reaction": request.halts,
-        }
+    @property
+    def share_done(self) -> float:
+        """In runs, with the parts of those that are paused."""
+        return self.finished + sum(self.progress.values())
 
     def take(self, seconds: float, workers: int) -> tuple[list[int], Any]:
         """Runs for one batch, and the state of the first if it has begun."""
@@ -98,12 +64,11 @@ class Ensemble:
         return [self.waiting.popleft() for _ in range(size)], None
 
     def receive(self, batch: Batch, resumed: bool, checkpoint: bool) -> None:
-        for run, frame, contents in batch.frames:
-            self.store.put("frame", run, frame, contents)
         if batch.finished:
             self._enter_runs(batch.finished)
             self.done[list(batch.finished)] = True
             self._unsaved += batch.finished
+            self.finished += len(batch.finished)
             self.progress.pop(next(iter(batch.finished)), None)
             if not resumed:
                 self.seconds_per_run = max(batch.seconds, 1e-6) / len(batch.finished)
@@ -112,16 +77,27 @@ class Ensemble:
         if batch.exploded is not None and self.exploded is None:
             self.exploded = batch.waiting[0]
             self._enter_runs({self.exploded: batch.exploded})
+        for run, frame, contents in batch.frames:
+            if "tracks" in contents:  # apart, as they outlast a frame that is added to the total
+                self.store.put("tracks", run, frame, {"tracks": contents.pop("tracks")})
+            self.store.put("frame", run, frame, contents)
         if batch.state is not None:
             run, state = batch.waiting[0], batch.state
             self.paused.append((run, state))
             self.progress[run] = batch.progress
             if checkpoint:
-                self.save_state(run, state)
+                self._save_state(run, state)
         if self.request.options.record_mean and len(self._unsaved) >= _FOLD:
             self.save()
 
-    def save_state(self, run: int, state: Any) -> None:
+    def put_away(self) -> None:
+        """Give up the paused runs' memory, to the checkpoint if there is one."""
+        while self.paused:
+            run, state = self.paused.popleft()
+            if self.checkpointed:
+                self._save_state(run, state)
+
+    def _save_state(self, run: int, state: Any) -> None:
         if state is not None:
             self.store.put("flight", run, 0, state if isinstance(state, dict) else state.save())
 
@@ -131,7 +107,7 @@ class Ensemble:
         if not self.request.scheme.absorbing:
             del stacked["absorbed"]
         for name in stacked.keys() & {"counts", "absorbed"}:
-            stacked[name] = stacked[name][:, self.kept]
+            stacked[name] = stacked[name][:, self.request.stops.counted]
         self._enter(np.array(list(tallies)), stacked)
 
     def _enter(self, runs: np.ndarray, stacked: Arrays) -> None:

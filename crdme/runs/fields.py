@@ -9,27 +9,31 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from crdme.errors import ModelError
-from crdme.runs.ensemble import Ensemble, Request
+from crdme.runs.ensemble import Ensemble
 from ssa.engine import Arrays
 
 AXES = ("x", "y", "z")
 WHOLE_DOMAIN = "(domain)"
-MAX_FRAME = 100_000_000  # numbers
-MAX_RECORDED = 50_000_000_000
-_BLOCK = 4_000_000
+_BLOCK = 4_000_000  # numbers
+_BLOCK_FRAMES = 1000
+
+Entries = tuple[NDArray, NDArray] | None
 
 
 @dataclass
 class Field:
-    """A variable whose last axes are one frame. `fill` writes a frame into zeros."""
+    """A variable whose last axes are one frame. Given a run's position and a frame's, `rows` gives
+    that frame's first rows, or `entries` its flat indices and values that are not 0. The other
+    rows are `blank`, and so is a frame that a run did not reach, for which both give None."""
 
     name: str
     dims: tuple[str, ...]
     shape: tuple[int, ...]
     dtype: Any
-    fill: Callable[[NDArray, int, int], None]  # given the run's position and the frame
+    blank: float
     attributes: dict[str, str]
+    rows: Callable[[int, int], NDArray | None] | None = None
+    entries: Callable[[int, int], Entries] | None = None
 
     @property
     def nbytes(self) -> int:
@@ -40,91 +44,78 @@ class Field:
         """How many axes pick a frame."""
         return self.dims.index("record_time") + 1
 
+    def _fill(self, out: NDArray, run: int, frame: int) -> None:
+        if self.entries and (entries := self.entries(run, frame)):
+            out.flat[entries[0]] = entries[1]
+            return
+        out[:] = self.blank
+        if self.rows and (rows := self.rows(run, frame)) is not None:
+            out[: len(rows)] = rows
+
     def blocks(self) -> Iterator[tuple[tuple[Any, ...], NDArray]]:
         frames, shape = self.shape[self.leading - 1], self.shape[self.leading :]
-        step = max(_BLOCK // max(math.prod(shape), 1), 1)
+        step = min(max(_BLOCK // max(math.prod(shape), 1), 1), _BLOCK_FRAMES)
         for run in range(self.shape[0] if self.leading == 2 else 1):
             for start in range(0, frames, step):
                 block = np.zeros((min(step, frames - start), *shape), self.dtype)
                 for offset, frame in enumerate(block):
-                    self.fill(frame, run, start + offset)
+                    self._fill(frame, run, start + offset)
                 yield (run, slice(start, start + len(block)))[-self.leading :], block
 
     def whole(self) -> NDArray:
-        array = np.empty(self.shape, self.dtype)
-        for index, block in self.blocks():
-            array[index] = block
+        array = np.zeros(self.shape, self.dtype)
+        for index in np.ndindex(self.shape[: self.leading]):
+            self._fill(array[index], *(0, *index)[-2:])
         return array
 
 
-def recorded_size(request: Request) -> int:
-    """The numbers that a request records, as far as is known before it runs; within the limits."""
-    scheme, frames = request.scheme, len(request.schedule.record)
-    mesh = request.mesh
-    frame = len(scheme.species) * mesh.grid.voxels if mesh else 4 * int(scheme.initial.sum())
-    size = frame * frames * (1 if request.options.record_mean else request.runs)
-    if frames and frame > MAX_FRAME:
-        raise ModelError(
-            f"record: one frame has {frame:,} numbers; the limit is {MAX_FRAME:,}. Use a larger h"
-        )
-    if size > MAX_RECORDED:
-        raise ModelError(
-            f"record: that is {size:,} numbers in all; the limit is {MAX_RECORDED:,}. Record "
-            "fewer times or runs, or only the mean over runs"
-        )
-    return size
-
-
 def fields_of(ensemble: Ensemble, runs: NDArray[np.int64]) -> list[Field]:
-    request, store = ensemble.request, ensemble.store
+    request = ensemble.request
     scheme, frames = request.scheme, len(request.schedule.record)
     if not frames:
         return []
 
-    def read(run: int, frame: int) -> Arrays:
-        return store.get("frame", int(runs[run]), frame)
+    def rows(kind: str, name: str, run: int, frame: int) -> NDArray | None:
+        return ensemble.store.get(kind, int(runs[run]), frame, name).get(name)
 
-    if request.mesh is None:
-        return _particles(ensemble, runs, read)
-    dims = "record_time", "species", *AXES[: scheme.dim]
-    shape = frames, len(scheme.species), *request.mesh.grid.shape
+    def points(name: str, dim: str, count: int, read: Callable[..., Any]) -> Field:
+        dims, shape = ("run", "record_time", dim, "axis"), (len(runs), frames, count, scheme.dim)
+        units = {"units": unit} if (unit := scheme.scope.unit(1, 0)) else {}
+        return Field(name, dims, shape, float, np.nan, units, read)
 
-    def counts(out: NDArray, run: int, frame: int) -> None:
-        if stored := read(run, frame):
-            out.flat[stored["places"]] = stored["counts"]
-        else:  # the run exploded before this frame
-            out[:] = -1
+    if request.mesh:
+        fields = [_voxels(ensemble, runs, request.mesh.grid.shape)]
+    else:
+        kinds = partial(rows, "frame", "species")
+        found = (kinds(*index) for index in np.ndindex(len(runs), frames))
+        most = max([1, *(len(species) for species in found if species is not None)])
+        places = points("positions", "molecule", most, partial(rows, "frame", "position"))
+        meaning = {"long_name": "index into species; -1 where there is no molecule"}
+        dims, shape = places.dims[:3], places.shape[:3]
+        fields = [places, Field("molecule_species", dims, shape, np.int32, -1, meaning, kinds)]
+    if request.tracks:
+        read = partial(rows, "tracks", "tracks")
+        fields.append(points("tracks", "track", request.tracks.count, read))
+    return fields
 
-    def mean(out: NDArray, run: int, frame: int) -> None:
-        if stored := store.get("total", 0, frame):
-            out.flat[stored["places"]] = stored["counts"] / ensemble.done.sum()
-        elif stored := read(0, frame):  # the only run exploded
-            out.flat[stored["places"]] = stored["counts"]
-        else:
-            out[:] = np.nan
+
+def _voxels(ensemble: Ensemble, runs: NDArray[np.int64], grid: tuple[int, ...]) -> Field:
+    request, store = ensemble.request, ensemble.store
+    dims = "record_time", "species", *AXES[: len(grid)]
+    shape = len(request.schedule.record), len(request.scheme.species), *grid
+
+    def pair(stored: Arrays, among: int = 1) -> Entries:
+        return (stored["places"], stored["counts"] / among) if stored else None
+
+    def counts(run: int, frame: int) -> Entries:
+        return pair(store.get("frame", int(runs[run]), frame))
+
+    def mean(run: int, frame: int) -> Entries:
+        """With no total, the only run exploded."""
+        return pair(store.get("total", 0, frame), ensemble.finished) or counts(0, frame)
 
     if request.options.record_mean:
-        return [Field("voxel_mean", dims, shape, float, mean, {"long_name": "mean molecules"})]
-    dims, shape = ("run", *dims), (len(runs), *shape)
-    return [Field("voxel_counts", dims, shape, np.int32, counts, {"long_name": "molecules"})]
-
-
-def _particles(
-    ensemble: Ensemble, runs: NDArray, read: Callable[[int, int], Arrays]
-) -> list[Field]:
-    scheme, frames = ensemble.request.scheme, len(ensemble.request.schedule.record)
-    most = max(len(read(r, f).get("species", ())) for r in range(len(runs)) for f in range(frames))
-    dims, shape = ("run", "record_time", "molecule"), (len(runs), frames, max(most, 1))
-
-    def padded(name: str, blank: float, out: NDArray, run: int, frame: int) -> None:
-        out[:] = blank
-        if stored := read(run, frame):
-            out[: len(stored[name])] = stored[name]
-
-    units = {"units": unit} if (unit := scheme.scope.unit(1, 0)) else {}
-    places, kinds = partial(padded, "position", np.nan), partial(padded, "species", -1)
-    meaning = {"long_name": "index into species; -1 where there is no molecule"}
-    return [
-        Field("positions", (*dims, "axis"), (*shape, scheme.dim), float, places, units),
-        Field("molecule_species", dims, shape, np.int32, kinds, meaning),
-    ]
+        meaning = {"long_name": "mean molecules"}
+        return Field("voxel_mean", dims, shape, float, np.nan, meaning, entries=mean)
+    dims, shape, meaning = ("run", *dims), (len(runs), *shape), {"long_name": "molecules"}
+    return Field("voxel_counts", dims, shape, np.int32, -1, meaning, entries=counts)

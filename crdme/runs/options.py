@@ -2,7 +2,8 @@
 
 import numbers
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from crdme.model.options import Run
 from crdme.model.scheme import Scheme
 from crdme.model.settings import arguments
 from crdme.readers.access import PathLike, check_writable
+from crdme.runs.checkpoint import all_settings, opened
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,8 @@ class Options:
 
     given: dict[str, Any]
     record_mean: bool = False
+    by_region: bool = False
+    track: Any = None
     progress: bool = False
     executor: Any = None
     checkpoint: PathLike | None = None
@@ -37,7 +41,24 @@ class Options:
         """The model's [run], overridden by what is given, in the model's units."""
         return arguments(scheme, **self.given)
 
+    @cached_property
+    def stored(self) -> dict[int, dict[str, Any]]:
+        """The settings of each ensemble that the checkpoint already holds."""
+        if self.checkpoint is None or not os.path.exists(self.checkpoint):
+            return {}
+        with opened(self.checkpoint) as connection:
+            return all_settings(connection)
+
+    def resumed(self, scheme: Scheme) -> "Options":
+        """A checkpoint of release 0.1.0, which matched no rates, goes on with averaged ones."""
+        released = self.stored and "rates" not in next(iter(self.stored.values()))
+        if released and self.run(scheme).rates in (None, "auto"):
+            return replace(self, given=self.given | {"rates": "averaged"})
+        return self
+
     def __post_init__(self) -> None:
+        if not isinstance(self.by_region, bool):
+            raise ModelError(f"by_region: must be True or False, not {shown(self.by_region)}")
         every = self.checkpoint_every
         if not isinstance(every, numbers.Real) or not 0 <= every < np.inf:
             raise ModelError(f"checkpoint_every: must be a number of seconds, not {shown(every)}")

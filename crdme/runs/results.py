@@ -1,89 +1,112 @@
 """Result files: netCDF-4 that plain xarray opens."""
 
+import numbers
 import os
-from collections.abc import Sequence
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from crdme.errors import ModelError, shown
 from crdme.readers.access import PathLike, reading, replacing, stamp
+from crdme.runs import netcdf
+from crdme.runs.fields import AXES, Field
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from crdme.runs.fields import Field
-
 FORMAT_VERSION = 1
-_CHUNK_SIDE = 64
-_OWNERS = {  # the variables that are drawn or exported, by their dimensions
-    "run": {"counts", "voxel_counts", "positions", "molecule_species"},
-    "time": {"counts"},
-    "record_time": {"voxel_counts", "voxel_mean", "positions", "molecule_species"},
-    "species": {"counts", "voxel_counts", "voxel_mean"},
+_UNLABELLED = ("run", "molecule", "track")
+_FRAME = ("run", "record_time")
+_LAYOUT = {  # of the variables that are drawn or exported; a selection gets these dimensions back
+    "counts": ("run", "time", "species"),
+    "absorbed": ("run", "time", "species"),
+    "region_counts": ("run", "time", "region", "species"),
+    "voxel_counts": (*_FRAME, "species"),
+    "voxel_mean": ("record_time", "species"),
+    "open_fraction": ("region",),
+    "membrane_area": ("membrane",),
+    "positions": (*_FRAME, "molecule"),
+    "molecule_species": (*_FRAME, "molecule"),
+    "tracks": (*_FRAME, "track"),
 }
 
 
-def write(result: "xr.Dataset", path: PathLike, fields: Sequence["Field"] = ()) -> None:
+def write(
+    result: "xr.Dataset",
+    path: PathLike,
+    fields: Sequence[Field] = (),
+    tick: Callable[[int], None] = lambda frames: None,
+) -> None:
     """The fields are streamed, in compressed chunks that never span two frames."""
-    import h5netcdf
-
-    encoding = {
-        name: {"zlib": True, "complevel": 1}
-        for name, variable in result.data_vars.items()
-        if variable.size > 1000 and variable.dtype.kind in "if"
-    }
     with replacing(path) as scratch:
-        result.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
-        with h5netcdf.File(scratch, "a") as file:
-            for field in fields:
-                chunks = []
-                for axis, (name, size) in enumerate(zip(field.dims, field.shape)):
-                    if name not in file.dimensions:
-                        file.dimensions[name] = size
-                    side = {"molecule": 2**16, "species": 1}.get(name, _CHUNK_SIDE)
-                    chunks.append(1 if axis < field.leading else min(size, side))
-                layout = {"chunks": tuple(chunks), "compression": "gzip", "compression_opts": 1}
-                variable = file.create_variable(field.name, field.dims, field.dtype, **layout)
-                variable.attrs.update(field.attributes)
-                for index, block in field.blocks():
-                    variable[index] = block
+        netcdf.write(result, scratch, fields, tick)
+
+
+def _engine(path: PathLike) -> str | None:
+    """By the first bytes: HDF5's, or those of netCDF 3, which some versions of xarray write."""
+    stamp(path, 2**63)
+    with reading(path, "a file"), open(path, "rb") as file:
+        return {b"\x89HDF": "h5netcdf", b"CDF\1": "scipy", b"CDF\2": "scipy"}.get(file.read(4))
 
 
 def is_result(path: PathLike) -> bool:
-    """By its first bytes, which are HDF5's."""
-    stamp(path, 2**63)
-    with reading(path, "a file"), open(path, "rb") as file:
-        return file.read(4) == b"\x89HDF"
+    return _engine(path) is not None
 
 
 def read(path: PathLike) -> "xr.Dataset":
     """Values are read from the file only when they are used."""
     import xarray as xr
 
-    stamp(path, 2**63)
+    engine = _engine(path) or "h5netcdf"
     with reading(path, "a crdme result (a netCDF file from `crdme run` or `crdme converge`)"):
-        result = xr.open_dataset(path, engine="h5netcdf", cache=False)
-    if (version := result.attrs.get("format_version")) is None:
-        raise ModelError(f"{path} is not a crdme result")
-    if version > FORMAT_VERSION:
+        result = xr.open_dataset(path, engine=engine, cache=False)
+    if not isinstance(version := result.attrs.get("format_version"), numbers.Real):
+        raise ModelError(f"{path} is not a crdme result, or has lost its attributes")
+    if float(version) > FORMAT_VERSION:
         raise ModelError(f"{path} has format version {version}; it needs a newer crdme")
     return result
 
 
+@contextmanager
+def opened(source: Any) -> Iterator["xr.Dataset"]:
+    """`as_result`. Damage in a file shows only as values are read, and is then a ModelError."""
+    try:
+        yield as_result(source)
+    except (OSError, RuntimeError, ModelError) as raised:
+        error = raised.__context__ or raised if isinstance(raised, ModelError) else raised
+        frames = [frame.filename for frame in traceback.extract_tb(error.__traceback__)]
+        if not any("h5py" in name for name in frames) or "cannot read" in str(raised):
+            raise
+        path = getattr(source, "encoding", {}).get("source", source)
+        raise ModelError(f"cannot read {path}: the file is damaged ({error})") from None
+
+
 def as_result(source: Any) -> "xr.Dataset":
-    """From a Dataset or a path. A selection of one run or one frame gets that dimension back."""
+    """From a Dataset or a path. A selection of one run, time, species or region, or a mean over
+    runs, gets that dimension back."""
     import xarray as xr
 
-    if isinstance(source, str | os.PathLike):
-        return read(source)
-    if not isinstance(source, xr.Dataset) or "model" not in source.attrs:
+    result = read(source) if isinstance(source, str | os.PathLike) else source
+    if not isinstance(result, xr.Dataset) or "model" not in result.attrs:
         raise ModelError(f"expected a crdme result or the path of one, not {shown(source)}")
-    for dim in sorted(_OWNERS.keys() & {*source.coords} - {*source.dims}):
-        owners = _OWNERS[dim] & source.data_vars.keys()
-        spread = {name: source[name].reset_coords(drop=True).expand_dims(dim) for name in owners}
-        value = source[dim]
-        source = source.drop_vars(dim).assign(spread)
-        source = source.assign_coords({dim: (dim, [value.item()], value.attrs)})
-    return source
+    layout = {name: dims for name, dims in _LAYOUT.items() if name in result.data_vars}
+    for dim in sorted({dim for dims in layout.values() for dim in dims}):
+        if result.sizes.get(dim) == 0 or not (dim in result.coords or dim in _UNLABELLED):
+            raise ModelError(f"this result has no {dim} left; select or average over less")
+        if dim not in result.dims:
+            owners = [name for name in layout if dim in layout[name]]
+            spread = {
+                name: result[name].variable.set_dims((dim, *result[name].dims)) for name in owners
+            }
+            labels = result[dim].variable if dim in result.coords else xr.Variable((), 0)
+            result = result.drop_vars(dim, errors="ignore").assign(spread)
+            result = result.assign_coords({dim: (dim, [labels.values.item()], labels.attrs)})
+    for name, dims in layout.items():
+        last = [*dims, *(dim for dim in (*AXES, "axis") if dim in result[name].dims)]
+        if list(result[name].dims[-len(last) :]) != last:
+            result = result.assign({name: result[name].variable.transpose(..., *last)})
+    return result
 
 
 def swept(result: "xr.Dataset") -> list[str]:

@@ -1,12 +1,16 @@
 """Ensembles of lattice runs."""
 
+import sys
+from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from crdme.discrete import matching
 from crdme.discrete.discretization import Discretization
 from crdme.discrete.forecast import forecast
+from crdme.discrete.spacing import advice, choose
 from crdme.errors import ModelError, refusals, unknown
 from crdme.model.model import Model, scheme_of
 from crdme.model.options import Run
@@ -14,13 +18,22 @@ from crdme.model.scheme import Scheme
 from crdme.model.settings import Schedule, spacing
 from crdme.readers.access import PathLike
 from crdme.runs.brownian import continuous_request
-from crdme.runs.ensemble import Request
+from crdme.runs.delivery import deliver
 from crdme.runs.options import Options
+from crdme.runs.regions import counter
+from crdme.runs.request import Request
+from crdme.runs.stops import warn_of_late_events
 from crdme.runs.study import run_all
+from crdme.runs.tracks import tracks_of
+from crdme.sheet import plain
 from ssa.samplers.sampler import SAMPLERS, Program, Sampler
 
 if TYPE_CHECKING:
     import xarray as xr
+
+METHODS = ("auto", *SAMPLERS, "bd", "bd-exact", "mean-field")
+SOLVERS: dict[str, Callable[..., "xr.Dataset"]] = {}
+"""The methods that do not sample. They lie in a layer above, so `crdme` enters them."""
 
 
 def simulate(
@@ -32,8 +45,11 @@ def simulate(
     runs: int | None = None,
     seed: int | None = None,
     method: str | None = None,
+    rates: str | None = None,
     record: Any = None,
     record_mean: bool = False,
+    by_region: bool = False,
+    track: Any = None,
     workers: int | None = None,
     progress: bool = False,
     executor: Any = None,
@@ -44,11 +60,15 @@ def simulate(
     """Sample the convergent RDME exactly. Arguments left out come from the model's [run].
 
     t_end, times: count at 101 even times from 0 to `t_end`, or at the given times.
-    h: the largest voxel width, or one per axis.
+    h: the largest voxel width, or one per axis. If none is given, one is chosen and printed.
     runs, seed: run i depends on (seed, i) alone. A seed is drawn, and stored, if none is given.
     method: "auto" (the default), "nrm", "thinning" or "pair-clock"; all sample the same process.
+    rates: "matched" scales each kernel so that the mesh gives the particle model's rate constant;
+        "averaged" does not; "auto" (the default) matches those given by `k_on`, but in flat 2D.
     record: times at which to keep the count in every voxel, or True for all of `times`.
     record_mean: keep the mean of those counts over the runs, in place of each run's.
+    by_region: add `region_counts`, the molecules in each region at every time.
+    track: species whose starting molecules to follow; with `record`, adds `tracks`.
     workers, executor: threads to use (default: every core), or an Executor or Dask client.
     checkpoint: a file to save progress to, every `checkpoint_every` seconds, and to resume from.
     output: a netCDF file to write the result to.
@@ -56,34 +76,101 @@ def simulate(
     options = Options.of(locals())
     if method in ("bd", "bd-exact"):
         raise ModelError("method: for Brownian dynamics, call crdme.bd.simulate")
-    return run_all([request_of(scheme_of(model), options)], options)
+    return result_of(model, options)
 
 
-def request_of(scheme: Scheme, options: Options) -> Request:
-    """For a lattice sampler, or for "bd" or "bd-exact"."""
+def result_of(model: Model, options: Options) -> "xr.Dataset":
+    """By any of METHODS."""
+    scheme = scheme_of(model)
+    if options.run(scheme).method in SOLVERS:
+        return deliver(solved(model, options), [], options.output)
+    return run_all([request_of(scheme, options)], options)
+
+
+def solved(model: Model, options: Options) -> "xr.Dataset":
+    """By one of SOLVERS."""
+    scheme = scheme_of(model)
+    method = str(options.run(scheme).method)
+    reasons = {
+        "dt": ("dt" in options.given, "chooses its own time steps"),
+        "track": (options.track is not None, "has no single molecules to follow"),
+        "record_mean": (options.record_mean, "has one run, which is the mean; use record alone"),
+        "checkpoint": (options.checkpoint is not None, "is solved in one piece"),
+        "executor": (options.executor is not None, "is solved in this process"),
+    }
+    for key, (asked, reason) in reasons.items():
+        if asked:
+            raise ModelError(f'{key}: the method "{method}" {reason}')
+    given = {name: options.given.get(name) for name in ("t_end", "times", "record", "h")}
+    return SOLVERS[method](model, by_region=options.by_region, progress=options.progress, **given)
+
+
+def request_of(scheme: Scheme, options: Options, part: int = 0, h: Any = None) -> Request:
+    """For a lattice sampler, or for "bd" or "bd-exact". `part` is its place in the checkpoint, and
+    `h` is used if none is given or stored."""
     given, run = options.given, options.run(scheme)
-    if "dt" in given and given.get("method") != "bd":
+    if run.method not in (None, *METHODS):
+        raise ModelError("method: " + unknown("value", run.method, METHODS))
+    if "dt" in given and run.method != "bd":
         raise ModelError('dt: is for the method "bd" alone')
-    if given.get("method") not in ("bd", "bd-exact"):
-        return lattice_request(
-            Discretization(scheme, spacing(scheme, given.get("h"))), run, options
-        )
-    if "h" in given or options.record_mean:
-        key = "record_mean" if options.record_mean else "h"
-        raise ModelError(f"{key}: Brownian dynamics has no mesh")
-    return continuous_request(scheme, run, options, exact=run.method == "bd-exact")
+    warn_of_late_events(scheme, Schedule.of(scheme, run).times[-1])
+    if run.method in ("bd", "bd-exact"):
+        for key in [*given.keys() & {"h", "rates"}, *["record_mean"] * bool(options.record_mean)]:
+            raise ModelError(f"{key}: Brownian dynamics has no mesh")
+        return continuous_request(scheme, run, options, exact=run.method == "bd-exact")
+    run = options.resumed(scheme).run(scheme)
+    if run.h is not None:
+        h = spacing(scheme, given.get("h"))
+    elif "h" in options.stored.get(part, {}):
+        h = np.array(options.stored[part]["h"])
+    elif h is None:
+        h = chosen_spacing([scheme], options)
+    system = Discretization(scheme, np.ones(scheme.dim) * h, rates=run.rates)
+    matching.warn(system)
+    return lattice_request(system, run, options)
+
+
+def chosen_spacing(schemes: list[Scheme], options: Options) -> Any:
+    """The finest of the widths that suit these models. It is printed, with how to check it."""
+    runs = map(options.run, schemes)
+    cases = [(s, r.rates or "auto", Schedule.of(s, r).times[-1]) for s, r in zip(schemes, runs)]
+    case = min(cases, key=lambda case: np.max(choose(*case)))
+    if not (case[0].box and case[0].box.well_mixed):
+        print(plain(advice(*case)), file=sys.stderr)
+    return choose(*case)
 
 
 def lattice_request(system: Discretization, run: Run, options: Options) -> Request:
-    schedule = Schedule.of(system.scheme, run)
+    scheme, schedule = system.scheme, Schedule.of(system.scheme, run)
     if options.record_mean and not len(schedule.record):
         raise ModelError("record_mean: needs record, the times to record at")
-    method: str = run.method or "auto"
-    if method not in ("auto", *SAMPLERS):
-        raise ModelError("method: " + unknown("value", method, ("auto", *SAMPLERS)))
-    if method == "auto":
-        method = forecast(system, schedule.times[-1]).fastest
-    with refusals():
-        engine = partial(Sampler, Program(system.network, method))
-    attributes = {"method": method, "h": np.array(system.h), "volume": system.mesh.volume()}
-    return Request(system.scheme, run, options, schedule, engine, attributes, system.mesh)
+    asked: str = run.method or "auto"
+    if asked not in ("auto", *SAMPLERS):
+        raise ModelError("method: " + unknown("value", asked, ("auto", *SAMPLERS)))
+    tracks = tracks_of(scheme, schedule, options.track, system)
+
+    def sampled(method: str, released: bool = False) -> dict[str, Any]:
+        with refusals():
+            program = Program(system.network, method, *([tracks.species] if tracks else []))
+        attributes = {"method": method, "h": np.array(system.h), "rates": system.rates}
+        volume = {"volume": system.mesh.volume()}
+        return {"engine": partial(Sampler, program), "attributes": attributes | volume}
+
+    def resume(stored: dict[str, Any]) -> dict[str, Any]:
+        """What "auto" picks may change with the release, or with the machine."""
+        own = stored["method"] if asked == "auto" and stored["method"] in SAMPLERS else method
+        return {} if own == method and "rates" in stored else sampled(own, "rates" not in stored)
+
+    method = forecast(system, schedule.times[-1]).fastest if asked == "auto" else asked
+    regions = counter(scheme, system) if options.by_region else None
+    return Request(
+        scheme,
+        run,
+        options,
+        schedule,
+        system=system,
+        tracks=tracks,
+        regions=regions,
+        resume=resume,
+        **sampled(method),
+    )

@@ -1,121 +1,97 @@
 """Run one or more ensembles, from the checks beforehand to the results."""
 
-import atexit
-import os
-import shutil
-import tempfile
 from collections.abc import Callable
-from pathlib import Path
+from concurrent.futures import BrokenExecutor, CancelledError
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from crdme.errors import ModelError
-from crdme.model.settings import MAX_COUNTS
-from crdme.readers.access import PathLike
-from crdme.runs import checkpoint as store
-from crdme.runs import results
-from crdme.runs.ensemble import Ensemble, Request, new_seed
-from crdme.runs.fields import Field, fields_of, recorded_size
+from crdme.runs import checkpoint, sizes
+from crdme.runs.attention import Interrupted
+from crdme.runs.delivery import deliver, filled, spare
+from crdme.runs.ensemble import Ensemble, new_seed
+from crdme.runs.fields import Field, fields_of
 from crdme.runs.options import Options
+from crdme.runs.request import Request
 from crdme.runs.scheduler import schedule
-from lattice.errors import MAX_MOLECULES
+from lattice.errors import MAX_MOLECULES, Refusal
+from ssa.engine import Explosion
 
 if TYPE_CHECKING:
     import xarray as xr
-
-_IN_MEMORY = 200_000_000  # bytes of recorded frames; more stay in a file
-
-
-class Interrupted(KeyboardInterrupt):
-    """Ctrl-C. `result` is the Dataset of the runs that had finished, or None."""
-
-    result: Any = None
-
 
 Merge = Callable[[list["xr.Dataset | None"]], "xr.Dataset"]
 
 
 def run_all(requests: list[Request], options: Options, merge: Merge | None = None) -> "xr.Dataset":
     """Without `merge` there is one request. With it, all the results are held in memory, and
-    those of ensembles that were stopped before any run finished are None."""
-    held = sum(map(recorded_size, requests))
-    held += sum(r.runs * len(r.schedule.times) * len(r.scheme.species) for r in requests)
-    if merge and held > MAX_COUNTS:
-        raise ModelError(
-            f"the study's results have {held:,} numbers; the limit is {MAX_COUNTS:,}. Use fewer "
-            "runs, times or frames"
-        )
-    with store.opened(options.checkpoint) as connection:
+    those of ensembles that were stopped before any run finished are None.
+
+    Whatever stops the runs is raised once those that finished are written, as its `result`.
+    """
+    sizes.check(requests, merge is not None)
+    with checkpoint.opened(options.checkpoint) as connection:
         ensembles: list[Ensemble] = []
         for part, request in enumerate(requests):
-            seed = ensembles[0].seed if ensembles else new_seed()
-            ensembles.append(
-                Ensemble(request, store.Store(connection, part, options.checkpoint), seed)
-            )
+            store = checkpoint.Store(connection, request.stream or part, options.checkpoint)
+            ensembles.append(Ensemble(request, store, ensembles[0].seed if part else new_seed()))
         connection.commit()
-        for ensemble in {
-            ensemble.request.attributes["method"]: ensemble for ensemble in ensembles
-        }.values():
+        for ensemble in {each.request.attributes["method"]: each for each in ensembles}.values():
             ensemble.job.engine().prepare()  # here, where Ctrl-C can stop the compiler
-        stop = _stop(ensembles, schedule(ensembles, options))
-        parts = [_gather(ensemble) for ensemble in ensembles]
+        failures = schedule(ensembles, options, sizes.workers(requests))
+        stop = _stop(failures, ensembles, options) if failures else None
+        intact = not any(isinstance(failure, checkpoint.ERRORS) for failure in failures)
+        parts = [_gather(ensemble, intact) for ensemble in ensembles]
         if stop and not any(parts):
             raise stop
-        output = options.output
-        if stop and output is not None and os.path.exists(output):
-            output = Path(output).with_suffix(".partial.nc")
         if merge:
-            parts = [(merge([part and _deliver(*part, None, True) for part in parts]), [])]
+            parts = [(merge([part and filled(*part) for part in parts]), [])]
         assert parts[0] is not None
-        result = _deliver(*parts[0], output)
+        output = spare(options.output) if stop and options.output else options.output
+        try:
+            result = deliver(*parts[0], output, options.progress)
+        except ModelError as error:
+            error.args = (f"{stop}. Then: {error}",) if stop else error.args
+            raise
     if stop:
         stop.result = result
-        if output is not None:
+        if output is not None and isinstance(stop, ModelError | Interrupted):
             stop.args = (f"{stop}. What was recorded is in {output}",)
         raise stop
     return result
 
 
-def _stop(ensembles: list[Ensemble], interrupted: bool) -> ModelError | Interrupted | None:
+def _stop(failures: list[BaseException], ensembles: list[Ensemble], options: Options) -> Any:
+    """The error to show. Ctrl-C in a terminal also breaks a pool, and is then the cause."""
+    done, asked = sum(e.finished for e in ensembles), sum(e.request.runs for e in ensembles)
+    first, reached = failures[0], f"with {done} of {asked} runs finished"
+    for failure in failures:
+        if isinstance(failure, checkpoint.ERRORS):
+            lost = ", whose frames are lost" * bool(len(ensembles[0].request.schedule.record))
+            return ModelError(f"{checkpoint.failed(failure, options.checkpoint)}, {reached}{lost}")
+    if any(isinstance(failure, KeyboardInterrupt) for failure in failures):
+        return Interrupted(f"interrupted {reached}")
     for ensemble in ensembles:
-        if ensemble.exploded is not None:
-            reached = (ensemble.tallies["counts"][ensemble.exploded, :, 0] >= 0).sum()
-            after = ensemble.request.schedule.times[reached - 1] if reached else 0
-            return ModelError(
-                f"the population of run {ensemble.exploded} exploded: it passed the limit of "
-                f"{MAX_MOLECULES:,} molecules after t = {after:g}"
-            )
-    done, asked = (
-        sum(map(f, (ensemble.done for ensemble in ensembles))) for f in (np.sum, np.size)
-    )
-    return Interrupted(f"interrupted with {done} of {asked} runs finished") if interrupted else None
+        if (run := ensemble.exploded) is not None:
+            passed = (ensemble.tallies["counts"][run, :, 0] >= 0).sum()
+            after = ensemble.request.schedule.times[passed - 1] if passed else 0
+            limit = f"it passed the limit of {MAX_MOLECULES:,} molecules"
+            cause = limit if isinstance(first, Explosion) else "it outgrew the free memory"
+            return ModelError(f"the population of run {run} exploded: {cause} after t = {after:g}")
+    if isinstance(first, MemoryError):
+        return ModelError(f"out of memory {reached}. Use fewer workers, molecules or frames")
+    if isinstance(first, BrokenExecutor | CancelledError):
+        return ModelError(f"executor: it stopped {reached}: {str(first) or 'they were cancelled'}")
+    return ModelError(str(first)) if isinstance(first, Refusal) else first
 
 
-def _gather(ensemble: Ensemble) -> tuple["xr.Dataset", list[Field]] | None:
+def _gather(ensemble: Ensemble, frames: bool) -> tuple["xr.Dataset", list[Field]] | None:
     from crdme.runs.dataset import dataset_of
 
     runs = np.flatnonzero(ensemble.done)
     if ensemble.exploded is not None:
         runs = np.union1d(runs, [ensemble.exploded])
-    return (dataset_of(ensemble, runs), fields_of(ensemble, runs)) if len(runs) else None
-
-
-def _deliver(
-    result: "xr.Dataset", fields: list[Field], output: PathLike | None, in_memory: bool = False
-) -> "xr.Dataset":
-    in_memory = in_memory or sum(field.nbytes for field in fields) <= _IN_MEMORY
-    if output is None and not in_memory:
-        folder = tempfile.mkdtemp(prefix="crdme-")
-        atexit.register(shutil.rmtree, folder, ignore_errors=True)
-        output = Path(folder) / "result.nc"
-    filled = result
-    if in_memory:
-        filled = result.assign({f.name: (f.dims, f.whole(), f.attributes) for f in fields})
-    if output is not None:
-        try:
-            results.write(result, output, fields)
-        except ModelError as error:
-            error.result = filled
-            raise
-    return filled if in_memory or output is None else results.read(output)
+    if not len(runs):
+        return None
+    return dataset_of(ensemble, runs, frames), fields_of(ensemble, runs) if frames else []

@@ -1,9 +1,11 @@
 import json
+import re
 from pathlib import Path
 
 import pytest
 import xarray as xr
 
+import crdme
 from tests.helpers import EXAMPLES, ROOT, spawn
 
 CUBE = EXAMPLES / "cube.toml"
@@ -79,3 +81,22 @@ def test_bad_input_exits_2_and_names_the_cause(cli, arguments, message):
     code, out, errors = cli(*arguments)
     assert (code, out) == (2, "") and message in errors and "Traceback" not in errors
     assert not list(Path().iterdir())
+
+
+@pytest.mark.parametrize("command", [[], ["run"], ["check"], ["converge"], ["plot"], ["example"]])
+def test_help_names_no_python_type(cli, command):
+    code, out, _ = cli(*command, "--help")
+    assert code == 0 and "--help" in out and not re.search(r"<\w+>", out)
+
+
+def test_examples_are_listed_and_copied_with_their_data(cli):
+    names = [path.stem for path in EXAMPLES.glob("*.toml")]
+    listed = cli("example")[1]
+    assert all(re.search(rf"^  {name} +\w", listed, re.M) for name in names)
+    for name in names:
+        assert cli("example", name)[0] == 0
+        crdme.load(f"{name}.toml")
+    assert cli("example", "cube")[0] == 0
+    Path("cube.toml").write_text("mine")
+    assert "already here" in cli("example", "cube")[2] and Path("cube.toml").read_text() == "mine"
+    assert "did you mean 'cube'" in cli("example", "cubes")[2]

@@ -3,7 +3,6 @@
 import csv
 import json
 import shutil
-from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
@@ -45,22 +44,10 @@ def test_the_mean_over_runs_can_replace_them():
 
 def test_large_fields_stay_in_the_file_in_chunks_of_one_frame(monkeypatch):
     held = crdme.simulate(BUILT, 0.05, h=5, runs=2, seed=1, record=True)
-    monkeypatch.setattr("crdme.runs.study._IN_MEMORY", 0)
+    monkeypatch.setattr("crdme.runs.delivery._IN_MEMORY", 0)
     field = crdme.simulate(BUILT, 0.05, h=5, runs=2, seed=1, record=True)["voxel_counts"]
     assert field.encoding["chunksizes"][:3] == (1, 1, 1) and field.encoding["zlib"]
     assert (field.values == held["voxel_counts"].values).all()
-
-
-def test_a_failed_write_leaves_the_old_file(monkeypatch):
-    def fail(self, path, **keywords):
-        Path(path).write_text("half")
-        raise OSError(28, "No space left on device")
-
-    Path("r.nc").write_text("old")
-    monkeypatch.setattr(xr.Dataset, "to_netcdf", fail)
-    error = refused("No space", crdme.simulate, BUILT, 0.01, h=10, output="r.nc")
-    assert error.result.sizes["run"] == 1
-    assert [(path.name, path.read_text()) for path in Path().iterdir()] == [("r.nc", "old")]
 
 
 def test_limits_and_paths_are_checked_first():

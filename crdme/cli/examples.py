@@ -1,0 +1,61 @@
+"""The examples that ship with the package."""
+
+import re
+import shutil
+import tomllib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from crdme.errors import ModelError, unknown
+from crdme.readers.access import check_writable, replacing
+from crdme.sheet import Sheet
+
+_PACKAGE = Path(__file__).parents[1]
+
+
+def models() -> dict[str, Path]:
+    """They are inside the package in a wheel, and beside it in a checkout."""
+    folder = _PACKAGE / "examples"
+    folder = folder if folder.is_dir() else _PACKAGE.parent / "examples"
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def listing() -> Sheet:
+    """Each is described by the first sentence of its opening comment."""
+    rows = [["name", "what it shows"]]
+    for name, path in models().items():
+        lines = re.findall(r"^# ?(.*)", path.read_text("utf-8").partition("\n[")[0], re.M)
+        rows.append([name, re.split(r"(?<!\b[A-Z])\. ", " ".join(lines))[0].removesuffix(".")])
+    return Sheet().table("Examples; copy one here with: crdme example NAME", rows)
+
+
+def copy(name: str) -> list[Path]:
+    """Into the current folder, with the files that it reads and any script of its name. A file
+    that is already there is never replaced."""
+    if (model := models().get(name.removesuffix(".toml"))) is None:
+        raise ModelError(unknown("example", name, models()))
+    named = [model.name, f"{model.stem}.py", *_texts(tomllib.loads(model.read_text("utf-8")))]
+    shipped = {path.relative_to(model.parent).as_posix(): path for path in model.parent.rglob("*")}
+    files = {Path(n): shipped[n] for n in named if n in shipped and shipped[n].is_file()}
+    for target, source in files.items():
+        if target.exists() and not (
+            target.is_file() and target.read_bytes() == source.read_bytes()
+        ):
+            raise ModelError(
+                f"{target} is already here, and differs. Move it, or use another folder"
+            )
+    check_writable(model.name)
+    for target, source in files.items():
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(target) as scratch:
+            shutil.copyfile(source, scratch)
+    return list(files)
+
+
+def _texts(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _texts(item)

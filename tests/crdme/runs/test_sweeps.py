@@ -1,0 +1,60 @@
+"""What a sweep refuses before any work, and the names that it takes."""
+
+import csv
+import itertools
+
+import pytest
+
+import crdme
+from crdme.runs import sweeping
+from tests.helpers import model, refused
+
+
+def decay(*names):
+    reaction = crdme.Reaction("A -> 0", rate=names[0])
+    return model(
+        [9, 9], {"A": 5, "B": 0, "C": 0}, reaction, diffusion=1, parameters=dict.fromkeys(names, 1)
+    )
+
+
+@pytest.mark.parametrize("values", [range(10**9), range(10**30), itertools.count()])
+def test_endless_values_are_not_listed(values):
+    refused("past the limit", crdme.sweep, decay("k"), {"k": values}, 1, h=3)
+
+
+def test_too_many_numbers_are_refused_at_the_first_point(monkeypatch):
+    built = []
+
+    def request_of(*arguments, real=sweeping.request_of):
+        built.append(arguments)
+        return real(*arguments)
+
+    monkeypatch.setattr(sweeping, "request_of", request_of)
+    values = {"k": range(100), "j": range(100)}
+    refused("303,000,000 numbers", crdme.sweep, decay("k", "j"), values, 1, h=3, runs=100)
+    assert len(built) == 1
+
+
+@pytest.mark.parametrize("name", ["voxel_counts", "voxel_mean", "h_used", "tracks", "k/2", "a b"])
+def test_a_name_that_the_result_cannot_hold_is_refused_first(name):
+    def run():
+        crdme.sweep(decay("k", name), {name: [1, 2]}, 1e12, h=3, record=True, output="r.nc")
+
+    refused("[Rr]ename|name", run)
+
+
+@pytest.mark.parametrize("name", ["order", "value", "method", "h", "drop", "track", "facet", "κ1"])
+def test_other_names_are_stored_drawn_and_exported(name):
+    crdme.sweep(decay(name), {name: [1, 2]}, times=[0, 1], h=3, record=True, output="r.nc")
+    assert crdme.plot("r.nc", species="A").axes[0].get_xlabel() == name
+    crdme.export("r.nc", "r.csv")
+    with open("r.csv", encoding="utf-8") as file:
+        assert next(csv.reader(file)) == [name, "run", "time", "A", "B", "C"]
+
+
+def test_with_no_h_all_the_points_share_the_finest(capsys):
+    result = crdme.sweep(decay("k"), {"k": [1, 10, 100]}, 0.01)
+    assert capsys.readouterr().err.count("No h was given") == 1
+    alone = crdme.simulate(decay("k").with_parameters(k=100), 0.01)
+    assert (result.attrs["h"] == alone.attrs["h"]).all()
+    assert "crdme converge" in capsys.readouterr().err
