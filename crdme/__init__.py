@@ -6,6 +6,7 @@ The public interface is `__all__` and the command line. Every submodule but `bd`
 from crdme import bd
 from crdme.analysis.auditing import audit
 from crdme.analysis.convergence import converge
+from crdme.analysis.mean_field.interface import mean_field
 from crdme.analysis.pair.interface import mean_reaction_time, solve_pair
 from crdme.analysis.well_mixed import calibrate, equilibrium
 from crdme.discrete.system import discretize
@@ -30,16 +31,18 @@ from crdme.model.reactions import Contact, Doi, Either, Gaussian, Line, Local, R
 from crdme.model.species import Species
 from crdme.plots.interface import plot
 from crdme.runs import brownian as _brownian
+from crdme.runs import simulation as _simulation
 from crdme.runs.simulation import simulate
 from crdme.runs.sweeping import sweep
 from crdme.version import __version__
 
 vars(bd).update(simulate=_brownian.simulate, __all__=["simulate"])
+_simulation.SOLVERS["mean-field"] = mean_field
 
 __all__ = [
     "Ball", "Box", "Contact", "Cylinder", "Difference", "Doi", "Either", "Event", "Gaussian",
     "Image", "Intersection", "LevelSet", "Line", "Local", "Membrane", "Model", "ModelError",
     "Reaction", "Species", "Surface", "Union", "__version__", "audit", "bd", "calibrate",
-    "converge", "discretize", "equilibrium", "export", "load", "mean_reaction_time", "plot",
-    "simulate", "solve_pair", "sweep",
+    "converge", "discretize", "equilibrium", "export", "load", "mean_field",
+    "mean_reaction_time", "plot", "simulate", "solve_pair", "sweep",
 ]  # fmt: skip

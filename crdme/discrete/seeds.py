@@ -10,6 +10,7 @@ from crdme.errors import ModelError
 from crdme.model.scheme import Start
 from lattice.mesh.grid import Grid
 from lattice.mesh.mesh import Mesh
+from lattice.mesh.overlaps import overlaps
 from lattice.rates.walks import Indices
 from lattice.shapes.solids import Array
 from ssa.network import Scatter
@@ -44,10 +45,7 @@ def _seeds(start: Start, species: int, mesh: Mesh, home: int, region: int, refin
     """`home` is the species' space, and `region` the one that it starts in."""
     grid, counts, piece = mesh.grid, np.array([start.count]), -1
     if start.at is not None:
-        if (found := mesh.nearest_cell(home, grid.scaled(start.at))) is None:
-            raise ModelError(
-                f"{_key(start)}.at: the mesh does not reach this point. Use a smaller h"
-            )
+        found = _nearest(start, mesh, home)
         low, piece = np.array([np.unravel_index(found[0], grid.shape)]), found[1]
         high = low + 1
     elif start.counts is not None:
@@ -69,6 +67,14 @@ def _seeds(start: Start, species: int, mesh: Mesh, home: int, region: int, refin
     seeds["piece"], seeds["high"] = piece, 1
     seeds["low"][:, : grid.dim], seeds["high"][:, : grid.dim] = low, high
     return seeds
+
+
+def _nearest(start: Start, mesh: Mesh, space: int) -> tuple[int, int]:
+    """The flat voxel and the piece of it at a start's point."""
+    assert start.at is not None
+    if (found := mesh.nearest_cell(space, mesh.grid.scaled(start.at))) is None:
+        raise ModelError(f"{_key(start)}.at: the mesh does not reach this point. Use a smaller h")
+    return found
 
 
 def _factor(start: Start, grid: Grid, refine: bool) -> Indices:
@@ -111,6 +117,34 @@ def _scatters(d: Meshed, start: Start, species: int, refine: bool) -> Iterator[S
     for entry in np.flatnonzero(counts):
         own = cells[order[ends[entry] : ends[entry + 1]]]
         yield Scatter(species, int(counts[entry]), own, weights[own])
+
+
+def amounts_of(d: Meshed, start: Start) -> Array:
+    """Per cell of its species, the molecules that a start puts there on average, unrounded."""
+    from crdme.discrete.walks import cells_of, membrane_cells
+
+    name, (voxels, sizes) = start.species, cells_of(d, start.species)
+    weights, membrane = np.zeros(len(sizes)), membrane_cells(d, name)
+    if start.at is not None and membrane:
+        weights[membrane.cell_at(start.at)] = 1
+    elif start.at is not None:
+        voxel, piece = _nearest(start, d.mesh, d.space(name))
+        weights[np.argmax(voxels == voxel) + piece] = 1
+    elif start.density is None and not membrane and start.region in d.spaces:
+        cells, volumes = overlaps(d.mesh, [d.space(name), d.spaces[start.region]])
+        np.add.at(weights, cells[0], volumes)
+        if not weights.any():
+            raise ModelError(f"{_key(start)}.region: lies outside the species' own region")
+    else:
+        weights = _weights(d, start)[1]
+    if start.counts is None:
+        return start.amount * (weights / weights.sum())
+    index = np.transpose(np.unravel_index(voxels, d.grid.shape))
+    index //= _factor(start, d.grid, getattr(d, "refine", False))
+    entries = np.ravel_multi_index(tuple(index.T), start.counts.shape)
+    room = np.bincount(entries, weights, start.counts.size)
+    _check_room(start, room.reshape(start.counts.shape))
+    return start.counts.ravel()[entries] * weights / np.where(room, room, 1)[entries]
 
 
 def _weights(d: Meshed, start: Start) -> tuple[Indices, Array]:

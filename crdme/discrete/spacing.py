@@ -93,7 +93,7 @@ def _affordable(scheme: Scheme, counts: dict[str, float], t_end: float) -> float
 
 def _counts(scheme: Scheme) -> dict[str, float]:
     """Roughly the most of each species: its start, or what its reactants can turn into."""
-    counts = dict(zip(scheme.species, scheme.initial.astype(float).tolist()))
+    counts = dict(zip(scheme.species, scheme.amounts.tolist()))
     for name, level in scheme.reservoirs.items():
         counts[name] = max(counts[name], level * scheme.volume(scheme.homes[name]))
     for start in (start for change in scheme.timeline for start in change.add):

@@ -20,7 +20,7 @@ def stencils(grid: Grid, rule: Rule) -> Iterator[tuple[float, Stencil]]:
         yield share, stencil(rule.kernel, gamma, tuple(grid.h))
 
 
-def _landing(grid: Grid, rule: Rule, axis: int, index: Offsets) -> Offsets:
+def landing(grid: Grid, rule: Rule, axis: int, index: Offsets) -> Offsets:
     """The voxel that an index stands for, or -1."""
     side = grid.shape[axis]
     if grid.periodic[axis]:
@@ -32,7 +32,7 @@ def _landing(grid: Grid, rule: Rule, axis: int, index: Offsets) -> Offsets:
 
 def _ends(grid: Grid, rule: Rule, table: Stencil, axis: int, site: Offsets) -> list[Offsets]:
     first = site - table.site[axis]
-    return [_landing(grid, rule, axis, end) for end in (first, first + table.partner[axis])]
+    return [landing(grid, rule, axis, end) for end in (first, first + table.partner[axis])]
 
 
 def events(

@@ -1,0 +1,139 @@
+"""Symmetric Gauss-Seidel for (I − c J) x = b, by blocks that each hold a voxel's unknowns. However
+fast the reactions within a voxel are, they are solved exactly."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from lattice.compile.jit import entry, inline
+from lattice.memory import require
+from lattice.rates.walks import Indices
+from lattice.shapes.solids import Array
+
+Rows = tuple[NDArray, NDArray, Array]  # a CSR matrix: starts, columns, values
+
+
+class Blocks:
+    """`linear` is the constant part of J. The rest of J counts only within the blocks."""
+
+    def __init__(self, voxels: Indices, linear: sparse.csr_array) -> None:
+        self.starts = np.flatnonzero(np.diff(voxels, prepend=-1, append=-1))
+        sizes = np.diff(self.starts)
+        self.places = np.append(0, np.cumsum(sizes**2))
+        require(8 * self.places[-1], f"the mean field's {len(sizes):,} blocks of reactions")
+        self.inverses = np.empty(self.places[-1])
+        self.work, self.swaps = np.empty(sizes.max()), np.empty(sizes.max(), np.int64)
+        linear.sort_indices()
+        self.linear, self.c = _rows(linear), 0.0
+
+    def factor(self, c: float, slopes: sparse.csr_array) -> None:
+        self.c = c
+        _factor(self.starts, self.places, self.linear, _rows(slopes), c, self.inverses, self.swaps)
+
+    def solve(self, b: Array) -> Array:
+        """Unknowns past the blocks get 0."""
+        x = np.zeros(len(b))
+        _sweep(self.starts, self.places, self.linear, self.c, self.inverses, b, x, self.work)
+        return x
+
+
+def _rows(matrix: sparse.csr_array) -> Rows:
+    """Unsigned indices spare the compiled loops their tests for negative ones."""
+    starts, columns = (
+        part.astype(np.int32, copy=False).view(np.uint32)
+        for part in (matrix.indptr, matrix.indices)
+    )
+    return starts, columns, matrix.data
+
+
+@entry
+def _factor(
+    starts: Indices,
+    places: Indices,
+    linear: Rows,
+    slopes: Rows,
+    c: float,
+    inverses: Array,
+    swaps: Indices,
+) -> None:
+    for block in range(len(starts) - 1):
+        low, n = starts[block], starts[block + 1] - starts[block]
+        a = inverses[places[block] : places[block + 1]]
+        for k in range(n * n):
+            a[k] = 0.0
+        for i in range(n):
+            a[i * n + i] = 1.0
+            for rows, columns, values in (linear, slopes):
+                for k in range(rows[low + i], rows[low + i + 1]):
+                    if low <= columns[k] < low + n:
+                        a[i * n + columns[k] - low] -= c * values[k]
+        _invert(a, n, swaps)
+
+
+@inline
+def _invert(a: Array, n: int, swaps: Indices) -> None:
+    """Gauss and Jordan's elimination in place, with partial pivoting."""
+    for k in range(n):
+        best = k
+        for i in range(k + 1, n):
+            if abs(a[i * n + k]) > abs(a[best * n + k]):
+                best = i
+        swaps[k] = best
+        for j in range(n):
+            a[k * n + j], a[best * n + j] = a[best * n + j], a[k * n + j]
+        scale = 1 / a[k * n + k]
+        a[k * n + k] = 1.0
+        for j in range(n):
+            a[k * n + j] *= scale
+        for i in range(n):
+            factor = a[i * n + k]
+            if i != k and factor != 0:
+                a[i * n + k] = 0.0
+                for j in range(n):
+                    a[i * n + j] -= factor * a[k * n + j]
+    for k in range(n - 1, -1, -1):
+        for i in range(n):
+            a[i * n + k], a[i * n + swaps[k]] = a[i * n + swaps[k]], a[i * n + k]
+
+
+@entry
+def _sweep(
+    starts: Indices,
+    places: Indices,
+    linear: Rows,
+    c: float,
+    inverses: Array,
+    b: Array,
+    x: Array,
+    work: Array,
+) -> None:
+    rows, columns, values = linear
+    for block in range(len(starts) - 1):
+        low, high = np.uint64(starts[block]), np.uint64(starts[block + 1])
+        for i in range(low, high):
+            total = 0.0
+            for k in range(rows[i], rows[i + np.uint64(1)]):
+                if columns[k] >= low:
+                    break
+                total += values[k] * x[columns[k]]
+            work[i - low] = b[i] + c * total
+        _add_product(inverses, np.uint64(places[block]), work, x, low, high)
+    for block in range(len(starts) - 2, -1, -1):
+        low, high = np.uint64(starts[block]), np.uint64(starts[block + 1])
+        for i in range(low, high):
+            total, k = 0.0, np.uint64(rows[i + np.uint64(1)])
+            while k > rows[i] and columns[k - np.uint64(1)] >= high:
+                k -= np.uint64(1)
+                total += values[k] * x[columns[k]]
+            work[i - low] = c * total
+        _add_product(inverses, np.uint64(places[block]), work, x, low, high)
+
+
+@inline
+def _add_product(inverses: Array, at: int, work: Array, x: Array, low: int, high: int) -> None:
+    for i in range(low, high):
+        total = 0.0
+        for j in range(high - low):
+            total += inverses[at + j] * work[j]
+        x[i] += total
+        at += high - low

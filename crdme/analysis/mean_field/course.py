@@ -1,0 +1,73 @@
+"""The mean field through time, from event to event."""
+
+from collections.abc import Callable, Iterator
+from functools import lru_cache
+
+import numpy as np
+
+from crdme.analysis.mean_field.cells import Unknowns
+from crdme.analysis.mean_field.conservation import Laws
+from crdme.analysis.mean_field.equations import Equations
+from crdme.analysis.mean_field.linear import solver_of
+from crdme.analysis.mean_field.stepping import Stepper, Tolerance
+from crdme.discrete import timeline
+from crdme.discrete.discretization import Discretization
+from crdme.errors import ModelError
+from crdme.model.description import amount
+from lattice.shapes.solids import Array
+
+_KEPT = 1_000_000  # unknowns, over the sets of rates whose equations are kept for their next turn
+
+
+class Course:
+    """`tell` is given each time that is reached."""
+
+    def __init__(
+        self, d: Discretization, u: Unknowns, tolerance: float, tell: Callable[[float], None]
+    ) -> None:
+        self.first, self.unknowns, self.tell = d, u, tell
+        scheme = d.scheme
+        added = [start for change in scheme.timeline for start in change.add]
+        least = min((start.amount for start in scheme.starts + added), default=1.0)
+        self.tolerance = Tolerance(u, tolerance, 1e-9 if d.grid.voxels == 1 else 1e-4, least)
+        self.laws = Laws(scheme, u)
+        self.solver = lru_cache(_KEPT // u.size)(lambda now: solver_of(Equations(now, u)))
+
+    def states(self, times: Array) -> Iterator[Array]:
+        """At each of these times, after its events."""
+        d, u, now = self.first, self.unknowns, 0.0
+        state = np.zeros(u.size)
+        u.add(state, d, d.scheme.starts)
+        for change, after in timeline.course(d):
+            if change.time > times[-1]:
+                break
+            before = times[np.searchsorted(times, now) : np.searchsorted(times, change.time)]
+            states = self._between(d, state, np.append(before, change.time) - now, now)
+            yield from (next(states) for _ in before)
+            (state,) = states
+            d, now, state = after, change.time, state.copy()
+            u.apply(state, d, change)
+        yield from self._between(d, state, times[times >= now] - now, now)
+
+    def _between(
+        self, d: Discretization, state: Array, delays: Array, now: float
+    ) -> Iterator[Array]:
+        if not (delays[-1] and self.unknowns.cells):
+            yield from (state for _ in delays)
+            return
+        stepper = Stepper(self.solver(d), self.laws, self.tolerance, state, delays[-1])
+        for delay in delays:
+            while stepper.t < delay:
+                if not stepper.advance() or np.abs(stepper.y).max() > 1e140:
+                    raise self._stuck(stepper.y, now + stepper.t)
+                self.tell(now + stepper.t)
+            yield stepper.y if delay == stepper.t else stepper.dense_output()(delay)
+        stepper.release()
+
+    def _stuck(self, state: Array, time: float) -> ModelError:
+        scheme, sizes = self.first.scheme, self.unknowns.totals(np.abs(state))
+        return ModelError(
+            f"the mean field cannot be followed past t = {amount(scheme, time, 0, 1)}, where "
+            f"{scheme.species[sizes.argmax()]} has reached {sizes.max():.3g} molecules. If it "
+            "grows without bound, end sooner, or add a reaction that limits it"
+        )

@@ -1,0 +1,128 @@
+"""The rate equations dn/dt = source + L n + Q(n, n), under one set of rates."""
+
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from crdme.analysis.mean_field import terms
+from crdme.analysis.mean_field.cells import Unknowns
+from crdme.analysis.mean_field.stencils import Stencil
+from crdme.analysis.mean_field.terms import Term
+from crdme.discrete import reservoirs, walks
+from crdme.discrete.discretization import Discretization
+from lattice.shapes.solids import Array
+
+Matrix: TypeAlias = sparse.csr_array
+
+
+class Polynomial:
+    """A sum of terms, gathered by their number of reactants."""
+
+    def __init__(self, size: int, parts: list[Term]) -> None:
+        self.size, self.source = size, np.zeros(size)
+        by_order = [[part for part in parts if len(part.reactants) == n] for n in range(3)]
+        for part in by_order[0]:
+            for places, sign in part.changes:
+                self.source += sign * np.bincount(places, part.rates, size)
+        self.linear = Matrix(self._effects(by_order[1]) @ self._picks(by_order[1], 0))
+        self.effects = self._effects(by_order[2])
+        self.first, self.second = (self._reactants(by_order[2], n) for n in range(2))
+
+    def _effects(self, parts: list[Term]) -> sparse.csc_array:
+        """Over (unknown, event): the change, times the event's rate."""
+        rows, values, widths = [np.zeros(0, np.int32)], [np.zeros(0)], [np.zeros(1, np.int32)]
+        for part in parts:
+            places, signs = zip(*part.changes)
+            rows.append(np.stack(places, axis=1).ravel())
+            values.append(np.outer(part.rates, signs).ravel())
+            widths.append(np.full(len(part.rates), len(signs), np.int32))
+        starts = np.cumsum(np.concatenate(widths), dtype=np.int32)
+        columns = np.concatenate(values), np.concatenate(rows), starts
+        return sparse.csc_array(columns, shape=(self.size, len(starts) - 1))
+
+    @staticmethod
+    def _reactants(parts: list[Term], which: int) -> NDArray:
+        return np.concatenate([np.zeros(0, np.int32), *(part.reactants[which] for part in parts)])
+
+    def _picks(self, parts: list[Term], which: int) -> Matrix:
+        places = self._reactants(parts, which)
+        starts = np.arange(len(places) + 1, dtype=np.int32)
+        return Matrix((np.ones(len(places)), places, starts), shape=(len(places), self.size))
+
+    def __call__(self, state: Array) -> Array:
+        rates = self.linear @ state
+        rates += self.source
+        if len(self.first):
+            rates += self.effects @ (state.take(self.first) * state.take(self.second))
+        return rates
+
+    def slopes(self, state: Array) -> Matrix:
+        """The Jacobian of the quadratic part."""
+        places = np.stack([self.first, self.second], axis=1)
+        starts = np.arange(0, places.size + 1, 2, dtype=np.int32)
+        rows = state[places[:, ::-1]].ravel(), places.ravel(), starts
+        return Matrix(self.effects) @ Matrix(rows, shape=(len(places), self.size))
+
+
+class Equations:
+    """`local` has the hops and the steps that are not spread. Those that are have `stencils` and
+    `rough`, near walls; `lumped` stands in for both where a matrix is needed."""
+
+    def __init__(self, d: Discretization, u: Unknowns) -> None:
+        self.unknowns, self.grid, self.stencils = u, d.grid, list[Stencil]()
+        local, rough, lumped = list[Term](), list[Term](), list[Term]()
+        for number, step in enumerate(d.scheme.steps):
+            if not step.rate:
+                continue
+            if step.membrane or not terms.is_spread(d, step):
+                local.append(terms.term_of(u, number, step, terms.listed(d, number)))
+                continue
+            self.stencils.append(Stencil(d, u, number))
+            lumped.append(terms.term_of(u, number, step, terms.lumped(d, step)))
+            rough += [terms.term_of(u, number, step, part) for part in terms.near_walls(d, number)]
+        for channel in reservoirs.channels_of(d):
+            assert channel.events is not None
+            places = u.of[d.scheme.species[channel.products[0][0]]][channel.events.products[0]]
+            local.append(Term([], [(places, 1)], channel.events.rates))
+        self.local = Polynomial(u.size, local)
+        self.rough = Polynomial(u.size, rough) if rough else None
+        self.lumped = Polynomial(u.size, lumped) if lumped else None
+        del local, rough, lumped
+        self.weight = u.room.copy()  # of each cell, in its species' equilibrium
+        self.hopping = 0.0  # the usual rate of the fastest species' hops
+        for number, name in enumerate(d.scheme.species):
+            if name not in d.scheme.baths and (d.grid.voxels > 1 or d.mesh.cut or d.walks(name)):
+                self.local.linear += self._hops(d, number, name)
+
+    def _hops(self, d: Discretization, number: int, name: str) -> Matrix:
+        u = self.unknowns
+        walk = d.walk(name) if name in d.scheme.landscapes else walks.walk_of(d, name)
+        own = u.of[name]
+        leaving = np.bincount(walk.origin, walk.rate, len(own))
+        self.weight[own], self.hopping = walk.weight, max(self.hopping, np.median(leaving))
+        targets = np.append(own, np.int32(u.absorbed.start + number))[walk.target]
+        places = np.append(targets, own), np.append(own[walk.origin], own)
+        return Matrix((np.append(walk.rate, -leaving), places), shape=(u.size, u.size))
+
+    def __call__(self, state: Array) -> Array:
+        rates = self.local(state)
+        if self.rough:
+            rates += self.rough(state)
+        if self.stencils:
+            spare, out = np.append(state, 0), np.zeros(len(state) + 1)
+            for stencil in self.stencils:
+                stencil.add(out, spare, spare)
+            rates += out[:-1]
+        return rates
+
+    def slopes(self, state: Array) -> Matrix:
+        """What the Jacobian adds to `local.linear`, with the kernels lumped."""
+        slopes = self.local.slopes(state)
+        return slopes + self.lumped.linear + self.lumped.slopes(state) if self.lumped else slopes
+
+    def derivative(self, state: Array, direction: Array) -> Array:
+        """The true Jacobian times a vector. A central difference is exact for a quadratic."""
+        step = (np.abs(state).max() or 1.0) / (np.abs(direction).max() or 1.0)
+        return (self(state + step * direction) - self(state - step * direction)) / (2 * step)

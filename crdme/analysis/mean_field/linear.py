@@ -1,0 +1,129 @@
+"""The linear systems (I − c J) x = b of an implicit step."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import LinearOperator, gmres, splu
+
+from crdme.analysis.mean_field.blocks import Blocks
+from crdme.analysis.mean_field.equations import Equations, Matrix
+from lattice.shapes.solids import Array
+
+_DENSE = 150  # unknowns
+_COARSE_FROM = 8.0  # hops in a step; below it a sweep reaches as far as a molecule does
+_REDUCTION, _ENOUGH = 0.03, 0.02  # of the error: relative, and in units of the tolerance
+_BASIS = 2e8  # bytes, for GMRES
+
+
+class Direct:
+    """For a few unknowns, as in a well-mixed model."""
+
+    def __init__(self, equations: Equations) -> None:
+        self.equations, self.cells = equations, equations.unknowns.cells
+
+    def factor(self, c: float, state: Array, exact: bool) -> None:
+        whole = self.equations.local.linear + self.equations.slopes(state)
+        jacobian = c * whole[:, : self.cells].toarray()
+        self.tallies = jacobian[self.cells :]
+        *self.factors, _ = linalg.lapack.dgetrf(np.eye(self.cells) - jacobian[: self.cells])
+
+    def solve(self, b: Array, scale: Array) -> Array:
+        x = linalg.lapack.dgetrs(*self.factors, b[: self.cells])[0]
+        return np.append(x, b[self.cells :] + self.tallies @ x)
+
+
+class Iterative:
+    """GMRES, preconditioned by a correction on coarse cells and then a sweep over the voxels."""
+
+    def __init__(self, equations: Equations) -> None:
+        self.equations, self.cells = equations, equations.unknowns.cells
+        self.linear = equations.local.linear
+        self.blocks = Blocks(equations.unknowns.voxel, self.linear)
+        self.coarse: _Coarse | None = None
+        self.restart = int(np.clip(_BASIS / 8 / self.cells, 6, 30))
+
+    def factor(self, c: float, state: Array, exact: bool) -> None:
+        """Unless `exact`, J is taken with its kernels lumped."""
+        self.slopes = self.factors = None  # frees them first
+        self.c, self.state, self.slopes = c, state, self.equations.slopes(state)
+        self.exact = exact and bool(self.equations.stencils)
+        self.blocks.factor(c, self.slopes)
+        if c * self.equations.hopping > _COARSE_FROM:
+            self.coarse = self.coarse or _Coarse(self.equations)
+            self.factors = self.coarse.factor(c, self.slopes)
+
+    def _product(self, x: Array, exact: bool = False) -> Array:
+        if exact:
+            return x - self.c * self.equations.derivative(self.state, x)
+        assert self.slopes is not None
+        out = self.linear @ x
+        if self.slopes.nnz:
+            out += self.slopes @ x
+        out *= -self.c
+        out += x
+        return out
+
+    def _guess(self, b: Array) -> Array:
+        if self.coarse is None or self.factors is None:
+            return self.blocks.solve(b)
+        x = self.coarse.spread @ self.factors.solve(self.coarse.gather @ b)
+        x += self.blocks.solve(b - self._product(x))
+        return x
+
+    def solve(self, b: Array, scale: Array) -> Array:
+        """Errors are judged in units of `scale`. NaN if it fails, which shortens the step."""
+        scale = scale.copy()
+        scale[self.cells :] = 1
+        x = self._guess(b)
+        enough = _ENOUGH * math.sqrt(self.cells)
+        if np.linalg.norm(scaled := x / scale) > enough:
+
+            def apply(v: Array) -> Array:
+                return self._guess(self._product(v * scale, self.exact)) / scale
+
+            operator = LinearOperator((len(b), len(b)), apply, dtype=float)
+            x, failed = gmres(
+                operator, scaled, rtol=_REDUCTION, atol=enough, restart=self.restart, maxiter=10
+            )
+            x *= np.nan if failed else scale
+        x[self.cells :] = (b - self._product(x))[self.cells :]
+        return x
+
+
+class _Coarse:
+    """Each species' cells in a cube of voxels, as one cell within which it is in equilibrium."""
+
+    def __init__(self, equations: Equations) -> None:
+        u, grid = equations.unknowns, equations.grid
+        most = np.clip(u.cells / (25 if grid.dim == 2 else 100), max(150, 8 * u.kinds), 4000)
+        index, side = np.unravel_index(u.voxel, grid.shape), 1
+        while True:
+            shape = [-(-n // side) for n in grid.shape]
+            cubes = np.ravel_multi_index(tuple(own // side for own in index), shape)
+            cubes = cubes * u.kinds + u.species
+            used = np.bincount(cubes) > 0
+            if (count := int(used.sum())) <= most or side >= max(grid.shape):
+                break
+            side = max(side + 1, int(side * (count / most) ** (1 / grid.dim)))
+        groups = (np.cumsum(used) - 1)[cubes].astype(np.int32)
+        weights = equations.weight / equations.weight.max() + 1e-300
+        weights /= np.bincount(groups, weights)[groups]
+        starts = np.minimum(np.arange(u.size + 1, dtype=np.int32), u.cells)
+        self.spread = Matrix((weights, groups, starts), shape=(u.size, count))
+        self.gather = Matrix(Matrix((np.ones(u.cells), groups, starts), shape=(u.size, count)).T)
+        self.linear = self.gather @ equations.local.linear @ self.spread
+
+    def factor(self, c: float, slopes: Matrix) -> Any:
+        jacobian = self.linear + self.gather @ slopes @ self.spread
+        matrix = sparse.csc_array(sparse.eye_array(jacobian.shape[0]) - c * jacobian)
+        try:
+            return splu(matrix, permc_spec="MMD_AT_PLUS_A")
+        except RuntimeError:  # singular; the sweeps go on alone
+            return None
+
+
+def solver_of(equations: Equations) -> Direct | Iterative:
+    small = equations.unknowns.cells <= _DENSE and not equations.stencils
+    return Direct(equations) if small or equations.grid.voxels == 1 else Iterative(equations)

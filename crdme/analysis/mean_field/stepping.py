@@ -1,0 +1,89 @@
+"""SciPy's BDF integrator, with our linear algebra and with tolerances that follow each species."""
+
+import numpy as np
+from scipy import sparse
+from scipy.integrate import BDF
+
+from crdme.analysis.mean_field.cells import Unknowns
+from crdme.analysis.mean_field.conservation import Laws
+from crdme.analysis.mean_field.equations import Equations
+from crdme.analysis.mean_field.linear import Direct, Iterative
+from lattice.shapes.solids import Array
+
+_NEWTON = 0.05  # of the tolerance
+_NEGLIGIBLE = 1e-5  # of the tolerance; a smaller correction is round-off, and would never converge
+_FAILURES = 3  # of Newton's method, after which kernels are no longer lumped
+
+
+class Tolerance:
+    """A cell's error is held to `relative` times its count, plus as much of its species' mean
+    level. That level is followed down to `depth` times its peak."""
+
+    def __init__(self, u: Unknowns, relative: float, depth: float, least: float) -> None:
+        self.unknowns, self.relative, self.depth = u, relative, depth
+        self.shares = u.room / u.totals(u.room)[u.species]
+        self.peaks, self.least = np.zeros(u.kinds), least
+
+    def absolute(self, state: Array) -> Array:
+        u = self.unknowns
+        sizes = u.totals(np.abs(state))
+        self.peaks = np.maximum(self.peaks, sizes)
+        levels = np.maximum(sizes, self.depth * np.maximum(self.peaks, self.least))
+        absolute = np.full(u.size, np.inf)  # the tallies follow from the cells
+        absolute[: u.cells] = (self.relative * levels).take(u.species) * self.shares
+        return absolute
+
+
+class Stepper(BDF):
+    """From one event to the next, with time counted from the first.
+
+    BDF factors `I − c J` with `lu` and solves with `solve_lu`. Here I is 0 and J is 1, so `lu` is
+    told c, and no such matrix is ever formed.
+    """
+
+    def __init__(
+        self,
+        solver: Direct | Iterative,
+        laws: Laws,
+        tolerance: Tolerance,
+        state: Array,
+        duration: float,
+    ) -> None:
+        self.solver, self.laws, self.tolerance = solver, laws, tolerance
+        self.equations: Equations = solver.equations
+        self.factored, self.failures = 0, 0
+        laws.begin(state)
+        # The norm is a mean over all the unknowns, of which the tallies add nothing.
+        relative = tolerance.relative * (self.equations.unknowns.cells / len(state)) ** 0.5
+        absolute, empty = tolerance.absolute(state), sparse.csc_matrix((len(state),) * 2)
+        super().__init__(self._rates, 0.0, state, duration, rtol=relative, atol=absolute, jac=empty)
+        self.I, self.J, self.jac = 0.0, 1.0, lambda t, y: 1.0
+        self.lu, self.solve_lu, self.newton_tol = self._factor, self._solve, _NEWTON
+
+    def advance(self) -> bool:
+        """Take a step, if one can be taken."""
+        self.atol = self.tolerance.absolute(self.y)
+        self.scale, self.factored = self.atol + self.rtol * np.abs(self.y), 0
+        self.step()
+        self.failures += self.factored > 2
+        return self.status != "failed"
+
+    def release(self) -> None:
+        """Its methods refer to it, so its arrays would otherwise wait for the garbage collector."""
+        self.__dict__.clear()
+
+    def _rates(self, time: float, state: Array) -> Array:
+        self.iterate = state
+        return self.equations(state)
+
+    def _factor(self, minus_c: float) -> bool:
+        self.factored += 1
+        self.solver.factor(-minus_c, self.y, self.failures >= _FAILURES)
+        return True
+
+    def _solve(self, _: bool, b: Array) -> Array:
+        change = self.solver.solve(b, self.scale)
+        self.laws.restore(self.iterate, change)
+        if np.abs(change / self.scale).max() < _NEGLIGIBLE:
+            change[: self.equations.unknowns.cells] = 0
+        return change

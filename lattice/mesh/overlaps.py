@@ -1,0 +1,35 @@
+"""Where the cells of several spaces coincide."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lattice.mesh.mesh import Mesh
+
+_CHUNK = 2**21  # sub-voxels at a time
+
+
+def overlaps(mesh: Mesh, spaces: list[int]) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+    """The cells, over (space, overlap), that share some volume, and that volume."""
+    if len(set(spaces)) == 1:
+        cells = np.arange(mesh.size(spaces[0]))
+        return np.tile(cells, (len(spaces), 1)), mesh.volumes(spaces[0], cells)
+    own = [mesh.spaces[space] for space in spaces]
+    first = np.array([cells.first for cells in own], np.int64)
+    first = first[:, (first >= 0).all(axis=0)]
+    blocks = np.array([cells.block[row] for cells, row in zip(own, first)])
+    whole, parts = (blocks < 0).all(axis=0), mesh.division**mesh.grid.dim
+    found, shares = [first[:, whole]], [np.ones(whole.sum())]
+    cut = np.flatnonzero(~whole)
+    for voxels in np.array_split(cut, len(cut) * parts // _CHUNK + 1):
+        labels = np.ones((len(own), len(voxels), parts), np.uint8)
+        for cells, block, out in zip(own, blocks[:, voxels], labels):
+            out[block >= 0] = cells.labels[block[block >= 0]].reshape(-1, parts)
+        left = labels.all(axis=0)
+        while len(rows := np.flatnonzero(left.any(axis=1))):  # one overlap per voxel at a time
+            voxels, labels, left = voxels[rows], labels[:, rows], left[rows]
+            pieces = labels[:, np.arange(len(rows)), left.argmax(axis=1)]
+            same = (labels == pieces[..., None]).all(axis=0)
+            found.append(first[:, voxels] + pieces - 1)
+            shares.append(same.mean(axis=1))
+            left &= ~same
+    return np.hstack(found), np.concatenate(shares) * mesh.grid.voxel_volume
