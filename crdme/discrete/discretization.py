@@ -22,7 +22,7 @@ from crdme.model.settings import arguments, spacing
 from crdme.model.steps import Step
 from crdme.sheet import plain
 from lattice.mesh.grid import Grid
-from lattice.rates.contact import exclusion
+from lattice.rates.contact import exclusion_on
 from lattice.rates.events import Events, Quadrature, joined
 from lattice.rates.hops import Hops, hops_of
 from lattice.rates.rule import Rule, Spot, Walls
@@ -81,12 +81,8 @@ class Discretization:
             self.initial = scheme.initial
         self.mesh, self.spaces = self._keep("mesh", lambda: mesh_of(scheme, self.grid))
         for radius in scheme.exclusions.values():
-            short = np.array(self.grid.shape) < 2 * self.grid.span(radius) + 3
-            if (short & self.grid.periodic).any():
-                raise ModelError(
-                    "a contact kernel needs each periodic side to hold twice its radius and three "
-                    "more voxels. Use a smaller h or a larger box"
-                )
+            with refusals():
+                exclusion_on(self.grid, radius)
         if sampled and not like:
             self.network  # noqa: B018
 
@@ -265,7 +261,7 @@ class Discretization:
         """φ for a contact step's pair at voxel offsets (axis, ...); 1 for any other step."""
         if not step.contact or step.kernel is None:
             return np.ones(offsets.shape[1:])
-        table = exclusion(step.kernel.radius, self.h).free
+        table = exclusion_on(self.grid, step.kernel.radius).free
         return table[self.grid.distances(offsets, table.shape)]
 
     def step(self, reaction: int, binding: bool) -> tuple[int, Step]:

@@ -41,7 +41,7 @@ def forecast(system: Discretization, t_end: float) -> Forecast:
     )
     with refusals():
         seconds = costs(system.network, np.diff(edges), populations, float(np.diff(edges) @ fluxes))
-    mesh_bytes = sum(getattr(part, "nbytes", 0) for part in system.network.hops.geometry)
+    mesh_bytes = sum(getattr(part, "nbytes", 0) for part in system.network.hops.bare)
     return Forecast(seconds, float(populations.sum(axis=1).max()), mesh_bytes, populations.shape[1])
 
 

@@ -31,7 +31,9 @@ EDGE = np.dtype([("target", np.int32), ("direction", np.int32), ("rate", np.floa
 # A voxel's hops in one place, for speed: the sub-voxel faces open in each direction, the number
 # of sub-voxels, and each neighbour's level, as digits of base 4.
 # `volume` is 0 unless the voxel is one cell whose hops all go straight to such a neighbour.
-RIM = np.dtype([("faces", np.uint16, 6), ("volume", np.uint16), ("levels", np.uint16)], align=True)
+APERTURE = np.dtype(
+    [("faces", np.uint16, 6), ("volume", np.uint16), ("levels", np.uint16)], align=True
+)
 
 
 class Geometry(NamedTuple):
@@ -46,7 +48,7 @@ class Geometry(NamedTuple):
     per_face: NDArray[np.float64]  # per axis, the hop rate per unit D is this × faces / volume
     first: NDArray[np.int32]  # (space, flat voxel): its first cell, or -1
     plain: NDArray[np.uint8]  # (space, flat voxel): a bit for each hop that stays in level 0
-    rims: Any  # (space, flat voxel)
+    apertures: Any  # (space, flat voxel)
     cells: Any
     edges: Any
     labels: NDArray[np.uint8]

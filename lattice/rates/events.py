@@ -114,7 +114,7 @@ class Quadrature:
         for start in range(0, len(sites), step):
             part = np.ascontiguousarray(sites[start : start + step])
             cells = np.full((3, len(part), len(points)), -1, np.int64)
-            _probe(self.hops.geometry, np.array(needs), *tests, part, points, cells)
+            _probe(self.hops.bare, np.array(needs), *tests, part, points, cells)
             site, point = np.nonzero(cells[0] >= 0)
             weights = shares[point] * rule.kernel.mass * grid.voxel_volume
             batch = Events(cells[:, site, point] - starts[:, None], part[site], weights)

@@ -1,28 +1,104 @@
 """Estimates of each sampler's running time, from the populations that a run is expected to have."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
-from lattice.compile.byref import by_reference
-from lattice.compile.jit import entry
-from ssa.network import Network
-from ssa.samplers.sampler import SAMPLERS, Program, obstacle
-from ssa.state import layout
-from ssa.state.layout import State
-from ssa.state.search import CANDIDATE_COST, cheapest
+from lattice.rates.contact import MAX_RATIO
+from ssa.network import Channel, Network
+from ssa.state.tables.contact import contact_rates
 
-# Only the ratios of these costs decide the choice.
-_UNIT = 2e-9  # seconds, on the machine of docs/performance.md
-_HOP = {"nrm": 35.0, "thinning": 4.5}
-_ROUGH_HOP = 45.0
-_RING = 35.0
-_REACTION = {"nrm": 90.0, "thinning": 140.0, "pair-clock": 100.0}
-_REWEIGH = 4.0  # per row
+# In nanoseconds, on the machine of docs/performance.md. Only their ratios decide a choice.
+_HOP = {"box": 3.5, "cut": 10.0, "node": 5.0, "far node": 8.0}
+_CLOCK = 30.0  # what an event of nrm costs on top
+_CANDIDATE, _CROSSING, _TRY, _RING = 35.0, 64.0, 8.0, 60.0
+_REACTION = {"nrm": 250.0, "thinning": 300.0, "pair-clock": 250.0}
+_NEAR_NODES, _MOST_NODES = 2**18, 2**23
 
 
-@entry
-def _search_cost(state: State) -> float:
-    return cheapest(by_reference(state))[1]
+def needs_occupancy(network: Network) -> bool:
+    return bool(network.walks) or any(c.events or c.share is not None for c in network.channels)
+
+
+def obstacle(network: Network, method: str) -> str | None:
+    """What keeps a sampler from simulating a network exactly, if anything does."""
+    if method != "pair-clock":
+        return None
+    if network.exclusions:
+        return "a contact kernel"
+    if network.mesh.grid.absorbing.any():
+        return "absorbing faces"
+    if network.mesh.cut:
+        return "regions or a domain that is not a box"
+    if any(needs_occupancy(own) for own in {network, *(c.network for c in network.changes)} if own):
+        return "membranes, potentials, drift or diffusion by region"
+    return None
+
+
+class _Estimate:
+    """Events and nanoseconds per unit of simulated time, by each way to store the molecules."""
+
+    def __init__(self, network: Network) -> None:
+        self.network, mesh, grid = network, network.mesh, network.mesh.grid
+        moves = (2 / grid.h**2 * (np.array(grid.shape) > 1)).sum()
+        self.hops = np.array(network.diffusion) * moves
+        self.voxels = {n: mesh.volume(n) / grid.voxel_volume for n in set(network.spaces) - {-1}}
+        self.pairs = [c for c in network.channels if len(c.reactants) == 2 and c.rule.kernel]
+
+    def _units(self, channel: Channel) -> tuple[float, float]:
+        """The tries per pair by occupancy, and among cell lists."""
+        kernel, grid = channel.rule.kernel, self.network.mesh.grid
+        assert kernel is not None
+        spread = kernel.mass / grid.voxel_volume
+        peak = contact_rates(grid, channel.rule).max() if channel.rule.contact else kernel.peak
+        return channel.rate * spread, channel.rate * min(spread, peak)
+
+    def _tries(self, channel: Channel, counts: NDArray, window: float) -> float:
+        """Per unit, if the fewer seek among the fullest window of so many voxels."""
+        seekers, sought = sorted(counts[list(channel.reactants)])
+        voxels = self.voxels[self.network.spaces[channel.reactants[0]]]
+        mean, rarity = sought * min(window / voxels, 1), 3 + math.log(max(voxels / window, 1))
+        tail = math.sqrt(2 * mean * rarity) + rarity / (2 + math.log(1 + rarity / (mean + 1e-9)))
+        return seekers * min(mean + tail, sought)
+
+    def by_node(self, counts: NDArray) -> tuple[float, float]:
+        hops = self.hops @ counts
+        tries = sum(self._units(c)[0] * self._tries(c, counts, 1) for c in self.pairs)
+        near = self.network.mesh.grid.voxels <= _NEAR_NODES
+        return hops + tries, hops * _HOP["node" if near else "far node"] + tries * _TRY
+
+    def by_coordinates(self, counts: NDArray) -> tuple[float, float]:
+        grid, hops = self.network.mesh.grid, self.hops @ counts
+        events, cost = hops, hops * _HOP["cut" if self.network.mesh.cut else "box"]
+        for channel in self.pairs:
+            assert channel.rule.kernel is not None
+            least, unit = 2 * grid.span(channel.rule.kernel.reach).max(), self._units(channel)[1]
+            listed, options = max((self.hops * counts)[list(channel.reactants)]), []
+            for width in least * 1.5 ** np.arange(12):
+                tries = unit * self._tries(channel, counts, (2 * width) ** grid.dim)
+                crossings = listed / max(width * (width - least + 1), 1) * (width < max(grid.shape))
+                options.append((tries * _CANDIDATE + crossings * _CROSSING, tries))
+            events, cost = events + min(options)[1], cost + min(options)[0]
+        return events, cost * (MAX_RATIO if self.network.exclusions else 1)
+
+    def rings(self, counts: NDArray) -> float:
+        return sum(self._units(c)[1] * counts[list(c.reactants)].prod() for c in self.pairs)
+
+
+def prefers_occupancy(network: Network) -> bool:
+    """For a network that either way can store. It must not depend on the length of a run, so each
+    species is taken at its start, but at no less than a share of the whole."""
+    if network.mesh.grid.voxels > _MOST_NODES or network.exclusions:
+        return False
+    counts = np.zeros(len(network.spaces))
+    for source in network, *network.changes[:1]:
+        np.add.at(counts, source.seeds["species"], source.seeds["count"])
+        for scatter in source.scatters:
+            counts[scatter.species] += scatter.count
+    counts = np.maximum(counts, counts.mean() / 3 if counts.any() else 100)
+    estimate = _Estimate(network)
+    return estimate.by_node(counts)[1] < estimate.by_coordinates(counts)[1]
 
 
 def costs(
@@ -30,32 +106,11 @@ def costs(
 ) -> dict[str, float]:
     """Seconds per run, for each sampler that can take the network. `populations` (step, species)
     each last for one of `spans`, and `reactions` is how many fire in all."""
-    program = Program(network, "thinning")
-    state, rows = program.blank(np.zeros(1), np.zeros(1, bool)), program.rows
-    searching = 0.0
-    for span, counts in zip(spans, populations):
-        state.populations[:] = counts
-        searching += span * _search_cost(state)
-    kinds = state.kinds[rows["kind"]]
-    shares = network.hops.shares[np.array(network.spaces)[kinds["species"]], kinds["level"]]
-    tries = populations[:, kinds["species"]] * rows["unit"] * shares  # per step, row and partner
-
-    def total(action: int, weights: NDArray | float = 1.0) -> float:
-        return float(spans @ (tries * weights)[:, rows["action"] == action].sum(axis=1))
-
-    partners = np.zeros_like(tries)
-    first = (rows["action"] == layout.PAIR) & ~rows["flipped"]
-    partners[:, first] = populations[
-        :, state.tables.channels["reactants"][rows["channel"][first], 1]
-    ]
-    moving = {
-        "thinning": total(layout.HOP) * _HOP["thinning"] + searching,
-        "nrm": total(layout.HOP) * _HOP["nrm"] + searching * (1 + _HOP["nrm"] / CANDIDATE_COST / 2),
-        "pair-clock": total(layout.PAIR, partners) * _RING,
-    }
-    rough = total(layout.ROUGH_HOP) * _ROUGH_HOP
-    return {
-        name: _UNIT * (moving[name] + rough + reactions * (_REACTION[name] + _REWEIGH * len(rows)))
-        for name in SAMPLERS
-        if not obstacle(network, name)
-    }
+    estimate = _Estimate(network)
+    by_node = needs_occupancy(network) or prefers_occupancy(network)
+    each = estimate.by_node if by_node else estimate.by_coordinates
+    events, cost = spans @ np.array([each(counts) for counts in populations])
+    moving = {"nrm": cost + events * _CLOCK, "thinning": cost}
+    if not obstacle(network, "pair-clock"):
+        moving["pair-clock"] = spans @ [estimate.rings(counts) for counts in populations] * _RING
+    return {name: 1e-9 * (own + reactions * _REACTION[name]) for name, own in moving.items()}

@@ -8,7 +8,7 @@ import math
 
 from lattice.compile.byref import by_reference
 from lattice.compile.jit import entry, inline, inner
-from ssa.random.streams import below, exponential
+from ssa.random.streams import bits, exponential
 from ssa.state.layout import State
 from ssa.state.status import RUNNING, status_of
 from ssa.steps.bounds import pass_stop, weigh
@@ -17,7 +17,7 @@ from ssa.steps.dispatch import act
 
 @inline
 def _set_clock(s: State, index: int, time: float) -> None:
-    clocks, heap = s.clocks, s.heap
+    clocks, heap = s.picker.clocks, s.picker.heap
     node = clocks[index].node
     while node > 0 and clocks[heap[(node - 1) >> 1]].time > time:
         heap[node] = heap[(node - 1) >> 1]
@@ -36,7 +36,7 @@ def _set_clock(s: State, index: int, time: float) -> None:
 def _rescale(s: State) -> None:
     now = s.runs[0].time
     for index in range(len(s.rows)):
-        clock, weight = s.clocks[index], s.rows[index].weight
+        clock, weight = s.picker.clocks[index], s.rows[index].weight
         if weight != clock.weight:
             left = (clock.time - now) * clock.weight if clock.weight else exponential(s.rng)
             clock.weight = weight
@@ -52,11 +52,11 @@ def advance(state: State, stops: int, work: int) -> int:
         if run.stale or run.work >= run.review:
             weigh(s)
             _rescale(s)
-        elif run.rate == 0 or s.clocks[s.heap[0]].time >= s.stops[run.passed]:
+        elif run.rate == 0 or s.picker.clocks[s.picker.heap[0]].time >= s.stops[run.passed]:
             pass_stop(s)
         else:
-            index = s.heap[0]
-            row, run.time = s.rows[index], s.clocks[index].time
+            index = s.picker.heap[0]
+            row, run.time = s.rows[index], s.picker.clocks[index].time
             _set_clock(s, index, run.time + exponential(s.rng) / row.weight)
-            act(s, index, below(s.rng, row.picks))
+            act(s, index, bits(s.rng))
     return status_of(run, stops, limit)

@@ -13,18 +13,21 @@ from lattice.compile.byref import by_reference
 from lattice.compile.jit import entry, inline, inner, never_inline
 from ssa.random.skellam import displacement
 from ssa.random.streams import below, bits, exponential, scaled, stirred
-from ssa.state.layout import PAIR, SOURCE, State
+from ssa.state.layout import PAIR, SOURCE, TRACKS, State
 from ssa.state.status import RUNNING, status_of
-from ssa.steps.bounds import lay_out, miss, pass_stop, row_at, sought, weigh
+from ssa.steps.bounds import pass_stop, weigh
+from ssa.steps.cell_lists.bounds import miss
+from ssa.steps.cell_lists.partners import react_pair
+from ssa.steps.picking import lay_out, row_at
 from ssa.steps.points import nearest_offset
-from ssa.steps.reactions import react_alone, react_pair
+from ssa.steps.reactions import react_alone
 
 Aliases = NDArray[np.uint64]
 
 
 @inline
 def _update(s: State, table: Aliases, m: int, species: int, axis: int) -> int:
-    """Bring one coordinate up to the present, and return it. No molecule has a leash here."""
+    """Bring one coordinate up to the present, and return it. No molecule has an inset here."""
     geometry, now = s.geometry, s.runs[0].time
     at, side = s.molecules[uint64(m)].words, geometry.n[uint64(axis)]
     rate = s.tables.species[uint64(species)].hop_rates[uint64(axis)]
@@ -33,6 +36,8 @@ def _update(s: State, table: Aliases, m: int, species: int, axis: int) -> int:
     )
     if uint64(index) >= uint64(side):
         if geometry.periodic[axis]:
+            if TRACKS:
+                s.tracks[m].images[axis] += index // side
             index %= side
         else:
             index = -1 - index if index < 0 else index
@@ -51,7 +56,8 @@ def _update_all_axes(s: State, table: Aliases, m: int, species: int) -> None:
 
 @inline
 def _ring(s: State, table: Aliases, index: int, seeker: int) -> None:
-    row, other = s.rows[uint64(index)], sought(s, index)
+    row = s.rows[uint64(index)]
+    other = row.sought
     kind, span = s.kinds[uint64(other)], s.tables.channels[uint64(row.channel)].span
     rank = below(s.rng, kind.cap)
     partner = kind.base + rank
@@ -69,7 +75,7 @@ def _ring(s: State, table: Aliases, index: int, seeker: int) -> None:
 @inline
 def _event(s: State, table: Aliases) -> None:
     drawn = bits(s.rng)
-    index = int64(row_at(s.rows, s.guide, drawn))
+    index = int64(row_at(s.rows, s.picker.guide, drawn))
     row = s.rows[uint64(index)]
     kind, rank = s.kinds[uint64(row.kind)], scaled(stirred(drawn), row.picks)
     if row.action == SOURCE:

@@ -1,21 +1,23 @@
-"""The lattice samplers as an Engine: the arrays of one run, their growth, and the compiled loop."""
+"""The lattice samplers as an Engine."""
 
+from bisect import bisect_left
 from collections.abc import Callable
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lattice.errors import Refusal
-from ssa.engine import Arrays
-from ssa.network import Network
+from lattice.errors import MAX_MOLECULES, Refusal
+from ssa.engine import Arrays, Explosion
 from ssa.random import skellam
-from ssa.samplers import nrm, pair_clock, thinning
-from ssa.samplers.compiled import CompiledEngine, spread_out, taken
-from ssa.state import layout, tables
-from ssa.state.layout import State
-from ssa.state.molecules import BUCKETS_PER_MOLECULE, SPARE_BUCKETS
+from ssa.samplers import arrays, nrm, pair_clock, thinning
+from ssa.samplers.compiled import CompiledEngine, taken
+from ssa.samplers.program import Program
+from ssa.state.layout import OWN_FIELDS, State
+from ssa.state.status import CROWDED
 from ssa.steps import scatter
+
+__all__ = ["SAMPLERS", "Program", "Sampler"]
 
 SAMPLERS: dict[str, Callable[[State, int, int], int]] = {
     "nrm": nrm.advance,
@@ -24,121 +26,118 @@ SAMPLERS: dict[str, Callable[[State, int, int], int]] = {
 }
 
 
-def obstacle(network: Network, method: str) -> str | None:
-    """What keeps a sampler from simulating a network exactly, if anything does."""
-    if method == "pair-clock" and network.exclusions:
-        return "a contact kernel"
-    if method == "pair-clock" and network.mesh.grid.absorbing.any():
-        return "absorbing faces"
-    if method == "pair-clock" and network.mesh.cut:
-        return "regions or a domain that is not a box"
-    return None
-
-
-class Program:
-    """What all the runs of one network and one sampler share."""
-
-    def __init__(self, network: Network, method: str) -> None:
-        if reason := obstacle(network, method):
-            raise Refusal(f'the {method} sampler cannot simulate {reason}. Use method "auto"')
-        self.network, self.method, self.lazy = network, method, method == "pair-clock"
-        self.tables, self.rows = tables.build(network, hopping=not self.lazy)
-        self.lanes = tables.lanes_of(network, self.rows)
-
-    @cached_property
-    def initial(self) -> NDArray[np.int64]:
-        seeds = self.network.seeds
-        return np.bincount(seeds["species"], seeds["count"], len(self.tables.species)).astype(int)
-
-    def blank(self, stops: NDArray[np.float64], recorded: NDArray[np.bool_]) -> State:
-        """A state with no room for molecules."""
-        fixed, species = self.tables, len(self.tables.species)
-        kinds = np.zeros(species * fixed.levels, layout.KIND)
-        kinds["species"], kinds["level"] = np.divmod(np.arange(len(kinds)), fixed.levels)
-        hoppers = self.rows["kind"][: fixed.hop_rows]
-        kinds["hop_rows"] = np.searchsorted(hoppers, np.arange(len(kinds))[:, None] + [0, 1])
-        runs = np.zeros(1, layout.RUN)
-        runs["lazy"] = self.lazy
-        return State(
-            geometry=self.network.hops.geometry,
-            tables=fixed,
-            stops=stops,
-            recorded=recorded,
-            runs=runs,
-            rng=np.zeros(4, np.uint64),
-            counts=np.full((len(stops), species), -1),
-            absorbed=np.full((len(stops), species), -1),
-            rows=self.rows.copy(),
-            guide=np.zeros(4 * fixed.levels << len(self.rows).bit_length(), np.uint32),
-            lanes=self.lanes.copy(),
-            shortcut=np.full(1 << layout.SHORTCUT_BITS, fixed.hop_rows, np.uint16),
-            kinds=kinds,
-            tallies=np.zeros(species, layout.TALLY),
-            searches=np.zeros(len(fixed.channels), layout.SEARCH),
-            landings=np.zeros(len(fixed.products), layout.LANDING),
-            populations=np.zeros(species),
-            clocks=np.zeros(len(self.rows), layout.CLOCK),
-            heap=np.zeros(len(self.rows), np.int64),
-            molecules=np.zeros(0, layout.MOLECULE),
-            filings=np.zeros(0, layout.FILING),
-            since=np.zeros((0, 3)),
-            buckets=np.zeros(0, layout.BUCKET),
-            pool=np.zeros(0, np.int32),
-        )
-
-
 class Sampler(CompiledEngine):
-    own_fields = layout.OWN_FIELDS
-
     def __init__(
         self, program: Program, stops: NDArray, recorded: NDArray, halts: bool = False
     ) -> None:
-        self.program, self._begin, self._advance = program, scatter.begin, SAMPLERS[program.method]
-        self.state = program.blank(stops, recorded)
+        self.program, self._advance, self._rates = program, SAMPLERS[program.method], program.rates
+        self.state = arrays.grown(arrays.blank(program, stops, recorded.copy()), program.initial)
         self.state.runs["halts"] = halts
-        self._grow(np.repeat(program.initial, program.tables.levels), program.initial.sum())
+        changes = program.network.changes
+        self._plan([change.time for change in changes])
+        for stop, change in zip(self._due, changes):  # these need every position up to date
+            self.state.recorded[stop] |= bool(change.conversion or change.network)
 
     def prepare(self) -> None:
-        fixed = self.state.tables
-        empty = self.state._replace(tables=fixed._replace(seeds=fixed.seeds[:0]))
-        self._begin(empty)
-        self._advance(empty, 0, 0)
+        start = self.program.start
+        scatter.sow(self.state, start._replace(seeds=start.seeds[:0]), True)
+        self._advance(self.state, 0, 0)
+        for action in self.program.actions:
+            if action.conversion:
+                scatter.convert(self.state, *action.conversion)
+                break
+
+    def _begin(self, state: State) -> int:  # type: ignore[override]
+        status = scatter.sow(state, self.program.start, True)
+        if self.program.tracked:
+            species, addresses = arrays.molecules(state)
+            own = addresses[np.isin(species, self.program.tracked)]
+            state.tracks["number"][own], state.tracks["images"][own] = np.arange(len(own)), 0
+        return status
 
     def _make_room(self) -> None:
-        self._grow(self.state.kinds["count"], int(self.state.runs["total"][0]))
+        self.state = arrays.grown(self.state, 0 * self.program.initial)
 
-    def _grow(self, counts: NDArray[np.int64], total: int) -> None:
-        """Only the addresses change, so a run's course does not depend on when this happens."""
-        state, kinds, margin = self.state, self.state.kinds, self.program.tables.margin
-        old, new = spread_out(kinds, "count", counts + counts // 2 + 2 * margin + 16)
-        hoppers = kinds[state.rows["kind"][: len(state.lanes) - 1]]
-        state.lanes["base"][:-1] = 2 * hoppers["base"]
-        state.lanes["taken"][:-1] = 2 * (hoppers["base"] + hoppers["count"])
-        arrays = {}
-        for name in ["molecules", "filings"] + ["since"] * self.program.lazy:
-            source = getattr(state, name)
-            arrays[name] = np.zeros((kinds["room"].sum(), *source.shape[1:]), source.dtype)
-            arrays[name][new] = source[old]
-        total = 3 * (total + margin) // 2
-        sizes = {
-            "buckets": BUCKETS_PER_MOLECULE * total + 2 * SPARE_BUCKETS + len(state.tallies),
-            "pool": int(state.runs["filled"][0]) + 8 * total + 16 * margin + SPARE_BUCKETS,
-        }
-        for name, size in sizes.items():
-            arrays[name] = source = getattr(state, name)
-            if size > len(source):
-                arrays[name] = np.zeros(size, source.dtype)
-                arrays[name][: len(source)] = source
-        self.state = state = state._replace(**arrays)
-        filed = new[np.repeat(state.tallies["buckets"][kinds["species"]] >= 0, kinds["count"])]
-        filings = state.filings[filed]
-        state.pool[state.buckets["start"][filings["bucket"]] + filings["slot"]] = filed
+    def _reserve(self, more: NDArray[np.int64]) -> None:
+        if not arrays.has_room(self.state, more):
+            self.state = arrays.grown(self.state, more)
+
+    def _tune(self, done: int) -> None:
+        old, new = self._rates, self.program.actions[done - 1].rates if done else self.program.rates
+        if new is not old:
+            self.state, self._rates = arrays.under(self.state, new), new
+            if len(new.rows) != len(old.rows) or (new.rows["sought"] != old.rows["sought"]).any():
+                self.state.runs["review"] = 0  # others may have to be counted or listed
+            if not done:
+                self._reserve(self.program.initial)
+
+    def _act(self, number: int) -> None:
+        action = self.program.actions[number]
+        self._tune(number + 1)
+        if action.conversion:
+            species, product = action.conversion[:2]
+            self._reserve(
+                (np.arange(len(action.added)) == product) * self.state.tallies["count"][species]
+            )
+            scatter.convert(self.state, *action.conversion)
+        if len(action.start.seeds):
+            if self.state.runs["total"][0] + action.added.sum() > MAX_MOLECULES:
+                raise Explosion
+            self._reserve(action.added)
+            if scatter.sow(self.state, action.start, False) == CROWDED:
+                raise Refusal("the molecules that an event adds cannot all be placed")
+        self.state.runs["stale"] = True
+        self.state.counts[self.passed - 1] = self.state.tallies["count"]
 
     def frame(self) -> Arrays:
-        kinds = self.state.kinds
-        at = self.state.molecules["words"][taken(kinds, "count")] & layout.INDEX_MASK
-        voxel = np.ravel_multi_index(tuple(at.T), tuple(self.state.geometry.n))
-        return {"species": np.repeat(kinds["species"], kinds["count"]), "voxel": voxel}
+        species, addresses = arrays.molecules(self.state)
+        voxel, cell = arrays.whereabouts(self.program, self.state, species, addresses)
+        frame = {"species": species, "voxel": voxel, "cell": cell}
+        if self.program.tracked:
+            tracks = self.state.tracks[addresses]
+            frame |= {"track": tracks["number"].astype(np.int64), "images": tracks["images"]}
+        return frame
 
     def tally(self) -> Arrays:
         return self._tally(self.state.searches["fired"], self.state.runs["hops"][0])
+
+    def _own(self) -> Arrays:
+        """The run's arrays, with those of the state's parts as "part.array"."""
+        found = {}
+        for name in OWN_FIELDS:
+            if isinstance(value := getattr(self.state, name), tuple):
+                found |= {f"{name}.{key}": part for key, part in value._asdict().items()}  # type: ignore[attr-defined]
+            elif value is not None:
+                found[name] = value
+        return found
+
+    def save(self) -> Arrays:
+        """Spare room and empty nodes are left out."""
+        addresses, saved = taken(self.state.kinds, "count"), self._own()
+        if (held := saved.pop("occupancy.held", None)) is not None:
+            slots = np.flatnonzero(held)
+            saved["occupancy.held"] = np.stack([slots, held[slots]])
+        return {n: a[addresses] if n in arrays.BESIDE else a.copy() for n, a in saved.items()}
+
+    def restore(self, state: Arrays) -> bool:
+        if {n: a.dtype.names for n, a in state.items()} != {
+            n: a.dtype.names for n, a in self._own().items()
+        }:
+            return False
+        self._tune(bisect_left(self._due, int(state["runs"]["passed"][0])))
+        addresses, room = taken(state["kinds"], "count"), state["kinds"]["room"].sum() + 1
+        fields: dict[str, Any] = {}
+        for name, old in self._own().items():
+            if name == "occupancy.held":
+                new = np.zeros_like(old)
+                new[state[name][0]] = state[name][1]
+            elif name in arrays.BESIDE:
+                new = np.zeros((room, *old.shape[1:]), old.dtype)
+                new[addresses] = state[name]
+            else:
+                new = state[name].astype(old.dtype)
+            part, _, key = name.partition(".")
+            whole = fields.get(part, getattr(self.state, part))
+            fields[part] = whole._replace(**{key: new}) if key else new
+        self.state = self.state._replace(**fields)
+        return True

@@ -9,8 +9,11 @@ from lattice.compile.jit import inline, inner, never_inline
 from lattice.mesh.geometry import Point, Voxel, locate
 from lattice.rates.kernels import Kind
 from ssa.random.streams import bits, normal, uniform
-from ssa.state.layout import State
-from ssa.state.molecules import species_of, voxel_of
+from ssa.state.layout import UNEVEN, State
+from ssa.state.molecules import cell_of, is_whole
+from ssa.steps.boltzmann import profile_at
+
+Points = tuple[Point, Point, Point]  # x, y and the site
 
 
 @inline
@@ -34,16 +37,19 @@ def point_in_range(s: State, low: Any, high: Any) -> Point:
 
 
 @inner
-def point_of(s: State, m: int) -> Point:
-    """Uniform in a molecule's cell."""
+def point_of(s: State, species: int, m: int) -> Point:
+    """In a molecule's cell: uniform, or in a potential by Boltzmann's factor."""
     never_inline()
+    (voxel, piece), space = cell_of(s, species, m), s.tables.species[species].space
     while True:
-        point = point_in_voxel(s, voxel_of(s, m))
-        if not s.geometry.cut or s.kinds[s.filings[m].kind].level == 0:
+        point = point_in_voxel(s, voxel)
+        if is_whole(s, species, m):
             return point
-        space = s.tables.species[species_of(s, m)].space
-        if locate(s.geometry, space, point)[1] == s.filings[m].piece:
-            return point
+        if locate(s.geometry, space, point)[1] == piece:
+            if not UNEVEN:
+                return point
+            if uniform(s.rng) < profile_at(s, species, point):
+                return point
 
 
 @inner
@@ -80,3 +86,9 @@ def nearest_offset(s: State, axis: int, offset: int) -> int:
     if s.geometry.periodic[axis] and 2 * abs(offset) > side:
         return offset - side if offset > 0 else offset + side
     return offset
+
+
+@inline
+def offset_between(s: State, start: Voxel, end: Voxel) -> Voxel:
+    i, j = nearest_offset(s, 0, end[0] - start[0]), nearest_offset(s, 1, end[1] - start[1])
+    return i, j, nearest_offset(s, 2, end[2] - start[2])

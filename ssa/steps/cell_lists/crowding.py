@@ -5,10 +5,10 @@ from typing import Any
 from lattice.compile.jit import inline, inner, never_inline
 from lattice.mesh.geometry import Voxel
 from lattice.rates.contact import MAX_RATIO
+from ssa.state.cell_lists.search import first_in_window, window
+from ssa.state.cell_lists.store import voxel_of
 from ssa.state.layout import State
-from ssa.state.molecules import voxel_of
-from ssa.state.search import first_in_window, window
-from ssa.steps.points import nearest_offset
+from ssa.steps.points import nearest_offset, offset_between
 
 
 @inline
@@ -21,21 +21,15 @@ def table_index(s: State, span: Any, offset: Voxel) -> int:
 
 
 @inline
-def offset_between(s: State, start: Voxel, end: Voxel) -> Voxel:
-    i, j = nearest_offset(s, 0, end[0] - start[0]), nearest_offset(s, 1, end[1] - start[1])
-    return i, j, nearest_offset(s, 2, end[2] - start[2])
-
-
-@inline
 def _weights(s: State, pair: Any, before: Voxel, direction: int) -> tuple[float, float, float]:
     numbers, index = s.tables.numbers, table_index(s, pair.span, before)
     if direction < 0:
         return numbers[pair.free + index], 1.0, 1.0
     axis, step = direction >> 1, 2 * (direction & 1) - 1
     after = (
-        before[0] + step * (axis == 0),
-        before[1] + step * (axis == 1),
-        before[2] + step * (axis == 2),
+        nearest_offset(s, 0, before[0] + step * (axis == 0)),
+        nearest_offset(s, 1, before[1] + step * (axis == 1)),
+        nearest_offset(s, 2, before[2] + step * (axis == 2)),
     )
     later = table_index(s, pair.span, after)
     face = pair.openings + axis * (pair.openings - pair.free) + min(index, later)
@@ -49,9 +43,8 @@ def _scan(
     """Over all partners, the products of φ here, of φ after a hop, and of the opening between."""
     never_inline()
     here, there, opening = 1.0, 1.0, 1.0
-    run = s.runs[0]
-    cells = run.cells
-    for pair in s.tables.exclusions:
+    run, lists, cells = s.runs[0], s.lists, s.lists.grids[0].cells
+    for pair in s.contact.exclusions:
         if pair.species != species:
             continue
         reach = pair.span[0] + 1, pair.span[1] + 1, pair.span[2] + 1
@@ -64,10 +57,10 @@ def _scan(
             for j in range(low[1], low[1] + window(s, cells[1], 1, reach[1])):
                 line = (i % cells[0] * cells[1] + j % cells[1]) * cells[2]
                 for k in range(low[2], low[2] + window(s, cells[2], 2, reach[2])):
-                    bucket = s.buckets[s.tallies[pair.other].buckets + line + k % cells[2]]
+                    bucket = lists.buckets[lists.listings[pair.other].buckets + line + k % cells[2]]
                     run.work += 2 + bucket.count
                     for slot in range(bucket.start, bucket.start + bucket.count):
-                        other = s.pool[slot]
+                        other = lists.pool[slot]
                         offset = offset_between(s, voxel_of(s, other), voxel)
                         near = abs(offset[0]) <= reach[0] and abs(offset[1]) <= reach[1]
                         if near and other != skip[0] and other != skip[1]:
@@ -84,7 +77,7 @@ def vacancy(s: State, species: int, voxel: Voxel, skip: tuple[int, int]) -> floa
 
 @inner
 def pair_vacancy(s: State, species: int, voxel: Voxel, other: int, elsewhere: Voxel) -> float:
-    for pair in s.tables.exclusions:
+    for pair in s.contact.exclusions:
         if pair.species == species and pair.other == other:
             return _weights(s, pair, offset_between(s, elsewhere, voxel), -1)[0]
     return 1.0

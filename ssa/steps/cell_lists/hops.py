@@ -1,4 +1,4 @@
-"""Hops, one at a time. The thinning sampler has a faster loop for the plain ones."""
+"""Hops, one at a time. `bursts` has a faster loop for the plain ones."""
 
 from typing import Any
 
@@ -7,9 +7,10 @@ from numba import int64, uint64
 from lattice.compile.jit import inline, inner, never_inline, prefetch
 from lattice.rates.contact import MAX_RATIO
 from ssa.random.streams import uniform
-from ssa.state.layout import INDEX_MASK, State
-from ssa.state.molecules import cell_of, change_level, flat_of, remove, shift, species_of
-from ssa.steps.crowding import hop_chance
+from ssa.state.cell_lists.layout import INDEX_MASK
+from ssa.state.cell_lists.store import change_level, flat_of, remove, shift, species_of
+from ssa.state.layout import CONTACT, State
+from ssa.steps.cell_lists.crowding import hop_chance
 
 
 @inline
@@ -22,8 +23,10 @@ def _wrap(s: State, m: int, direction: int) -> int:
 
 @inline
 def _blocked(s: State, m: int, species: int, direction: int) -> bool:
-    excludes = s.tables.species[uint64(species)].excludes
-    return excludes and uniform(s.rng) >= hop_chance(s, m, species, direction)
+    if CONTACT:
+        excludes = s.tables.species[uint64(species)].excludes
+        return excludes and uniform(s.rng) >= hop_chance(s, m, species, direction)
+    return False
 
 
 @inner
@@ -39,7 +42,8 @@ def _hop_by_edge(s: State, m: int, rate: float, direction: int) -> None:
     """Take the edge that a point of the cell's total rate falls in, if any. A direction of -1
     counts the edges of all directions."""
     never_inline()
-    geometry, cell, species = s.geometry, cell_of(s, m), species_of(s, m)
+    geometry, species = s.geometry, species_of(s, m)
+    cell = geometry.first[s.tables.species[species].space, flat_of(s, m)] + s.filings[m].piece
     for index in range(geometry.cells[cell].edge, geometry.cells[cell + 1].edge):
         edge = geometry.edges[index]
         rate -= edge.rate if direction < 0 or edge.direction == direction else 0.0
@@ -60,20 +64,20 @@ def _hop_by_edge(s: State, m: int, rate: float, direction: int) -> None:
 
 
 @inner
-def _hop_by_rim(s: State, m: int, kind: Any, rim: Any, direction: int) -> None:
+def _hop_by_aperture(s: State, m: int, kind: Any, aperture: Any, direction: int) -> None:
     never_inline()
     geometry, space = s.geometry, s.tables.species[uint64(kind.species)].space
     step = (2 * (direction & 1) - 1) * geometry.strides[uint64(direction >> 1)]
-    prefetch(geometry.rims, space * geometry.rims.shape[1] + flat_of(s, m) + step)
-    level = rim.levels >> 2 * direction & 3
+    prefetch(geometry.apertures, space * geometry.apertures.shape[1] + flat_of(s, m) + step)
+    level = aperture.levels >> 2 * direction & 3
     if level != kind.level:
         m = change_level(s, m, level - kind.level)
     shift(s, m, kind.species, direction, 0)
 
 
 @inline
-def _rim(s: State, m: int, species: Any) -> Any:
-    return s.geometry.rims[uint64(species.space), uint64(flat_of(s, m))]
+def _aperture(s: State, m: int, species: Any) -> Any:
+    return s.geometry.apertures[uint64(species.space), uint64(flat_of(s, m))]
 
 
 @inline
@@ -83,11 +87,11 @@ def hop(s: State, m: int, kind: Any, direction: int) -> None:
     if not geometry.cut:
         _hop_in_box(s, m, kind.species, direction)
         return
-    rim = _rim(s, m, s.tables.species[uint64(kind.species)])
-    if rim.volume == 0:
+    aperture = _aperture(s, m, s.tables.species[uint64(kind.species)])
+    if aperture.volume == 0:
         _hop_by_edge(s, m, uniform(s.rng) / geometry.h[axis] ** 2, direction)
-    elif uniform(s.rng) * rim.volume < rim.faces[uint64(direction)] * geometry.division:
-        _hop_by_rim(s, m, kind, rim, direction)
+    elif uniform(s.rng) * aperture.volume < aperture.faces[uint64(direction)] * geometry.division:
+        _hop_by_aperture(s, m, kind, aperture, direction)
 
 
 @inline
@@ -101,13 +105,13 @@ def rough_hop(s: State, m: int, kind: Any, unit: float) -> None:
                 _hop_in_box(s, m, kind.species, direction)
                 break
         return
-    rim = _rim(s, m, species)
-    if species.excludes or rim.volume == 0:
+    aperture = _aperture(s, m, species)
+    if species.excludes or aperture.volume == 0:
         _hop_by_edge(s, m, rate, -1)
         return
-    rate, total, direction = rate * rim.volume, 0.0, 0
+    rate, total, direction = rate * aperture.volume, 0.0, 0
     for way in range(6):  # without a branch, which would be mispredicted
-        total += rim.faces[way] * geometry.per_face[way >> 1]
+        total += aperture.faces[way] * geometry.per_face[way >> 1]
         direction += rate >= total
     if direction < 6:
-        _hop_by_rim(s, m, kind, rim, direction)
+        _hop_by_aperture(s, m, kind, aperture, direction)

@@ -1,0 +1,127 @@
+"""Adding, removing and moving molecules that are stored by their coordinates."""
+
+from typing import Any
+
+from numba import int64, uint64
+
+from lattice.compile.jit import inline, inner, never_inline
+from lattice.mesh.geometry import Voxel, flatten
+from ssa.state.cell_lists.buckets import check_room, file, is_listed, refile, unfile
+from ssa.state.cell_lists.layout import INDEX_BITS, INDEX_MASK, STEP, WAYS
+from ssa.state.layout import LAZY, TRACKS, State
+
+
+@inline
+def voxel_of(s: State, m: int) -> Voxel:
+    words = s.molecules[uint64(m)].words
+    return int64(words[0]) & INDEX_MASK, int64(words[1]) & INDEX_MASK, int64(words[2]) & INDEX_MASK
+
+
+@inline
+def flat_of(s: State, m: int) -> int:
+    """On a cut mesh."""
+    return int64(s.molecules[uint64(m)].place) >> WAYS
+
+
+@inline
+def _place_of(s: State, space: int, flat: int) -> int:
+    return flat << WAYS | s.geometry.plain[uint64(space), uint64(flat)]
+
+
+@inline
+def species_of(s: State, m: int) -> int:
+    return s.kinds[s.filings[m].kind].species
+
+
+@inline
+def shift(s: State, m: int, species: int, direction: int, wrap: int) -> None:
+    """Hop one voxel, less `wrap` where that crosses a periodic face."""
+    molecule, axis, sign = s.molecules[uint64(m)], uint64(direction >> 1), 2 * (direction & 1) - 1
+    molecule.words[axis] += sign * (STEP - wrap)
+    if TRACKS:
+        s.tracks[m].images[axis] += sign * (wrap > 0)
+    if s.geometry.cut:
+        flat = flat_of(s, m) + sign * (1 - wrap) * s.geometry.strides[axis]
+        molecule.place = _place_of(s, s.tables.species[uint64(species)].space, flat)
+    s.runs[0].hops += 1
+    outside = int64(molecule.words[axis]) >> INDEX_BITS >= s.lists.grids[0].padded[axis]
+    if outside & is_listed(s, species):
+        refile(s, m, species)
+
+
+@inline
+def _count(s: State, kind: Any, change: int) -> None:
+    kind.count += change
+    s.tallies[uint64(kind.species)].count += change
+    s.runs[0].total += change
+    for row in range(kind.hop_rows[0], kind.hop_rows[1]):
+        s.lists.hoppers[uint64(row)].taken = 2 * (kind.base + kind.count)
+
+
+@inner
+def add(s: State, species: int, voxel: Voxel, piece: int) -> int:
+    never_inline()
+    run, geometry, index, place = s.runs[0], s.geometry, species * s.tables.levels, 0
+    if geometry.cut:
+        space, flat = s.tables.species[species].space, flatten(geometry, voxel)
+        index += geometry.cells[geometry.first[space, flat] + piece].level
+        place = _place_of(s, space, flat)
+    kind = s.kinds[index]
+    m = kind.base + kind.count
+    molecule = s.molecules[m]
+    molecule.words[0], molecule.words[1], molecule.words[2] = voxel
+    molecule.place, s.filings[m].kind, s.filings[m].piece = place, index, piece
+    _count(s, kind, 1)
+    if LAZY:
+        s.since[m, 0] = s.since[m, 1] = s.since[m, 2] = run.time
+    elif is_listed(s, species):
+        file(s, m, species)
+    run.stale |= kind.count > kind.cap
+    run.full |= kind.count + s.tables.margin > kind.room
+    check_room(s)
+    return m
+
+
+@inline
+def _copy(s: State, source: int, target: int, listed: bool) -> None:
+    s.molecules[uint64(target)] = s.molecules[uint64(source)]
+    s.filings[uint64(target)] = filing = s.filings[uint64(source)]
+    if TRACKS:
+        s.tracks[target] = s.tracks[source]
+    if LAZY:
+        for axis in range(3):
+            s.since[target, axis] = s.since[source, axis]
+    elif listed:
+        s.lists.pool[uint64(s.lists.buckets[uint64(filing.bucket)].start + filing.slot)] = target
+
+
+@inner
+def remove(s: State, m: int) -> None:
+    """The last molecule of the kind takes the freed place."""
+    never_inline()
+    kind = s.kinds[s.filings[m].kind]
+    listed = is_listed(s, kind.species)
+    if not LAZY:  # noqa: SIM102
+        if listed:
+            unfile(s, m, kind.species)
+    _count(s, kind, -1)
+    last = kind.base + kind.count
+    _copy(s, last, m, listed and last != m)
+
+
+@inner
+def change_level(s: State, m: int, change: int) -> int:
+    """Move a molecule to another kind of its species. Returns its new address."""
+    run, index = s.runs[0], s.filings[uint64(m)].kind
+    old, new = s.kinds[uint64(index)], s.kinds[uint64(index + change)]
+    listed = is_listed(s, old.species)
+    last, address = old.base + old.count - 1, new.base + new.count
+    _copy(s, m, address, False)
+    _copy(s, last, m, listed)
+    _copy(s, address, address, listed)
+    s.filings[uint64(address)].kind = index + change
+    _count(s, old, -1)
+    _count(s, new, 1)
+    run.stale |= new.count > new.cap
+    run.full |= new.count + s.tables.margin > new.room
+    return address

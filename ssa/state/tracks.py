@@ -1,0 +1,43 @@
+"""Keeping a track on a molecule that moves or changes its species."""
+
+import math
+
+from lattice.compile.jit import inline, inner
+from ssa.random.streams import below
+from ssa.state.layout import OCCUPANCY, State
+from ssa.state.molecules import cell_of
+from ssa.state.occupancy.store import find, held_at, kind_at, node_of
+
+
+@inline
+def identify(s: State, species: int, m: int, other: int) -> int:
+    """If only the node of a traced molecule is known, the address of any there but `other`."""
+    if OCCUPANCY:  # noqa: SIM102
+        if m < -1 and s.tables.species[species].traced:
+            node = node_of(s, m)
+            kind = s.kinds[kind_at(s, species, node)]
+            taken = kind.base <= other < kind.base + kind.count and node_of(s, other) == node
+            return find(s, kind, node, below(s.rng, held_at(s, species, node) - taken), other)
+    return m
+
+
+@inner
+def set_aside(s: State, species: int, m: int) -> None:
+    """The spare track takes a molecule's number, and its unwrapped voxel."""
+    spare = s.tracks[len(s.tracks) - 1]
+    spare.number = s.tracks[m].number if m >= 0 else -1
+    if spare.number >= 0:
+        voxel = cell_of(s, species, m)[0]
+        for axis in range(3):
+            spare.images[axis] = voxel[axis] + s.tracks[m].images[axis] * s.geometry.n[axis]
+
+
+@inner
+def hand_on(s: State, species: int, m: int) -> None:
+    """A molecule takes the spare track, in the periodic image nearest to where that was."""
+    if m >= 0:
+        spare, voxel = s.tracks[len(s.tracks) - 1], cell_of(s, species, m)[0]
+        s.tracks[m].number = spare.number
+        for axis in range(3):
+            sides = (spare.images[axis] - voxel[axis]) / s.geometry.n[axis]
+            s.tracks[m].images[axis] = math.floor(sides + 0.5) * s.geometry.periodic[axis]

@@ -1,0 +1,67 @@
+"""The Boltzmann factor ρ = exp(−U) within cells, and Metropolis's rule."""
+
+import math
+from typing import Any
+
+from numba import int64
+
+from lattice.compile.jit import inline, inner, never_inline
+from lattice.mesh.geometry import Point, flatten
+from ssa.random.streams import exponential, uniform
+from ssa.state.layout import State
+from ssa.state.occupancy.store import node_of
+
+
+@inline
+def _flat_at(s: State, point: Point) -> int:
+    """The voxel of a point that may lie past a periodic face."""
+    n = s.geometry.n
+    voxel = math.floor(point[0]) % n[0], math.floor(point[1]) % n[1], math.floor(point[2]) % n[2]
+    return flatten(s.geometry, voxel)
+
+
+@inner
+def profile_at(s: State, species: int, point: Point) -> float:
+    """ρ over its bound in the cell."""
+    never_inline()
+    uneven = s.uneven
+    if uneven.species[species, 1] < 0:
+        return 1.0
+    voxel = uneven.species[species, 1] + _flat_at(s, point)
+    if uneven.starts[voxel] < 0:
+        return 1.0
+    parts, index = 1 << int64(uneven.shifts[voxel]), 0
+    for axis in range(s.geometry.dim):
+        index = index * parts + (math.floor(point[axis] * parts) & (parts - 1))
+    return float(uneven.profile[uneven.starts[voxel] + index])
+
+
+@inline
+def _energy(s: State, species: int, node: int, point: Point) -> float:
+    start = s.uneven.species[species, 0]
+    if start < 0:
+        return 0.0
+    return s.uneven.energies[start + node] - math.log(profile_at(s, species, point))
+
+
+@inner
+def accepts(s: State, channel: Any, reactants: tuple[int, int], points: Any) -> bool:
+    """With the channel's local share of its rate, times min(1, exp(−ΔU)) if it is reversible.
+    The products are at their landings."""
+    never_inline()
+    if (
+        channel.local >= 0
+        and uniform(s.rng) >= s.tables.numbers[channel.local + _flat_at(s, points[2])]
+    ):
+        return False
+    if not channel.metropolis:
+        return True
+    rise = 0.0
+    for p in range(channel.products[0], channel.products[1]):
+        product = s.tables.products[p]
+        rise += _energy(s, product.species, s.landings[p].piece, points[product.spot])
+    for n in range(channel.order):
+        if channel.consumed[n]:
+            point = points[n if channel.order == 2 else 2]
+            rise -= _energy(s, channel.reactants[n], node_of(s, reactants[n]), point)
+    return rise <= 0 or exponential(s.rng) > rise

@@ -1,0 +1,124 @@
+"""A burst: a series of plain hops in one tight loop, with the random stream in registers."""
+
+from typing import Any
+
+from numba import int64, uint64
+
+from lattice.compile.jit import inline, inner, never_inline
+from ssa.random.streams import peek, scaled, step, stirred
+from ssa.state.cell_lists.buckets import is_listed, refile
+from ssa.state.cell_lists.layout import ENDLESS, INDEX_BITS, INDEX_MASK, SHORTCUT_BITS, STEP, WAYS
+from ssa.state.cell_lists.store import species_of
+from ssa.state.layout import TRACKS, State
+from ssa.steps.cell_lists.bounds import spare_misses
+from ssa.steps.picking import row_at
+
+_NOTHING, _THE_EVENT = -1, -2
+
+
+@inner
+def open_hoppers(s: State) -> None:
+    """Point each entry of `shortcut` that lies wholly within one row of hops at that row's hopper."""
+    grid, shortcut, width = s.lists.grids[0], s.lists.shortcut, 53 - SHORTCUT_BITS
+    last, begin = s.tables.hop_rows, 0
+    if last == 0:  # the one hopper that there is takes no picks
+        return
+    for slot in range(uint64(len(shortcut))):
+        shortcut[slot] = last
+    for index in range(last):
+        row, hopper = s.rows[index], s.lists.hoppers[index]
+        kind = s.kinds[row.kind]
+        hopper.picks, hopper.taken = row.picks, 2 * (kind.base + kind.count)
+        padded = grid.padded[row.axis] if is_listed(s, kind.species) else ENDLESS
+        hopper.outside = padded << INDEX_BITS
+        for slot in range(uint64(-(-begin >> width)), uint64(row.end >> width)):
+            shortcut[slot] = index if hopper.way or s.geometry.cut else last
+        begin = row.end
+
+
+@inline
+def _hopper(hoppers: Any, shortcut: Any, drawn: Any) -> Any:
+    return hoppers[uint64(shortcut[drawn >> uint64(64 - SHORTCUT_BITS)])]
+
+
+@inline
+def _pick(hopper: Any, drawn: Any) -> int:
+    """Twice the molecule's address, plus 1 for a hop upward."""
+    return hopper.base + scaled(stirred(drawn), hopper.picks)
+
+
+@inline
+def _plain_hops(s: State, most: int, cut: bool) -> tuple[int, Any, int]:
+    """Carry out events until one is more than a plain hop, or `most` are done.
+
+    Returns how many were drawn, the last draw, and what it leaves to do: _NOTHING, _THE_EVENT, or
+    the filing of the molecule with that index. Unsigned indices spare numba's sign checks.
+    """
+    hoppers, shortcut, molecules, rng = s.lists.hoppers, s.lists.shortcut, s.molecules, s.rng
+    plain = s.geometry.plain
+    a, b, c, counter = rng[0], rng[1], rng[2], rng[3]
+    end, drawn, rest = counter + uint64(most), uint64(0), _NOTHING
+    next_hopper = _hopper(hoppers, shortcut, peek(a, b, counter))
+    next_pick = _pick(next_hopper, peek(a, b, counter))
+    while counter != end:
+        drawn, a, b, c, counter = step(a, b, c, counter)
+        # Decoding one draw ahead keeps the processor from waiting on this hop's store.
+        hopper, next_hopper = next_hopper, _hopper(hoppers, shortcut, peek(a, b, counter))
+        pick, next_pick = next_pick, _pick(next_hopper, peek(a, b, counter))
+        if pick >= hopper.taken:
+            if (
+                cut and hopper.picks and spare_misses(s) > 0
+            ):  # the levels' counts change all the time
+                s.runs[0].misses += 1
+                s.runs[0].hops -= 1
+                continue
+            rest = _THE_EVENT
+            break
+        m, sign, axis = pick >> 1, 2 * (pick & 1) - 1, uint64(hopper.axis)
+        molecule = molecules[uint64(m)]
+        word = molecule.words[axis] + sign * STEP
+        if cut:
+            if not molecule.place & hopper.way << (pick & 1):
+                rest = _THE_EVENT
+                break
+            flat = (molecule.place >> WAYS) + sign * hopper.stride
+            molecule.place = flat << WAYS | plain[uint64(0), uint64(hopper.space + flat)]
+        elif word & INDEX_MASK >= hopper.side:
+            word -= sign * hopper.wrap
+            s.runs[0].hops -= hopper.bumps
+            if TRACKS:
+                s.tracks[m].images[axis] += sign * (1 - hopper.bumps)
+        molecule.words[axis] = word
+        if word & 0xFFFFFFFF >= hopper.outside:
+            rest = m
+            break
+    done = int64(counter - rng[3])
+    rng[0], rng[1], rng[2], rng[3] = a, b, c, counter
+    return done, drawn, rest
+
+
+@inner
+def _hops_in_box(s: State, most: int) -> tuple[int, Any, int]:
+    never_inline()
+    return _plain_hops(s, most, False)
+
+
+@inner
+def _hops_in_cut_mesh(s: State, most: int) -> tuple[int, Any, int]:
+    never_inline()
+    return _plain_hops(s, most, True)
+
+
+@inline
+def burst(s: State, most: int) -> tuple[int, Any, int]:
+    """How many events were drawn; the last draw; and its row if it is still to be done, or -1."""
+    done, drawn, rest = _hops_in_cut_mesh(s, most) if s.geometry.cut else _hops_in_box(s, most)
+    s.runs[0].hops += done - (rest == _THE_EVENT)
+    index = -1
+    if rest == _THE_EVENT:
+        index = int64(s.lists.shortcut[drawn >> uint64(64 - SHORTCUT_BITS)])
+        if index == s.tables.hop_rows:
+            index = int64(row_at(s.rows, s.picker.guide, drawn))
+    elif rest != _NOTHING:
+        refile(s, rest, species_of(s, rest))
+    return done, drawn, index

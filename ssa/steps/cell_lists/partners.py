@@ -1,0 +1,108 @@
+"""A try at a pair reaction, with a partner from the cell lists."""
+
+import math
+from typing import Any
+
+from numba import uint64
+
+from lattice.compile.jit import inline, inner, never_inline
+from lattice.mesh.geometry import Point, flatten, locate
+from ssa.random.streams import below, uniform
+from ssa.state.cell_lists.search import first_in_window
+from ssa.state.cell_lists.store import voxel_of
+from ssa.state.layout import CONTACT, State
+from ssa.steps.cell_lists.bounds import miss
+from ssa.steps.cell_lists.contact import meet_in_contact
+from ssa.steps.points import offset_between, point_of, separation
+from ssa.steps.reactions import commit, react_at, touch
+
+
+@inline
+def _image(s: State, axis: int, x: Point, y: Point) -> float:
+    """The coordinate of y's periodic image nearest to x."""
+    side, gap = s.geometry.n[axis], y[axis] - x[axis]
+    if s.geometry.periodic[axis] and 2 * abs(gap) > side:
+        return y[axis] - math.copysign(side, gap)
+    return y[axis]
+
+
+@inner
+def _meet_by_points(s: State, channel: Any, first: int, second: int) -> tuple[bool, Point, Point]:
+    """A point in each cell, accepted with β over its peak."""
+    x, y = point_of(s, channel.reactants[0], first), point_of(s, channel.reactants[1], second)
+    y = _image(s, 0, x, y), _image(s, 1, x, y), _image(s, 2, x, y)
+    return touch(s, channel, x, y), x, y
+
+
+@inner
+def _meet_by_kernel(s: State, row: Any, seeker: int, partner: int) -> tuple[bool, Point, Point]:
+    """A point in the partner's cell and a separation, accepted if it ends in the seeker's."""
+    geometry, space = s.geometry, s.tables.species[s.kinds[row.kind].species].space
+    start, r = point_of(s, row.sought, partner), separation(s, s.tables.channels[row.channel])
+    end = start[0] + r[0], start[1] + r[1], start[2] + r[2]
+    voxel, piece = locate(geometry, space, end)
+    met = piece == s.filings[seeker].piece and voxel == voxel_of(s, seeker)
+    if met and row.smallest < 1:
+        cell = geometry.first[space, flatten(geometry, voxel)] + piece
+        met = uniform(s.rng) * geometry.cells[cell].volume < row.smallest
+    return (met, start, end) if row.flipped else (met, end, start)
+
+
+@inner
+def react_pair(s: State, row: Any, seeker: int, partner: int) -> None:
+    """Try a channel on two molecules that are within its span."""
+    never_inline()
+    channel = s.tables.channels[row.channel]
+    first, second = (partner, seeker) if row.flipped else (seeker, partner)
+    if CONTACT:  # noqa: SIM102
+        if channel.contact:
+            met, points = meet_in_contact(s, channel, first, second)
+            if met:
+                commit(s, row.channel, first, second, points)
+            return
+    if row.by_kernel:
+        met, x, y = _meet_by_kernel(s, row, seeker, partner)
+    else:
+        met, x, y = _meet_by_points(s, channel, first, second)
+    if met:
+        react_at(s, row.channel, first, second, x, y)
+
+
+@inline
+def _in_window(s: State, listing: Any, x: int, y: int, z: int, slot: int) -> int:
+    """The molecule with this rank in the window that starts at a cell."""
+    cells, window = s.lists.grids[0].cells, listing.window
+    for i in range(x - cells[0], x - cells[0] + window[0]):
+        plane = (i + (cells[0] & i >> 63)) * cells[1]
+        for j in range(y - cells[1], y - cells[1] + window[1]):
+            start = listing.buckets + (plane + j + (cells[1] & j >> 63)) * cells[2]
+            for k in range(z - cells[2], z - cells[2] + window[2]):
+                bucket = s.lists.buckets[uint64(start + k + (cells[2] & k >> 63))]
+                if slot < bucket.count:
+                    return s.lists.pool[uint64(bucket.start + slot)]
+                slot -= bucket.count
+    return -1
+
+
+@inline
+def seek(s: State, row: Any, seeker: int) -> None:
+    """Pick a rank in the window of search cells around the seeker, and try whoever has it."""
+    species, cells = uint64(row.sought), s.lists.grids[0].cells
+    listing, reach, here = (
+        s.lists.listings[species],
+        s.tables.species[species].span,
+        voxel_of(s, seeker),
+    )
+    x, y = first_in_window(s, 0, here[0], reach[0]), first_in_window(s, 1, here[1], reach[1])
+    z, slot = first_in_window(s, 2, here[2], reach[2]), below(s.rng, listing.depth)
+    if slot >= s.lists.buckets[uint64(listing.buckets + (x * cells[1] + y) * cells[2] + z)].crowd:
+        if cells[0] * cells[1] * cells[2] == 1:
+            miss(s)
+        return
+    partner, span = (
+        _in_window(s, listing, x, y, z, slot),
+        s.tables.channels[uint64(row.channel)].span,
+    )
+    i, j, k = offset_between(s, here, voxel_of(s, partner))
+    if (abs(i) <= span[0]) & (abs(j) <= span[1]) & (abs(k) <= span[2]) & (partner != seeker):
+        react_pair(s, row, seeker, partner)

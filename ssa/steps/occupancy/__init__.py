@@ -1,0 +1,1 @@
+"""Hops, the search for partners and the bounds, by occupancy."""

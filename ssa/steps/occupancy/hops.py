@@ -1,0 +1,49 @@
+"""Hops between nodes, one at a time. `bursts` has a faster loop for the plain ones."""
+
+from typing import Any
+
+from numba import int64, uint32, uint64
+
+from lattice.compile.jit import inline, inner, never_inline
+from ssa.random.streams import uniform
+from ssa.state.layout import TRACKS, State
+from ssa.state.occupancy.layout import ABSORBED, OUTCOMES, RARE
+from ssa.state.occupancy.store import move, remove
+from ssa.state.tracks import hand_on, set_aside
+
+
+@inline
+def draw_move(moves: Any, profile: Any, drawn: Any) -> int:
+    """The top three bits choose a column of the alias table, and the next 29 decide in it."""
+    column = drawn >> uint64(61)
+    word = uint64(uint32(moves[uint64(profile), column]))
+    own = (drawn >> uint64(32)) & uint64(2**29 - 1) < word >> uint64(3)
+    outcome = (word ^ ((word ^ column) & uint64(-int64(own)))) & uint64(7)
+    return int64(moves[uint64(profile), uint64(OUTCOMES) + outcome])
+
+
+@inner
+def _rare_step(s: State, profile: Any) -> int:
+    never_inline()
+    drawn, ends = uniform(s.rng), s.graph.traits[profile].rare
+    for index in range(ends[0], ends[1]):
+        if drawn < s.graph.rare[index].until:
+            return s.graph.rare[index].step
+    return 0
+
+
+@inline
+def hop(s: State, species: int, m: int, drawn: Any) -> None:
+    entry = s.molecules[uint64(m)]
+    chosen = draw_move(s.graph.moves, entry.profile, drawn)
+    step = _rare_step(s, entry.profile) if chosen == RARE else chosen >> 4
+    if step == ABSORBED:
+        s.tallies[species].absorbed += 1
+        remove(s, species, m)
+    elif step:
+        s.runs[0].hops += 1
+        if TRACKS:
+            set_aside(s, species, m)
+        m = move(s, species, m, entry.node + step)
+        if TRACKS:
+            hand_on(s, species, m)

@@ -1,0 +1,132 @@
+"""A try at a pair reaction: draw a place from the kernel, and look up how many partners it holds.
+
+Tries come at λ ∫β / |V| times a bound, and pass with the partners' density there over that bound.
+"""
+
+from typing import Any
+
+from numba import int64, uint64
+
+from lattice.compile.jit import inline, inner, never_inline
+from lattice.mesh.geometry import Point, Voxel, flatten
+from ssa.random.streams import scaled, uniform
+from ssa.state.layout import UNEVEN, State
+from ssa.state.molecules import land
+from ssa.state.occupancy.store import at_node, held_at, node_of, profile_at, voxel_at
+from ssa.steps import boltzmann
+from ssa.steps.occupancy.bounds import top_level
+from ssa.steps.points import point_in_voxel, point_of, separation
+from ssa.steps.reactions import fire, react_at, touch
+
+
+@inline
+def partners_at(s: State, row: Any, m: int, node: int) -> int:
+    """The seeker m is no partner of its own."""
+    itself = (s.kinds[uint64(row.kind)].species == row.sought) & (node_of(s, m) == node)
+    return held_at(s, row.sought, node) - itself
+
+
+@inner
+def react_in_place(s: State, index: int, first: int, second: int) -> None:
+    channel = s.tables.channels[uint64(index)]
+    for p in range(channel.products[0], channel.products[1]):
+        s.landings[p].piece = node_of(s, first)
+    fire(s, index, first, second)
+
+
+@inner
+def _react(s: State, row: Any, m: int, node: int, here: Point, there: Point) -> None:
+    first, second = (at_node(node), m) if row.flipped else (m, at_node(node))
+    x, y = (there, here) if row.flipped else (here, there)
+    react_at(s, row.channel, first, second, x, y)
+
+
+@inner
+def seek_by_point(s: State, row: Any, m: int) -> None:
+    never_inline()
+    here = point_of(s, s.kinds[uint64(row.kind)].species, m)
+    r = separation(s, s.tables.channels[uint64(row.channel)])
+    there = here[0] + r[0], here[1] + r[1], here[2] + r[2]
+    node = land(s, row.sought, there)[1]
+    s.runs[0].work += 6
+    if node < 0 or held_at(s, row.sought, node) == 0:
+        return
+    traits = s.graph.traits[uint64(profile_at(s, row.sought, node))]
+    density = partners_at(s, row, m, node) * traits.crowding * (traits.level <= top_level(s, row))
+    if UNEVEN:
+        density *= boltzmann.profile_at(s, row.sought, there)
+    if uniform(s.rng) * row.bound < density:
+        _react(s, row, m, node, here, there)
+
+
+@inline
+def draw_offset(s: State, row: Any, drawn: Any) -> tuple[Voxel, float]:
+    """From the row's alias table. Also returns a number that is uniform below the row's bound."""
+    column = s.tables.offsets[uint64(row.table + scaled(drawn, row.width))]
+    rest = drawn * uint64(row.width)
+    offset = column.voxels[uint64(rest >> uint64(32) >= column.threshold)]
+    spare = int64((rest * uint64(0x9E3779B97F4A7C15)) >> uint64(32))
+    return (int64(offset[0]), int64(offset[1]), int64(offset[2])), spare * 2.0**-32 * row.bound
+
+
+@inline
+def _along(s: State, axis: int, index: int) -> int:
+    """Round a periodic side, at most once; negative if it is past a wall."""
+    side = s.geometry.n[axis]
+    wrapped = index + (side & index >> 63) - (side & (side - 1 - index) >> 63)
+    return wrapped | (-int64(wrapped != index) & (s.geometry.periodic[axis] - 1))
+
+
+@inline
+def node_beyond(s: State, node: int, offset: Voxel) -> int:
+    """The voxel at an offset from a whole one, or -1."""
+    i, j, k = voxel_at(s, node)
+    i, j, k = _along(s, 0, i + offset[0]), _along(s, 1, j + offset[1]), _along(s, 2, k + offset[2])
+    return flatten(s.geometry, (i, j, k)) | (i | j | k) >> 63
+
+
+@inline
+def _overlap(r: float, offset: int, inner: float) -> tuple[float, float, float]:
+    """Along one axis, with r's sign turned toward the offset: the length of 0..1 from which r ends
+    in the voxel at that offset, the point at `inner` of that length, and r."""
+    r = abs(r) * (1 if offset > 0 else -1) if offset else r
+    length = max(1 - abs(r - offset), 0.0)
+    return length, max(offset - r, 0.0) + inner * length, r
+
+
+@inner
+def _meeting(s: State, row: Any, voxel: Voxel, offset: Voxel) -> tuple[Point, Point]:
+    """Points in two whole voxels, distributed as β of their separation."""
+    never_inline()
+    channel = s.tables.channels[uint64(row.channel)]
+    beyond = voxel[0] + offset[0], voxel[1] + offset[1], voxel[2] + offset[2]
+    while not row.by_kernel:
+        here, there = point_in_voxel(s, voxel), point_in_voxel(s, beyond)
+        if touch(s, channel, here, there):
+            return here, there
+    inner = point_in_voxel(s, (0, 0, 0))
+    while True:
+        r = separation(s, channel)
+        a, x, dx = _overlap(r[0], offset[0], inner[0])
+        b, y, dy = _overlap(r[1], offset[1], inner[1])
+        c, z, dz = _overlap(r[2], offset[2], inner[2])
+        if uniform(s.rng) < a * b * c:
+            here = voxel[0] + x, voxel[1] + y, voxel[2] + z
+            return here, (here[0] + dx, here[1] + dy, here[2] + dz)
+
+
+@inline
+def seek_by_offset(s: State, row: Any, m: int, drawn: Any) -> None:
+    """Between whole voxels of level 0. The points are drawn only once a partner is found."""
+    offset, rank = draw_offset(s, row, drawn)
+    node = node_beyond(s, node_of(s, m), offset)
+    if node < 0 or rank >= partners_at(s, row, m, node):
+        return
+    if s.graph.traits[uint64(profile_at(s, row.sought, node))].level:
+        return
+    if s.tables.channels[uint64(row.channel)].in_place and not offset[0] | offset[1] | offset[2]:
+        first, second = (at_node(node), m) if row.flipped else (m, at_node(node))
+        react_in_place(s, row.channel, first, second)
+    else:
+        here, there = _meeting(s, row, voxel_at(s, node_of(s, m)), offset)
+        _react(s, row, m, node, here, there)
