@@ -19,3 +19,15 @@ def cli(capsys):
         return (stop.value.code, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def stored(monkeypatch):
+    """Takes one of `helpers.WAYS`, has molecules stored that way, and returns its method."""
+
+    def choose(way):
+        method, _, store = way.partition(" by ")
+        monkeypatch.setattr("ssa.samplers.program.prefers_occupancy", lambda _: store == "node")
+        return method
+
+    return choose

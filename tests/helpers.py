@@ -15,6 +15,7 @@ EXAMPLES = ROOT / "examples"
 DATA = ROOT.parent / "shared" / "data"
 SAMPLERS = ["nrm", "thinning", "pair-clock"]
 HOPPERS = SAMPLERS[:2]
+WAYS = ["nrm by node", "thinning by node", *SAMPLERS]  # the others keep cell lists
 
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="../shared/data is absent")
 

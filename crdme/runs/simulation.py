@@ -151,7 +151,7 @@ def lattice_request(system: Discretization, run: Run, options: Options) -> Reque
 
     def sampled(method: str, released: bool = False) -> dict[str, Any]:
         with refusals():
-            program = Program(system.network, method, *([tracks.species] if tracks else []))
+            program = Program(system.network, method, tracks.species if tracks else (), released)
         attributes = {"method": method, "h": np.array(system.h), "rates": system.rates}
         volume = {"volume": system.mesh.volume()}
         return {"engine": partial(Sampler, program), "attributes": attributes | volume}

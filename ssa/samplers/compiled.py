@@ -80,7 +80,7 @@ class CompiledEngine(ABC):
             if self.state.runs["total"][0] > MAX_MOLECULES:
                 raise Explosion
             self._make_room()
-            self.state.runs["full" if "full" in self.state.runs.dtype.names else "cramped"] = False
+            self.state.runs["full"] = False
         return status == DONE
 
     @property

@@ -7,8 +7,9 @@ import crdme
 from crdme.discrete.discretization import discretization
 from ssa.samplers.compiled import taken
 from ssa.samplers.sampler import Program, Sampler
-from ssa.state import layout
-from tests.helpers import SAMPLERS, model, periodic
+from ssa.state.cell_lists import layout
+from ssa.state.occupancy.layout import GHOST
+from tests.helpers import WAYS, model, periodic
 
 STOPS = np.linspace(0, 2e-3, 4)
 
@@ -28,10 +29,11 @@ def engine(domain, method):
 
 
 @pytest.mark.parametrize(
-    ("domain", "method"),
-    [*(([300, 300], m) for m in SAMPLERS), (crdme.Ball(170, [0, 0]), "thinning")],
+    ("domain", "way"),
+    [*(([300, 300], way) for way in WAYS), *((crdme.Ball(170, [0, 0]), way) for way in WAYS[1::2])],
 )
-def test_pauses_saves_and_earlier_runs_change_nothing(domain, method):
+def test_pauses_saves_and_earlier_runs_change_nothing(domain, way, stored):
+    method = stored(way)
     whole, paused = engine(domain, method), engine(domain, method)
     for run in 7, 3:
         whole.start(1, run)
@@ -47,22 +49,26 @@ def test_pauses_saves_and_earlier_runs_change_nothing(domain, method):
 
 
 @pytest.mark.parametrize("domain", [periodic(310, 290), [90, 100, 130], crdme.Ball(70)])
-def test_buckets_hold_their_molecules_and_windows_their_sums(domain):
-    sampler = engine(domain, "thinning")
+def test_buckets_hold_their_molecules_and_windows_their_sums(domain, stored):
+    sampler = engine(domain, stored("thinning"))
     sampler.start(1, 0)
     most_cells = 0
     while not sampler.advance(len(STOPS), 20_000):
         state = sampler.state
-        cells, addresses = state.runs["cells"][0], taken(state.kinds, "count")
+        cells, addresses = state.lists.grids["cells"][0], taken(state.kinds, "count")
         owners, most_cells = (
             np.repeat(state.kinds["species"], state.kinds["count"]),
             max(most_cells, cells.prod()),
         )
-        for species in np.flatnonzero(state.tallies["buckets"] >= 0):
-            tally, own = state.tallies[species], addresses[owners == species]
-            filings, buckets = state.filings[own], state.buckets[tally["buckets"] :][: cells.prod()]
+        for species in np.flatnonzero(state.lists.listings["buckets"] >= 0):
+            tally, own = state.lists.listings[species], addresses[owners == species]
+            filings, buckets = (
+                state.filings[own],
+                state.lists.buckets[tally["buckets"] :][: cells.prod()],
+            )
             assert (
-                state.pool[state.buckets["start"][filings["bucket"]] + filings["slot"]] == own
+                state.lists.pool[state.lists.buckets["start"][filings["bucket"]] + filings["slot"]]
+                == own
             ).all()
             assert buckets["count"].sum() == len(own)
             grid = buckets["count"].reshape(cells)
@@ -79,3 +85,26 @@ def test_buckets_hold_their_molecules_and_windows_their_sums(domain):
             assert (flat == sampler.frame()["voxel"]).all()
             assert (levels == np.repeat(state.kinds["level"], state.kinds["count"])).all()
     assert most_cells > 8
+
+
+@pytest.mark.parametrize("domain", [periodic(60, 50), crdme.Ball(30)])
+def test_counts_and_ghosts_add_up_to_the_entries_at_every_node(domain, stored):
+    sampler, ghosts = engine(domain, stored("thinning by node")), 0
+    sampler.start(1, 0)
+    while not sampler.advance(len(STOPS), 5000):
+        state, frame = sampler.state, sampler.frame()
+        assert (np.bincount(frame["species"], minlength=3) == state.tallies["count"]).all()
+        entries = state.molecules[taken(state.kinds, "count")]
+        kinds = np.repeat(np.arange(len(state.kinds)), state.kinds["count"])
+        marks = state.occupancy.marks[kinds]
+        assert (
+            entries["profile"] == state.graph.profiles[marks["profiles"] + entries["node"]]
+        ).all()
+        assert (
+            state.graph.traits["level"][entries["profile"]] == state.kinds["level"][kinds]
+        ).all()
+        slots, held = (marks["start"] + entries["node"])[marks["mask"] != 0], state.occupancy.held
+        assert (np.bincount(slots, minlength=len(held)) == held // GHOST + held % GHOST).all()
+        assert (held[slots] % GHOST <= marks["depth"][marks["mask"] != 0]).all()
+        ghosts += (held // GHOST).sum()
+    assert ghosts > 0

@@ -11,8 +11,7 @@ import crdme
 from crdme import Doi, Reaction
 from tests import master_equation
 from tests.helpers import (
-    HOPPERS,
-    SAMPLERS,
+    WAYS,
     agree,
     alike,
     annihilation,
@@ -25,10 +24,10 @@ from tests.helpers import (
 )
 
 
-@pytest.fixture(params=SAMPLERS)
-def run(request):
+@pytest.fixture(params=WAYS)
+def run(request, stored):
     def simulate(built, t_end=None, **keywords):
-        return crdme.simulate(built, t_end, method=request.param, **{"seed": 1} | keywords)
+        return crdme.simulate(built, t_end, method=stored(request.param), **{"seed": 1} | keywords)
 
     return simulate
 
@@ -129,12 +128,12 @@ def test_a_first_order_wait_is_exponential(run):
 @pytest.mark.parametrize(
     "domain", [crdme.Box([200] * 3), periodic(200, 200, 200), periodic(900, 700)]
 )
-@pytest.mark.parametrize("method", HOPPERS)
-def test_the_search_finds_every_partner(method, domain):
+@pytest.mark.parametrize("way", WAYS[:-1])
+def test_the_search_finds_every_partner(way, domain, stored):
     """Against pair-clock, which has no search."""
     built, times = annihilation(domain, count=200), [2e-5, 1e-4, 2e-4]
     plain = crdme.simulate(built, times=times, h=7, runs=100, seed=2, method="pair-clock")
-    found = crdme.simulate(built, times=times, h=7, runs=300, seed=1, method=method)
+    found = crdme.simulate(built, times=times, h=7, runs=300, seed=1, method=stored(way))
     alike(counts(found, "A"), counts(plain, "A"))
 
 

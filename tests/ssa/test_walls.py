@@ -7,7 +7,7 @@ import crdme
 from crdme import Ball, Box, Doi, Reaction
 from tests.helpers import (
     DATA,
-    HOPPERS,
+    WAYS,
     agree,
     annihilation,
     binding,
@@ -25,9 +25,10 @@ DUMBBELL = crdme.Union([Ball(12), Ball(12, [30, 0, 0]), crdme.Cylinder([0, 0, 0]
 HOLED = crdme.Difference([Box([30, 20], boundary="periodic"), Ball(6, [3, 9])])
 
 
-@pytest.fixture(params=HOPPERS)
-def run(request):
-    return lambda *given, **more: crdme.simulate(*given, method=request.param, seed=1, **more)
+@pytest.fixture(params=WAYS[1:-1])
+def run(request, stored):
+    method = stored(request.param)
+    return lambda *given, **more: crdme.simulate(*given, method=method, seed=1, **more)
 
 
 def check_equilibrium(run, built, h, time):

@@ -18,7 +18,7 @@ _NOTHING, _THE_EVENT = -1, -2
 
 @inner
 def open_hoppers(s: State) -> None:
-    """Point each entry of `shortcut` that lies wholly within one row of hops at that row's hopper."""
+    """Point each entry of `shortcut` that lies wholly within one row of hops at its hopper."""
     grid, shortcut, width = s.lists.grids[0], s.lists.shortcut, 53 - SHORTCUT_BITS
     last, begin = s.tables.hop_rows, 0
     if last == 0:  # the one hopper that there is takes no picks
