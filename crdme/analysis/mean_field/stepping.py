@@ -10,8 +10,7 @@ from crdme.analysis.mean_field.equations import Equations
 from crdme.analysis.mean_field.linear import Direct, Iterative
 from lattice.shapes.solids import Array
 
-_NEWTON = 0.05  # of the tolerance
-_NEGLIGIBLE = 1e-5  # of the tolerance; a smaller correction is round-off, and would never converge
+_NEWTON = 0.2  # of the tolerance
 _FAILURES = 3  # of Newton's method, after which kernels are no longer lumped
 
 
@@ -51,7 +50,7 @@ class Stepper(BDF):
     ) -> None:
         self.solver, self.laws, self.tolerance = solver, laws, tolerance
         self.equations: Equations = solver.equations
-        self.factored, self.failures = 0, 0
+        self.factored, self.failures, self.aim = 0, 0, np.nan
         laws.begin(state)
         # The norm is a mean over all the unknowns, of which the tallies add nothing.
         relative = tolerance.relative * (self.equations.unknowns.cells / len(state)) ** 0.5
@@ -73,17 +72,25 @@ class Stepper(BDF):
         self.__dict__.clear()
 
     def _rates(self, time: float, state: Array) -> Array:
+        if time != self.aim:
+            self.aim, self.last, self.settled = time, 0.0, False
         self.iterate = state
-        return self.equations(state)
+        return state if self.settled else self.equations(state)
 
     def _factor(self, minus_c: float) -> bool:
         self.factored += 1
+        self.aim, self.contraction = np.nan, 1.0
         self.solver.factor(-minus_c, self.y, self.failures >= _FAILURES)
         return True
 
     def _solve(self, _: bool, b: Array) -> Array:
+        """BDF always iterates twice, to see how fast Newton's method contracts. As in CVODE, the
+        last steps' contraction is trusted instead, and a second correction is then 0."""
+        if self.settled:
+            return np.zeros(len(b))
         change = self.solver.solve(b, self.scale)
         self.laws.restore(self.iterate, change)
-        if np.abs(change / self.scale).max() < _NEGLIGIBLE:
-            change[: self.equations.unknowns.cells] = 0
+        size = np.linalg.norm(change / self.scale) / len(b) ** 0.5
+        self.contraction = size / self.last if self.last else max(1.3 * self.contraction, 1e-3)
+        self.last, self.settled = size, size * min(self.contraction, 1) < _NEWTON
         return change
