@@ -118,10 +118,15 @@ def _aim_hoppers(state: State) -> None:
     hoppers["taken"][:-1] = 2 * (kinds["base"] + kinds["count"])
 
 
+def _needs(state: State, more: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Per kind, with so many more of each species, wherever they land."""
+    species, sorts = state.kinds["species"], state.contact and state.contact.sorts
+    return (state.tallies["count"][species] if sorts else state.kinds["count"]) + more[species]
+
+
 def has_room(state: State, more: NDArray[np.int64]) -> bool:
-    """For so many more of each species, wherever they land."""
     kinds, margin, own = state.kinds, state.tables.margin, state.lists
-    if (kinds["count"] + more[kinds["species"]] + margin > kinds["room"]).any():
+    if (_needs(state, more) + margin > kinds["room"]).any():
         return False
     total = state.runs["total"][0] + more.sum() + margin
     return own is None or own.grids["filled"][0] + 4 * total + 8 * margin <= len(own.pool)
@@ -131,7 +136,7 @@ def grown(state: State, more: NDArray[np.int64]) -> State:
     """With room for so many more of each species, and to spare. Only the addresses change, so a
     run's course does not depend on when this happens."""
     kinds, margin = state.kinds, state.tables.margin
-    counts, total = kinds["count"] + more[kinds["species"]], int(kinds["count"].sum() + more.sum())
+    counts, total = _needs(state, more), int(kinds["count"].sum() + more.sum())
     if not fits(total * (_BYTES[state.lists is None] + 24 * (state.tracks is not None))):
         raise MemoryError
     old, new = spread_out(kinds, "count", counts + counts // 2 + 2 * margin + 16)
@@ -145,8 +150,9 @@ def grown(state: State, more: NDArray[np.int64]) -> State:
         return state
     _aim_hoppers(state)
     total = 3 * (total + margin) // 2
+    spare = 2 * lists.SPARE_BUCKETS + (state.contact.buckets if state.contact else 0)
     sizes = {
-        "buckets": lists.BUCKETS_PER_MOLECULE * total + 2 * lists.SPARE_BUCKETS + len(more),
+        "buckets": lists.BUCKETS_PER_MOLECULE * total + spare + len(more),
         "pool": int(own.grids["filled"][0]) + 8 * total + 16 * margin + lists.SPARE_BUCKETS,
     }
     for name, size in sizes.items():

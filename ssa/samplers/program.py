@@ -62,6 +62,7 @@ class Program:
             )
         if not (self.by_node or self.lazy or released or network.exclusions):
             self.by_node = prefers_occupancy(network)
+        self.sorts = bool(network.exclusions) and not (network.mesh.cut or released)
         made: dict[Any, Any] = {}
         rates = {own: self._rates(own, made) for own in networks}
         self.rates = now = rates[network]
@@ -80,7 +81,7 @@ class Program:
         fixed: dict[str, Any] = dict.fromkeys(["contact", "graph", "listed", "uneven"])
         graphs, hoppers, offsets = None, None, np.zeros(0, layout.OFFSET)
         if network.exclusions:
-            fixed["contact"] = contact_of(network, species, table, numbers)
+            fixed["contact"] = contact_of(network, species, table, numbers, self.sorts)
         if self.by_node:
             key = tuple(network.walks.items()), any(c.share is not None for c in network.channels)
             graphs = made[key] = made.get(key) or occupancy.Graphs(network, self._traced, made)
@@ -88,16 +89,20 @@ class Program:
             rows, offsets = channels.table_of(own.rows, table), own.offsets.joined()
             fixed |= {"graph": graphs.graph, "listed": own.listed, "uneven": graphs.uneven}
         else:
-            rows = channels.table_of(
-                cell_lists.rows_of(network, species, table, not self.lazy), table
-            )
-            hoppers = cell_lists.hoppers_of(network, rows)
+            levels = network.hops.levels.fastest.shape[1] + self.sorts
+            listed = cell_lists.rows_of(network, species, table, not self.lazy, self.sorts)
+            rows = channels.table_of(listed, table)
+            hoppers = cell_lists.hoppers_of(network, rows, levels)
+        spans = species["span"].max(axis=0) + bool(network.exclusions)
+        if self.sorts:
+            spans = np.maximum(spans, fixed["contact"].exclusions["span"].max(axis=0) + 1)
+            species["span"][species["excludes"]] = spans
         fixed["geometry"] = network.hops.bare if graphs else network.hops.geometry
         fixed["tables"] = Tables(
-            levels=graphs.levels if graphs else network.hops.levels.fastest.shape[1],
+            levels=graphs.levels if graphs else levels,
             margin=max([1, *(len(channel.products) for channel in network.channels)]),
             hop_rows=int((rows["action"] <= layout.ROUGH_HOP).sum()),
-            spans=species["span"].max(axis=0) + bool(network.exclusions),
+            spans=spans,
             species=species,
             channels=table,
             products=products,

@@ -16,6 +16,7 @@ from ssa.state.molecules import add, land, remove
 from ssa.state.tracks import hand_on, identify, set_aside
 from ssa.steps.boltzmann import accepts
 from ssa.steps.cell_lists.contact import has_room, part_in_contact
+from ssa.steps.cell_lists.crowding import sort
 from ssa.steps.points import (
     Points,
     draw_gamma,
@@ -48,6 +49,8 @@ def fire(s: State, index: int, first: int, second: int) -> None:
         if TRACKS:  # noqa: SIM102
             if channel.inherits:
                 hand_on(s, species, m)
+        if CONTACT:
+            sort(s, m, species)
     s.searches[index].fired += 1
     run.stale |= not run.reacted  # which makes the sampler find the time
     run.reacted = True

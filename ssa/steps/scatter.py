@@ -13,7 +13,7 @@ from ssa.state.molecules import add, cell_for, piece_for, place_of, remove
 from ssa.state.occupancy.store import stop_counting
 from ssa.state.status import CROWDED, DONE
 from ssa.state.tracks import hand_on, set_aside
-from ssa.steps.cell_lists.crowding import vacancy
+from ssa.steps.cell_lists.crowding import raise_all, vacancy
 from ssa.steps.points import point_in_range
 
 _TRIES = 5_000_000
@@ -128,9 +128,11 @@ def _begin(s: State, start: Start, fresh: bool) -> int:
         total = 0
         for seed in start.seeds:
             total += seed.count
-        if fresh and total == 2:
-            return DONE if _sow_pair(s, start) else CROWDED
-    return DONE if _sow_all(s, start, 100_000) else CROWDED
+        placed = _sow_pair(s, start) if fresh and total == 2 else _sow_all(s, start, 100_000)
+        raise_all(s)
+    else:
+        placed = _sow_all(s, start, 1)
+    return DONE if placed else CROWDED
 
 
 @inner
@@ -153,6 +155,8 @@ def _convert(s: State, species: int, product: int, places: Any, chances: Any, ta
                 new = add(s, product, voxel, piece)
                 if TRACKS:
                     hand_on(s, product, new)
+    if CONTACT:
+        raise_all(s)
 
 
 @entry

@@ -135,4 +135,4 @@ def test_samplers_refuse_by_name_what_they_cannot_do():
     species = {"A": {"potential": SLOPE, "initial": 1}, "B": 1}
     refused("potentials", crdme.simulate, model([40] * 3, species), 1, h=10, method="pair-clock")
     touch = Reaction("A + B -> 0", kernel=crdme.Contact(5, 1e6))
-    refused("contact kernel.*potential", crdme.simulate, model([40] * 3, species, touch), 1, h=5)
+    refused("contact kernel", lambda: crdme.simulate(model([40] * 3, species, touch), 1, h=5))

@@ -12,7 +12,7 @@ from ssa.state.cell_lists.layout import (
     INDEX_MASK,
     SPARE_BUCKETS,
 )
-from ssa.state.layout import State
+from ssa.state.layout import CONTACT, State
 
 
 @inline
@@ -38,12 +38,17 @@ def _set_insets(s: State, m: int) -> int:
 
 
 @inline
+def most_buckets(s: State, molecules: float) -> float:
+    return BUCKETS_PER_MOLECULE * molecules + SPARE_BUCKETS + (s.contact.buckets if CONTACT else 0)
+
+
+@inline
 def check_room(s: State) -> None:
     """Leave room for whatever the next event, or the next choice of search cells, may need."""
     run, lists = s.runs[0], s.lists
     total = run.total + s.tables.margin
     run.full |= lists.grids[0].filled + 4 * total + 8 * s.tables.margin > len(lists.pool)
-    run.full |= BUCKETS_PER_MOLECULE * total + SPARE_BUCKETS + len(s.tallies) > len(lists.buckets)
+    run.full |= most_buckets(s, total) + len(s.tallies) > len(lists.buckets)
     run.full |= run.total > MAX_MOLECULES
 
 

@@ -50,6 +50,7 @@ HOPPER = record(
     side=_SMALL,
     outside=int,  # the least word that has left the skin
     space=int,  # where its row of `Geometry.plain` starts
+    species=int,
     wrap=_SMALL,  # what a hop past the last voxel takes back: the side if periodic, else STEP
     bumps=_SMALL,  # 1 if such a hop does not count
     way=_SMALL,  # the bit for a hop down the axis; 0 for ROUGH_HOP

@@ -9,8 +9,8 @@ from typing import Any
 
 from lattice.compile.jit import inline, inner, never_inline
 from lattice.mesh.geometry import Voxel
-from ssa.state.cell_lists.buckets import check_room, file
-from ssa.state.cell_lists.layout import BUCKETS_PER_MOLECULE, CELL_SHIFT, ENDLESS, SPARE_BUCKETS
+from ssa.state.cell_lists.buckets import check_room, file, most_buckets
+from ssa.state.cell_lists.layout import CELL_SHIFT, ENDLESS, SPARE_BUCKETS
 from ssa.state.layout import CONTACT, LAZY, PAIR, State
 
 # Rough costs in nanoseconds. Only their ratios matter.
@@ -90,10 +90,16 @@ def _cost(s: State, cells: Voxel) -> float:
     if CONTACT:
         n = s.geometry.n
         for pair in s.contact.exclusions:
+            hops, size = (
+                _hop_rate(s, pair.species, (n[0], n[1], n[2])),
+                _windows(s, cells, pair.span, 1),
+            )
+            partners = _occupancy(s, cells, pair.other)
+            scans = hops * 4 * min(size * partners, 1.0) if s.contact.sorts else 4 * hops
+            cost += _SCAN_COST * scans * (size * (1 + partners))
+            if s.contact.sorts and not s.lists.listings[pair.other].wanted:
+                cost += (_CROSSING_COST + _RECOUNT_COST * size) * _hop_rate(s, pair.other, cells)
             s.lists.listings[pair.other].wanted = True
-            scans = 4 * _hop_rate(s, pair.species, (n[0], n[1], n[2]))
-            crowd = _windows(s, cells, pair.span, 1) * (1 + _occupancy(s, cells, pair.other))
-            cost += _SCAN_COST * scans * crowd
     for row in s.rows:
         if row.action != PAIR or row.flipped or s.kinds[row.kind].level:
             continue
@@ -137,7 +143,7 @@ def _cheapest(s: State) -> Voxel:
     """The best cells for `populations`, and the seekers that go with them."""
     never_inline()
     geometry, best, chosen = s.geometry, _cost(s, (1, 1, 1)), (1, 1, 1)
-    allowed = BUCKETS_PER_MOLECULE * _population(s) + SPARE_BUCKETS
+    allowed = most_buckets(s, _population(s))
     width, finest = 0.0, math.inf
     for axis in range(geometry.dim):
         width = max(width, geometry.n[axis] * geometry.h[axis] / 2)

@@ -8,7 +8,7 @@ from lattice.compile.jit import inline, inner, never_inline
 from lattice.mesh.geometry import Voxel, flatten
 from ssa.state.cell_lists.buckets import check_room, file, is_listed, refile, unfile
 from ssa.state.cell_lists.layout import INDEX_BITS, INDEX_MASK, STEP, WAYS
-from ssa.state.layout import LAZY, TRACKS, State
+from ssa.state.layout import CONTACT, LAZY, TRACKS, State
 
 
 @inline
@@ -78,6 +78,8 @@ def add(s: State, species: int, voxel: Voxel, piece: int) -> int:
         file(s, m, species)
     run.stale |= kind.count > kind.cap
     run.full |= kind.count + s.tables.margin > kind.room
+    if CONTACT:  # any number may change level at once
+        run.full |= s.contact.sorts & (s.tallies[species].count + s.tables.margin > kind.room)
     check_room(s)
     return m
 

@@ -14,21 +14,24 @@ from ssa.state.tables.channels import Row, pair_unit, source_row
 from ssa.state.tables.contact import contact_rates
 
 
-def rows_of(network: Network, species: NDArray, channels: NDArray, hopping: bool) -> list[Row]:
-    """With `hopping` false there are no rows for hops."""
+def rows_of(
+    network: Network, species: NDArray, channels: NDArray, hopping: bool, sorts: bool
+) -> list[Row]:
+    """With `hopping` false there are no rows for hops. For `sorts` see `Contact`."""
     grid, (fastest, smallest, _) = network.mesh.grid, network.hops.levels
-    levels = fastest.shape[1]
+    levels = fastest.shape[1] + sorts
 
     def kinds(index: int) -> list[tuple[int, float, float]]:
         """A species' kinds that have cells, with their hop bounds and least volumes."""
-        bounds = zip(fastest[network.spaces[index]], smallest[network.spaces[index]])
+        bounds = list(zip(fastest[network.spaces[index]], smallest[network.spaces[index]]))
+        bounds *= 2 if sorts and species["excludes"][index] else 1
         return [(index * levels + n, *b) for n, b in enumerate(bounds) if b[0] > 0 or b[1] < 1]
 
     rows: list[Row] = []
     for index, diffusion in enumerate(network.diffusion):
         excludes = species["excludes"][index]
         for kind, rate, _ in kinds(index) if hopping and diffusion > 0 else []:
-            if excludes or kind % levels:
+            if (excludes and not sorts) or kind % levels:
                 unit = diffusion * rate * (MAX_RATIO if excludes else 1)
                 rows.append({"action": layout.ROUGH_HOP, "kind": kind, "unit": unit})
                 continue
@@ -41,7 +44,9 @@ def rows_of(network: Network, species: NDArray, channels: NDArray, hopping: bool
         if not channel.reactants:
             rows.append(source_row(network, channel, flat) | {"channel": number})
         for flipped, reactant in enumerate(channel.reactants):
-            for kind, _, volume in kinds(reactant):
+            for kind, _, volume in kinds(reactant)[
+                sorts and channel.rule.contact and len(channel.reactants) == 2 :
+            ]:
                 row: Row = {"action": layout.SINGLE, "unit": channel.rate}
                 if len(channel.reactants) == 2:
                     row = _pair_row(grid, channel, flat, volume)
@@ -63,8 +68,8 @@ def _pair_row(grid: Grid, channel: Channel, flat: np.void, smallest: float) -> R
     return {"action": layout.PAIR, "unit": unit, "by_kernel": bound == spread, "smallest": smallest}
 
 
-def hoppers_of(network: Network, rows: NDArray) -> NDArray:
-    grid, levels = network.mesh.grid, network.hops.levels.fastest.shape[1]
+def hoppers_of(network: Network, rows: NDArray, levels: int) -> NDArray:
+    grid = network.mesh.grid
     rows = rows[rows["action"] <= layout.ROUGH_HOP]
     hoppers = np.zeros(len(rows) + 1, HOPPER)
     per_axis = {
@@ -78,5 +83,6 @@ def hoppers_of(network: Network, rows: NDArray) -> NDArray:
     for name, values in per_axis.items():
         hoppers[name][:-1] = np.array(values)[rows["axis"]]
     hoppers["space"][:-1] = np.array(network.spaces)[rows["kind"] // levels] * grid.voxels
+    hoppers["species"][:-1] = rows["kind"] // levels
     hoppers["way"][:-1] *= rows["action"] == layout.HOP
     return hoppers

@@ -18,20 +18,26 @@ from ssa.state.tables import Store, triple
 EXCLUSION = record(species=int, other=int, span=TRIPLE, free=int, openings=int)
 # One entry of a contact stencil: the voxel offsets from x to y and to the site.
 LINK = record(cumulative=float, gamma=float, partner=(np.int32, 3), site=(np.int32, 3))
+_BUCKETS = 2**18
 
 
 class Contact(NamedTuple):
     exclusions: Any
     links: Any
     starts: NDArray[np.int64]
+    ranges: NDArray[np.int64]  # per species, where its exclusions start
+    sorts: bool  # molecules beside a partner are at level 1; see `ssa.steps.cell_lists.crowding`
+    buckets: int  # how many more the cell lists may use
 
 
-def contact_of(network: Network, species: NDArray, channels: NDArray, numbers: Store) -> Contact:
+def contact_of(
+    network: Network, species: NDArray, channels: NDArray, numbers: Store, sorts: bool
+) -> Contact:
     """Also fills in what the species and the channels hold of it."""
     grid, starts, links, exclusions = network.mesh.grid, Store(np.int64), Store(LINK), []
     for pair, radius in network.exclusions.items():
-        table = exclusion_on(grid, radius)
-        where = numbers.add(table.free), numbers.add(table.openings)
+        found = exclusion_on(grid, radius)
+        where = numbers.add(found.free), numbers.add(found.openings)
         for one, other in sorted({pair, pair[::-1]}):
             exclusions.append((one, other, triple(grid.span(radius), 0), *where))
             species["excludes"][one] = True
@@ -41,7 +47,10 @@ def contact_of(network: Network, species: NDArray, channels: NDArray, numbers: S
             flat["binding"] = numbers.add(rates / rates.max())
             own, first = _links(grid, channel.rule)
             flat["offsets"] = starts.add(first + links.add(own))
-    return Contact(np.array(exclusions, EXCLUSION), links.joined(), starts.joined())
+    table = np.array(sorted(exclusions, key=lambda pair: pair[0]), EXCLUSION)
+    ranges = np.searchsorted(table["species"], np.arange(len(species) + 1))
+    buckets = min(_BUCKETS, len(species) * grid.voxels // 64) * sorts
+    return Contact(table, links.joined(), starts.joined(), ranges, sorts, buckets)
 
 
 def contact_rates(grid: Grid, rule: Rule) -> Array:

@@ -9,8 +9,9 @@ from ssa.random.streams import peek, scaled, step, stirred
 from ssa.state.cell_lists.buckets import is_listed, refile
 from ssa.state.cell_lists.layout import ENDLESS, INDEX_BITS, INDEX_MASK, SHORTCUT_BITS, STEP, WAYS
 from ssa.state.cell_lists.store import species_of
-from ssa.state.layout import TRACKS, State
+from ssa.state.layout import CONTACT, TRACKS, State
 from ssa.steps.cell_lists.bounds import spare_misses
+from ssa.steps.cell_lists.crowding import has_company
 from ssa.steps.picking import row_at
 
 _NOTHING, _THE_EVENT = -1, -2
@@ -75,6 +76,10 @@ def _plain_hops(s: State, most: int, cut: bool) -> tuple[int, Any, int]:
             rest = _THE_EVENT
             break
         m, sign, axis = pick >> 1, 2 * (pick & 1) - 1, uint64(hopper.axis)
+        if CONTACT:  # noqa: SIM102
+            if not cut and has_company(s, m, hopper.species):
+                rest = _THE_EVENT
+                break
         molecule = molecules[uint64(m)]
         word = molecule.words[axis] + sign * STEP
         if cut:

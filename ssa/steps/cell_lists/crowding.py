@@ -1,14 +1,22 @@
-"""Contact partners: the weight of a molecule's place among those that exclude it."""
+"""Contact partners: the weight of a molecule's place among those that exclude it.
+
+In a box, only a molecule that is within a partner's span can hop faster than a free one, or react
+by contact. All such are kept at level 1, which a molecule leaves when it is next found alone.
+"""
 
 from typing import Any
+
+from numba import uint64
 
 from lattice.compile.jit import inline, inner, never_inline
 from lattice.mesh.geometry import Voxel
 from lattice.rates.contact import MAX_RATIO
 from ssa.state.cell_lists.search import first_in_window, window
-from ssa.state.cell_lists.store import voxel_of
+from ssa.state.cell_lists.store import change_level, voxel_of
 from ssa.state.layout import State
 from ssa.steps.points import nearest_offset, offset_between
+
+_RAISE = -2
 
 
 @inline
@@ -36,17 +44,27 @@ def _weights(s: State, pair: Any, before: Voxel, direction: int) -> tuple[float,
     return numbers[pair.free + index], numbers[pair.free + later], numbers[face]
 
 
+@inline
+def _within(offset: Voxel, span: Any) -> bool:
+    return (abs(offset[0]) <= span[0]) & (abs(offset[1]) <= span[1]) & (abs(offset[2]) <= span[2])
+
+
+@inner
+def _raise(s: State, m: int) -> int:
+    return m if s.filings[m].kind & 1 else change_level(s, m, 1)
+
+
 @inner
 def _scan(
     s: State, species: int, voxel: Voxel, direction: int, skip: tuple[int, int]
-) -> tuple[float, float, float]:
-    """Over all partners, the products of φ here, of φ after a hop, and of the opening between."""
+) -> tuple[float, float, float, int]:
+    """Over all partners, the products of φ here, of φ after a hop, and of the opening between;
+    and how many are within their span. A direction of _RAISE takes those to level 1."""
     never_inline()
-    here, there, opening = 1.0, 1.0, 1.0
+    here, there, opening, beside = 1.0, 1.0, 1.0, 0
     run, lists, cells = s.runs[0], s.lists, s.lists.grids[0].cells
-    for pair in s.contact.exclusions:
-        if pair.species != species:
-            continue
+    for index in range(s.contact.ranges[species], s.contact.ranges[species + 1]):
+        pair = s.contact.exclusions[index]
         reach = pair.span[0] + 1, pair.span[1] + 1, pair.span[2] + 1
         low = (
             first_in_window(s, 0, voxel[0], reach[0]),
@@ -66,7 +84,11 @@ def _scan(
                         if near and other != skip[0] and other != skip[1]:
                             a, b, c = _weights(s, pair, offset, direction)
                             here, there, opening = here * a, there * b, opening * c
-    return here, there, opening
+                            if _within(offset, pair.span):
+                                beside += 1
+                                if direction == _RAISE:
+                                    _raise(s, other)
+    return here, there, opening, beside
 
 
 @inline
@@ -85,6 +107,42 @@ def pair_vacancy(s: State, species: int, voxel: Voxel, other: int, elsewhere: Vo
 
 @inline
 def hop_chance(s: State, m: int, species: int, direction: int) -> float:
-    """For a hop that is tried at MAX_RATIO times its free rate."""
-    here, there, opening = _scan(s, species, voxel_of(s, m), direction, (m, m))
-    return min(opening / MAX_RATIO, here, there) / here if here > 0 else 1.0
+    """Hops are tried at MAX_RATIO times the free rate; those of a molecule that is alone, at it."""
+    here, there, opening, _ = _scan(s, species, voxel_of(s, m), direction, (m, m))
+    chance = min(opening / MAX_RATIO, here, there) / here if here > 0 else 1.0
+    return chance * MAX_RATIO if s.contact.sorts and not s.filings[m].kind & 1 else chance
+
+
+@inline
+def has_company(s: State, m: int, species: int) -> bool:
+    """False if a hop surely leaves a molecule beyond the span of every partner."""
+    (i, j, k), spans, cells = voxel_of(s, m), s.tables.spans, s.lists.grids[0].cells
+    x, y = first_in_window(s, 0, i, spans[0]), first_in_window(s, 1, j, spans[1])
+    cell, found = (x * cells[1] + y) * cells[2] + first_in_window(s, 2, k, spans[2]), 0
+    for index in range(s.contact.ranges[uint64(species)], s.contact.ranges[uint64(species + 1)]):
+        other = s.contact.exclusions[uint64(index)].other
+        bucket = s.lists.buckets[uint64(s.lists.listings[uint64(other)].buckets + cell)]
+        found += bucket.crowd - (other == species)
+    return found > 0
+
+
+@inner
+def sort(s: State, m: int, species: int) -> None:
+    """Put a molecule that has moved, or is new, at its level, and raise those that it has met."""
+    never_inline()
+    if not (s.contact.sorts and s.tables.species[species].excludes):
+        return
+    voxel = voxel_of(s, m)
+    if has_company(s, m, species) and _scan(s, species, voxel, -1, (m, m))[3]:
+        m = _raise(s, m)
+        _scan(s, species, voxel, _RAISE, (m, m))
+    elif s.filings[m].kind & 1:
+        change_level(s, m, -1)
+
+
+@inner
+def raise_all(s: State) -> None:
+    for kind in s.kinds:
+        if s.contact.sorts and s.tables.species[kind.species].excludes and kind.level == 0:
+            while kind.count:
+                change_level(s, kind.base + kind.count - 1, 1)

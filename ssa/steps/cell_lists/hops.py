@@ -10,7 +10,7 @@ from ssa.random.streams import uniform
 from ssa.state.cell_lists.layout import INDEX_MASK
 from ssa.state.cell_lists.store import change_level, flat_of, remove, shift, species_of
 from ssa.state.layout import CONTACT, State
-from ssa.steps.cell_lists.crowding import hop_chance
+from ssa.steps.cell_lists.crowding import hop_chance, sort
 
 
 @inline
@@ -35,6 +35,8 @@ def _hop_in_box(s: State, m: int, species: int, direction: int) -> None:
     walled = wrap > 0 and (wrap == 1 or not s.geometry.periodic[direction >> 1])
     if not (walled or _blocked(s, m, species, direction)):
         shift(s, m, species, direction, wrap)
+        if CONTACT:
+            sort(s, m, species)
 
 
 @inner
