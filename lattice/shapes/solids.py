@@ -18,7 +18,7 @@ Bounds = tuple[Array, Array]
 
 
 def ball_volume(radius: float, dim: int) -> float:
-    return np.pi * radius**2 if dim == 2 else 4 / 3 * np.pi * radius**3
+    return (2, np.pi, 4 / 3 * np.pi)[dim - 1] * radius**dim
 
 
 class Shape(ABC):

@@ -1,0 +1,101 @@
+"""The zero set of a function, by marching through the simplices of a grid."""
+
+from collections.abc import Callable
+from itertools import combinations, permutations
+
+import numpy as np
+
+from lattice.mesh.membranes.polygons import Indices, area_vectors, lengths
+from lattice.mesh.membranes.skins import Skin, check_count, facing
+from lattice.shapes.solids import Array, Bounds, LevelSet
+
+_ENOUGH = 6_000  # crossed cubes; with fewer, they are halved past the size of a voxel
+_COARSE = 24  # cubes along the longest side at the start
+
+
+def roots(function: Callable[[Array], Array], inner: Array, outer: Array) -> Array:
+    """The zero between each point where the function is negative and one where it is not: by the
+    Illinois method, with every fourth step a bisection in case it jumps."""
+    ends = np.stack([np.zeros(len(inner)), np.ones(len(inner))])
+    values = np.stack([function(inner), function(outer)])
+    found, live, last = ends[1].copy(), np.flatnonzero(values[1]), np.full(len(inner), -1)
+    small = 1e-14 * (values[1] - values[0])
+    for turn in range(160):
+        if not len(live):
+            break
+        (low, high), (below, above) = ends[:, live], values[:, live]
+        share = low + (high - low) * (0.5 if turn % 4 == 3 else below / (below - above))
+        value = function(inner[live] + share[:, None] * (outer[live] - inner[live]))
+        end = (value >= 0).astype(np.int64)
+        values[1 - end, live] *= np.where(end == last[live], 0.5, 1)
+        found[live], ends[end, live], values[end, live], last[live] = share, share, value, end
+        live = live[(abs(value) > small[live]) & (high - low > 1e-12)]
+    return inner + found[:, None] * (outer - inner)
+
+
+class ContourSkin(Skin):
+    """Its corners lie on the zero set, so a plane is exact. It ends at the level set's box."""
+
+    def __init__(self, shape: LevelSet, window: Bounds, spacing: float) -> None:
+        self.shape = shape
+        low, high = np.maximum(shape.low, window[0]), np.minimum(shape.high, window[1])
+        cubes, step = self._crossed(low, high, spacing)
+        self.width = float(lengths(step))
+        simplices = self._march(cubes, low, step)
+        simplices = simplices[lengths(area_vectors(simplices)) > 1e-14 * step[1:].prod()]
+        super().__init__(simplices, np.ones(len(simplices)))
+        middles = simplices.mean(axis=1)[:: len(simplices) // 5000 + 1]
+        some = np.arange(len(simplices))[:: len(simplices) // 5000 + 1]
+        self.slack = float(lengths(self.footing(middles, some)[0] - middles).max(initial=0))
+
+    def values(self, points: Array) -> Array:
+        return self.shape.values(np.clip(points, self.shape.low, self.shape.high))
+
+    def footing(self, points: Array, simplex: Indices) -> tuple[Array, Array]:
+        feet, normals = points.copy(), self.normals[simplex]
+        inner, outer = points - self.width / 8 * normals, points + self.width / 8 * normals
+        held = (self.values(inner) < 0) & (self.values(outer) >= 0)
+        feet[held] = roots(self.values, inner[held], outer[held])
+        return feet, normals
+
+    def _crossed(self, low: Array, high: Array, spacing: float) -> tuple[Indices, Array]:
+        """The cubes that the surface may cross, found by halving, and their sides."""
+        dim, size = len(low), high - low
+        halvings = max(int(np.log2(size.max() / spacing / _COARSE)), 0)
+        counts = np.ceil(size / min(spacing * 2**halvings, size.max() / _COARSE)).astype(np.int64)
+        cubes, step = np.indices(counts).reshape(dim, -1).T, size / counts
+        halves = np.indices((2,) * dim).reshape(dim, -1).T
+        while True:
+            centres = low + (cubes + 0.5) * step
+            middle, spread = self.values(centres), np.zeros(len(cubes))
+            for corner in (halves - 0.5) * step:
+                spread = np.maximum(spread, abs(self.values(centres + corner) - middle))
+            crossed, cubes = (abs(middle) <= spread).sum(), cubes[abs(middle) < 2 * spread]
+            widest = step.max() / spacing
+            if widest < 1 / 8 or (widest < 1.001 and crossed > _ENOUGH) or not len(cubes):
+                return cubes, step
+            check_count(8 * crossed)
+            cubes, step = (2 * cubes[:, None] + halves).reshape(-1, dim), step / 2
+
+    def _march(self, cubes: Indices, low: Array, step: Array) -> Array:
+        """Each cube is split along its diagonal, the same way in all, so the pieces meet."""
+        dim = len(low)
+        shape = tuple(cubes.max(axis=0, initial=0) + 2)
+        strides = np.cumprod((1, *shape[:0:-1]))[::-1]
+        paths = np.array([np.cumsum([0, *order]) for order in permutations(strides)])
+        nodes, corners = np.unique((cubes @ strides)[:, None] + np.unique(paths), False, True)
+        points = low + np.stack(np.unravel_index(nodes, shape), axis=1) * step
+        inside = self.values(points) < 0
+        corners = corners.reshape(len(cubes), 2**dim)
+        corners = corners[inside[corners].any(axis=1) & ~inside[corners].all(axis=1)]
+        corners = corners[:, np.searchsorted(np.unique(paths), paths)].reshape(-1, dim + 1)
+        corners = np.take_along_axis(corners, np.argsort(~inside[corners], 1, kind="stable"), 1)
+        count, edges = inside[corners].sum(axis=1), []
+        for inner in range(1, dim + 1):
+            pairs = np.array([e for e in combinations(range(dim + 1), 2) if e[0] < inner <= e[1]])
+            fans = pairs[None] if len(pairs) == dim else pairs[[[0, 1, 3], [0, 3, 2]]]
+            edges.append(corners[count == inner][:, fans].reshape(-1, dim, 2))
+        keys, which = np.unique(np.concatenate(edges) @ [len(nodes), 1], return_inverse=True)
+        start, end = points[keys // len(nodes)], points[keys % len(nodes)]
+        which = which.reshape(-1, dim)
+        return facing(roots(self.values, start, end)[which], (end - start)[which].sum(axis=1))

@@ -1,0 +1,148 @@
+"""Flat convex polygons in space, stored end to end, and the ways to cut them.
+
+A curve in the plane is handled as a ribbon that stands on it, so all polygons have three axes.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lattice.mesh.grid import ROUND_OFF
+from lattice.shapes.solids import Array
+
+Indices = NDArray[np.int64]
+Flags = NDArray[np.bool_]
+
+
+def ranks(counts: Indices) -> tuple[Indices, Indices]:
+    """For runs of these lengths: each item's run, and its place in it."""
+    run = np.repeat(np.arange(len(counts)), counts)
+    return run, np.arange(len(run)) - (np.cumsum(counts) - counts)[run]
+
+
+def dots(a: Array, b: Array) -> Array:
+    return np.einsum("...i,...i->...", a, b)
+
+
+def lengths(vectors: Array) -> Array:
+    return np.sqrt(dots(vectors, vectors))
+
+
+def area_vectors(simplices: Array) -> Array:
+    """Area times unit normal, for triangles that wind anticlockwise seen from outside, or for
+    segments that have the outside on their right."""
+    first = simplices[:, 1] - simplices[:, 0]
+    if simplices.shape[1] == 2:
+        return first[:, ::-1] * [1, -1]
+    return np.cross(first, simplices[:, 2] - simplices[:, 0]) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Polygons:
+    points: Array  # (corner, 3), anticlockwise seen from outside
+    rim: Flags  # per corner: the membrane ends at the edge to the next corner
+    sizes: Indices  # per polygon, its number of corners
+    source: Indices  # per polygon, the simplex that it was cut from
+
+    @classmethod
+    def of(cls, simplices: Array, source: Indices, height: float) -> "Polygons":
+        """From triangles, or from segments as ribbons of this height."""
+        count = len(simplices)
+        if simplices.shape[1] == 3:
+            return cls(
+                simplices.reshape(-1, 3), np.zeros(3 * count, bool), np.full(count, 3), source
+            )
+        points = np.empty((count, 4, 3))
+        points[..., :2], points[..., 2] = simplices[:, [0, 1, 1, 0]], [0, 0, height, height]
+        rim = np.tile([True, False], 2 * count)
+        return cls(points.reshape(-1, 3), rim, np.full(count, 4), source)
+
+    @classmethod
+    def joined(cls, parts: list["Polygons"]) -> "Polygons":
+        parts = parts or [cls.of(np.zeros((0, 3, 3)), np.zeros(0, np.int64), 0)]
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts))))
+
+    @property
+    def starts(self) -> Indices:
+        return np.cumsum(self.sizes) - self.sizes
+
+    @property
+    def following(self) -> Indices:
+        """Per corner, the next one round its polygon."""
+        following, starts = np.arange(1, len(self.points) + 1), self.starts
+        following[starts + self.sizes - 1] = starts
+        return following
+
+    def take(self, chosen: Indices) -> "Polygons":
+        sizes = self.sizes[chosen]
+        corners = np.repeat(self.starts[chosen] - np.cumsum(sizes) + sizes, sizes)
+        corners += np.arange(len(corners))
+        return Polygons(self.points.take(corners, 0), self.rim[corners], sizes, self.source[chosen])
+
+    def simplices(self, dim: int) -> tuple[Array, Indices]:
+        """Fans of triangles, or the segments under the ribbons; and the polygon of each."""
+        if dim == 2:
+            following, level = self.following, self.points[:, 2] == 0
+            first = np.flatnonzero(level & level[following])
+            corners = np.stack([first, following[first]], axis=1)
+            return self.points[:, :2][corners], ranks(self.sizes)[0][first]
+        polygon, place = ranks(self.sizes - 2)
+        first = self.starts[polygon]
+        corners = np.stack([first, first + place + 1, first + place + 2], axis=1)
+        return self.points.take(corners, 0), polygon
+
+    def clipped(
+        self, inside: Flags, crossing: Callable[[Indices, Indices], Array], rim: bool = False
+    ) -> tuple["Polygons", Indices]:
+        """The parts with the corners that are `inside`, and the polygon that each was. `crossing`
+        finds the border between inner and outer corners; `rim` marks the new edges."""
+        if inside.all():
+            return self, np.arange(len(self.sizes))
+        following = self.following
+        crosses = inside != inside[following]
+        counts = inside.astype(np.int64) + crosses
+        origin = np.repeat(np.arange(len(inside)), counts)
+        points, rims = self.points.take(origin, 0), self.rim[origin]
+        here = np.flatnonzero(crosses)
+        there, leaves, slots = following[here], inside[here], np.cumsum(counts)[here] - 1
+        points[slots] = crossing(np.where(leaves, here, there), np.where(leaves, there, here))
+        rims[slots[leaves]] = rim
+        sizes = np.add.reduceat(counts, self.starts)
+        kept = np.flatnonzero(sizes)
+        return Polygons(points, rims, sizes[kept], self.source[kept]), kept
+
+    def beyond(self, axis: int, level: Array | float, sign: int) -> tuple["Polygons", Indices]:
+        """The parts where sign × (coordinate − level) ≥ 0, with one level per polygon or for all."""
+        levels = np.repeat(np.broadcast_to(level, self.sizes.shape), self.sizes)
+        excess = sign * (self.points[:, axis] - levels)
+
+        def crossing(inner: Indices, outer: Indices) -> Array:
+            share = excess[inner] / (excess[inner] - excess[outer])
+            start = self.points.take(inner, 0)
+            points = start + share[:, None] * (self.points.take(outer, 0) - start)
+            points[:, axis] = levels[inner]
+            return points
+
+        return self.clipped(excess >= 0, crossing)
+
+    def sliced(self, shape: tuple[int, ...], normals: Array) -> tuple["Polygons", Indices]:
+        """In voxel units: the parts that lie in one voxel, and its flat index. A polygon that
+        lies on a voxel face goes to the voxel on its inner side. `normals` are the sources'."""
+        parts, voxel = self, np.zeros(len(self.sizes), np.int64)
+        for axis, side in enumerate(shape):
+            along = parts.points[:, axis]
+            close = abs(along - np.rint(along)) < ROUND_OFF
+            along[close] = np.rint(along[close])
+            low = np.floor(np.minimum.reduceat(along, parts.starts)).astype(np.int64)
+            layers = np.ceil(np.maximum.reduceat(along, parts.starts)).astype(np.int64) - low
+            low -= (layers == 0) & (normals[parts.source, axis] > 0)
+            whole, split = np.flatnonzero(layers < 2), np.flatnonzero(layers > 1)
+            run, place = ranks(layers[split])
+            split, layer = split[run], low[split][run] + place
+            cut = parts.take(split).beyond(axis, layer * 1.0, 1)[0]
+            cut = cut.beyond(axis, layer + 1.0, -1)[0]
+            parts, layer = Polygons.joined([parts.take(whole), cut]), np.append(low[whole], layer)
+            voxel = voxel[np.append(whole, split)] * side + np.clip(layer, 0, side - 1)
+        return parts, voxel

@@ -1,0 +1,91 @@
+"""Cut a skin down to the part that passes a test."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from lattice.mesh.membranes.polygons import Flags, Indices, Polygons, lengths
+from lattice.shapes.solids import Array, Shape
+
+_MOST = 100_000  # simplices in doubt at a time; past this they are halved only down to a voxel
+_INSET = 1e-6  # a corner is judged this share of the way to the middle, so that ties go its way
+
+
+@dataclass(frozen=True)
+class Trim:
+    passes: Callable[[Array, Indices], Flags]  # for points, and the source of each
+    feet: Callable[[Array, Indices], Array]
+    borders: list[tuple[Shape, float]]  # the shapes whose surfaces decide it, and the grain of each
+    spacing: float
+    rim: bool  # the membrane ends at the cut, and does not go on as another skin
+
+    def apply(self, simplices: Array, source: Indices) -> Polygons:
+        """Simplices near a border are halved down to its grain, and then cut straight. One that
+        turns out to pass whole stays whole."""
+        dim = simplices.shape[1]
+        small, root = self._refined(simplices, source)
+        inset = Polygons.of(_inset(small), source[root], self.spacing)
+        owner = np.repeat(inset.source, inset.sizes)
+        passed = self.passes(inset.points[:, :dim], owner)
+        whole = np.ones(len(simplices), bool)
+        whole[np.repeat(root, inset.sizes)[~passed]] = False
+        chosen = np.repeat(~whole[root], inset.sizes)
+        parts = Polygons.of(small[~whole[root]], source[root[~whole[root]]], self.spacing)
+        judged, owner = inset.points[chosen], owner[chosen]
+
+        def crossing(inner: Indices, outer: Indices) -> Array:
+            start, span = judged[inner, :dim], (judged[outer] - judged[inner])[:, :dim]
+            share = np.full((len(inner), 1), 0.5)
+            for step in 0.5 ** np.arange(2, 28):
+                ahead = self.passes(start + share * span, owner[inner])
+                share += np.where(ahead, step, -step)[:, None]
+            return parts.points[inner] + share * (parts.points[outer] - parts.points[inner])
+
+        cut = parts.clipped(passed[chosen], crossing, self.rim)[0]
+        return Polygons.joined([Polygons.of(simplices[whole], source[whole], self.spacing), cut])
+
+    def _refined(self, simplices: Array, source: Indices) -> tuple[Array, Indices]:
+        """The small simplices, and the one that each came from."""
+        root, done = np.arange(len(simplices)), []
+        while len(root):
+            sides = lengths(np.roll(simplices, -1, axis=1) - simplices)
+            longest = sides.max(axis=1)
+            doubt = self._in_doubt(simplices, source[root], longest)
+            if doubt.sum() > _MOST:
+                doubt &= longest > self.spacing
+            done.append((simplices[~doubt], root[~doubt]))
+            simplices = _halved(simplices[doubt], sides[doubt].argmax(axis=1))
+            root = np.tile(root[doubt], 2)
+        small, roots = zip(*done) if done else ([simplices], [root])
+        return np.concatenate(small), np.concatenate(roots)
+
+    def _in_doubt(self, simplices: Array, source: Indices, longest: Array) -> Flags:
+        """Whether a border may cross a simplex that is still larger than its grain."""
+        dim, reach = simplices.shape[1], 2 * self.spacing
+        doubt = np.zeros(len(source), bool)
+        middles = self.feet(simplices.mean(axis=1), source)
+        for shape, grain in self.borders:
+            some = np.flatnonzero(~doubt & (longest > grain))
+            depth = shape.depth(middles[some], reach)
+            near = np.minimum(abs(depth), 2 * reach) < 0.7 * longest[some]
+            some, depth = some[near], depth[near]
+            corners = self.feet(simplices[some].reshape(-1, dim), np.repeat(source[some], dim))
+            tilt = abs(shape.depth(corners, reach).reshape(-1, dim) - depth[:, None]).max(axis=1)
+            # A border that runs alongside, or on the skin itself, does not cross it.
+            doubt[some] = (tilt > 1e-6 * longest[some]) | (longest[some] > reach)
+        return doubt
+
+
+def _inset(simplices: Array) -> Array:
+    return simplices + _INSET * (simplices.mean(axis=1, keepdims=True) - simplices)
+
+
+def _halved(simplices: Array, side: Indices) -> Array:
+    """Across the side that starts at this corner. A segment keeps its direction."""
+    dim = simplices.shape[1]
+    order = (side[:, None] * (dim == 3) + np.arange(dim)) % dim
+    first = np.take_along_axis(simplices, order[..., None], axis=1)
+    second = first.copy()
+    first[:, 1] = second[:, 0] = (first[:, 0] + first[:, 1]) / 2
+    return np.concatenate([first, second])
