@@ -79,7 +79,7 @@ class Discretization:
         self.index = {name: number for number, name in enumerate(scheme.species)}
         if sampled and not like:
             self.initial = scheme.initial
-        self.mesh, self.spaces = self._keep("mesh", lambda: mesh_of(scheme, self.grid))
+        self.mesh, self.spaces = self.keep("mesh", lambda: mesh_of(scheme, self.grid))
         for radius in scheme.exclusions.values():
             with refusals():
                 exclusion_on(self.grid, radius)
@@ -107,7 +107,7 @@ class Discretization:
         """The network without its start and its events."""
         scheme, index = self.scheme, self.index
         key = "sources", self._parts, self._crossings
-        sources = self._keep(key, lambda: reservoirs.channels_of(self))
+        sources = self.keep(key, lambda: reservoirs.channels_of(self))
         return Network(
             mesh=self.mesh,
             diffusion=[0.0 if n in scheme.baths else d for n, d in scheme.diffusion.items()],
@@ -122,7 +122,7 @@ class Discretization:
     def hops(self) -> Hops:
         if "network" in vars(self) and not self.network.changes:
             return self.network.hops
-        return self._keep("hops", lambda: hops_of(self.mesh))
+        return self.keep("hops", lambda: hops_of(self.mesh))
 
     @property
     def membranes(self) -> Mapping[str, Any]:
@@ -131,14 +131,14 @@ class Discretization:
             return {}
         from crdme.discrete.membranes import cells_of
 
-        return self._keep("membranes", lambda: cells_of(self.scheme, self.mesh))
+        return self.keep("membranes", lambda: cells_of(self.scheme, self.mesh))
 
     @cached_property
     def scales(self) -> list[float | Array]:
         """Per step in the volume, the factor that matches its rate; over flat voxels if it varies.
         The events of a step at a membrane hold their own."""
         pairs = tuple(step if step.kernel else None for step in self.scheme.steps)
-        return self._keep(("scales", self._parts, pairs), lambda: matching.scales(self))
+        return self.keep(("scales", self._parts, pairs), lambda: matching.scales(self))
 
     def space(self, species: str) -> int:
         """-1 on a membrane. A bath has no cells, and is given the domain's."""
@@ -153,17 +153,21 @@ class Discretization:
             return False
         if species in scheme.landscapes or scheme.membrane_of[species]:
             return True
-        if not self._crossings:
-            return False
-        from crdme.discrete.membranes import face_factors
+        return bool(self.face_factors(species))
+
+    def face_factors(self, species: str) -> list[Array]:
+        """Per axis, what a fast uptake at a membrane does to a volume species' conductances."""
+        if not any(step.reactants == (species,) for step in self._crossings):
+            return []
+        from crdme.discrete.membranes.layers import Layer
 
         key = "faces", species, self._parts, self._crossings
-        return self._keep(key, lambda: bool(face_factors(self, species)))
+        return self.keep(key, lambda: Layer(self, species).face_factors())
 
     def walk(self, species: str) -> Walk:
         """Any species' hops, cell by cell."""
         own = self._parts if self._crossings else self._parts[self.index[species]]
-        return self._keep(
+        return self.keep(
             ("walk", species, own, self._crossings), lambda: walks.walk_of(self, species)
         )
 
@@ -178,7 +182,7 @@ class Discretization:
                 "Use a larger h"
             )
 
-    def _keep(self, key: Hashable, make: Callable[[], T]) -> T:
+    def keep(self, key: Hashable, make: Callable[[], T]) -> T:
         """The key holds all that the value depends on, and that an event can change."""
         if key not in self._kept:
             with refusals():
@@ -215,15 +219,24 @@ class Discretization:
 
     def event_list(self, number: int) -> EventList:
         """Of a step at a membrane."""
-        from crdme.discrete.membranes import event_list
+        step = self.scheme.steps[number]
+        return self._listed(step.reaction).events[step.reverse]
+
+    def membrane_constants(self) -> list[matching.Constant]:
+        paired = (s.reaction for s in self.scheme.steps if s.membrane and len(s.before) == 2)
+        return [own for number in dict.fromkeys(paired) for own in self._listed(number).constants]
+
+    def _listed(self, reaction: int) -> Any:
+        from crdme.discrete.membranes.events import listed
 
         steps = self.scheme.steps
-        names = {*steps[number].reactants, *steps[number].products}
+        own = steps[self.scheme.directions(reaction)[0]]
+        names = {*own.reactants, *own.products}
         related = tuple(
             s for s in steps if s.membrane and not names.isdisjoint(s.reactants + s.products)
         )
-        key = "events", steps[number], self._parts, related, self._crossings
-        return self._keep(key, lambda: event_list(self, number))
+        key = "events", reaction, self._parts, related
+        return self.keep(key, lambda: listed(self, reaction))
 
     def rule(self, step: Step) -> Rule:
         """Of a step in the volume."""

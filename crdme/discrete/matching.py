@@ -33,6 +33,8 @@ class Meshed(Protocol):
     mesh: Mesh
     rates: str
 
+    def membrane_constants(self) -> list["Constant"]: ...
+
 
 @dataclass(frozen=True)
 class Constant:
@@ -44,6 +46,7 @@ class Constant:
     meshed: float
     matched: bool
     note: str = ""  # why there is no match, or what the match leaves out
+    failed: bool = False  # at a membrane: it was to be matched, and is not
 
     @property
     def error(self) -> float:
@@ -62,10 +65,10 @@ def scales(system: Meshed) -> list[float | Array]:
 
 
 def constants(system: Meshed) -> list[Constant]:
-    """One for each step of two reactants in the volume that has a rate."""
+    """One for each step of two reactants that has a rate."""
     with refusals():
         found = [constant for pair in _pairs(system) for constant in pair.constants()]
-    scheme = system.scheme
+    scheme, found = system.scheme, found + system.membrane_constants()
     for number, step in enumerate(scheme.steps):
         if _binds(step) and not _matchable(scheme, step):
             found.append(_unmatchable(system, number, step))
@@ -79,14 +82,18 @@ def mismatches(system: Meshed) -> list[str]:
         return []
     for constant in constants(system):
         step = scheme.steps[constant.step]
-        failed = wanted(system.scheme, system.rates, step) and not constant.matched
+        failed = constant.failed or (wanted(scheme, system.rates, step) and not constant.matched)
         if not (failed or abs(constant.error) > TOLERANCE):
             continue
         sentence = f"reactions[{step.reaction}] ({step.label}): "
         if constant.asked:
             sentence += (
                 f"on this mesh the rate constant is {1 + constant.error:.3g} times "
-                + ("k_on" if step.by_k_on and scheme.dim == 3 else "the particle model's")
+                + (
+                    "k_on"
+                    if step.by_k_on and step.kernel and step.kernel.dim == 3
+                    else "the particle model's"
+                )
                 + ". "
             )
         sentences.append(sentence + (constant.note or 'Use rates = "matched", or a smaller h'))
@@ -116,7 +123,7 @@ def wanted(scheme: Scheme, rates: str, step: Step) -> bool:
     return rates == "matched" or (step.by_k_on and scheme.dim == 3)
 
 
-def _ways(scheme: Scheme, step: Step) -> list[Step]:
+def ways_of(scheme: Scheme, step: Step) -> list[Step]:
     """A step and its way back, which may be written as a reaction of its own, with the same
     kernel. To scale one of those alone would move the equilibrium."""
     if len(own := scheme.directions(step.reaction)) == 2:
@@ -125,7 +132,7 @@ def _ways(scheme: Scheme, step: Step) -> list[Step]:
     return [step] + [
         back
         for back in scheme.steps
-        if back.kernel == step.kernel
+        if (back.kernel, back.membrane) == (step.kernel, step.membrane)
         and (sorted(back.reactants), sorted(back.products)) == sides != sides[::-1]
         and len(scheme.directions(back.reaction)) == 1
     ]
@@ -135,7 +142,7 @@ def _may_be_off(system: Meshed, step: Step) -> bool:
     """False, at no cost, for a pair far from the diffusion limit: there k is ∫β on any mesh."""
     scheme = system.scheme
     if not _binds(step) or step.kernel is None:
-        return False
+        return step.membrane is not None and len(step.before) == 2
     if step.contact or scheme.landscapes:
         return True
     pair = sorted(step.reactants)
@@ -175,7 +182,7 @@ def _pairs(system: Meshed) -> Iterator["_Pair"]:
     for species, numbers in groups.items():
         pair = _Pair(system, places, species, numbers, dict(settled))
         for step, row in zip(pair.steps, pair.factors):
-            settled |= {way.reaction: row for way in _ways(scheme, step)}
+            settled |= {way.reaction: row for way in ways_of(scheme, step)}
         yield pair
 
 
@@ -211,7 +218,7 @@ class _Pair:
         regional = len({step.region for step in self.steps}) > 1
         for step in self.steps:
             row = np.zeros(1)
-            for way in _ways(scheme, step):
+            for way in ways_of(scheme, step):
                 if len(way.before) == 2:
                     diffusion = places.diffusion(way.reactants)
                     row = row + way.rate * places.acceptance(way) / np.where(
@@ -262,7 +269,7 @@ class _Pair:
                 scale: float | Array = float(row[0])
                 if np.ptp(row):
                     scale = self.places.by_voxel(row, self.places.activity(step))
-                found |= {way.reaction: scale for way in _ways(self.system.scheme, step)}
+                found |= {way.reaction: scale for way in ways_of(self.system.scheme, step)}
         return found
 
     def constants(self) -> Iterator[Constant]:

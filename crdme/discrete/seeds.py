@@ -99,7 +99,12 @@ def _scatters(d: Meshed, start: Start, species: int, refine: bool) -> Iterator[S
     from crdme.discrete.walks import membrane_cells
 
     if start.at is not None:
-        cell = membrane_cells(d, start.species).cell_at(start.at)
+        cell, distance = membrane_cells(d, start.species).nearest(start.at)
+        if distance > max(d.grid.size) / 50 + d.grid.h.max() / 8:
+            raise ModelError(
+                f"{_key(start)}.at: {start.at.tolist()} is {distance:.3g} from the membrane "
+                f"{d.scheme.membrane_of[start.species]!r}. Give a point on it"
+            )
         yield Scatter(species, start.count, np.array([cell], np.int64), np.ones(1))
         return
     voxels, weights = _weights(d, start)

@@ -154,11 +154,7 @@ class _Cells:
 
     def _in_volume(self) -> Iterator[_Faces]:
         """G = A / h. A face is twice as near as a neighbour."""
-        mesh, grid, factors = self.d.mesh, self.d.grid, None
-        if self.d.scheme.membranes:
-            from crdme.discrete.membranes import face_factors
-
-            factors = face_factors(self.d, self.species)
+        mesh, grid, factors = self.d.mesh, self.d.grid, self.d.face_factors(self.species)
         for axis in range(grid.dim):
             lower, upper, area = mesh.faces(self.space, axis)
             conductance = area * (grid.voxel_volume / grid.h[axis] ** 2)

@@ -80,10 +80,13 @@ class Encounter:
         true = true / (1 + true.sum() * shared)
         return np.divide(meshed, true, np.full(len(true), np.inf), where=true > 0) ** self.finer**-2
 
-    def common(self, strengths: ArrayLike, multiples: ArrayLike = 1.0) -> Array:
+    def common(
+        self, strengths: ArrayLike, multiples: ArrayLike = 1.0, added: ArrayLike = 0.0
+    ) -> Array:
         """The one s for all the kernels that matches their summed constant, for each of some
-        multiples of the strengths; NaN where there is none."""
-        inside, excess = self._short
+        multiples of the strengths; NaN where there is none. `added` is a resistance that the mesh
+        has beyond the endless lattice's."""
+        inside, excess = self._short[0], np.add(self._short[1], added)
         given, inverse = inside * np.asarray(strengths, float), 1 / np.asarray(multiples, float)
         values, weights = self.particles.modes(given)
         with np.errstate(divide="ignore", invalid="ignore"):

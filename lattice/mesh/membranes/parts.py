@@ -107,4 +107,6 @@ def skin_of(leaf: Shape, window: Bounds, spacing: float) -> Skin:
     middles, nudge = leaf.triangles.mean(axis=1), 1e-8 * (high - low).max() * skin.normals
     behind, ahead = (leaf.depth(middles + step, 2 * spacing) > 0 for step in (-nudge, nudge))
     triangles = np.where(ahead[:, None, None], leaf.triangles[:, ::-1], leaf.triangles)
-    return replace(skin, simplices=triangles[behind != ahead], stretch=skin.stretch[behind != ahead])
+    return replace(
+        skin, simplices=triangles[behind != ahead], stretch=skin.stretch[behind != ahead]
+    )

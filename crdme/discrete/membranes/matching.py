@@ -1,0 +1,168 @@
+"""Matched rates for a pair at a membrane: one factor s for each of its cells."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from crdme.discrete.matching import Constant, ways_of
+from crdme.discrete.membranes.setting import Setting
+from crdme.discrete.membranes.tables import Table
+from crdme.model.forms import Form
+from crdme.model.steps import Step
+from lattice.rates.green import green
+from lattice.rates.kernels import Kernel, Kind
+from lattice.rates.membranes import resistance
+from lattice.shapes.solids import Array
+
+_SQUARE = 0.2697  # in a square of side L, partners come from this × L away
+_FREE = 1e-3  # a resistance that changes a constant by less than this is left out
+
+
+class Match:
+    """Of a step with two reactants. One is `held` at a cell, and the other diffuses to it."""
+
+    def __init__(self, setting: Setting, step: Step, table: Table) -> None:
+        assert step.kernel is not None
+        self.setting, self.step, self.table, self.kernel = setting, step, table, step.kernel
+        scheme, rates = setting.scheme, setting.d.rates
+        self.meets = step.form == Form.MEETING
+        by_speed = sorted((0, 1), key=lambda n: scheme.diffusion[step.reactants[n]])
+        self.held = 1 if self.meets else by_speed[0]
+        self.solvable = (
+            self.kernel.kind != Kind.LOCAL and self.kernel.dim > 1 and not scheme.well_mixed
+        )
+        self.wanted = self.solvable and (rates == "matched" or (rates == "auto" and step.by_k_on))
+        self.weights = np.bincount(
+            table.cells[self.held], table.weights, len(setting.membrane.area)
+        )
+
+    def of_events(self, step: Step, table: Table) -> Array:
+        """s for each event of this step, or of its way back."""
+        if not self.wanted:
+            return np.ones(1)
+        forward = sorted(step.reactants) == sorted(self.step.reactants)
+        names = step.reactants if forward else step.products
+        row = names.index(self.step.reactants[self.held]) + (0 if forward else len(step.before))
+        return np.nan_to_num(self.factors, nan=1)[table.cells[row]]
+
+    def _diffusion(self, step: Step) -> Array:
+        """Over (side, facet); 0 if the volume partner is still."""
+        first, second = map(self.setting.diffusion, step.reactants)
+        if step.form != Form.MEETING:
+            return first + second
+        return (first + second * (1 - 1 / self.kernel.dim)) * (first > 0)
+
+    @cached_property
+    def strengths(self) -> dict[Kernel, Array]:
+        """Per shape of the pair's kernels and per cell, the accepted rates over D. For A + B <->
+        C + D the two directions' strengths add."""
+        setting, membrane, found = self.setting, self.setting.membrane, dict[Kernel, Array]()
+        acts = (setting.happens(self.step) + 1e-100) * membrane.sizes
+        pair = sorted(self.step.reactants)
+        for rival in setting.scheme.steps:
+            if sorted(rival.reactants) != pair or not rival.kernel or not rival.kernel.radius:
+                continue
+            total = np.zeros((2, 1))
+            for way in (way for way in ways_of(setting.scheme, rival) if len(way.before) == 2):
+                diffusion = self._diffusion(way)
+                slowness = 1 / np.where(diffusion > 0, diffusion, np.inf)
+                total = total + way.rate * setting.acceptance(way) * slowness
+            total = (total * (self._diffusion(rival) > 0)).mean(axis=0)
+            total = total * (setting.happens(rival) if rival.region != self.step.region else 1)
+            means = np.bincount(membrane.owner, acts * total) / np.bincount(membrane.owner, acts)
+            found[rival.kernel] = found.get(rival.kernel, 0) + means
+        return found
+
+    @cached_property
+    def _shape(self) -> tuple[resistance.Encounter, Array, Array]:
+        """The flat encounter, the kernels' mean strengths, and each cell's multiple of those."""
+        every = np.array(list(self.strengths.values()))
+        means = every @ self.weights / self.weights.sum()
+        kernels = tuple(kernel for kernel, mean in zip(self.strengths, means) if mean)
+        flat = resistance.flat_encounter(kernels, tuple(self.setting.d.grid.h.tolist()))
+        return flat, means[means > 0], every.sum(axis=0) / means.sum()
+
+    @cached_property
+    def _load(self) -> float:
+        """An upper bound on the share by which diffusion slows the pair."""
+        load = sum(
+            k.mass * own[self.weights > 0].max(initial=0) for k, own in self.strengths.items()
+        )
+        return load * (0.3 / self.kernel.radius if self.kernel.dim == 3 else 1.0)
+
+    @cached_property
+    def excess(self) -> Array:
+        d, membrane, cells = self.setting.d, self.setting.membrane, self.table.cells
+        free = self.step.reactants[1 - self.held]
+        count = d.mesh.size(d.space(free)) if self.meets else len(membrane.area)
+        where = cells[1 - self.held], cells[self.held]
+        sinks = sparse.csc_array((self.table.weights, where), (count, len(membrane.area)))
+        if not self.meets:
+            return resistance.excess_within(membrane, self.kernel, sinks)
+        both = self.setting.sides(free).lives.all(axis=0)
+        sides = 1 + np.bincount(membrane.owner, both * membrane.sizes) / membrane.area
+        return resistance.excess_at_wall(d.mesh, d.space(free), self.kernel, sinks, sides)
+
+    @cached_property
+    def factors(self) -> Array:
+        """s per cell; NaN where there is none."""
+        found = np.full(len(self.weights), np.nan if self.wanted else 1.0)
+        if self.wanted and self._load:
+            acts = sum(self.strengths.values()) > 0
+            found[acts] = 1
+            if self._load > _FREE:
+                flat, strengths, multiples = self._shape
+                found[acts] = resistance.factors(
+                    flat, strengths, multiples[acts], self.excess[acts]
+                )
+        return found
+
+    def constant(self, number: int) -> Constant:
+        """Averaged over the membrane, as if it were flat on the scale of the kernel."""
+        scheme = self.setting.scheme
+        step = scheme.steps[number]
+        asked = step.measured(scheme.diffusion)
+        if scheme.well_mixed:
+            asked = asked if step.by_k_on else step.constant
+            note = 'A well-mixed box has no diffusion to slow the kernel. Use type = "local" there'
+            return Constant(number, asked, step.constant, False, note * (asked != step.constant))
+        if self.kernel.kind == Kind.LOCAL:
+            note = "A local kernel loses its reactions as h falls. Use a larger h, or a Doi kernel"
+            return Constant(number, asked, asked * self._local_ratio(step), False, note)
+        ratio, note = 1.0, ""
+        unmatched = self.weights @ np.isnan(self.factors) > 0.05 * self.weights.sum()
+        if self.solvable and self._load > _FREE:
+            flat, strengths, multiples = self._shape
+            usual = np.quantile(multiples[multiples * self.weights > 0], 0.9, method="nearest")
+            weights = self.weights * (abs(multiples / usual - 1) < 0.02)
+            scales = np.nan_to_num(self.factors, nan=1)
+            ratio = resistance.mean_ratio(
+                flat, strengths * usual, scales, self.excess, weights, self._far
+            )
+        if unmatched and self._load:
+            note = "No rate on this mesh gives its constant, so it keeps averaged rates. Use a smaller h"
+        elif unmatched:
+            note = (
+                f"{'Its volume partner does not diffuse' if self.meets else 'Neither partner diffuses'}, so it "
+                "has no rate constant to match, and keeps averaged rates. Those are right for h "
+                "well below the kernel's radius"
+            )
+        return Constant(
+            number, asked, asked * ratio, self.wanted and not unmatched, note, bool(unmatched)
+        )
+
+    @property
+    def _far(self) -> float:
+        extent = self.setting.d.mesh.volume() if self.meets else self.setting.membrane.area.sum()
+        return _SQUARE * math.sqrt(extent)
+
+    def _local_ratio(self, step: Step) -> float:
+        """The classic RDME: 1/k_h = 1/k + G/D, with G at the sink's own cell."""
+        if self.kernel.dim == 1:
+            return 1.0
+        h = tuple(self.setting.d.grid.h.tolist())[: self.kernel.dim]
+        table = green(h, (0,) * (len(h) - 1) + (int(self.meets),), self._far)
+        diffusion = step.relative_diffusion(self.setting.scheme.diffusion)
+        return diffusion / (diffusion + step.rate * max(float(table.sum()), 0) or 1)

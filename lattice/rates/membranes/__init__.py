@@ -1,0 +1,1 @@
+"""Kernel integrals at a membrane, and the factors that match their rates."""

@@ -1,0 +1,200 @@
+"""The part of a membrane that lies within a distance of one of its points, cell by cell.
+
+The search spreads from polygon to polygon and never leaves the ball, so it crosses no gap.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from lattice.compile.jit import entry, inline
+from lattice.mesh.membranes.cells import Membrane
+from lattice.mesh.membranes.polygons import Indices
+from lattice.shapes.solids import Array
+
+Vector = tuple[float, float, float]
+_RECORDS = 2**17  # at a time, unless the membrane has more cells
+
+
+class Overlaps(NamedTuple):
+    """One for each centre and each cell that its ball reaches, in order of centre."""
+
+    centre: Indices
+    facet: Indices  # the one of the cell that overlaps most
+    area: Array
+    arm: Array  # from the centre to about the middle of the overlap
+
+
+class Discs:
+    def __init__(self, membrane: Membrane) -> None:
+        self.membrane, count, pad = membrane, len(membrane.source), 3 - membrane.grid.dim
+        self.facets = np.pad(membrane.facets, ((0, 0), (0, 0), (0, pad)))
+        self.periods = np.append(membrane.grid.size, [0.0] * pad)
+        first, second, turns = membrane.joins
+        own = np.append(first, second)
+        order = np.argsort(own, kind="stable")
+        self.links = np.column_stack([np.append(second, first), np.vstack([turns, -turns])])[order]
+        self.table = np.zeros((count + 1, 3), np.int64)  # first link, first facet, facets
+        self.table[:, 0] = np.searchsorted(own[order], np.arange(count + 1))
+        self.table[membrane.polygon[::-1], 1] = np.arange(len(membrane.polygon))[::-1]
+        self.table[:count, 2] = np.bincount(membrane.polygon, minlength=count)
+
+    def overlaps(self, facet: Indices, centres: Array, radii: Array) -> Iterator[Overlaps]:
+        """Given the facet that each centre lies on."""
+        membrane, dim, done = self.membrane, self.membrane.grid.dim, 0
+        balls = np.column_stack([np.pad(centres, ((0, 0), (0, 3 - dim))), radii])
+        seen, slots = np.full((len(self.table), 2), -1), np.full(len(membrane.area), -1)
+        queue = np.empty((4 * len(self.table), 4), np.int64)
+        shape = self.facets, membrane.owner, self.table, self.links, self.periods
+        while done < len(balls):
+            size = _RECORDS + len(slots)
+            found, sums = np.empty((size, 2), np.int64), np.empty((size, 5))
+            slots[:] = -1
+            scratch = seen, slots, queue
+            done, count = _search(shape, scratch, membrane.polygon[facet], balls, done, found, sums)
+            arms = sums[:count, :dim] / sums[:count, 3:4]
+            yield Overlaps(found[:count, 0], found[:count, 1], sums[:count, 3], arms)
+
+
+@inline
+def _dot(a: Vector, b: Vector) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@inline
+def _cross(a: Vector, b: Vector) -> Vector:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+
+
+@inline
+def _moved(a: Vector, b: Vector, times: float) -> Vector:
+    return a[0] + times * b[0], a[1] + times * b[1], a[2] + times * b[2]
+
+
+@inline
+def _corner(facets: Array, facet: int, corner: int, shift: Vector) -> Vector:
+    point = facets[facet, corner, 0], facets[facet, corner, 1], facets[facet, corner, 2]
+    return _moved(point, shift, 1.0)
+
+
+@inline
+def _inside(a: Vector, span: Vector, squared: float) -> tuple[float, float]:
+    """The range of t in 0..1 for which a + t span lies in a ball about the origin."""
+    length, along = _dot(span, span), _dot(a, span)
+    room = along * along - length * (_dot(a, a) - squared)
+    if room <= 0:
+        return 0.0, 0.0
+    low, high = (-along - math.sqrt(room)) / length, (-along + math.sqrt(room)) / length
+    return min(max(low, 0.0), 1.0), min(max(high, 0.0), 1.0)
+
+
+@inline
+def _wedge(a: Vector, b: Vector, normal: Vector, squared: float) -> tuple[float, bool]:
+    """The signed area that the triangle (origin, a, b) shares with a disc about the origin, and
+    whether the side a → b enters the disc."""
+    span = _moved(b, a, -1.0)
+    low, high = _inside(a, span, squared)
+    p, q, angle = _moved(a, span, low), _moved(a, span, high), 0.0
+    if low > 0:
+        angle += math.atan2(_dot(_cross(a, p), normal), _dot(a, p))
+    if high < 1:
+        angle += math.atan2(_dot(_cross(q, b), normal), _dot(q, b))
+    return (squared * angle + _dot(_cross(p, q), normal)) / 2, high > low
+
+
+@inline
+def _overlap(facets: Array, facet: int, shift: Vector, radius: float) -> tuple[float, bool, Vector]:
+    """A shifted facet's area in a ball about the origin; whether they touch; and its centroid."""
+    a, b = _corner(facets, facet, 0, shift), _corner(facets, facet, 1, shift)
+    span = _moved(b, a, -1.0)
+    if facets.shape[1] == 2:
+        low, high = _inside(a, span, radius * radius)
+        middle = _moved(a, span, (low + high) / 2)
+        return (high - low) * math.sqrt(_dot(span, span)), high > low, middle
+    c = _corner(facets, facet, 2, shift)
+    middle = _moved(_moved(a, span, 1 / 3), _moved(c, a, -1.0), 1 / 3)
+    normal = _cross(span, _moved(c, a, -1.0))
+    size = math.sqrt(_dot(normal, normal))
+    if size == 0 or max(_dot(a, a), _dot(b, b), _dot(c, c)) <= radius * radius:
+        return size / 2, True, middle
+    normal = _moved((0.0, 0.0, 0.0), normal, 1 / size)
+    height = _dot(a, normal)
+    squared = radius * radius - height * height
+    if squared <= 0:
+        return 0.0, False, middle
+    a, b, c = _moved(a, normal, -height), _moved(b, normal, -height), _moved(c, normal, -height)
+    first, second = _wedge(a, b, normal, squared), _wedge(b, c, normal, squared)
+    third = _wedge(c, a, normal, squared)
+    area = first[0] + second[0] + third[0]
+    return area, first[1] or second[1] or third[1] or area > squared, middle
+
+
+@inline
+def _is_new(seen: Indices, ball: int, polygon: int, i: int, j: int, k: int) -> bool:
+    """Whether a ball has yet to visit this periodic image of a polygon; and note that it has."""
+    if max(abs(i), abs(j), abs(k)) > 1:
+        return False
+    if seen[polygon, 0] != ball:
+        seen[polygon, 0], seen[polygon, 1] = ball, 0
+    bit, known = 1 << (9 * i + 3 * j + k + 13), seen[polygon, 1]
+    seen[polygon, 1] = known | bit
+    return known & bit == 0
+
+
+@inline
+def _note(
+    found: Indices, sums: Array, row: int, facet: int, area: float, middle: Vector, radius: float
+) -> None:
+    """Columns of `sums`: the first moments, the area, and the largest facet's area."""
+    pull = area * min(radius / max(math.sqrt(_dot(middle, middle)), 1e-300), 1.0)
+    for axis in range(3):
+        sums[row, axis] += pull * middle[axis]
+    sums[row, 3] += area
+    if area > sums[row, 4]:
+        sums[row, 4], found[row, 1] = area, facet
+
+
+@entry
+def _search(
+    shape: tuple,
+    scratch: tuple,
+    starts: Indices,
+    balls: Array,
+    first: int,
+    found: Indices,
+    sums: Array,
+) -> tuple[int, int]:
+    """From the ball `first` until the records may be full. Gives the next ball, and their count."""
+    facets, owner, table, links, periods = shape
+    seen, slots, queue = scratch
+    count = 0
+    for ball in range(first, len(balls)):
+        if count + len(slots) > len(found):
+            return ball, count
+        own, radius, head, tail = count, balls[ball, 3], 0, 1
+        queue[0, 0], queue[0, 1], queue[0, 2], queue[0, 3] = starts[ball], 0, 0, 0
+        _is_new(seen, ball, starts[ball], 0, 0, 0)
+        while head < tail:
+            polygon, i, j, k = queue[head, 0], queue[head, 1], queue[head, 2], queue[head, 3]
+            head += 1
+            image = i * periods[0], j * periods[1], k * periods[2]
+            shift = _moved(image, (balls[ball, 0], balls[ball, 1], balls[ball, 2]), -1.0)
+            touched = table[polygon, 2] == 0
+            for facet in range(table[polygon, 1], table[polygon, 1] + table[polygon, 2]):
+                area, touches, middle = _overlap(facets, facet, shift, radius)
+                touched |= touches
+                if touches and area > 1e-12 * radius ** (facets.shape[1] - 1):
+                    if slots[owner[facet]] < own:
+                        slots[owner[facet]], found[count, 0] = count, ball
+                        for column in range(5):
+                            sums[count, column] = 0.0
+                        count += 1
+                    _note(found, sums, slots[owner[facet]], facet, area, middle, radius)
+            for n in range(table[polygon, 0], table[polygon + 1, 0] if touched else 0):
+                other, a, b, c = links[n, 0], i + links[n, 1], j + links[n, 2], k + links[n, 3]
+                if tail < len(queue) and _is_new(seen, ball, other, a, b, c):
+                    queue[tail, 0], queue[tail, 1], queue[tail, 2], queue[tail, 3] = other, a, b, c
+                    tail += 1
+    return len(balls), count

@@ -1,0 +1,140 @@
+"""Quadrature of a kernel between a membrane and a volume, and within a membrane.
+
+Weights are W / ∫β, so on a flat membrane they add up to its area, once for each side.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from lattice.memory import require
+from lattice.mesh.membranes.cells import Membrane
+from lattice.mesh.membranes.polygons import Indices, dots
+from lattice.mesh.membranes.sides import SIGNS, Sides
+from lattice.rates.kernels import Kernel, Kind, Placement
+from lattice.shapes.solids import Array, ball_volume
+
+_POINTS, _CENTRES = 2**18, 2**16  # over a whole membrane, unless it has many cells
+_CHUNK = 2**17
+_BYTES = 200  # per event, while the lists of both directions are made
+_GLANCES = (0.15, 0.4, 0.7)  # the shares of the way from y to x at which the sight line is checked
+
+
+class Meetings(NamedTuple):
+    """A membrane molecule at y, and a volume molecule at x = y + arm, on one side."""
+
+    facet: Indices
+    side: int
+    feet: Array
+    arms: Array
+    weights: Array
+
+
+class Pairs(NamedTuple):
+    facets: Indices  # (spot, pair): of x, of y and of the site
+    weights: Array
+
+
+def meetings(sides: Sides, kernel: Kernel, sight: bool) -> Iterator[Meetings]:
+    """Those whose x lies in the true shape of the volume molecule's space. With `sight`, so does
+    the line from y to x."""
+    membrane, grid = sides.membrane, sides.mesh.grid
+    reached = np.prod(1 + 1.6 * _width(kernel) / grid.h) / 2
+    require(_BYTES * 2 * reached * len(membrane.area), "a kernel at a membrane, on this mesh")
+    count = int(np.clip(_POINTS / len(membrane.area), max(16, 6 * reached), 4096 + 6 * reached))
+    for cells in _batches(membrane, count):
+        facet, points, cube = membrane.scattered(cells, count)
+        feet, normals = membrane.feet(points, facet)
+        arms = kernel.quantiles(cube)
+        arms *= np.where(dots(arms, normals) < 0, -1, 1)[:, None]
+        for side, sign in enumerate(SIGNS):
+            some = np.flatnonzero((sides.lives[side] if sight else sides.lives.any(axis=0))[facet])
+            for share in (1, *_GLANCES * (sight and not sides.home.convex)) if len(some) else ():
+                some = some[sides.holds(feet[some] + share * sign * arms[some])]
+            weights = membrane.area[membrane.owner[facet[some]]] / count
+            yield Meetings(facet[some], side, feet[some], sign * arms[some], weights)
+
+
+def pairs(membrane: Membrane, kernel: Kernel, placement: Placement) -> Iterator[Pairs]:
+    """The area within reach of each point is exact. A pair of cells is reached from both, and the
+    smaller one, whose points are denser, counts for more."""
+    from lattice.rates.membranes.discs import Discs
+
+    discs, area = Discs(membrane), membrane.area
+    reached = (1 + 2.2 * _width(kernel) / membrane.grid.h.min()) ** kernel.dim
+    require(_BYTES * 4 * reached * len(area), "a kernel within a membrane, on this mesh")
+    narrow = kernel.radius < membrane.grid.h.min() or kernel.kind == Kind.GAUSSIAN
+    count = int(np.clip(_CENTRES / len(area), 16 if narrow else 4, 1024))
+    for cells in _batches(membrane, int(count * reached / 4)):
+        facet, points, cube = membrane.scattered(cells, count)
+        radii = _radii(kernel, cube[:, 0])
+        for centre, far, overlap, arms in discs.overlaps(facet, points, radii):
+            near = facet[centre]
+            own, other = area[membrane.owner[near]], area[membrane.owner[far]]
+            weights = own / count * other / (own + other)
+            weights *= overlap / ball_volume(radii[centre], kernel.dim)  # type: ignore[arg-type]
+            between = _Between(membrane, centre, near, far, points[centre], arms)
+            for share, gamma in placement.lines:
+                yield Pairs(np.stack([near, far, between.at(1 - gamma)]), share * weights)
+                yield Pairs(np.stack([far, near, between.at(gamma)]), share * weights)
+
+
+def _width(kernel: Kernel) -> float:
+    """The radius that holds nearly all of it."""
+    return kernel.radius * (2 if kernel.kind == Kind.GAUSSIAN else 1)
+
+
+def _batches(membrane: Membrane, each: int) -> list[Indices]:
+    count = len(membrane.area)
+    return np.array_split(np.arange(count), min(count * each // _CHUNK + 1, count))
+
+
+def _radii(kernel: Kernel, chances: Array) -> Array:
+    """A Gaussian is a mixture of discs, whose radii follow χ with two more degrees of freedom."""
+    if kernel.kind != Kind.GAUSSIAN:
+        return np.full(len(chances), kernel.radius)
+    from scipy.special import gammaincinv
+
+    radii = kernel.sigma * np.sqrt(2 * gammaincinv(kernel.dim / 2 + 1, chances))
+    return np.clip(radii, 1e-3 * kernel.sigma, kernel.reach)
+
+
+class _Between:
+    """Finds sites among the cells that their own pair's ball has reached."""
+
+    def __init__(
+        self,
+        membrane: Membrane,
+        centre: Indices,
+        near: Indices,
+        far: Indices,
+        points: Array,
+        arms: Array,
+    ) -> None:
+        self.membrane, self.near, self.far = membrane, near, far
+        self.points, self.arms = points, arms
+        self.base = (centre - centre[:1]) * membrane.grid.voxels
+        keys = self.base + membrane.voxel[membrane.owner[far]]
+        self.order = np.argsort(keys, kind="stable")
+        self.keys, self.known = keys[self.order], {0.0: near, 1.0: far}
+
+    def at(self, share: float) -> Indices:
+        """The facet at this share of the way. A chord leaves a curved surface, so the voxels on
+        either side of it are tried too, and then the nearer end is taken."""
+        if share in self.known:
+            return self.known[share]
+        membrane, grid = self.membrane, self.membrane.grid
+        sites = (self.near if share <= 0.5 else self.far).copy()
+        left = np.flatnonzero(membrane.owner[self.near] != membrane.owner[self.far])
+        normals = membrane.footing[1]
+        for lift in 0, 0.3, -0.3, 0.8, -0.8:
+            points = self.points[left] + share * self.arms[left]
+            points += (lift - 1e-6) * grid.h * normals[self.near[left]]
+            index = np.floor((membrane.surface.wrapped(points) - grid.origin) / grid.h)
+            voxels = np.ravel_multi_index(tuple(index.astype(np.int64).T), grid.shape, mode="clip")
+            keys = self.base[left] + voxels
+            at = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
+            found = self.keys[at] == keys
+            sites[left[found]], left = self.far[self.order[at[found]]], left[~found]
+        return self.known.setdefault(share, sites)
