@@ -13,6 +13,7 @@ from crdme.discrete.system import discretize
 from crdme.errors import ModelError
 from crdme.files.exporting import export
 from crdme.files.loading import load
+from crdme.model import model as _model
 from crdme.model.domains import (
     Ball,
     Box,
@@ -29,6 +30,7 @@ from crdme.model.membranes import Membrane
 from crdme.model.model import Model
 from crdme.model.reactions import Contact, Doi, Either, Gaussian, Line, Local, Reaction
 from crdme.model.species import Species
+from crdme.plots import interface as _plots
 from crdme.plots.interface import plot
 from crdme.runs import brownian as _brownian
 from crdme.runs import simulation as _simulation
@@ -38,6 +40,7 @@ from crdme.version import __version__
 
 vars(bd).update(simulate=_brownian.simulate, __all__=["simulate"])
 _simulation.SOLVERS["mean-field"] = mean_field
+_model.PORTRAITS.append(_plots.portrait)
 
 __all__ = [
     "Ball", "Box", "Contact", "Cylinder", "Difference", "Doi", "Either", "Event", "Gaussian",

@@ -121,6 +121,8 @@ def run(
             raise ModelError(unknown("method", method, METHODS))
         if compare not in (None, "mean-field"):
             raise ModelError("--compare: " + unknown("name", compare, ["mean-field"]))
+        if compare and (method or arguments(scheme_of(loaded)).method) == compare:
+            raise ModelError("--compare: the method is already the mean field")
         other = output.with_name(f"{output.stem}-mean-field.nc")
         if compare:
             _files(model, other, False, checkpoint)
@@ -191,6 +193,12 @@ def check(
         _report(summaries.of_audit(crdme.audit(loaded, width, rates=rates), options), json)
 
 
+def _unbinds(model: crdme.Model, reaction: int) -> bool:
+    """Whether to draw its unbinding map, if no kind is given."""
+    own = [step for step in scheme_of(model).steps if step.reaction == reaction]
+    return bool(reaction) or any(step.kernel and not step.membrane for step in own)
+
+
 def _audit(model: crdme.Model, h: str | None) -> Any:
     """With no h given, at half the least radius, but with 4 to 64 voxels along the longest side."""
     scheme = scheme_of(model)
@@ -252,26 +260,31 @@ def plot(
     time: Annotated[
         str | None, o.text("The nearest is drawn; by default the last.", "TIME")
     ] = None,
-    axis: Annotated[str, typer.Option(help="The axis to look along.", metavar="x|y|z")] = "z",
+    axis: Annotated[str | None, o.text("To look along (z), or a kymograph's.", "x|y|z")] = None,
     at: Annotated[str | None, o.text("Where on that axis to slice.", "LENGTH")] = None,
     reaction: Annotated[int, typer.Option(help="Whose unbinding map to draw.", metavar="N")] = 0,
+    compare: Annotated[Path | None, o.text("Another result, to draw over this.", "FILE")] = None,
     h: o.Width = None,
     settings: o.Settings = None,
     volume: o.Volume = None,
     scale: o.Scale = None,
     output: o.Output = None,
 ) -> None:
-    """Draw a result, or a model's unbinding map."""
+    """Draw a result, or a model's geometry or unbinding map.
+
+    The kind 3d is a still, an animation or a web page, as the output ends in .png, .gif or .html.
+    """
     flags = locals()
     source: Any = file
     if not is_result(file):
-        with o.opened(file, flags) as loaded:
-            source, kind = _audit(loaded, h), kind or "unbinding"
+        with o.opened(file, flags) as source:
+            kind = kind or ("unbinding" if _unbinds(source, reaction) else "geometry")
+            source = _audit(source, h) if kind == "unbinding" else source
     suffix = ".gif" if kind == "animation" else ".png"
     output = output or Path(f"{file.stem}{f'-{kind}' if kind in KINDS else ''}{suffix}")
     o.distinct(source=file, picture=output)
     choices: dict[str, Any] = {"time": time, "axis": axis, "at": at, "reaction": reaction}
-    crdme.plot(source, kind, species=o.items(species), output=output, **choices)
+    crdme.plot(source, kind, species=o.items(species), compare=compare, output=output, **choices)
     _wrote(output)
 
 

@@ -1,13 +1,23 @@
 """A result's recorded frames as fields over voxels, read one at a time."""
 
+import json
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from crdme.errors import ModelError
-from crdme.runs.fields import AXES
+from crdme.runs.fields import AXES, WHOLE_DOMAIN
 from lattice.shapes.solids import Array
 
 _BINS = 40  # along the longest side, for positions
+
+
+def species_of(result: xr.Dataset) -> dict[str, dict[str, Any]]:
+    """Each species' keys in the model."""
+    return {item["name"]: item for item in json.loads(result.attrs["model"])["species"]}
 
 
 class Frames:
@@ -45,6 +55,7 @@ class Frames:
             widths = self._widths()
             centres = [result[name].to_numpy() for name in AXES[: len(widths)]]
             self.edges = [np.append(x - h / 2, x[-1] + h / 2) for x, h in zip(centres, widths)]
+        self._corners = np.array([(edges[0], edges[-1]) for edges in self.edges]).T
 
     def _widths(self) -> Array:
         result = self.result
@@ -54,6 +65,38 @@ class Frames:
 
     def _points(self, run: int, frame: int) -> Array:
         return self.result["positions"].isel(run=run, record_time=frame).to_numpy()
+
+    def positions(self, species: str, run: int, frame: int) -> Array:
+        """From Brownian dynamics. The stored indices are into all of the model's species."""
+        kinds = self.result["molecule_species"].isel(run=run, record_time=frame).to_numpy()
+        return self._points(run, frame)[kinds == list(self.species).index(species)]
+
+    @cached_property
+    def species(self) -> dict[str, dict[str, Any]]:
+        return species_of(self.result)
+
+    @cached_property
+    def membranes(self) -> list[str]:
+        """Those whose surfaces the result holds."""
+        held = {"facets", "facet_voxel", "facet_membrane", "membrane_area"} <= {*self.result}
+        return self.result["membrane"].values.tolist() if held else []
+
+    def home_of(self, species: str) -> str:
+        return self.species[species].get("region", WHOLE_DOMAIN)
+
+    def membrane_of(self, species: str) -> str | None:
+        membrane = self.species[species].get("membrane")
+        return membrane if membrane in self.membranes else None
+
+    def areas(self, membrane: str) -> Array:
+        return self.result["membrane_area"].sel(membrane=membrane).to_numpy()
+
+    def facets(self, membrane: str) -> tuple[Array, NDArray]:
+        """Over (facet, corner, axis), and the flat voxel of each."""
+        number = list(json.loads(self.result.attrs["model"])["membranes"]).index(membrane)
+        own = self.result["facet_membrane"].to_numpy() == number
+        voxels = self.result["facet_voxel"].to_numpy()[own].astype(np.int64)
+        return self.result["facets"].to_numpy()[own].astype(float), voxels
 
     def fractions(self) -> dict[str, Array]:
         """The open share of each voxel, for the domain and then each region; none for a box."""
@@ -70,12 +113,10 @@ class Frames:
         for run in range(result.sizes["run"]):
             at = {"run": run, "record_time": frame}
             if "positions" in result:
-                own = result["molecule_species"].isel(at).to_numpy() == list(
-                    result["species"].values
-                ).index(species)
-                counts = np.histogramdd(self._points(run, frame)[own], self.edges)[0]
+                points = np.clip(self.positions(species, run, frame), *self._corners)
+                counts = np.histogramdd(points, self.edges)[0]
             else:
                 counts = result["voxel_counts"].sel(species=species).isel(at).to_numpy()
-            if counts.flat[0] >= 0:
+            if counts.flat[0] > -1:
                 total, runs = total + counts, runs + 1
         return total / (runs or np.nan)

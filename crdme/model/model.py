@@ -1,6 +1,7 @@
 """The Model."""
 
 import contextlib
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
@@ -19,6 +20,8 @@ from crdme.model.timeline import MAX_CHANGES, timeline_of
 
 MAX_SPECIES = 10_000
 MAX_REACTIONS = 10_000
+PORTRAITS: list[Callable[[Scheme], str]] = []
+"""What draws a model in a notebook, as HTML. It lies in a layer above, so `crdme` enters it."""
 
 
 class Model(Contents):
@@ -69,7 +72,8 @@ class Model(Contents):
         return describe_model(self._scheme).text()
 
     def _repr_html_(self) -> str:
-        return describe_model(self._scheme).html()
+        pictures = "".join(draw(self._scheme) for draw in PORTRAITS)
+        return pictures + describe_model(self._scheme).html()
 
 
 def scheme_of(model: Any) -> Scheme:

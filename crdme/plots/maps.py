@@ -1,6 +1,5 @@
 """Fields over the domain: slices, projections, their animation, and the unbinding map."""
 
-import json
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -13,8 +12,18 @@ from matplotlib.axes import Axes
 from crdme.analysis.auditing import Audit, discretization_of
 from crdme.errors import ModelError, unknown
 from crdme.files.frames import Frames
-from crdme.plots.canvas import Canvas, axis_title, chosen_species, label, literal, titled
-from crdme.runs.fields import AXES, WHOLE_DOMAIN
+from crdme.plots.canvas import (
+    Canvas,
+    axis_title,
+    label,
+    literal,
+    located_species,
+    moment,
+    per,
+    pretty,
+    titled,
+)
+from crdme.runs.fields import AXES
 from lattice.shapes.solids import Array
 
 _MOST_PANELS = 6
@@ -53,7 +62,7 @@ class View:
         if self.axis is None or self.layer is None:
             return "" if self.axis is None else f"summed along {AXES[self.axis]}"
         middle = self.edges[self.axis][self.layer : self.layer + 2].mean()
-        return f"{AXES[self.axis]} = {middle:.4g} {self.unit.replace('um', 'µm')}".strip()
+        return f"{AXES[self.axis]} = {middle:.4g} {pretty(self.unit)}".strip()
 
     def flat(self, field: Array, reduce: Callable[..., Array] = np.sum) -> Array:
         if self.axis is None:
@@ -64,35 +73,41 @@ class View:
             else np.moveaxis(field, self.axis, 0)[self.layer]
         )
 
+    @property
+    def shown(self) -> list[int]:
+        return [n for n in range(len(self.edges)) if n != self.axis]
+
     def draw(self, axes: Axes, picture: Array, fractions: list[Array], title: str) -> Any:
-        """With the outline of the domain, and dashed ones of its regions."""
-        shown = [n for n in range(len(self.edges)) if n != self.axis]
-        x, y = (self.edges[n] for n in shown)
+        x, y = (self.edges[n] for n in self.shown)
         extent = x[0], x[-1], y[0], y[-1]
         axes.set_facecolor("0.88")  # shows where the species cannot be
         image = axes.imshow(
             picture.T, "YlGnBu", origin="lower", extent=extent, interpolation="nearest"
         )
-        centres = [np.append(e, 2 * e[-1] - e[-2]) - (e[1] - e[0]) / 2 for e in (x, y)]
-        for number, fraction in enumerate(fractions):
-            if (padded := np.pad(self.flat(fraction, np.max), 1)).max() > 0.5:
-                style: dict[str, Any] = {
-                    "colors": "tab:red" if number else "black",
-                    "linewidths": 1.0,
-                }
-                style |= {"linestyles": "--" if number else "-", "zorder": 2 + (number == 0)}
-                axes.contour(*centres, padded.T, [0.5], **style)
+        self.outline(axes, fractions)
         axes.set(xlim=extent[:2], ylim=extent[2:])
-        label(axes, titled(AXES[shown[0]], self.unit), titled(AXES[shown[1]], self.unit), title)
+        self.label(axes, title)
         return image
 
-    def panels(self, count: int) -> tuple[Canvas, list[Axes]]:
-        width, height = (np.ptp(e) for n, e in enumerate(self.edges) if n != self.axis)
+    def outline(self, axes: Axes, fractions: list[Array]) -> None:
+        """Of the domain, and dashed, of its regions."""
+        edges = (self.edges[n] for n in self.shown)
+        centres = [np.append(e, 2 * e[-1] - e[-2]) - (e[1] - e[0]) / 2 for e in edges]
+        for number, fraction in enumerate(fractions):
+            if (padded := np.pad(self.flat(fraction, np.max), 1)).max() > 0.5:
+                color, line = ("tab:red", "--") if number else ("black", "-")
+                style: dict[str, Any] = {"colors": color, "linestyles": line, "linewidths": 1.0}
+                axes.contour(*centres, padded.T, [0.5], zorder=2 + (number == 0), **style)
+
+    def label(self, axes: Axes, title: str) -> None:
+        x, y = (titled(AXES[n], self.unit) for n in self.shown)
+        label(axes, x, y, title)
+
+    def panels(self, count: int, side: float = 4.2) -> tuple[Canvas, list[Axes]]:
+        width, height = (np.ptp(self.edges[n]) for n in self.shown)
         columns = 2 if count == 4 else min(count, 3)
-        rows = -(-count // columns)
-        figure = Canvas(
-            0.6 + 4.2 * columns, 0.5 + (0.8 + 2.7 * np.clip(height / width, 0.3, 2)) * rows
-        )
+        rows, tall = -(-count // columns), (side - 1.5) * np.clip(height / width, 0.3, 2)
+        figure = Canvas(0.6 + side * columns, 0.5 + (0.8 + tall) * rows)
         return figure, [figure.add_subplot(rows, columns, n + 1) for n in range(count)]
 
 
@@ -103,41 +118,44 @@ class Densities:
         self, result: xr.Dataset, species: Any, axis: str, at: float | None, cut: bool
     ) -> None:
         self.frames, self.result = Frames(result), result
-        self.names = chosen_species(result, species)[: None if species else _MOST_PANELS]
+        self.names = located_species(result, species)[: None if species else _MOST_PANELS]
         self.view = view = View.of(
             self.frames.edges, result.attrs.get("length_unit", ""), axis, at, cut
         )
         self.fractions = self.frames.fractions()
-        model = json.loads(result.attrs["model"])
-        self.homes = {item["name"]: item.get("region", WHOLE_DOMAIN) for item in model["species"]}
         self.figure, panels = view.panels(len(self.names))
         self.images = []
-        power = len(view.edges) - view.summed
-        unit = (
-            f"molecules/{view.unit}^{power}"
-            if view.unit
-            else f"molecules per unit {'area' if power == 2 else 'volume'}"
-        )
         for name, axes in zip(self.names, panels):
             picture = self._picture(name, 0)
             title = name + " (cannot be in this plane)" * bool(np.isnan(picture).all())
             self.images.append(view.draw(axes, picture, [*self.fractions.values()], title))
             bar = self.figure.colorbar(self.images[-1], ax=axes, shrink=0.85)
-            bar.set_label(titled("density", unit), parse_math=False)
+            power = len(view.edges) - (view.summed or bool(self.frames.membrane_of(name)))
+            bar.set_label(titled("density", per(view.unit, power)), parse_math=False)
         self.title = literal(self.figure.suptitle(" ", fontsize="medium"))
 
     def _picture(self, name: str, frame: int) -> Array:
         view = self.view
+        if membrane := self.frames.membrane_of(name):
+            return self._on_membrane(name, membrane, frame)
         size = np.prod(
             [e[1] - e[0] for n, e in enumerate(view.edges) if not (view.summed and n == view.axis)]
         )
         share: Any = 1.0
-        if self.fractions:
-            share = view.flat(self.fractions[self.homes[name]], np.max)
+        if (home := self.frames.home_of(name)) in self.fractions:
+            share = view.flat(self.fractions[home], np.max)
             share = np.where(
                 share > _SLIVER * (not view.summed), 1.0 if view.summed else share, np.nan
             )
         return view.flat(self.frames.mean(name, frame)) / size / share
+
+    def _on_membrane(self, name: str, membrane: str, frame: int) -> Array:
+        """Per area of the membrane, in a projection too."""
+        areas = self.view.flat(self.frames.areas(membrane))
+        least = _SLIVER * np.median(areas[areas > 0]) if areas.any() else 0
+        return self.view.flat(self.frames.mean(name, frame)) / np.where(
+            areas > least, areas, np.nan
+        )
 
     def scale(self, frames: list[int]) -> None:
         """One colour scale for these frames."""
@@ -149,19 +167,16 @@ class Densities:
     def show(self, frame: int) -> Canvas:
         for name, image in zip(self.names, self.images):
             image.set_data(self._picture(name, frame).T)
-        time = self.result["record_time"]
-        moment = f"t = {float(time[frame]):.4g} {time.attrs.get('units', '')}".strip()
         runs = self.result.sizes.get("run", 1)
-        parts = moment, self.view.place, f"mean of {runs:,} runs" * (runs > 1)
+        now = f"t = {moment(self.result['record_time'][frame])}"
+        parts = now, self.view.place, f"mean of {runs:,} runs" * (runs > 1)
         self.title.set_text(", ".join(filter(None, parts)))
         return self.figure
 
     def animation(self) -> FuncAnimation:
         count = self.result.sizes["record_time"]
         self.scale(list(range(count - 1, -1, -max(count // 10, 1))))
-        self.show(0).draw_without_rendering()
-        self.figure.set_layout_engine("none")  # so that the panels hold still
-        return FuncAnimation(self.figure, self.show, count, interval=100)  # type: ignore[arg-type]
+        return self.figure.animation(self.show, count)
 
 
 def unbinding(audit: Audit, reaction: int, axis: str, at: float | None) -> Canvas:
