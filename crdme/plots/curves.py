@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.lines import Line2D
 from matplotlib.ticker import NullFormatter
+from scipy.special import stdtrit
 
 from crdme.errors import ModelError
 from crdme.plots.canvas import (
@@ -38,7 +39,7 @@ def _band(axes: Axes, x: np.ndarray, samples: np.ndarray, style: str, color: str
     mean, runs = values.mean(axis=0), values.count(axis=0)
     (line,) = axes.plot(x, mean, style if len(x) > 1 else "o", markersize=4, color=color)
     if len(samples) > 1:
-        error = Z95 * values.std(axis=0) / np.ma.sqrt(runs - 1)
+        error = stdtrit(np.maximum(runs - 1, 1), 0.975) * values.std(axis=0) / np.ma.sqrt(runs - 1)
         axes.fill_between(x, mean - error, mean + error, color=color, alpha=0.25, lw=0)
     return line
 

@@ -60,7 +60,7 @@ def _traces(stage: Stage, frame: int) -> list[dict[str, Any]]:
         bare.discard(coat.membrane)
         traces.append(_mesh(coat.name, stage.membranes[coat.membrane], **style))
     for cloud in stage.clouds:
-        marker = {"color": cloud.color, "size": 1 + stage.dot_area**0.5}
+        marker = {"color": cloud.color, "size": 0.5 + stage.dot_area**0.5 / 2}
         traces.append({"name": _text(cloud.label), "mode": "markers", "marker": marker})
     traces = [trace | own for trace, own in zip(traces, _changing(stage, frame))]
     for name, facets, color in stage.walls:
@@ -84,7 +84,7 @@ def _layout(stage: Stage) -> dict[str, Any]:
         for name, a, b in zip(AXES, stage.low - size / 100, stage.high + size / 100)
     }
     upright = np.eye(3)[up.argmax()]
-    scene["camera"] = {"eye": dict(zip(AXES, 2.6 * out)), "up": dict(zip(AXES, upright))}
+    scene["camera"] = {"eye": dict(zip(AXES, 2.9 * out)), "up": dict(zip(AXES, upright))}
     scene["aspectratio"] = dict(zip(AXES, 2.2 * size / np.linalg.norm(size)))
     scene["dragmode"] = "turntable" if upright[2] else "orbit"
     legend = {"itemsizing": "constant", "y": 0.5}

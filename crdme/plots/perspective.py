@@ -53,7 +53,7 @@ class Perspective:
         order = np.argsort(depth)
         self.members = np.split(order, np.searchsorted(depth[order], self.depths))
         self.skins = [
-            PolyCollection(facets[own, :, :2], linewidths=0, antialiased=False, zorder=2 * n)
+            PolyCollection(facets[own, :, :2], linewidths=0, zorder=2 * n)
             for n, own in enumerate(self.members)
         ]
         self.swarms = [self.axes.scatter([], [], lw=0, zorder=2 * n + 1) for n in range(_SHEETS)]

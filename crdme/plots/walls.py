@@ -12,7 +12,7 @@ from lattice.shapes.solids import Array
 GLASS = "#5b7083"
 TINTS = "#2a9d8f", "#b5838d", "#8a8f3c", "#7b6fd0", "#c9852b", "#4d96c9"  # of regions
 _ACROSS, _LEAST = 56, 12  # samples along the longest side, and along any
-_SCRAP = 0.05  # of a surface; with less left, it only repeats others
+_SCRAP = 0.002  # of a surface; with less left, it only repeats others
 
 
 class Wall(NamedTuple):
@@ -36,7 +36,7 @@ def field_of(fraction: Array, size: Array) -> Array:
 
 def enclosed(field: Array) -> Array:
     """With a layer round it that is outside, so that a contour closes on the grid's faces."""
-    padded = -abs(np.pad(field, 1, "edge"))
+    padded = np.minimum(-abs(np.pad(field, 1, "edge")), np.pad(field, 1, "reflect", reflect_type="odd"))
     padded[(slice(1, -1),) * field.ndim] = field
     return padded
 
@@ -77,16 +77,18 @@ def box_edges(low: Array, high: Array) -> Array:
 def around(
     fields: dict[str, Array], low: Array, high: Array, drawn: list[Array], blur: float
 ) -> list[Wall]:
-    """The walls of the domain and then of its regions, smallest first. Each leaves out what is
-    already `drawn`, within the fields' `blur`, as a cytosol's surface would repeat two others."""
+    """The walls of the domain and then of its regions, smallest first. The domain and a region
+    that fills most of it, as a cytosol does, leave out what is within `blur` of a surface that is
+    already `drawn`. A smaller region is whole, unless all of it is drawn."""
     near = max(blur, 1.2 * ((high - low) / samples(high - low)).max())
+    sizes = {name: (field > 0).mean() for name, field in fields.items()}
     found, tints, drawn = [], itertools.cycle(TINTS), list(drawn)
-    for name in sorted(fields, key=lambda n: (n != WHOLE_DOMAIN, (fields[n] > 0).sum())):
+    for name in sorted(fields, key=lambda n: (n != WHOLE_DOMAIN, sizes[n])):
         own = whole = contour(fields[name], low, high, closed=name == WHOLE_DOMAIN)
         if drawn and len(own):
             earlier = spatial.KDTree(np.concatenate(drawn).mean(axis=1))
             own = own[np.isinf(earlier.query(own.mean(axis=1), distance_upper_bound=near)[0])]
         if len(own) > _SCRAP * len(whole):
-            found.append(Wall(name, own, GLASS if name == WHOLE_DOMAIN else next(tints)))
-            drawn.append(own)
+            drawn.append(whole if sizes[name] < sizes.get(WHOLE_DOMAIN, 1) / 2 else own)
+            found.append(Wall(name, drawn[-1], GLASS if name == WHOLE_DOMAIN else next(tints)))
     return found
