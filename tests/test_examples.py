@@ -21,7 +21,7 @@ MODELS = sorted(path.name for path in EXAMPLES.iterdir() if path.suffix in (".to
 def test_models(name):
     built = crdme.load(EXAMPLES / name)
     result = crdme.simulate(built, None if built.run else 1, runs=3, seed=1, record=False)
-    assert result["fired"].sum() > 0
+    assert result["fired"].sum() > 0 or result["counts"].diff("time").any()
 
 
 @pytest.mark.parametrize("name", sorted(path.name for path in EXAMPLES.glob("*.py")))

@@ -84,10 +84,12 @@ def _settings(result: "xr.Dataset") -> Summary:
     data, runs = {n: result.attrs[n] for n in names if n in result.attrs}, result.sizes["run"]
     data |= {"runs": runs, "t_end": float(result["time"][-1])}
     length, time = (f" {data[key]}" if key in data else "" for key in names[-2:])
-    line = f"{runs:,} run{'s' * (runs > 1)} to t = {data['t_end']:g}{time}"
-    line += "".join(f", {key} {data[key]}" for key in ("seed", "method") if key in data)
+    solved = data.get("method") in SOLVERS
+    line = "The mean field" if solved else f"{runs:,} run{'s' * (runs > 1)}"
+    line += f" to t = {data['t_end']:g}{time}"
+    line += "".join(f", {k} {data[k]}" for k in ("seed", "method") if k in data and not solved)
     line += f", h = {' × '.join(f'{h:.4g}' for h in data['h'])}{length}" if "h" in data else ""
-    line += f", {data['rates']} rates" if data.get("rates", "auto") != "auto" else ""
+    line += f", {data['rates']} rates" if data.get("rates", "auto") != "auto" and not solved else ""
     line += f", dt = {data['dt']:g}{time}" if "dt" in data else ""
     return data, Sheet().lines("Simulation", [line])
 

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -45,7 +46,12 @@ def checked_density(value: Any, dim: int | None) -> Any:
             raise ModelError(unknown("key", key, _IMAGE_KEYS))
         if not isinstance(value.get("file"), str | Path):
             raise ModelError("needs the key 'file', the path of an image")
-        value = value | {"file": str(value["file"])}
+        for key in value.keys() & {"channel", "frame"}:
+            if type(value[key]) is bool or not isinstance(value[key], Integral) or value[key] < 0:
+                raise ModelError(f"{key}: must be a whole number from 0, not {shown(value[key])}")
+        value = {key: int(n) for key, n in value.items() if key != "file"} | {
+            "file": str(value["file"])
+        }
     else:
         try:
             value = np.array(value)
@@ -84,4 +90,7 @@ def density_summary(value: Any) -> Any:
 
 
 def _values(value: Any) -> NDArray:
-    return images.intensities(**value) if isinstance(value, dict) else value
+    if not isinstance(value, dict):
+        return value
+    choice = images.Choice(value.get("channel"), value.get("frame"))
+    return images.read(value["file"], choice).brightness()

@@ -122,7 +122,7 @@ class Scene(Stage):
                 weight = next(n * decade for n in (1, 2, 5, 10) if n * decade >= weight)
             else:
                 weight = 1
-            self.clouds.append(Cloud(name, color, weight))
+            self.clouds.append(Cloud(name, color, float(weight)))
             total += most / weight
         self.dot_area = float(np.clip(200 / total**0.5, 2.5, 25))
 

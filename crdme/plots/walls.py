@@ -28,7 +28,7 @@ def samples(size: Array) -> Array:
 def field_of(fraction: Array, size: Array) -> Array:
     """From the open share of each voxel. It is taken relative to the fullest neighbour, so that a
     tube thinner than a voxel still shows."""
-    relative = fraction / np.maximum(ndimage.maximum_filter(fraction, 3), 0.05)
+    relative = fraction / np.maximum(ndimage.maximum_filter(fraction, 5), 0.05)
     zoom = samples(size) / fraction.shape
     fine = ndimage.zoom(relative, zoom, order=1, mode="nearest", grid_mode=True)
     return ndimage.gaussian_filter(fine, 0.3 * zoom + 0.2, mode="nearest") - 0.5
@@ -36,7 +36,9 @@ def field_of(fraction: Array, size: Array) -> Array:
 
 def enclosed(field: Array) -> Array:
     """With a layer round it that is outside, so that a contour closes on the grid's faces."""
-    padded = np.minimum(-abs(np.pad(field, 1, "edge")), np.pad(field, 1, "reflect", reflect_type="odd"))
+    padded = np.minimum(
+        -abs(np.pad(field, 1, "edge")), np.pad(field, 1, "reflect", reflect_type="odd")
+    )
     padded[(slice(1, -1),) * field.ndim] = field
     return padded
 

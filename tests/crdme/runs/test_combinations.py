@@ -127,7 +127,9 @@ def test_the_csv_has_the_regions_and_the_bath():
 
 def test_the_command_line_measures_and_compares(cli):
     flags = "--runs", 2, "--h", 1, "--times", "0,0.1,0.2", "--record", "all", "--by-region"
-    code, out, _ = cli("run", EXAMPLES / "frap.toml", *flags, "--track", "bright", "--compare", "mean-field")
+    code, out, _ = cli(
+        "run", EXAMPLES / "frap.toml", *flags, "--track", "bright", "--compare", "mean-field"
+    )
     assert code == 0 and "mean field" in out and "spot" in out
     assert xr.load_dataset("frap.nc")["tracks"].shape == (2, 3, 45_000, 2)
     assert cli("plot", "frap.nc", "--compare", "frap-mean-field.nc")[0] == 0

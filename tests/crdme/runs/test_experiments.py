@@ -3,6 +3,7 @@
 import numpy as np
 import PIL.Image
 import pytest
+import tifffile
 from scipy import stats
 
 import crdme
@@ -108,7 +109,9 @@ def test_a_region_that_cuts_voxels_is_bleached_by_its_share(method):
 def test_ten_thousand_pulses_build_two_sets_of_rates(method):
     starts = np.arange(10_000.0)
     events = [Event(starts, set={"k": 2}, add={"B": 1}), Event(starts + 0.5, set={"k": 0})]
-    built = square({"A": 0, "B": 0}, Reaction("0 -> A", rate="k"), parameters={"k": 0}, events=events)
+    built = square(
+        {"A": 0, "B": 0}, Reaction("0 -> A", rate="k"), parameters={"k": 0}, events=events
+    )
     network = vars(crdme.discretize(built, 1))["_own"].network
     assert len({id(change.network) for change in network.changes}) == 2
     result = run(built, [4999.75, 10_000], method, h=1, runs=2)
@@ -226,3 +229,17 @@ def test_what_cannot_be_measured_is_refused_and_a_late_event_is_warned_of():
     refused("needs record", run, built, [5], track="A")
     refused("unknown species 'Z'", run, built, [5], track="Z", record=True)
     refused("no B at the start", run, built, [5], track="B", record=True)
+
+
+def test_a_start_from_one_channel_of_a_micrograph():
+    channels = np.array([[[9, 0], [9, 0]], [[0, 9], [0, 9]]], np.uint16)
+    tifffile.imwrite("d.tif", channels, imagej=True, metadata={"axes": "CYX"})
+
+    def left(**choice):
+        start = {"count": 50, "density": {"file": "d.tif", **choice}}
+        result = run(square({"A": {"initial": start}}, regions=LEFT), [0], runs=1, by_region=True)
+        return within(result, "left", "A").item()
+
+    assert (left(channel=0), left(channel=1)) == (50, 0)
+    refused("has 2 channels", left)
+    refused("channel: must be a whole number", left, channel=-1)
