@@ -129,7 +129,7 @@ class Scene(Stage):
     def _read_walls(self, surfaces: dict[str, Array]) -> None:
         """A membrane's true surface stands in for the contour of the voxels."""
         fields = {
-            name: walls.field_of(fraction, self.high - self.low)
+            name: walls.field_of(fraction, self.high - self.low, name == WHOLE_DOMAIN)
             for name, fraction in self.fractions.items()
             if not (name == WHOLE_DOMAIN and self.boxed)
         }

@@ -12,6 +12,7 @@ from lattice.shapes.solids import Array
 GLASS = "#5b7083"
 TINTS = "#2a9d8f", "#b5838d", "#8a8f3c", "#7b6fd0", "#c9852b", "#4d96c9"  # of regions
 _ACROSS, _LEAST = 56, 12  # samples along the longest side, and along any
+_MARGIN = 4  # samples beyond the grid, for the blur
 _SCRAP = 0.002  # of a surface; with less left, it only repeats others
 
 
@@ -25,13 +26,18 @@ def samples(size: Array) -> Array:
     return np.maximum(np.round(_ACROSS * size / size.max()), _LEAST).astype(int)
 
 
-def field_of(fraction: Array, size: Array) -> Array:
-    """From the open share of each voxel. It is taken relative to the fullest neighbour, so that a
+def field_of(fraction: Array, size: Array, closed: bool) -> Array:
+    """From the open share of each voxel. It is taken relative to the fullest one nearby, so that a
     tube thinner than a voxel still shows."""
-    relative = fraction / np.maximum(ndimage.maximum_filter(fraction, 5), 0.05)
-    zoom = samples(size) / fraction.shape
-    fine = ndimage.zoom(relative, zoom, order=1, mode="nearest", grid_mode=True)
-    return ndimage.gaussian_filter(fine, 0.3 * zoom + 0.2, mode="nearest") - 0.5
+    relative = fraction / np.maximum(ndimage.maximum_filter(fraction, 3), 0.05)
+    counts = samples(size)
+    zoom = counts / fraction.shape
+    blur = 0.3 * np.minimum(zoom, 4) + 0.2
+    spots = ((np.indices(counts + 2 * _MARGIN).T - _MARGIN + 0.5) / zoom - 0.5).T
+    fine = ndimage.map_coordinates(
+        relative, spots, order=1, mode="grid-constant" if closed else "nearest"
+    )
+    return ndimage.gaussian_filter(fine, blur)[(slice(_MARGIN, -_MARGIN),) * 3] - 0.5
 
 
 def enclosed(field: Array) -> Array:
