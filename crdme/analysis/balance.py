@@ -215,5 +215,9 @@ def _compare(keys: Offsets, weights: Array, sides: Offsets, sites: int) -> Array
     fluxes, site = fluxes.reshape(-1, 2), keys[-1, new]
     scale, worst = np.zeros(sites), np.zeros(sites)
     np.maximum.at(scale, site, _FLOOR * fluxes.max(axis=1))
-    np.maximum.at(worst, site, np.ptp(fluxes, axis=1) / np.maximum(fluxes.max(axis=1), scale[site]))
+    np.maximum.at(
+        worst,
+        site,
+        np.ptp(fluxes, axis=1) / np.maximum(fluxes.max(axis=1), scale[site]).clip(1e-300),
+    )
     return worst

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from crdme.discrete import matching, reservoirs, timeline, walks
+from crdme.discrete import matching, reservoirs, thin, timeline, walks
 from crdme.discrete.seeds import seeds_of
 from crdme.discrete.spacing import advice, choose
 from crdme.errors import ModelError, refusals
@@ -79,7 +79,10 @@ class Discretization:
         self.index = {name: number for number, name in enumerate(scheme.species)}
         if sampled and not like:
             self.initial = scheme.initial
-        self.mesh, self.spaces = self.keep("mesh", lambda: mesh_of(scheme, self.grid))
+        self.mesh, self.spaces = self.keep(
+            "mesh", lambda: mesh_of(scheme, self.grid, thin.optional(scheme))
+        )
+        self.keep("thin", lambda: thin.check(self))
         for radius in scheme.exclusions.values():
             with refusals():
                 exclusion_on(self.grid, radius)
@@ -135,10 +138,20 @@ class Discretization:
 
     @cached_property
     def scales(self) -> list[float | Array]:
-        """Per step in the volume, the factor that matches its rate; over flat voxels if it varies.
-        The events of a step at a membrane hold their own."""
+        """Per step in the volume, the factor that matches its rate, times the share of a thin
+        region; over flat voxels if it varies. The events of a step at a membrane hold their own."""
         pairs = tuple(step if step.kernel else None for step in self.scheme.steps)
-        return self.keep(("scales", self._parts, pairs), lambda: matching.scales(self))
+        matched = self.keep(("scales", self._parts, pairs), lambda: matching.scales(self))
+        shares = map(self._thin, self.scheme.steps)
+        return [own if share is None else own * share for own, share in zip(matched, shares)]
+
+    def _thin(self, step: Step) -> Array | None:
+        """What stands for a step's region, if that is thin. Both directions have the same."""
+        if not step.region or step.membrane:
+            return None
+        ways = [self.scheme.steps[n] for n in self.scheme.directions(step.reaction)]
+        key = thin.holders(self, ways[0]), any(not way.before for way in ways)
+        return self.keep(("thin", *key), lambda: thin.shares(self, *key))
 
     def space(self, species: str) -> int:
         """-1 on a membrane. A bath has no cells, and is given the domain's."""
@@ -215,6 +228,8 @@ class Discretization:
         most = float(np.max(scale))
         share = scale / most if isinstance(scale, np.ndarray) else None
         rate, rule = step.rate * most, self.rule(step)
+        if isinstance(scale, np.ndarray) and (births := thin.births(self, step, scale)):
+            return Channel(reactants, consumed, products, rate, rule, births)
         return Channel(reactants, consumed, products, rate, rule, None, step.metropolis, share)
 
     def event_list(self, number: int) -> EventList:
@@ -250,7 +265,7 @@ class Discretization:
             placement=step.placement,
             walls=Walls.REJECT if step.walls == Walls.REFLECT and binds else step.walls,
             spaces=tuple(holders),
-            region=self.spaces[step.region] if step.region else -1,
+            region=self.spaces[step.region] if step.region and self._thin(step) is None else -1,
             sight=step.line_of_sight and step.kernel is not None and not self.mesh.convex,
             contact=step.contact,
         )

@@ -1,15 +1,21 @@
 """A model's domain and regions on a grid."""
 
 import warnings
+from collections.abc import Container
 
 from crdme.errors import ModelError, refusals
+from crdme.model.description import amount
 from crdme.model.scheme import Scheme
 from lattice.mesh.grid import Grid
 from lattice.mesh.mesh import Mesh
+from lattice.mesh.thin import survey
 
 
-def mesh_of(scheme: Scheme, grid: Grid) -> tuple[Mesh, dict[str | None, int]]:
-    """The mesh, and the number of each region's space. The domain's name is None."""
+def mesh_of(
+    scheme: Scheme, grid: Grid, optional: Container[str | None] = ()
+) -> tuple[Mesh, dict[str | None, int]]:
+    """The mesh, and the number of each region's space. The domain's name is None. An `optional`
+    region may be so thin that it has no cells."""
     names = [None, *scheme.used_regions]
     plain = scheme.is_box and len(names) == 1
     with refusals():
@@ -17,6 +23,12 @@ def mesh_of(scheme: Scheme, grid: Grid) -> tuple[Mesh, dict[str | None, int]]:
     for space, name in enumerate(names):
         what = f"the region {name!r}" if name else "the domain"
         if not mesh.size(space):
+            if needed := survey(scheme.solid(name), grid).needed:
+                if name in optional:
+                    continue
+                raise ModelError(
+                    f"{what} is empty on this mesh: it is too thin. {finer(scheme, needed)}"
+                )
             raise ModelError(
                 f"{what} is empty: it lies outside the domain, or is far thinner than h"
             )
@@ -29,3 +41,8 @@ def mesh_of(scheme: Scheme, grid: Grid) -> tuple[Mesh, dict[str | None, int]]:
                 stacklevel=4,
             )
     return mesh, {name: space for space, name in enumerate(names)}
+
+
+def finer(scheme: Scheme, needed: float) -> str:
+    width = float(f"{0.9 * needed:.2g}")
+    return f"It needs h = {amount(scheme, width, 1, 0)} or less"

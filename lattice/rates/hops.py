@@ -53,7 +53,9 @@ class Hops:
             own["level"] = _levels(mesh, own, origin, new)
             np.maximum.at(fastest[space], own["level"], np.bincount(origin, new["rate"], len(own)))
             np.minimum.at(smallest[space], own["level"], own["volume"])
-            shares[space] = np.bincount(own["level"], own["volume"], shape[1]) / own["volume"].sum()
+            shares[space] = np.bincount(own["level"], own["volume"], shape[1]) / (
+                own["volume"].sum() or 1
+            )
             plain[space] = _plain_bits(mesh, own, origin, new)
             _fill_apertures(mesh, apertures[space], own, origin, new, mesh.division)
             counts = np.bincount(origin, minlength=len(own))

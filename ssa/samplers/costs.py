@@ -110,7 +110,9 @@ def costs(
     by_node = needs_occupancy(network) or prefers_occupancy(network)
     each = estimate.by_node if by_node else estimate.by_coordinates
     events, cost = spans @ np.array([each(counts) for counts in populations])
-    moving = {"nrm": cost + events * _CLOCK, "thinning": cost}
+    moving = {"thinning": cost, "nrm": cost + events * _CLOCK}
+    if needs_occupancy(network):  # such a model may fill up from nothing, unforeseen
+        del moving["nrm"]
     if not obstacle(network, "pair-clock"):
         moving["pair-clock"] = spans @ [estimate.rings(counts) for counts in populations] * _RING
     return {name: 1e-9 * (own + reactions * _REACTION[name]) for name, own in moving.items()}

@@ -38,7 +38,8 @@ def _fire(s: State, row: Any, event: Any, first: int, second: int) -> None:
 @inner
 def emit(s: State, row: Any) -> None:
     never_inline()
-    if (chosen := _draw_event(s, row, 0)) >= 0:
+    chosen = _draw_event(s, row, 0)
+    if chosen >= 0:
         _fire(s, row, s.listed.events[chosen], -1, -1)
 
 
