@@ -99,11 +99,15 @@ class Match:
         count = d.mesh.size(d.space(free)) if self.meets else len(membrane.area)
         where = cells[1 - self.held], cells[self.held]
         sinks = sparse.csc_array((self.table.weights, where), (count, len(membrane.area)))
+        flat, strengths, multiples = self._shape
+        multiples = np.maximum(multiples, 1e-6)
+        scales = resistance.factors(flat, strengths, multiples, 0 * multiples) if self.wanted else 1
+        loads = np.nan_to_num(scales, nan=1) * multiples * (strengths @ flat.lattice.rates.sum(1))
         if not self.meets:
-            return resistance.excess_within(membrane, self.kernel, sinks)
+            return resistance.excess_within(membrane, self.kernel, sinks, loads)
         both = self.setting.sides(free).lives.all(axis=0)
         sides = 1 + np.bincount(membrane.owner, both * membrane.sizes) / membrane.area
-        return resistance.excess_at_wall(d.mesh, d.space(free), self.kernel, sinks, sides)
+        return resistance.excess_at_wall(d.mesh, d.space(free), self.kernel, sinks, loads, sides)
 
     @cached_property
     def factors(self) -> Array:

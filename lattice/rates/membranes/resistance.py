@@ -99,29 +99,32 @@ def _scale(flat: Encounter) -> float:
 
 
 def excess_at_wall(
-    mesh: Mesh, space: int, kernel: Kernel, sinks: sparse.csc_array, sides: Array
+    mesh: Mesh, space: int, kernel: Kernel, sinks: sparse.csc_array, loads: Array, sides: Array
 ) -> Array:
     """Per membrane cell, the resistance beyond a flat membrane's, as mirrored into free space.
-    `sinks` holds W over (volume cell, membrane cell), and `sides` counts those that are met."""
+    `sinks` holds W over (volume cell, membrane cell), `loads` is s ∫β / D in free space, and
+    `sides` counts those that are met."""
     h = tuple(mesh.grid.h.tolist())
     if kernel.radius > _FELT * min(h):
-        return np.zeros(sinks.shape[1])
+        return np.zeros(len(loads))
     usual = (2 / mesh.grid.h**2).sum()
     shape = tuple(math.ceil(kernel.reach / width) + 1 for width in h)
-    flat = _flat_walk(_wall_rates(kernel, h, shape), h, usual, True)
-    own = _walk(*_graph(mesh, space), usual, sinks) * sides
+    flat = _flat_walk(_wall_rates(kernel, h, shape), h, usual, True, loads / 2)
+    own = _walk(*_graph(mesh, space), usual, sinks, loads * sides / 2) * sides
     return _excess(own, flat) / 2
 
 
-def excess_within(membrane: Membrane, kernel: Kernel, sinks: sparse.csc_array) -> Array:
+def excess_within(
+    membrane: Membrane, kernel: Kernel, sinks: sparse.csc_array, loads: Array
+) -> Array:
     """As `excess_at_wall`, for a partner on the membrane. The walk is slowed, so that it keeps the
     same time at any tilt."""
-    width = membrane.grid.voxel_volume ** (1 / 3)
-    if kernel.radius > _FELT * width:
-        return np.zeros(sinks.shape[1])
-    shape, usual = (math.ceil(kernel.reach / width) + 1,) * 2, 1.5 * (2 / membrane.grid.h**2).sum()
-    flat = _flat_walk(offset_rates(kernel, (width,) * 2, shape), (width,) * 2, usual, False)
-    return _excess(_walk(membrane.faces, membrane.area, usual, sinks), flat)
+    h = (membrane.grid.voxel_volume ** (1 / 3),) * 2
+    if kernel.radius > _FELT * h[0]:
+        return np.zeros(len(loads))
+    shape, usual = (math.ceil(kernel.reach / h[0]) + 1,) * 2, 1.5 * (2 / membrane.grid.h**2).sum()
+    flat = _flat_walk(offset_rates(kernel, h, shape), h, usual, False, loads)
+    return _excess(_walk(membrane.faces, membrane.area, usual, sinks, loads), flat)
 
 
 def _excess(own: Array, flat: Array) -> Array:
@@ -140,7 +143,7 @@ def _graph(mesh: Mesh, space: int) -> tuple[Links, Array]:
     return (lower, upper, conductance), mesh.volumes(space, np.arange(mesh.size(space)))
 
 
-def _flat_walk(rates: Array, h: tuple[float, ...], usual: float, wall: bool) -> Array:
+def _flat_walk(rates: Array, h: tuple[float, ...], usual: float, wall: bool, loads: Array) -> Array:
     """`rates` are by absolute offset; beside a wall, the last axis counts layers."""
     for axis in range(rates.ndim - wall):
         offsets = abs(np.arange(1 - rates.shape[axis], rates.shape[axis]))
@@ -150,25 +153,39 @@ def _flat_walk(rates: Array, h: tuple[float, ...], usual: float, wall: bool) -> 
     rates = np.pad(rates, room)
     grid = Grid((0.0,) * len(h), h, rates.shape, (("reflect",) * 2,) * len(h))
     mesh = Mesh(replace(grid, size=tuple(np.multiply(h, rates.shape))))
-    return _walk(*_graph(mesh, 0), usual, sparse.csc_array(rates.reshape(-1, 1)))[:, 0]
+    nodes = np.unique(np.geomspace(loads.min(), loads.max(), 12))
+    sinks = sparse.csc_array(np.tile(rates.reshape(-1, 1), len(nodes)))
+    found = _walk(*_graph(mesh, 0), usual, sinks, nodes)
+    return np.array([np.interp(np.log(loads), np.log(nodes), row) for row in found])
 
 
-def _walk(links: Links, sizes: Array, usual: float, sinks: sparse.csc_array) -> Array:
+def _walk(links: Links, sizes: Array, usual: float, sinks: sparse.csc_array, loads: Array) -> Array:
     """G = Σ Qⁿ / A, where A is at least each cell's total conductance, and Q = 1 − K / A is one
-    hop. Per sink p: the sum of the first terms of pᵀ G p, and the last of them."""
+    hop. Per sink: the sum of the first terms of pᵀ G p, and the last of them.
+
+    A sink's resistance is the least of Σ p²/β + pᵀ G p over the shares p of its flux. It drains
+    the cells that it draws on, so p is taken as β / (1 + β / A). The first sum counts for what it
+    exceeds 1 / Σβ.
+    """
     table = sparse.csr_array((links[2], links[:2]), (len(sizes),) * 2)
     table = table + table.T
     total = table.sum(axis=1)
     capacity = np.maximum(total, usual * sizes)
     root = sparse.diags_array(capacity**-0.5)
     hop = (root @ (table + sparse.diags_array(capacity - total)) @ root).tocsr()
-    starts = (sinks @ sparse.diags_array(1 / np.maximum(sinks.sum(axis=0), 1e-300))).T @ root
+    entries = sinks.tocoo()
+    cell, sink = entries.coords
+    rates = entries.data * (loads / np.maximum(sinks.sum(axis=0), 1e-300))[sink]
+    shares = rates / (1 + rates / np.maximum(total, 1e-3 * capacity)[cell])
+    shares /= np.bincount(sink, shares)[sink]
+    uneven = np.maximum(np.bincount(sink, shares**2 / rates, len(loads)) - 1 / loads, 0)
+    starts = sparse.csr_array((shares, (sink, cell)), sinks.shape[::-1]) @ root
     found = []
     for first in range(0, starts.shape[0], _COLUMNS):
-        spread = starts.tocsr()[first : first + _COLUMNS]
+        spread = starts[first : first + _COLUMNS]
         terms = [spread.multiply(spread).sum(axis=1)]
         for _ in range(_HOPS):
             last, spread = spread, spread @ hop
             terms += [spread.multiply(last).sum(axis=1), spread.power(2).sum(axis=1)]
         found.append([sum(terms) - terms[-1] / 2, (terms[-1] + terms[-2]) / 2])
-    return np.concatenate(found, axis=1)
+    return np.concatenate(found, axis=1) + [uneven, 0 * uneven]
