@@ -37,6 +37,8 @@ def mean(
 ) -> Array:
     """Per cell, the mean of a function that is taken to be 0 outside the region, weighted by the
     medium's exp(−U). With no function it is 1 in the region."""
+    if region is None and function is None:
+        return np.ones(len(cells_of(d, species)[0]))
     medium = Medium(0.0, medium.smooth, medium.steps) if medium else Medium(0.0)
     shape = region_for(d, species, region) if region else None
     shapes, reach = ([shape] if shape else []) + medium.shapes, clouds.reach_of(d.grid)

@@ -92,6 +92,8 @@ class Surface:
         """Brought into the grid across its periodic faces."""
         low, high = self.outline.low, self.outline.high
         periodic = np.array(self.outline.faces)[:, 0] == "periodic"
+        if not periodic.any():
+            return points
         return np.where(periodic, low + (points - low) % (high - low), points)
 
     def _exposed(self, leaf: int) -> list[Polygons]:
