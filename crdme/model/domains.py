@@ -107,6 +107,24 @@ class Cylinder(Part):
         return solids.Cylinder(np.array(self.start), np.array(self.end), self.radius)
 
 
+class Prebuilt:
+    """A solid from a file reader, in the guise of a LevelSet's function. `name` must tell it from
+    any other; `volume` is that within the domain, if it is known exactly."""
+
+    def __init__(self, name: str, solid: solids.Shape, volume: float | None = None) -> None:
+        self.__qualname__, self.solid, self.volume = name, solid, volume
+
+    def __call__(self, *axes: Any) -> solids.Array:
+        low, high = self.solid.bounds()
+        return -self.solid.depth(np.stack(axes, axis=-1), float((high - low).max()) / 100)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Prebuilt) and self.__qualname__ == other.__qualname__
+
+    def __hash__(self) -> int:
+        return hash(self.__qualname__)
+
+
 class LevelSet(Part):
     """Where `function(x, y[, z])` is negative, within the box of `size` and `origin`. The function
     takes and returns arrays, in the model's length unit."""
@@ -122,6 +140,8 @@ class LevelSet(Part):
         return getattr(function, "__qualname__", type(function).__name__)
 
     def _solid(self) -> solids.Shape:
+        if isinstance(self.function, Prebuilt):
+            return self.function.solid
         low = np.array(self.origin or [0.0] * len(self.size))
         return solids.LevelSet(self.function, low, low + self.size)
 

@@ -29,6 +29,10 @@ class Geometry:
         self.landscapes: dict[str, Landscape] = {}
         self.checksums: dict[str, str] = {}  # by file
         self._measures: dict[tuple[str | None, frozenset[str]], float] = {}
+        for name, shape in source.regions.items():
+            own = getattr(shape, "function", None)
+            if isinstance(own, domains.Prebuilt) and own.volume is not None:
+                self._measures[None, frozenset([name])] = own.volume
 
     @property
     def absorbing(self) -> bool:

@@ -34,6 +34,7 @@ class Model(Contents):
 
     positional = ("domain", "species", "reactions")
     _scheme: Scheme = PrivateAttr()
+    _reread: Callable[[dict[str, Any]], "Model"] | None = PrivateAttr(None)
 
     @classmethod
     def _build(cls, data: dict[str, Any]) -> Self:
@@ -55,6 +56,8 @@ class Model(Contents):
 
     def with_parameters(self, /, **values: Any) -> "Model":
         """A copy in which some named parameters have other values."""
+        if self._reread:
+            return self._reread(values)
         for name in values.keys() - self.parameters.keys():
             raise ModelError(unknown("parameter", name, self.parameters))
         model = self.model_copy(update={"parameters": self.parameters | values})
@@ -80,6 +83,12 @@ def scheme_of(model: Any) -> Scheme:
     if not isinstance(model, Model):
         raise ModelError(f"expected a Model, not {shown(model)}; crdme.load reads one from a file")
     return model._scheme  # noqa: SLF001
+
+
+def rereading(model: Model, read: Callable[[dict[str, Any]], Model]) -> Model:
+    """For a model from a file whose parameters are not its own: `read` takes their values."""
+    model._reread = read  # noqa: SLF001
+    return model
 
 
 def _as_lists(data: dict[str, Any]) -> dict[str, Any]:

@@ -38,6 +38,7 @@ _NUMBER = re.compile(
 _TOKEN = re.compile(
     r"\s*(?:(?P<name>[^\W\d]+)(?P<tight>-?[0-9](?![0-9.]))?|(?P<one>1)(?=\s*/)"
     r"|\^\s*(?:(?P<power>[+-]?[0-9])|\((?P<bracketed>[+-]?[0-9])\))(?![0-9.])|(?P<sign>[*/()]))"
+    r"(?:(?<=\()(?P<factor>(?=[0.]*[1-9])[0-9]{1,20}(?:\.[0-9]+)?(?:e[+-]?[0-9]{1,2})?) )?"
 )
 
 
@@ -77,7 +78,8 @@ def _tidy(text: str) -> str:
 
 
 def parse_unit(text: str) -> Measure:
-    """Names with one-digit powers, joined by spaces, `*`, `/` and brackets."""
+    """Names with one-digit powers, joined by spaces, `*`, `/` and brackets. A bracket may start
+    with a number, for a unit that has no name: "(10 s)"."""
     text, position = _tidy(text[:200]), 0
     unreadable = ModelError(f'cannot read the unit {shown(text)}; write it like "um^2/s"')
     groups: list[list[tuple[Measure, int]]] = [[]]
@@ -100,7 +102,7 @@ def parse_unit(text: str) -> Measure:
                     raise unreadable
                 groups[-1][-1], raised = (groups[-1][-1][0], groups[-1][-1][1] * int(power)), True
             elif sign == "(":
-                groups.append([])
+                groups.append([(Measure(float(token["factor"])), 1)] if token["factor"] else [])
                 dividing.append(False)
                 expecting = False
             elif sign == ")":

@@ -5,7 +5,7 @@ import json
 import math
 import numbers
 from bisect import bisect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -58,6 +58,8 @@ class Scheme(Geometry):
         self.scope = scope
         self.starts: list[Start] = []
         self.timeline: list[Change] = []  # in order of action
+        # Species that are not simulated: their counts, from the times and the others' counts.
+        self.derived: Mapping[str, Callable[[Array, dict[str, Array]], Array]] = {}
         with refusals():
             found = list(self._check_shapes())
             if (self.high > self.low).all():

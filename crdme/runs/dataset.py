@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from crdme.model.scheme import Scheme
 from crdme.runs.baths import bath_counts
+from crdme.runs.derived import with_derived
 from crdme.runs.ensemble import Ensemble
 from crdme.runs.fields import AXES, WHOLE_DOMAIN
 from crdme.runs.outline import outline_of
@@ -106,7 +107,8 @@ def dataset_of(ensemble: Ensemble, runs: NDArray[np.int64], frames: bool = True)
     attributes = provenance(scheme) | request.attributes | {"seed": ensemble.seed}
     if scheme.scope.style != "bare":
         attributes |= {"length_unit": scheme.scope.length, "time_unit": scheme.scope.time}
-    return xr.Dataset(variables, coordinates, attributes | {"runs_requested": request.runs})
+    attributes["runs_requested"] = request.runs
+    return with_derived(scheme, xr.Dataset(variables, coordinates, attributes))
 
 
 def _fill_baths(request: Request, tallies: Arrays) -> None:

@@ -12,6 +12,7 @@ from crdme.errors import ModelError
 from crdme.model.settings import Schedule
 from crdme.runs.baths import bath_counts
 from crdme.runs.dataset import geometry_of, provenance, reaction_labels, units
+from crdme.runs.derived import with_derived
 from crdme.runs.fields import AXES, WHOLE_DOMAIN
 from crdme.runs.stops import Stops
 from lattice.memory import require
@@ -88,4 +89,5 @@ class Outputs:
         if scheme.scope.style != "bare":
             attributes |= {"length_unit": scheme.scope.length, "time_unit": scheme.scope.time}
         attributes |= {"seed": 0, "runs_requested": 1}
-        return xr.Dataset(variables, coordinates, provenance(scheme) | attributes)
+        result = xr.Dataset(variables, coordinates, provenance(scheme) | attributes)
+        return with_derived(scheme, result)

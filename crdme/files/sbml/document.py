@@ -1,129 +1,143 @@
-"""Opening an SBML file, and what its units mean."""
+"""An SBML file, opened: its parts by name, and its formulas as trees."""
 
-import re
+import warnings
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
-from xml.parsers import expat
 
-from crdme.errors import ModelError, shown
+from crdme.errors import ModelError
+from crdme.files.sbml.formulas import Tree
+from crdme.files.sbml.markup import Element, Markup
+from crdme.files.sbml.mathml import libsbml, tree_of
 from crdme.model.messages import together
-from crdme.model.quantities import AVOGADRO, Measure
-from crdme.readers.access import PathLike, extra, read_text
 
-MAX_DEPTH = 200  # of XML elements; libsbml recurses
-
-_BASE = {
-    "item": Measure(1),
-    "dimensionless": Measure(1),
-    "mole": Measure(AVOGADRO),
-    "avogadro": Measure(AVOGADRO),
-    "litre": Measure(1e-3, 3),
-    "liter": Measure(1e-3, 3),
-    "metre": Measure(1, 1),
-    "meter": Measure(1, 1),
-    "second": Measure(1, 0, 1),
-}
-# Before level 3 these names stand for themselves, unless the file defines them.
-_BUILT_IN = {
-    "substance": _BASE["mole"],
-    "volume": _BASE["litre"],
-    "area": Measure(1, 2),
-    "length": _BASE["metre"],
-    "time": _BASE["second"],
-}
+_ABOUT_PACKAGES = (99107, 99108)  # libsbml does not know one; Markup has judged them
 
 
-def libsbml() -> Any:
-    return extra("libsbml", "sbml")
+class Document:
+    def __init__(self, text: str) -> None:
+        self.markup = Markup(text)
+        self.element = self.markup.root.child("model") or Element("model", {})
+        self.geometry = self.element.child("geometry")
+        self._document = libsbml().readSBMLFromString(self.markup.core)  # it owns the model
+        self._check()
+        self.model = model = self._document.getModel()
+        self.species = _by_id(model.getListOfSpecies())
+        self.compartments = _by_id(model.getListOfCompartments())
+        self.parameters = _by_id(model.getListOfParameters())
+        self.reactions = _by_id(model.getListOfReactions())
+        self.references = {
+            reference.getId(): reference
+            for reaction in self.reactions.values()
+            for reference in (*reaction.getListOfReactants(), *reaction.getListOfProducts())
+            if reference.getId()
+        }
+        self.rules = {
+            rule.getVariable(): tree_of(rule.getMath())
+            for rule in model.getListOfRules()
+            if rule.isAssignment() and rule.isSetMath()
+        }
+        self.assignments = {
+            own.getSymbol(): tree_of(own.getMath())
+            for own in model.getListOfInitialAssignments()
+            if own.isSetMath()
+        }
+        self.functions: dict[str, tuple[list[str], Tree]] = {
+            own.getId(): (
+                [own.getArgument(n).getName() for n in range(own.getNumArguments())],
+                tree_of(own.getBody()),
+            )
+            for own in model.getListOfFunctionDefinitions()
+            if own.getBody() is not None
+        }
+        self.laws = {
+            name: tree_of(law.getMath())
+            for name, reaction in self.reactions.items()
+            if (law := reaction.getKineticLaw()) is not None and law.isSetMath()
+        }
+        for name, species in self.species.items():
+            if species.getCompartment() not in self.compartments:
+                raise ModelError(
+                    f"species {name!r}: its compartment {species.getCompartment()!r} is not defined"
+                )
+
+    def _check(self) -> None:
+        """Tools that write geometry seldom write valid SBML, so there small errors only warn."""
+        codes, document = libsbml(), self._document
+        errors = [
+            error
+            for error in map(document.getError, range(document.getNumErrors()))
+            if (error.isError() or error.isFatal())
+            and error.getPackage() in ("", "core")
+            and error.getErrorId() not in _ABOUT_PACKAGES
+        ]
+        lines = [f"line {e.getLine()}: {' '.join(e.getMessage().split())[-300:]}" for e in errors]
+        grave = (codes.LIBSBML_CAT_MATHML_CONSISTENCY, codes.LIBSBML_CAT_XML)
+        if errors and (
+            self.geometry is None
+            or document.getModel() is None
+            or any(e.isFatal() or e.getCategory() in grave for e in errors)
+        ):
+            raise ModelError(together(lines, "not valid SBML"))
+        if document.getModel() is None:
+            raise ModelError("holds no SBML model")
+        if errors:
+            caution(f"the file is read despite {len(lines)} errors of SBML; the first: {lines[0]}")
+
+    @cached_property
+    def local_parameters(self) -> dict[str, dict[str, float | None]]:
+        """By reaction."""
+        found = {}
+        for name in self.laws:
+            law = self.reactions[name].getKineticLaw()
+            own = map(law.getParameter, range(law.getNumParameters()))
+            found[name] = {p.getId(): p.getValue() if p.isSetValue() else None for p in own}
+        return found
+
+    @cached_property
+    def settable(self) -> dict[str, float]:
+        """What `parameters` may override. A reaction's own is named like "binding.k"."""
+        found = {name: own.getValue() for name, own in self.parameters.items()}
+        for reaction, own in self.local_parameters.items():
+            found |= {f"{reaction}.{name}": value or 0.0 for name, value in own.items()}
+        if self.geometry is None:
+            found |= {name: own.getSize() for name, own in self.compartments.items()}
+        return {name: value for name, value in found.items() if name not in self.rules}
+
+    def is_fixed(self, name: str) -> bool:
+        """Whether reactions leave a species as it is."""
+        own = self.species[name]
+        return own.getBoundaryCondition() or own.getConstant() or name in self.rules
+
+    def home(self, species: str) -> str:
+        return self.species[species].getCompartment()
+
+    def formula(self, element: Element) -> Tree:
+        """Of an element of a package."""
+        math = element.child("math")
+        if (node := math and libsbml().readMathMLFromString(self.markup.source(math))) is None:
+            raise ModelError(f"{element.tag} {element.get('id')!r} has no readable formula")
+        return tree_of(node)
+
+    def unsupported(self) -> Iterator[str]:
+        for rule in self.model.getListOfRules():
+            if rule.isRate() and rule.isSetMath():
+                yield (
+                    f"the rate rule for {rule.getVariable()!r} cannot be simulated: it does not "
+                    "say which molecules react. Write its terms as reactions"
+                )
+            elif rule.isAlgebraic() and rule.isSetMath():
+                yield "an algebraic rule cannot be simulated; write it as an assignment rule"
 
 
-def read(path: PathLike) -> Any:
-    """The libsbml document, which owns its model."""
-    declaration = r"\s*<\?xml[^>]*\?>"
-    text = read_text(path)
-    if found := re.match(r"\s*<\?xml[^>]*encoding\s*=\s*[\"']((?!utf)[\w-]+)", text, re.I):
-        text = read_text(path, found[1])
-    text = re.sub(f"^{declaration}", lambda old: "\n" * old[0].count("\n"), text)
-    text = '<?xml version="1.0" encoding="UTF-8"?>' + text
-    _check_xml(text)
-    document = libsbml().readSBMLFromString(text)
-    errors = [document.getError(n) for n in range(document.getNumErrors())]
-    if lines := [
-        f"line {error.getLine()}: {' '.join(error.getMessage().split())[-300:]}"
-        for error in errors
-        if error.isError() or error.isFatal()
-    ]:
-        raise ModelError(together(lines, "not valid SBML"))
-    if document.getModel() is None:
-        raise ModelError("holds no SBML model")
-    return document
+def _by_id(parts: Any) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for part in parts:
+        if part.getId() in found:
+            raise ModelError(f"the {part.getElementName()} {part.getId()!r} is defined twice")
+        found[part.getId()] = part
+    return found
 
 
-def _check_xml(text: str) -> None:
-    parser, depth = expat.ParserCreate(), 0
-
-    def enter(name: str, attributes: dict[str, str]) -> None:
-        nonlocal depth
-        if (depth := depth + 1) > MAX_DEPTH:
-            raise ModelError(f"its elements are nested more than the limit of {MAX_DEPTH} deep")
-        if depth == 1 and name.rpartition(":")[2] != "sbml":
-            raise ModelError(f"is XML, but not SBML: it starts with {shown(name)}")
-        for key, value in attributes.items() if depth == 1 else ():
-            if key.endswith(":required") and value.strip() in ("true", "1"):
-                raise ModelError(f"needs the SBML package {key.split(':')[0]!r}, which is not read")
-
-    def leave(name: str) -> None:
-        nonlocal depth
-        depth -= 1
-
-    def entity(name: str, *rest: Any) -> None:
-        raise ModelError(f"declares the XML entity {shown(name)}, which SBML does not allow")
-
-    parser.StartElementHandler, parser.EndElementHandler = enter, leave
-    parser.EntityDeclHandler = entity
-    try:
-        parser.Parse(text, True)
-    except expat.ExpatError as error:
-        raise ModelError(f"not valid XML: {error}") from None
-
-
-def unsupported(model: Any) -> Iterator[str]:
-    """All that would change a trajectory, and is not a reaction."""
-    for rule in model.getListOfRules():
-        kind = "assignment" if rule.isAssignment() else "rate" if rule.isRate() else "algebraic"
-        target = f" for {rule.getVariable()!r}" * (not rule.isAlgebraic())
-        yield f"the {kind} rule{target} cannot be simulated: rules are not supported"
-    for number, event in enumerate(model.getListOfEvents()):
-        yield f"the event {event.getId() or number!r} cannot be simulated: events are not supported"
-    for number in range(model.getNumConstraints()):
-        yield f"constraint {number} cannot be checked: constraints are not supported"
-    for owner in model, *model.getListOfSpecies():
-        if owner.isSetConversionFactor():
-            yield f"the conversion factor {owner.getConversionFactor()!r} is not supported"
-
-
-def unit(model: Any, kind: str, own: str = "") -> Measure:
-    """Of "substance", "extent", "time", "volume", "area" or "length"; `own` overrides the model's.
-    What a level 3 file leaves unsaid is in molecules, seconds, litres and metres."""
-    fallback = "substance" if kind == "extent" else kind
-    if model.getLevel() < 3:
-        name = own or fallback
-    else:
-        names = [getattr(model, f"get{key.title()}Units")() for key in (kind, fallback)]
-        if not (name := own or names[0] or names[1]):
-            return Measure(1) if fallback == "substance" else _BUILT_IN[kind]
-    measure = (_BASE | _BUILT_IN).get(name)
-    if (definition := model.getUnitDefinition(name)) is not None:
-        measure = Measure(1)
-        for part in definition.getListOfUnits():
-            base, power = _BASE.get(libsbml().UnitKind_toString(part.getKind())), part.getExponent()
-            if base is None or power != part.getExponentAsDouble() or abs(power) > 9:
-                measure = None
-                break
-            scale = part.getMultiplier() * 10.0 ** max(min(part.getScale(), 30), -30)
-            measure = measure.times(base.times(Measure(scale)), power) if scale > 0 else Measure(0)
-    if measure is not None and name == "dimensionless":
-        return _BUILT_IN[fallback] if fallback != "substance" else measure
-    if measure is None or measure[1:] != _BUILT_IN[fallback][1:] or not measure.value > 0:
-        raise ModelError(f"the unit {name!r} is not a unit of {fallback}")
-    return measure
+def caution(message: str) -> None:
+    warnings.warn(f"SBML: {message}", stacklevel=2)

@@ -1,208 +1,209 @@
-"""An SBML model as molecule counts and one-way mass-action steps."""
+"""An SBML model as one-way mass-action steps, whose rates change only at given times."""
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, TypeVar
 
 from crdme.errors import ModelError, shown, unknown
-from crdme.files.sbml import document, laws
-from crdme.files.sbml.laws import ONE, NotMassAction, Polynomial
+from crdme.files.sbml import formulas, laws, units
+from crdme.files.sbml.document import caution
+from crdme.files.sbml.events import Course, Firing
+from crdme.files.sbml.polynomials import NotPolynomial, expand, multiplies_differences
+from crdme.files.sbml.symbols import Moment, Start
 from crdme.model.equations import MAX_PRODUCTS
 from crdme.model.messages import together
-from crdme.model.quantities import Measure
-from crdme.model.scope import Scope
-from crdme.readers.access import PathLike
+
+Value = TypeVar("Value")
+Series = list[tuple[float, Value]]  # each value holds from its time on; the first from 0
+
+_NO_LIMIT = (
+    "Laws such as Michaelis–Menten and Hill have no limit as h → 0. Write the enzyme's steps "
+    'instead: "E + S <-> ES" and "ES -> E + P", with k_cat = V_max / E and k_on = (k_off + k_cat) '
+    "/ K_m"
+)
 
 
-@dataclass(frozen=True)
-class Pool:
-    """A species. A `fixed` one is a boundary or constant species, folded into the rates."""
-
-    compartment: str
-    molecules: float
-    by_concentration: bool
-    fixed: bool
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Way:
-    """Its propensity, per second, is `rate` times the ordered choices of its reactants."""
+    """Events per second are its rate times the ordered choices of its reactants. In a file with
+    geometry, events per second and unit of size are its rate times their densities."""
 
     reaction: str
     reactants: tuple[str, ...]
     products: tuple[str, ...]
-    rate: float
+    rates: Series[float]
+
+    @property
+    def acts(self) -> bool:
+        return any(rate for _, rate in self.rates)
 
 
 class Network:
-    def __init__(self, path: PathLike, overrides: Mapping[str, Any]) -> None:
-        self._document = document.read(path)
-        self.model = model = self._document.getModel()
-        self._values = {name: self._override(name, value) for name, value in overrides.items()}
-        self._evaluate, self._pending = laws.Evaluator(model), set[str]()
-        self.second = document.unit(model, "time").value  # the length of its unit of time
-        self._extent = document.unit(model, "extent").value
-        self.pools: dict[str, Pool] = {}
-        self.ways: list[Way] = []
-        if found := [*document.unsupported(model)] + [*self._read()]:
-            raise ModelError(together(found))
+    """`changing` holds the species that are simulated. All others are folded into the rates."""
 
-    def _override(self, name: str, value: Any) -> float:
-        names = [parameter.getId() for parameter in self.model.getListOfParameters()]
-        if name not in names:
-            raise ModelError(unknown("parameter", name, names))
-        number, unit = Scope().read(value)
-        if unit is not None:
-            raise ModelError(
-                f"{name}: give a bare number in the SBML file's units, not {shown(value)}"
-            )
-        return float(number)
+    def __init__(self, start: Start, changing: set[str], extra: Sequence[Firing] = ()) -> None:
+        self.start, self.document, self.changing = start, start.document, changing
+        self.compartments = start.compartments
+        self.second = self.compartments.time().value  # the length of the unit of time
+        self.problems = list(self.document.unsupported())
+        self.firings: list[Firing] = []
+        with self.noting(""):
+            self.firings = Course(start, changing, extra).firings
+        if self.document.model.getNumConstraints():
+            caution("the file's constraints are not checked")
 
-    def _read(self) -> Iterator[str]:
-        for species in self.model.getListOfSpecies():
-            try:
-                self.pools[species.getId()] = self._pool(species)
-            except ModelError as error:
-                yield f"species {species.getId()!r}: {error}"
-        whole = len(self.pools) == self.model.getNumSpecies()
-        for reaction in self.model.getListOfReactions() if whole else ():
-            try:
-                self.ways += self._ways(reaction)
-            except NotMassAction:
-                formula = document.libsbml().formulaToL3String(reaction.getKineticLaw().getMath())
-                cause = f"its rate law, {shown(formula)}, is not mass action"
-                yield f"reaction {reaction.getId()!r}: {cause}"
-            except ModelError as error:
-                yield f"reaction {reaction.getId()!r}: {error}"
+    @contextmanager
+    def noting(self, what: str) -> Iterator[None]:
+        try:
+            yield
+        except ModelError as error:
+            self.problems.append(f"{what}: {error}" if what else str(error))
 
-    def size(self, name: str) -> Measure | None:
-        """Of a compartment, if the file gives it one."""
-        compartment = self.model.getCompartment(name)
-        kind = {0: None, 1: "length", 2: "area"}.get(
-            compartment.getSpatialDimensionsAsDouble(), "volume"
+    def check(self) -> None:
+        if self.problems:
+            saturating = any(line.endswith(", is not mass action") for line in self.problems)
+            lines = list(dict.fromkeys(self.problems))
+            raise ModelError(together(lines) + f".\n{_NO_LIMIT}" * saturating)
+
+    def series(self, read: Callable[[Moment], Value]) -> Series[Value]:
+        """What `read` finds, from time 0 and after each change of what it looks at."""
+        found: Series[Value] = []
+        state: dict[str, Any] = {}
+        time, passed, firings = 0.0, 0, self.firings
+        while time < math.inf:
+            while passed < len(firings) and firings[passed].time <= time:
+                state.update(firings[passed].values)
+                passed += 1
+            value = read(moment := Moment(self.start, self.changing, state, time))
+            if not found or value != found[-1][1]:
+                found.append((time, value))
+            time, names = moment.until, moment.read
+            for firing in map(firings.__getitem__, range(passed, len(firings))):
+                if firing.time >= time or not names.isdisjoint(firing.values):
+                    time = min(time, firing.time)
+                    break
+        return found
+
+    def per_symbol(self, species: str) -> float:
+        """The molecules that a species has when its symbol is 1."""
+        return self.start.per_symbol(species) * self.compartments.substance(species)
+
+    def variable(self, species: str, reaction: str) -> float:
+        """What a rate multiplies, when the species' symbol in that reaction's law is 1."""
+        return self.per_symbol(species)
+
+    def spread(self, reaction: str) -> float:
+        """What a law's events are multiplied by."""
+        return 1.0
+
+    def object_to_reverse(self, reaction: str) -> None:
+        """k (10 − P) has the mean of two steps, and less noise."""
+        raise ModelError(
+            "it is marked irreversible, so the negative term of its rate law is not mass action. "
+            "If that term is the way back, mark it reversible"
         )
-        if not kind or not (compartment.isSetSize() or self.model.getInitialAssignment(name)):
-            return None
-        if not 0 < (size := self._initial(name)) < math.inf:
-            raise ModelError(f"the compartment {name!r} must have a size above zero")
-        return Measure(size).times(document.unit(self.model, kind, compartment.getUnits()))
 
-    def _initial(self, name: str) -> float:
-        """The value that a symbol has in a formula at time 0."""
-        if name not in self._values:
-            if name in self._pending or len(self._pending) > 50:
-                raise ModelError(f"the initial assignment of {name!r} is circular, or too deep")
-            self._pending.add(name)
-            try:
-                self._values[name] = self._declared(name)
-            finally:
-                self._pending.remove(name)
-        return self._values[name]
+    @cached_property
+    def ways(self) -> list[Way]:
+        found = []
+        for name in self.document.reactions:
+            with self.noting(f"reaction {name!r}"):
+                found += self._ways(name)
+        return found
 
-    def _declared(self, name: str) -> float:
-        model = self.model
-        if (assignment := model.getInitialAssignment(name)) and assignment.isSetMath():
-            try:
-                value = self._evaluate(assignment.getMath(), lambda n: {ONE: self._initial(n)})
-            except NotMassAction:
-                raise ModelError(f"the initial assignment of {name!r} is not arithmetic") from None
-            return laws.constant(value)
-        if species := model.getSpecies(name):
-            if species.isSetInitialAmount():
-                return species.getInitialAmount() / self._divisor(species)
-            if species.isSetInitialConcentration():
-                whole = species.getHasOnlySubstanceUnits()
-                return species.getInitialConcentration() * (
-                    self._initial(species.getCompartment()) if whole else 1
-                )
-        elif (parameter := model.getParameter(name)) and parameter.isSetValue():
-            return parameter.getValue()
-        elif (compartment := model.getCompartment(name)) and compartment.isSetSize():
-            return compartment.getSize()
-        raise ModelError(f"{name!r} has no value")
-
-    def _divisor(self, species: Any) -> float:
-        """Its amount over the value of its symbol."""
-        compartment = self.model.getCompartment(species.getCompartment())
-        if species.getHasOnlySubstanceUnits() or compartment.getSpatialDimensionsAsDouble() == 0:
-            return 1.0
-        if self.size(compartment.getId()) is None:
-            raise ModelError(f"it is a concentration, but {compartment.getId()!r} has no size")
-        return self._initial(compartment.getId())
-
-    def _pool(self, species: Any) -> Pool:
-        if self.model.getCompartment(species.getCompartment()) is None:
-            raise ModelError(f"its compartment {species.getCompartment()!r} is not defined")
-        unit = document.unit(self.model, "substance", species.getSubstanceUnits()).value
-        fixed = species.getBoundaryCondition() or species.getConstant()
-        if not fixed and not math.isclose(unit, self._extent):
-            raise ModelError("its unit of substance must be that of the reactions' extent")
-        molecules = self._initial(species.getId()) * self._divisor(species) * unit
-        if not 0 <= molecules < math.inf:
-            raise ModelError("its initial amount must be finite and non-negative")
-        spread = species.isSetInitialConcentration()
-        if self.model.getInitialAssignment(species.getId()):
-            spread = not species.getHasOnlySubstanceUnits()
-        return Pool(species.getCompartment(), molecules, spread, fixed)
-
-    def _side(self, references: Any) -> Counter[str]:
-        side: Counter[str] = Counter()
-        for reference in references:
-            name, count = reference.getSpecies(), reference.getStoichiometry()
-            if name not in self.pools:
-                raise ModelError(unknown("species", name, self.pools))
-            if reference.isSetStoichiometryMath() or self.model.getInitialAssignment(
-                reference.getId()
-            ):
-                raise ModelError(f"the stoichiometry of {name!r} must be a number, not a formula")
-            if not 0 <= count <= MAX_PRODUCTS or count % 1:
-                raise ModelError(
-                    f"the stoichiometry of {name!r} must be a whole number up to {MAX_PRODUCTS}"
-                )
-            side[name] += int(count) * (not self.pools[name].fixed)
-        return +side
-
-    def _ways(self, reaction: Any) -> list[Way]:
-        law = reaction.getKineticLaw()
-        if law is None or not law.isSetMath():
+    def _ways(self, name: str) -> list[Way]:
+        reaction = self.document.reactions[name]
+        references = reaction.getListOfReactants(), reaction.getListOfProducts()
+        for species in (own.getSpecies() for side in references for own in side):
+            if species not in self.document.species:
+                raise ModelError(unknown("species", species, self.document.species))
+        if name not in self.document.laws:
             raise ModelError("it has no rate law")
         if reaction.isSetFast() and reaction.getFast():
             raise ModelError("fast reactions are not supported")
-
-        def lookup(name: str) -> Polynomial:
-            if local := law.getParameter(name):
-                if not local.isSetValue():
-                    raise ModelError(f"{name!r} has no value")
-                return {ONE: local.getValue()}
-            if name in self.pools and not self.pools[name].fixed:
-                return laws.count_of(
-                    name, 1 / self._extent / self._divisor(self.model.getSpecies(name))
-                )
-            return {ONE: self._initial(name)}
-
-        sides = self._side(reaction.getListOfReactants()), self._side(reaction.getListOfProducts())
-        forward, backward = laws.mass_action(self._evaluate(law.getMath(), lookup), sides)
-        if backward and not reaction.getReversible():
-            raise ModelError("it is marked irreversible, but its rate law has a negative term")
+        (_, sides), *later = self.series(lambda at: [self._side(at, own) for own in references])
+        if later:
+            raise ModelError("its stoichiometry changes in time")
+        if not any(sides):
+            return []
+        unit = self._extent(name, [*sides[0], *sides[1]]) * self.spread(name)
+        series = self.series(lambda moment: self._terms(moment, name, (sides[0], sides[1])))
         ways = []
-        for term, (before, after) in (forward or (sides[0], 0.0), sides), (backward, sides[::-1]):
-            if term and (before or after):
-                meeting, rate = term
-                names = (
-                    tuple(side.elements()) for side in (before | meeting, meeting - before + after)
-                )
-                ways.append(
-                    Way(
-                        reaction.getId(),
-                        next(names),
-                        next(names),
-                        rate * self._extent / self.second,
-                    )
-                )
-                if meeting.total() > 2:
-                    raise ModelError(
-                        "it is of third order or more; split it into steps with an intermediate"
-                    )
+        for term in {term: None for _, terms in series for term in terms}:
+            rates = [(time, terms.get(term, 0.0) * unit) for time, terms in series]
+            way = Way(name, term.reactants, term.products, rates)
+            if (term.reactants or term.products) and (way.acts or not term.backward):
+                ways.append(way)
+                if term.backward and not reaction.getReversible():
+                    self.object_to_reverse(name)
+        if not ways and sides[0].total() <= 2:
+            before, after = (tuple(side.elements()) for side in sides)
+            ways.append(Way(name, before, after, [(0.0, 0.0)]))
         return ways
+
+    def _side(self, moment: Moment, references: Any) -> Counter[str]:
+        counts: dict[str, float] = {}
+        for own in references:
+            if not self.document.is_fixed(name := own.getSpecies()):
+                counts[name] = counts.get(name, 0) + moment.stoichiometry(own)
+        for name, count in counts.items():
+            if not 0 <= count <= MAX_PRODUCTS or abs(count - round(count)) > 1e-9:
+                raise ModelError(
+                    f"the stoichiometry of {name!r} must be a whole number up to {MAX_PRODUCTS}, "
+                    f"not {count:g}"
+                )
+        return +Counter({name: round(count) for name, count in counts.items()})
+
+    def _terms(self, moment: Moment, name: str, sides: laws.Sides) -> dict[laws.Term, float]:
+        law = moment.law(name)
+        free = formulas.names(law)
+        factors = {own: 1 / self.variable(own, name) for own in free & self.changing}
+        try:
+            reversible = self.document.reactions[name].getReversible()
+            terms = expand(law, factors)
+            if multiplies_differences(law, factors):
+                raise NotPolynomial
+            return laws.mass_action(terms, sides, reversible)
+        except NotPolynomial:
+            text = f"its rate law, {shown(formulas.text_of(self.document.laws[name]))},"
+        if formulas.TIME in free:
+            raise ModelError(f"{text} is not mass action: it may change with time only in steps")
+        if varying := sorted(free - self.changing):
+            raise ModelError(f"{text} varies in space, with {', '.join(varying)}")
+        raise ModelError(f"{text} is not mass action")
+
+    def _extent(self, name: str, species: list[str]) -> float:
+        """The events per second when the law is 1."""
+        model, law = self.document.model, self.document.reactions[name].getKineticLaw()
+        seconds, extent = self.second, self.compartments.extent()
+        if law.getTimeUnits():
+            seconds = units.unit(model, "time", law.getTimeUnits()).value
+        if law.getSubstanceUnits():
+            return units.unit(model, "substance", law.getSubstanceUnits()).value / seconds
+        factors = [
+            self.document.species[own].getConversionFactor() or model.getConversionFactor()
+            for own in species
+        ]
+        steps = [
+            self.compartments.substance(own)
+            * self.start.number(factor or 1.0, "a conversion factor")
+            for own, factor in zip(species, factors)
+        ]
+        if all(math.isclose(step, extent or steps[0], rel_tol=1e-6) for step in steps):
+            if any(factors) and not extent:
+                raise ModelError("a conversion factor needs the model's extentUnits")
+            return steps[0] / seconds
+        if any(factors):
+            raise ModelError(
+                "a conversion factor must turn the unit of extent into its species' unit, so that "
+                "one event changes whole molecules"
+            )
+        alike = all(math.isclose(step, steps[0]) for step in steps)
+        if not alike or (model.getLevel(), model.getVersion()) < (2, 4):
+            raise ModelError("its species' unit of substance must be that of the reactions' extent")
+        caution("the unit of extent is not the species' own; rate laws are taken in the species'")
+        return steps[0] / seconds

@@ -1,175 +1,101 @@
-"""An SBML network as the tables of a model file: well mixed, or in a TOML file's space."""
+"""A network's steps and events as the tables of a model file."""
 
-import math
-from collections.abc import Mapping
-from pathlib import Path
+from bisect import bisect
+from collections.abc import Callable, Iterable
 from typing import Any
 
-from crdme.errors import ModelError, shown, unknown
-from crdme.files.sbml.network import Network, Way
-from crdme.model.base import build
+from crdme.errors import ModelError
+from crdme.files.sbml.formulas import Tree
+from crdme.files.sbml.network import Network, Series, Way
+from crdme.files.sbml.units import text_of
 from crdme.model.equations import Equation
-from crdme.model.messages import together
-from crdme.model.model import Model, scheme_of
-from crdme.model.quantities import Measure, parse_unit
-from crdme.readers.access import PathLike, resolve_path
-from lattice.errors import MAX_MOLECULES
-
-_TIME_UNITS = {1e-6: "us", 1e-3: "ms", 60.0: "min", 3600.0: "hour", 86400.0: "day"}
-_MOST_FIXED = 100_000  # molecules of a boundary species that is still shown in the counts
-_KEYS = ("file", "kernel", "radius", "radii")
-_KERNELS = ("doi", "gaussian", "contact", "local")
+from crdme.model.quantities import Measure
 
 Table = dict[str, Any]
 
 
-def well_mixed(path: PathLike, overrides: Mapping[str, Any]) -> Table:
-    """One voxel, in the file's unit of time. Every propensity is the file's own."""
-    network = Network(path, overrides)
-    sizes = map(network.size, {pool.compartment for pool in network.pools.values()})
-    volume = sum(sorted(size.value for size in sizes if size and size.length == 3)) or 1e-18
-    species = {
-        name: {"diffusion": 0, "initial": _count(name, pool.molecules)}
-        for name, pool in network.pools.items()
-        if not pool.fixed or pool.molecules <= _MOST_FIXED
-    }
-    groups = _grouped(network.ways, across_reactions=False)
-    return {
-        "units": {"length": "um", "time": _TIME_UNITS.get(round(network.second, 12), "s")},
-        "domain": {"size": [1e6 * volume ** (1 / 3)] * 3, "well_mixed": True},
-        "species": species,
-        "reactions": [_reaction(ways, Measure(volume, 3), {"type": "local"}) for ways in groups],
-    }
+class Tables:
+    """With `scale` times the file's molecules. A quantity that changes becomes a parameter, which
+    events set."""
+
+    def __init__(self, network: Network, scale: float, taken: Iterable[str] = ()) -> None:
+        self.network, self.scale = network, scale
+        self.parameters: Table = {}
+        self._taken = {*taken, *network.document.settable}
+        self._settings: dict[float, Table] = {}
+
+    def quantity(self, name: str, series: Series[float], unit: Measure) -> str:
+        texts = [(time, text_of(Measure(value).times(unit))) for time, value in series]
+        if len({text for _, text in texts}) == 1:
+            return texts[0][1]
+        name = "".join(letter if letter.isalnum() else "_" for letter in name)
+        while name in self._taken:
+            name += "_"
+        self._taken.add(name)
+        self.parameters[name] = texts[0][1]
+        for time, text in texts[1:]:
+            self._settings.setdefault(time, {})[name] = text
+        return name
+
+    def reaction(self, ways: list[Way], unit: Callable[[Way], Measure], kernel: Table) -> Table:
+        """`unit` turns a way's rate into its constant. With no kernel, k_on stands alone."""
+        first, constants = ways[0], []
+        for way, key in zip(ways, ("k", "k_off")):
+            scaled = unit(way).times(Measure(self.scale), 1 - len(way.reactants))
+            constants.append(self.quantity(f"{key}_{way.reaction}", way.rates, scaled))
+        table: Table = {
+            "equation": str(Equation(first.reactants, first.products, len(ways) > 1)),
+            "name": ", ".join(dict.fromkeys(way.reaction for way in ways)),
+        }
+        if len(first.reactants) < 2:
+            table["rate"] = constants[0]
+        else:
+            measured = {"k_on": constants[0]}
+            table |= {"kernel": kernel | measured} if kernel else measured
+        return table | {"k_off": constants[1]} if len(ways) > 1 else table
+
+    def events(self, amount: Callable[[str, Tree], Any]) -> list[Table]:
+        """`amount` gives the `initial` that a value of a species' symbol stands for. Call this
+        after all the quantities are written."""
+        found: list[Table] = [
+            {"at": time, "set": values} for time, values in self._settings.items()
+        ]
+        for firing in self.network.firings:
+            for name, kept, added in firing.resets:
+                event: Table = {}
+                if kept < 1:
+                    event["convert"] = {"equation": f"{name} -> 0", "fraction": 1 - kept}
+                with self.network.noting(f"an event's new value of {name!r}"):
+                    event |= {"add": {name: amount(name, added)}} if added else {}
+                found += [event | {"at": firing.time}] * bool(event)
+        return [own | {"at": f"{own['at'] * self.network.second!r} s"} for own in found]
 
 
-def spatial(data: Table, folder: Path, overrides: Mapping[str, Any]) -> Table:
-    """Add the species' amounts and the reactions of the file that `data["sbml"]` names. Its rate
-    constants are taken as measured ones."""
-    data = dict(data)
-    options = _options(data.pop("sbml"))
-    try:
-        network = Network(resolve_path(folder, options["file"]), overrides)
-    except ModelError as error:
-        raise ModelError(f"sbml: {options['file']}: {error}") from None
-    own = data.get("species", {})
-    if not isinstance(own, dict) or not all(isinstance(entry, dict) for entry in own.values()):
-        raise ModelError("species: must be a table, with entries like A = { diffusion = 1 }")
-    if not isinstance(data.setdefault("reactions", []), list):
-        raise ModelError("reactions: must be a list")
-    pools = {name: pool for name, pool in network.pools.items() if not pool.fixed}
-    found = [f"species.{name}: needs a diffusion constant" for name in pools if name not in own]
-    found += [
-        f"species.{name}: is a boundary species, which is folded into the rates; remove it"
-        for name in own
-        if name in network.pools and name not in pools
-    ]
-    names = [way.reaction for way in network.ways]
-    found += [
-        "sbml.radii: " + unknown("reaction", name, names)
-        for name in options["radii"]
-        if name not in names
-    ]
-    if found:
-        raise ModelError(together(found))
-    space = scheme_of(build(Model, data))
-    if space.scope.style == "bare":
-        raise ModelError("units: is required, to match bare numbers to the SBML file's units")
-    compartments = {pool.compartment for pool in pools.values()}
-    if len(compartments) > 1 and (missing := sorted(compartments - space.regions.keys())):
-        raise ModelError(
-            f"regions: needs one named for each SBML compartment: {', '.join(missing)}"
-        )
-    regions = {name: name if name in space.regions else None for name in compartments}
-    metre = parse_unit(space.scope.length).value ** space.dim
-    sizes = {
-        name: network.size(name) or Measure(space.volume(region) * metre, space.dim)
-        for name, region in regions.items()
-    }
-    data["species"] = dict(own)
-    for name, pool in pools.items():
-        given: Table = {"region": regions[pool.compartment]}
-        if "initial" not in own[name]:
-            dilution = Measure(pool.molecules).times(sizes[pool.compartment], -1)
-            given["initial"] = (
-                _text(dilution) if pool.by_concentration else _count(name, pool.molecules)
-            )
-        data["species"][name] = given | own[name]
-    imported = []
-    for ways in _grouped(network.ways, across_reactions=True):
-        first = ways[0]
-        home, *others = {pools[name].compartment for name in first.reactants + first.products}
-        if others:
-            raise ModelError(
-                f"sbml: reaction {first.reaction!r} joins two compartments, which has no one "
-                "meaning in space; write it in [[reactions]] instead"
-            )
-        imported.append(_reaction(ways, sizes[home], _kernel(options, ways)))
-    return data | {"reactions": data["reactions"] + imported}
+def count_or_concentration(molecules: float, size: Measure) -> Table:
+    """A count must be whole, and the mean field keeps fractions."""
+    if not 0 <= molecules < 1e60:
+        raise ModelError(f"its amount must be finite and non-negative, not {molecules:g}")
+    if abs(molecules - round(molecules)) <= 1e-12 * molecules:
+        return {"count": round(molecules)}
+    return {"concentration": text_of(Measure(molecules).times(size, -1))}
 
 
-def _options(given: Any) -> Table:
-    options = {"file": given} if isinstance(given, str) else given
-    if not isinstance(options, dict):
-        raise ModelError(f"sbml: must be a file's name or a table, not {shown(given)}")
-    for key in sorted(options.keys() - set(_KEYS)):
-        raise ModelError("sbml: " + unknown("key", key, _KEYS))
-    options = {"kernel": "doi", "radii": {}} | options
-    if not isinstance(options.get("file"), str):
-        raise ModelError("sbml.file: is required, and must be a file's name")
-    if options["kernel"] not in _KERNELS:
-        raise ModelError("sbml.kernel: " + unknown("kernel", options["kernel"], _KERNELS))
-    if not isinstance(options["radii"], dict):
-        raise ModelError("sbml.radii: must be a table of radii by reaction")
-    return options
-
-
-def _kernel(options: Table, ways: list[Way]) -> Table:
-    if options["kernel"] == "local" or len(ways[0].reactants) < 2:
-        return {"type": "local"}
-    radii = [options["radii"].get(way.reaction) for way in ways] + [options.get("radius")]
-    if (radius := next((radius for radius in radii if radius is not None), None)) is None:
-        raise ModelError(f"sbml.radius: is required, or sbml.radii.{ways[0].reaction}")
-    return {"type": options["kernel"], "radius": radius}
-
-
-def _count(name: str, molecules: float) -> int:
-    if molecules > MAX_MOLECULES:
-        raise ModelError(
-            f"species {name!r} starts with {molecules:.3g} molecules; the limit is "
-            f"{MAX_MOLECULES:,}. Use a smaller compartment, or check the unit of substance"
-        )
-    return math.floor(molecules + 0.5)
-
-
-def _text(measure: Measure) -> str:
-    return f"{measure.value * 1e6**measure.length!r} um^{measure.length} s^{measure.time}"
-
-
-def _grouped(ways: list[Way], across_reactions: bool) -> list[list[Way]]:
-    """Each way with its reverse, if it has one: only then can the two be in detailed balance."""
+def grouped(ways: list[Way], owner: Callable[[Way], Any]) -> list[list[Way]]:
+    """Each way with its reverse, if it has one of the same owner: only then can the two be in
+    detailed balance. A way whose owner is None stays alone."""
     groups: list[list[Way]] = []
     waiting: dict[Any, list[Way]] = {}
     for way in ways:
-        owner = "" if across_reactions else way.reaction
         left, right = tuple(sorted(way.reactants)), tuple(sorted(way.products))
-        if way.rate and (group := waiting.pop((owner, right, left), None)):
+        key = owner(way) if way.acts else None
+        if key is not None and (group := waiting.pop((key, right, left), None)):
             group.append(way)
             group.sort(key=lambda item: len(item.reactants) != 2)
         else:
             groups.append([way])
-            if way.rate:
-                waiting[owner, left, right] = groups[-1]
+            waiting[key, left, right] = groups[-1]
     return groups
 
 
-def _reaction(ways: list[Way], size: Measure, kernel: Table) -> Table:
-    forward, *back = (_text(Measure(w.rate, 0, -1).times(size, len(w.reactants) - 1)) for w in ways)
-    first = ways[0]
-    table: Table = {
-        "equation": str(Equation(first.reactants, first.products, bool(back))),
-        "name": ", ".join(dict.fromkeys(way.reaction for way in ways)),
-    }
-    table |= (
-        {"kernel": kernel | {"k_on": forward}} if len(first.reactants) == 2 else {"rate": forward}
-    )
-    return table | {"k_off": back[0]} if back else table
+def at(series: Series[Any], time: float) -> Any:
+    return series[bisect(series, time, key=lambda item: item[0]) - 1][1]

@@ -11,7 +11,7 @@ from crdme.model.model import scheme_of
 from tests.helpers import DATA, EXAMPLES, SAMPLERS, needs_data, refused
 
 CASES = sorted(path.name for path in (DATA / "dsmts").glob("0*"))
-REFUSED = {"00019": "assignment rule for 'y'", "00028": "event 'reset'", "00034": "not mass action"}
+REFUSED = {"00034": "not mass action"}
 
 
 @needs_data
@@ -116,7 +116,6 @@ def test_mass_action_by_what_it_computes(equation, law, options, steps):
     [
         "k * A / (1 + A)",
         "k",
-        "k * A^2",
         "k * A * time",
         "sqrt(A)",
         "k * A + 1",
@@ -179,7 +178,7 @@ def test_two_one_way_reactions_become_one_reversible_in_space():
     found = crdme.audit(crdme.load("m.toml"), 10)
     assert found.balanced and found.kd == pytest.approx([1 / 3 / 40**3])
     Path("m.toml").write_text(f'sbml = "m.xml"\n{text}')
-    refused("sbml.radius: is required", crdme.load, "m.toml")
+    assert "doi, 5 nm" in str(crdme.load("m.toml"))
 
 
 @pytest.mark.parametrize("encoding", ["utf-16", "cp1252", "utf-8-sig"])

@@ -1,0 +1,1 @@
+"""SBML's spatial package: geometry → compartments in space → the tables of a Model."""

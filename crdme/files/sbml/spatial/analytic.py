@@ -1,0 +1,116 @@
+"""Analytic geometry: the set where a formula is true, as a combination of solids."""
+
+from collections.abc import Mapping
+from itertools import pairwise
+
+import numpy as np
+
+from crdme.errors import ModelError
+from crdme.files.sbml import formulas
+from crdme.files.sbml.formulas import RELATIONS, Tree
+from crdme.files.sbml.polynomials import ONE, expand, netted
+from crdme.files.sbml.spatial.axes import Axes
+from crdme.files.sbml.spatial.fields import Coordinate, Field, function_of
+from crdme.files.sbml.spatial.layers import difference, intersection, union
+from lattice.shapes import solids
+from lattice.shapes.solids import Shape
+
+_LOGIC = {"and", "or", "not", "xor", "implies", *RELATIONS}
+
+
+def _is_indicator(tree: Tree) -> bool:
+    """Whether it is made of truth values, and so is 0 or else at least 1."""
+    if not isinstance(tree, tuple):
+        return isinstance(tree, float) and (tree == 0 or tree >= 1)
+    if tree[0] == "piecewise":
+        return all(map(_is_indicator, tree[1::2]))
+    return tree[0] in _LOGIC or (tree[0] in ("times", "plus") and all(map(_is_indicator, tree[1:])))
+
+
+class Truth:
+    def __init__(self, axes: Axes, fields: Mapping[str, Field]) -> None:
+        self.axes, self.fields, self.all = axes, fields, axes.everywhere
+
+    def where(self, tree: Tree) -> Shape | None:
+        """Where it is not 0."""
+        match tree:
+            case float():
+                return self.all if tree and not np.isnan(tree) else None
+            case ("and" | "times", *parts):
+                return self._all_of(parts)
+            case ("or" | "plus", *parts) if tree[0] == "or" or _is_indicator(tree):
+                return union(map(self.where, parts))
+            case ("not", part):
+                inner = self.where(part)
+                return None if inner is self.all else difference(self.all, [inner])
+            case ("implies", one, other):
+                return self.where(("or", ("not", one), other))
+            case ("xor", one, other):
+                return self.where(
+                    ("or", ("and", one, ("not", other)), ("and", other, ("not", one)))
+                )
+            case ("piecewise", value, condition, *rest):
+                other = ("piecewise", *rest) if len(rest) > 1 else rest[0]
+                both = self._all_of([value, condition])
+                return union([both, self._all_of([other, ("not", condition)]) if other else None])
+            case (relation, *parts) if relation in RELATIONS and len(parts) > 2:
+                return self._all_of([(relation, *pair) for pair in pairwise(parts)])
+            case (relation, left, right) if relation in RELATIONS:
+                return self._comparison(relation, left, right)
+        return self._negative(("piecewise", -1.0, tree, 1.0))
+
+    def _all_of(self, parts: list[Tree]) -> Shape | None:
+        shapes = [shape for shape in map(self.where, parts) if shape is not self.all]
+        return intersection(shapes) if shapes else self.all
+
+    def _comparison(self, relation: str, left: Tree, right: Tree) -> Shape | None:
+        for truth, number, order in (left, right, 1), (right, left, -1):
+            if isinstance(number, float) and _is_indicator(truth):
+                false, true, more = (RELATIONS[relation](*(x, number)[::order]) for x in (0, 1, 2))
+                plain = truth[0] in _LOGIC or number < 1
+                if false != true and (true == more or plain):
+                    return self.where(truth if true else ("not", truth))
+        if relation in ("eq", "neq"):
+            return self._negative(("piecewise", -1.0, (relation, left, right), 1.0))
+        gap = ("minus", left, right) if relation in ("lt", "leq") else ("minus", right, left)
+        exact = self._exact(gap)
+        return self._negative(gap) if exact is NotImplemented else exact
+
+    def _negative(self, tree: Tree) -> Shape:
+        function = function_of(tree, self.fields, otherwise=1.0)
+        return solids.LevelSet(function, self.all.low, self.all.high)
+
+    def _exact(self, gap: Tree) -> Shape | None:
+        """Where a formula is negative, if that is a ball, its outside, or one side of an axis."""
+        own = {n: self.fields[n] for n in formulas.names(gap)}
+        axis = {n: field.axis for n, field in own.items() if isinstance(field, Coordinate)}
+        try:
+            terms = netted(expand(_plain(gap), dict.fromkeys(axis, 1.0)))
+        except ModelError:
+            return NotImplemented
+        constant, weights = terms.pop(ONE, 0.0), np.zeros((2, self.axes.dim))
+        for term, weight in terms.items():
+            (name, power), *others = term
+            if others or power not in (1, 2):
+                return NotImplemented
+            weights[int(power) - 1, axis[name]] += weight
+        linear, square = weights
+        if not square.any() and np.count_nonzero(linear) == 1:
+            (n,) = np.flatnonzero(linear)
+            ends = np.array([self.all.low, self.all.high])
+            ends[int(linear[n] > 0), n] = -constant / linear[n]
+            return intersection([solids.Box(*ends), self.all])
+        if not square[0] or not np.allclose(square, square[0], rtol=1e-12, atol=0):
+            return NotImplemented
+        centre = -linear / (2 * square[0])
+        reach = centre @ centre - constant / square[0]
+        ball = solids.Ball(centre, float(np.sqrt(reach))) if reach > 0 else None
+        return ball if square[0] > 0 else difference(self.all, [ball])
+
+
+def _plain(tree: Tree) -> Tree:
+    """With x − 1 as an ordinary difference."""
+    if not isinstance(tree, tuple):
+        return tree
+    operands = tuple(map(_plain, tree[1:]))
+    return ("minus", *operands, 1.0) if tree[0] == "less_one" else (tree[0], *operands)

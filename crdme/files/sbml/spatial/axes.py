@@ -1,0 +1,104 @@
+"""The box that a geometry spans, and its unit of length."""
+
+import contextlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from crdme.errors import ModelError, shown
+from crdme.files.sbml import units
+from crdme.files.sbml.document import Document, caution
+from crdme.files.sbml.markup import Element
+from crdme.model.quantities import Measure, parse_unit
+from lattice.shapes import solids
+from lattice.shapes.solids import Array
+
+KINDS = ("cartesianX", "cartesianY", "cartesianZ")
+
+
+@dataclass(frozen=True, eq=False)
+class Axes:
+    """A line becomes a strip of width 1, so `dim` may be above the file's `count`."""
+
+    ids: list[str]
+    ends: dict[str, tuple[int, int]]  # a boundary's id: its axis, and 0 or 1 for low or high
+    low: Array
+    high: Array
+    unit: Measure
+
+    @property
+    def count(self) -> int:
+        return len(self.ids)
+
+    @property
+    def dim(self) -> int:
+        return len(self.low)
+
+    @property
+    def size(self) -> Array:
+        return self.high - self.low
+
+    @property
+    def everywhere(self) -> solids.Box:
+        """Larger than the box, so that its faces are no walls."""
+        margin = 0.2 * self.size.max()
+        return solids.Box(self.low - margin, self.high + margin)
+
+    def probes(self, count: int) -> Array:
+        """Spread evenly through the box."""
+        steps = np.sqrt([2, 3, 5])[: self.dim]
+        return self.low + (np.arange(1, count + 1)[:, None] * steps % 1) * self.size
+
+    def holds(self, shape: solids.Shape, points: Array) -> np.ndarray:
+        return shape.depth(points, float(self.size.max()) / 500) >= 0
+
+
+def axes_of(document: Document, geometry: Element) -> Axes:
+    if (system := geometry.get("coordinateSystem", "cartesian")).lower() != "cartesian":
+        raise ModelError(f"its coordinate system is {shown(system)}; only cartesian is read")
+    given = list(geometry.listed("CoordinateComponents"))
+    by_kind = {own.get("type") or own.get("componentType"): own for own in given}
+    if not given or by_kind.keys() != set(KINDS[: len(given)]) or len(given) > 3:
+        raise ModelError("its geometry needs the coordinates x, x and y, or x, y and z, once each")
+    components = [by_kind[kind] for kind in KINDS[: len(given)]]
+    bounds, ends = np.tile([0.0, 1.0], (max(len(given), 2), 1)), {}
+    for axis, component in enumerate(components):
+        for side, tag in enumerate(("boundaryMin", "boundaryMax")):
+            if (boundary := component.child(tag)) is None:
+                raise ModelError(f"the coordinate {component.get('id')!r} has no {tag}")
+            bounds[axis, side], ends[boundary.get("id")] = boundary.number("value"), (axis, side)
+        if not bounds[axis, 0] < bounds[axis, 1]:
+            raise ModelError(f"the coordinate {component.get('id')!r} has no extent")
+    unit = _length(document, {own.get("unit") for own in components} - {""})
+    return Axes([own.get("id") for own in components], ends, bounds[:, 0], bounds[:, 1], unit)
+
+
+def _length(document: Document, names: set[str]) -> Measure:
+    model = document.model
+    found = {units.name_of(own): own for own in (_named(document, name) for name in names)}
+    if len(found) > 1:
+        raise ModelError(f"its coordinates are in different units: {', '.join(sorted(names))}")
+    if found:
+        return next(iter(found.values()))
+    if model.getLengthUnits() or model.getUnitDefinition("length") is not None:
+        return _named(document, model.getLengthUnits() or "length")
+    sizes = [own.getUnits() for own in document.compartments.values()]
+    for name in model.getAreaUnits(), *sizes, model.getVolumeUnits(), "area", "volume":
+        unit = units.named(model, name) if model.getUnitDefinition(name) is not None else None
+        if unit and unit.length in units.SIZES and not unit.time:
+            length = Measure(float(f"{unit.value ** (1 / unit.length):.12g}"), 1)
+            caution(
+                f"lengths have no unit; they are taken in {units.name_of(length)}, as {name!r} is"
+            )
+            return length
+    caution("lengths have no unit; they are taken in um")
+    return Measure(1e-6, 1)
+
+
+def _named(document: Document, name: str) -> Measure:
+    if (unit := units.named(document.model, name)) is None:
+        with contextlib.suppress(ModelError):  # some tools write "um" and never define it
+            unit = parse_unit(name)
+    if unit is None or unit[1:] != (1, 0):
+        raise ModelError(f"the unit {name!r} of its coordinates is not a unit of length")
+    return unit

@@ -1,0 +1,180 @@
+"""Constructive geometry: primitives, moved and combined."""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from crdme.errors import ModelError
+from crdme.files.sbml.document import caution
+from crdme.files.sbml.markup import Element
+from crdme.files.sbml.spatial.axes import Axes
+from crdme.files.sbml.spatial.fields import numbers
+from crdme.files.sbml.spatial.layers import Layer, difference, intersection, union, visible
+from lattice.shapes import solids
+from lattice.shapes.solids import Array, Shape
+
+_ROUND = ("sphere", "circle")
+_PRIMITIVES = (*_ROUND, "cube", "square", "cylinder", "cone")
+
+
+class Reading(NamedTuple):
+    """The points on which the specification (True) and VCell (False) differ."""
+
+    second_less_first: bool  # a difference is complementB less complementA
+    clockwise: bool  # a rotation, seen from the tip of its axis
+    about_centre: bool  # a scaling, and not about the origin
+
+
+_DOUBTS = (
+    ("which part of a difference is taken away", "csgSetOperator"),
+    ("the sense of a rotation", "csgRotation"),
+    ("the centre of a scaling", "csgScale"),
+)
+
+
+def layers_of(
+    objects: list[Element], axes: Axes, inner: Mapping[str, Array], by_vcell: bool
+) -> list[Layer]:
+    """By the reading that leaves fewest objects empty, and fewest `inner` points of domain types
+    outside them; or else by that of the file's writer."""
+
+    def read(reading: Reading) -> list[Layer]:
+        builder = _Builder(axes, reading)
+        return [Layer(own.get("domainType"), builder.solid(_node(own))) for own in objects]
+
+    def judged(reading: Reading) -> tuple[int, np.ndarray]:
+        """Its faults, and which probes each type holds."""
+        faults, held = 0, []
+        for kind, shape in visible(read(reading)).items():
+            points = np.concatenate([probes, inner.get(kind, probes[:0])])
+            inside = axes.holds(shape, points) if shape else np.zeros(len(points), bool)
+            faults += int((~inside[len(probes) :]).sum()) + (not inside.any())
+            held.append(inside[: len(probes)])
+        return faults, np.array(held)
+
+    probes, reading = axes.probes(20_000), Reading(*[not by_vcell] * 3)
+    faults, held = judged(reading)
+    for key, (doubt, tag) in zip(Reading._fields, _DOUBTS):
+        if not any(_has(own, tag) for own in objects):
+            continue
+        other = reading._replace(**{key: not getattr(reading, key)})
+        its_faults, its_held = judged(other)
+        if its_faults < faults:
+            reading, faults, held = other, its_faults, its_held
+        elif its_faults == faults and not by_vcell and (held != its_held).any():
+            caution(
+                f"tools differ on {doubt}, and no interior point settles it; it is read as the "
+                "specification says"
+            )
+    return read(reading)
+
+
+def _has(element: Element, tag: str) -> bool:
+    return element.tag == tag or any(_has(child, tag) for child in element.children)
+
+
+def _node(parent: Element) -> Element:
+    if not (nodes := [child for child in parent.children if child.tag.startswith("csg")]):
+        raise ModelError(f"{parent.tag} {parent.get('id')!r} holds no shape")
+    return nodes[0]
+
+
+@dataclass(frozen=True)
+class _Builder:
+    axes: Axes
+    reading: Reading
+
+    def solid(self, node: Element, outer: Array | None = None) -> Shape | None:
+        """`outer` is the 4 × 4 matrix of the transformations around the node."""
+        outer = np.eye(4) if outer is None else outer
+        if node.tag == "csgPrimitive":
+            return _primitive(node.get("primitiveType").lower(), outer, self.axes)
+        if node.tag != "csgSetOperator":
+            return self.solid(_node(node), outer @ self._matrix(node))
+        children, operation = list(node.listed("CSGNodes")), node.get("operationType")
+        parts = [self.solid(child, outer) for child in children]
+        if operation in ("union", "intersection"):
+            return union(parts) if operation == "union" else intersection(parts)
+        if operation not in ("difference", "relativeComplement") or not parts:
+            raise ModelError(f"the set operation {operation!r} of {len(parts)} shapes is not read")
+        ids = [child.get("id") for child in children]
+        kept = node.get("complementB" if self.reading.second_less_first else "complementA")
+        return difference(parts.pop(ids.index(kept) if kept and kept in ids else 0), parts)
+
+    def _matrix(self, node: Element) -> Array:
+        matrix, centre = np.eye(4), np.zeros(3)
+        if node.tag == "csgTranslation":
+            matrix[:3, 3] = [node.number(f"translate{axis}", 0) for axis in "XYZ"]
+        elif node.tag == "csgScale":
+            matrix[:3, :3] = np.diag([node.number(f"scale{axis}", 1) for axis in "XYZ"])
+            if self.reading.about_centre and (inner := self.solid(_node(node))):
+                centre[: self.axes.dim] = np.mean(inner.bounds(), axis=0)
+        elif node.tag == "csgRotation":
+            from scipy.spatial.transform import Rotation
+
+            axis = np.array([node.number(f"rotate{axis}", 0) for axis in "XYZ"])
+            if self.axes.count < 3 and not node.get("rotateZ"):  # about a point of the plane
+                centre, axis = axis, np.array([0.0, 0.0, 1.0])
+            angle = node.number("rotateAngleInRadians") * (-1 if self.reading.clockwise else 1)
+            if angle and not axis.any():
+                raise ModelError(f"csgRotation {node.get('id')!r} has no axis")
+            turn = angle * axis / (np.linalg.norm(axis) or 1)
+            matrix[:3, :3] = Rotation.from_rotvec(turn).as_matrix()
+        elif (forward := node.child("forwardTransformation")) is not None:
+            matrix = numbers(forward, 16).reshape(4, 4)
+            matrix = matrix.T if matrix[3, :3].any() else matrix  # by columns, as in OpenGL
+            if matrix[3, :3].any() or not matrix[3, 3]:
+                raise ModelError(f"the transformation {node.get('id')!r} is not affine")
+            return matrix / matrix[3, 3]
+        else:
+            raise ModelError(f"{node.tag} {node.get('id')!r} is not read")
+        matrix[:3, 3] += centre - matrix[:3, :3] @ centre
+        return matrix
+
+
+def _primitive(kind: str, matrix: Array, axes: Axes) -> Shape | None:
+    """In the plane, a solid stands for its section at z = 0."""
+    if kind not in _PRIMITIVES:
+        raise ModelError(f"the primitive {kind!r} is not read; use one of {', '.join(_PRIMITIVES)}")
+    linear, shift, dim = matrix[:3, :3].copy(), matrix[:3, 3].copy(), axes.dim
+    if dim == 2 and kind in ("circle", "square"):
+        linear[2], linear[:, 2], linear[2, 2], shift[2] = 0, 0, 1, 0
+    if np.linalg.matrix_rank(linear) < 3:
+        return None
+    lengths = np.linalg.norm(linear, axis=0)
+    turn = linear / lengths
+    upright = np.allclose(turn.T @ turn, np.eye(3), atol=1e-12)
+    if upright and (dim == 3 or (not shift[2] and np.isclose(abs(turn[2, 2]), 1, rtol=1e-12))):
+        even = np.isclose(lengths, lengths[0], rtol=1e-12, atol=0)
+        if kind in _ROUND and even[:dim].all():
+            return solids.Ball(shift[:dim], float(lengths[0]))
+        if kind in ("cube", "square") and np.allclose(abs(turn).sum(axis=1), 1, rtol=1e-12):
+            half = abs(linear).sum(axis=1)
+            return solids.Box((shift - half)[:dim], (shift + half)[:dim])
+        if kind == "cylinder" and dim == 3 and even[1]:
+            return solids.Cylinder(shift - linear[:, 2], shift + linear[:, 2], float(lengths[0]))
+    corners = np.array(list(itertools.product((-1.1, 1.1), repeat=3))) @ linear.T + shift
+    function = _Placed(kind, np.linalg.inv(linear).astype(float), shift)
+    return solids.LevelSet(function, corners.min(axis=0)[:dim], corners.max(axis=0)[:dim])
+
+
+@dataclass(frozen=True, eq=False)
+class _Placed:
+    """Negative within a primitive that fits the cube ±1 before it is moved."""
+
+    kind: str
+    inverse: Array
+    shift: Array
+
+    def __call__(self, x: Array, y: Array, z: Array | float = 0.0) -> Array:
+        offsets = np.stack(np.broadcast_arrays(x, y, z)) - self.shift[:, None]
+        x, y, z = self.inverse @ offsets
+        if self.kind in _ROUND:
+            return np.sqrt(x * x + y * y + z * z) - 1
+        if self.kind in ("cube", "square"):
+            return np.maximum(np.maximum(abs(x), abs(y)), abs(z)) - 1
+        radius = (1 - z) / 2 if self.kind == "cone" else 1
+        return np.maximum(np.hypot(x, y) - radius, abs(z) - 1)

@@ -1,0 +1,159 @@
+"""Arrays of numbers, sampled fields, and formulas as functions of the coordinates."""
+
+import math
+import zlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from crdme.errors import ModelError
+from crdme.files.sbml import formulas
+from crdme.files.sbml.formulas import Tree
+from crdme.files.sbml.markup import Element
+from crdme.files.sbml.spatial.axes import Axes
+from crdme.model.densities import Raster
+from lattice.shapes.solids import Array
+
+MAX_SAMPLES = 100_000_000
+_MOST_BYTES = 1_000_000_000  # once inflated
+_TYPES = {"uint8": "u1", "uint16": "u2", "uint32": "u4", "int": "i4", "uint": "u4"}
+_TYPES |= {"float": "f4", "double": "f8"}
+
+Field = Callable[[Array], Array]  # of points (n, dim)
+
+
+def numbers(element: Element, count: int | None = None) -> Array:
+    """An element's array. Deflated, it is a list of bytes that hold its text, or its values."""
+    what = f"{element.tag} {element.get('id')!r}"
+    stored = (element.get(key) for key in ("samples", "arrayData", "pointIndex", "components"))
+    text = element.text.strip() or next(filter(None, stored), "")
+    if (values := _parsed(text.encode())) is None:
+        raise ModelError(f"{what} holds something other than finite numbers")
+    compression = element.get("compression", "uncompressed").lower()
+    if compression not in ("uncompressed", "deflated", "compressed"):
+        raise ModelError(f"{what} has the compression {compression!r}, which is not read")
+    unlabelled = count not in (None, len(values)) and values[:1].tolist() == [0x78]
+    if compression != "uncompressed" or unlabelled:
+        data = _inflated(values.astype(np.int64).astype(np.uint8).tobytes(), what)
+        values = _parsed(data)
+        if values is None or count not in (None, len(values)):
+            values = _binary(data, element, count, values)
+    if values is None or count not in (None, len(values)):
+        found = "no readable" if values is None else f"{len(values):,}"
+        raise ModelError(f"{what} has {found} values" + f", and needs {count or 0:,}" * bool(count))
+    return values
+
+
+def _parsed(data: bytes) -> Array | None:
+    data = data.rstrip(b"\0").translate(bytes.maketrans(b";,", b"  "))
+    pieces, start = [np.zeros(0)], 0
+    while start < len(data):  # in parts, since a list of words is large
+        end = data.find(b" ", start + 2**22) + 1 or len(data)
+        try:
+            pieces.append(np.array([float(word) for word in data[start:end].split()]))
+        except ValueError:
+            return None
+        start = end
+    values = np.concatenate(pieces)
+    return values if np.isfinite(values).all() else None
+
+
+def _inflated(data: bytes, what: str) -> bytes:
+    for window in zlib.MAX_WBITS + 32, -zlib.MAX_WBITS:  # with a header, and with none
+        stream = zlib.decompressobj(window)
+        try:
+            found = stream.decompress(data, _MOST_BYTES)
+        except zlib.error:
+            continue
+        if stream.unconsumed_tail:
+            raise ModelError(f"{what} inflates to more than the limit of {_MOST_BYTES:,} bytes")
+        if stream.eof:
+            return found
+    raise ModelError(f"{what} is marked as deflated, but its data are damaged")
+
+
+def _binary(data: bytes, element: Element, count: int | None, otherwise: Any) -> Any:
+    if count == len(data):
+        return np.frombuffer(data, np.uint8).astype(float)
+    kind = np.dtype("<" + _TYPES.get(element.get("dataType"), "f8"))
+    return (
+        np.frombuffer(data, kind).astype(float)
+        if len(data) == kind.itemsize * (count or 0)
+        else otherwise
+    )
+
+
+def samples(element: Element, axes: Axes) -> Array:
+    """Indexed [x][y][z]. In the file, x runs fastest."""
+    sides = [element.number(f"numSamples{n}", 1) or 1 for n in (1, 2, 3)]
+    what = f"sampledField {element.get('id')!r}"
+    if min(sides) < 1 or any(side % 1 for side in sides) or math.prod(sides) > MAX_SAMPLES:
+        raise ModelError(f"{what} must have between 1 and {MAX_SAMPLES:,} samples")
+    if max(sides[axes.count :], default=1) > 1:
+        raise ModelError(f"{what} has more axes than the geometry")
+    shape = [int(side) for side in sides[: axes.dim]]
+    return numbers(element, math.prod(shape)).reshape(shape[::-1]).T
+
+
+def is_linear(element: Element) -> bool:
+    return element.get("interpolationType").lower() == "linear"
+
+
+def field_of(values: Array, axes: Axes, linear: bool) -> Field:
+    return (Interpolated if linear else Raster)(values, axes.low, axes.high)
+
+
+@dataclass(frozen=True, eq=False)
+class Interpolated:
+    """Linear between samples, of which the first and last lie on the box's faces."""
+
+    values: Array
+    low: Array
+    high: Array
+
+    def __call__(self, points: Array) -> Array:
+        from scipy.ndimage import map_coordinates
+
+        index = (points - self.low) / (self.high - self.low) * (np.array(self.values.shape) - 1)
+        return map_coordinates(self.values, index.T, order=1, mode="nearest")
+
+
+@dataclass(frozen=True)
+class Coordinate:
+    axis: int
+
+    def __call__(self, points: Array) -> Array:
+        return points[:, self.axis]
+
+
+@dataclass(frozen=True)
+class Function:
+    """`factor` times a formula, as a function of x, y[, z]. Where the formula has no value, it is
+    `otherwise`; and it is never below `least`."""
+
+    tree: Tree
+    fields: Mapping[str, Field] = field(compare=False)
+    factor: float = 1.0
+    otherwise: float = math.nan
+    least: float = -math.inf
+
+    def __call__(self, *coordinates: Array) -> Array:
+        points = np.stack(coordinates, axis=-1).astype(float)
+        values = {name: own(points) for name, own in self.fields.items()}
+        found = formulas.evaluate(self.tree, values) * np.ones(len(points)) * self.factor
+        found = np.clip(np.where(np.isnan(found), self.otherwise, found), -1e100, 1e100)
+        return np.maximum(found, self.least)
+
+
+def function_of(tree: Tree, fields: Mapping[str, Field], **options: float) -> Function:
+    return Function(tree, {name: fields[name] for name in formulas.names(tree)}, **options)
+
+
+@dataclass(frozen=True)
+class Vector:
+    components: tuple[Function, ...]
+
+    def __call__(self, *coordinates: Array) -> list[Array]:
+        return [component(*coordinates) for component in self.components]

@@ -1,0 +1,130 @@
+"""Parametric geometry: closed surfaces of polygons, or in the plane, polygons that fill an area."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from crdme.errors import ModelError
+from crdme.files.sbml.document import caution
+from crdme.files.sbml.markup import Element
+from crdme.files.sbml.spatial.axes import Axes
+from crdme.files.sbml.spatial.fields import numbers
+from crdme.files.sbml.spatial.layers import Layer
+from crdme.readers.surfaces import shells_of
+from lattice.shapes import solids
+from lattice.shapes.solids import Array, Shape
+
+_CORNERS = {"triangle": [[0, 1, 2]], "quadrilateral": [[0, 1, 2], [0, 2, 3]]}
+
+
+def layers_of(
+    definition: Element, axes: Axes, sides: Mapping[str, list[str]], inner: Mapping[str, Array]
+) -> list[Layer]:
+    """They have no ordinals, so a smaller object covers a larger. One that is a membrane's bounds
+    whichever of the membrane's `sides` has its `inner` points within."""
+    if (stored := definition.child("spatialPoints")) is None or axes.count < 2:
+        raise ModelError("a parametric geometry needs spatialPoints, and two or three axes")
+    if len(values := numbers(stored)) % axes.dim:
+        raise ModelError(f"spatialPoints must hold {axes.dim} numbers for each point")
+    points, layers = values.reshape(-1, axes.dim), []
+    for own in definition.listed("ParametricObjects"):
+        what, kind = f"parametricObject {own.get('id')!r}", own.get("domainType")
+        triangles = points[_faces(own, len(points), what)]
+        shape = _solid(triangles, what) if axes.dim == 3 else _area(triangles)
+        if kind in sides:
+            held = (k for k in sides[kind] if k in inner and axes.holds(shape, inner[k]).any())
+            if len(kinds := list(held)) != 1:
+                raise ModelError(f"{what} is a membrane, and no interior point says what it holds")
+            kind = kinds[0]
+        layers.append((float(np.ptp(triangles, axis=(0, 1)).prod()), Layer(kind, shape)))
+    return [layer for _, layer in sorted(layers, key=lambda item: item[0])]
+
+
+def _faces(element: Element, points: int, what: str) -> np.ndarray:
+    if (corners := _CORNERS.get(element.get("polygonType", "triangle"))) is None:
+        raise ModelError(f"{what} must be made of triangles or quadrilaterals")
+    index, each = numbers(element), 2 + len(corners)
+    if not len(index) or len(index) % each or (index % 1).any():
+        raise ModelError(f"{what} must hold {each} whole numbers for each polygon")
+    if index.min() < 0 or index.max() >= points:
+        raise ModelError(f"{what} names a point that is not among the {points:,} spatialPoints")
+    return index.astype(np.int64).reshape(-1, each)[:, corners].reshape(-1, 3)
+
+
+def _solid(triangles: Array, what: str) -> Shape:
+    from lattice.shapes.shells import enclosed
+
+    try:
+        return enclosed(shells_of(triangles, what))
+    except ModelError:
+        if not len(lids := _lids(triangles)):
+            raise
+    shells = shells_of(np.concatenate([triangles, lids]), what)
+    caution(f"{what} is open along {len(lids)} edges; each hole is closed to its middle")
+    return enclosed(shells)
+
+
+def _rim(triangles: Array) -> tuple[Array, np.ndarray]:
+    """The distinct corners, and the pairs of them that are an edge of an odd number of faces."""
+    corners = triangles.reshape(-1, triangles.shape[-1])
+    points, faces = np.unique(corners, axis=0, return_inverse=True)
+    faces = np.unique(np.sort(faces.reshape(-1, 3), axis=1), axis=0)
+    faces = faces[(np.diff(faces, axis=1) > 0).all(axis=1)]
+    edges, uses = np.unique(faces[:, [0, 1, 1, 2, 0, 2]].reshape(-1, 2), axis=0, return_counts=True)
+    return points, edges[uses % 2 == 1]
+
+
+def _lids(triangles: Array) -> Array:
+    """A fan of triangles over each hole."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    points, edges = _rim(triangles)
+    graph = coo_array((np.ones(len(edges)), tuple(edges.T)), (len(points),) * 2)
+    hole = connected_components(graph, directed=False)[1]
+    middles = np.stack([np.bincount(hole, x) for x in points.T], 1) / np.bincount(hole)[:, None]
+    return np.concatenate([points[edges], middles[hole[edges[:, :1]]]], axis=1)
+
+
+def _area(triangles: Array) -> Shape:
+    points, edges = _rim(triangles)
+    if not len(edges):
+        raise ModelError("a parametricObject covers no area")
+    margin = 0.05 * np.ptp(points, axis=0).max()
+    outline = _Outline(points[edges])
+    return solids.LevelSet(outline, points.min(axis=0) - margin, points.max(axis=0) + margin)
+
+
+@dataclass(frozen=True, eq=False)
+class _Outline:
+    """The distance to the nearest of some edges, negative where they enclose a point."""
+
+    edges: Array  # (edge, end, axis)
+
+    @cached_property
+    def _marks(self) -> tuple[Any, np.ndarray]:
+        """Points along the edges, as a tree, and the edge of each."""
+        from scipy.spatial import KDTree
+
+        lengths = np.linalg.norm(self.edges[:, 1] - self.edges[:, 0], axis=1)
+        counts = np.ceil(4000 * lengths / lengths.sum()).astype(np.int64)
+        edge = np.repeat(np.arange(len(counts)), counts)
+        along = (np.arange(len(edge)) - (np.cumsum(counts) - counts)[edge] + 0.5) / counts[edge]
+        start, end = self.edges[edge, 0], self.edges[edge, 1]
+        return KDTree(start + along[:, None] * (end - start)), edge
+
+    def __call__(self, x: Array, y: Array) -> Array:
+        points, (tree, edge) = np.stack([x, y], axis=1), self._marks
+        start, end = self.edges[edge[tree.query(points, eps=0.1)[1]]].transpose(1, 0, 2)
+        span = end - start
+        along = np.clip(((points - start) * span).sum(axis=1) / (span * span).sum(axis=1), 0, 1)
+        distance = np.linalg.norm(points - start - along[:, None] * span, axis=1)
+        order, inside = np.argsort(y), np.zeros(len(x), bool)
+        rows = np.searchsorted(y[order], np.sort(self.edges[:, :, 1], axis=1))
+        for ((x0, y0), (x1, y1)), (first, last) in zip(self.edges, rows):
+            some = order[first:last]  # whose rays along x may cross this edge
+            inside[some] ^= x[some] < x0 + (y[some] - y0) * (x1 - x0) / (y1 - y0 or 1)
+        return np.where(inside, -distance, distance)

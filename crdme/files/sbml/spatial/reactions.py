@@ -1,0 +1,139 @@
+"""Reactions in a geometry: where each happens, and what its law counts."""
+
+from collections.abc import Iterator
+from functools import cache
+from typing import Any
+
+from crdme.errors import ModelError
+from crdme.files.sbml.document import caution
+from crdme.files.sbml.formulas import names
+from crdme.files.sbml.network import Network, Way
+from crdme.files.sbml.spatial import amounts
+from crdme.files.sbml.spatial.space import Space
+from crdme.files.sbml.tables import Table, Tables, grouped
+from crdme.model.equations import Equation
+from crdme.model.forms import forms_of
+from crdme.model.quantities import Measure
+
+
+class SpatialNetwork(Network):
+    """A local law gives events per unit size of its compartment. Any other gives them for the
+    whole compartment, and they are spread evenly over it."""
+
+    def __init__(self, space: Space, changing: set[str]) -> None:
+        super().__init__(space.start, changing)
+        self.space = space
+        listed = space.document.element.listed("Reactions")
+        self.flags = {own.get("id"): own.flag("isLocal") for own in listed}
+
+    def is_local(self, reaction: str) -> bool:
+        """Unless the file says, a law that holds its compartment's size is for the whole of it."""
+        if (flag := self.flags.get(reaction)) is None:
+            flag = names(self.document.laws[reaction]).isdisjoint(self.document.compartments)
+            caution(f"reaction {reaction!r} lacks isLocal; it is taken to be {str(flag).lower()}")
+        return flag
+
+    def variable(self, species: str, reaction: str) -> float:
+        if not self.space.is_amount(self.document.species[species]) or not self.is_local(reaction):
+            return amounts.per_symbol(self.space, species)
+        caution(f"{species!r} is an amount; in local rate laws it stands for its concentration")
+        return amounts.per_concentration(self.space, species)
+
+    def spread(self, reaction: str) -> float:
+        space, compartment = self.space, self.place(reaction)[1]
+        if compartment is None:  # a membrane that the file does not name
+            if not self.is_local(reaction):
+                return 1 / space.measured(self.membrane(reaction), thin=True)
+            return space.packing_between()
+        if self.is_local(reaction):
+            return space.packing(compartment)
+        return 1 / space.measure(space.kind(compartment))
+
+    def object_to_reverse(self, reaction: str) -> None:
+        caution(
+            f"reaction {reaction!r} is marked irreversible, but its rate law has a negative term, "
+            "which is run as the reverse reaction"
+        )
+
+    @cache  # noqa: B019
+    def place(self, reaction: str) -> tuple[list[str], str | None]:
+        """The volume types of its species, and its compartment."""
+        space, own = self.space, self.document.reactions[reaction]
+        parts = [*own.getListOfReactants(), *own.getListOfProducts()]
+        species = [part.getSpecies() for part in parts]
+        species += [
+            m.getSpecies() for m in own.getListOfModifiers() if m.getSpecies() in self.changing
+        ]
+        homes = [
+            home for home in dict.fromkeys(map(self.document.home, species)) if home in space.kinds
+        ]
+        volumes = [home for home in homes if not space.is_membrane(home)]
+        kinds = list(dict.fromkeys(map(space.kind, volumes)))
+        stated = own.getCompartment() if own.getCompartment() in space.kinds else None
+        if stated and (
+            space.is_membrane(stated) or {*map(space.kind, homes)} <= {space.kind(stated)}
+        ):
+            return kinds, stated
+        found = next((home for home in homes if home not in volumes), None)
+        if not found and len(kinds) == 1:
+            found = volumes[0]
+        elif not found and len(kinds) == 2:
+            found = next(self._between(kinds), None)
+        elif not found:
+            raise ModelError(
+                "its species lie in more volumes than one membrane touches, or in none"
+            )
+        if stated or len(kinds) > 1:
+            where = f"in {found!r}" if found else "between " + " and ".join(map(space.name, kinds))
+            caution(
+                f"reaction {reaction!r} names no compartment where its species meet; "
+                f"it is put {where}"
+            )
+        return kinds, found
+
+    def _between(self, kinds: list[str]) -> Iterator[str]:
+        for name in filter(self.space.is_membrane, self.space.kinds):
+            pairs = self.space.volumes.pairs.get(self.space.kind(name), [])
+            if any(set(pair) == set(kinds) for pair in pairs):
+                yield name
+
+    def membrane(self, reaction: str) -> str | None:
+        space, (kinds, compartment) = self.space, self.place(reaction)
+        if compartment is None:
+            return space.between(" to ".join(sorted(map(space.name, kinds))), [kinds])
+        return space.membrane(space.kind(compartment)) if space.is_membrane(compartment) else None
+
+    def tables(self, tables: Tables) -> list[Table]:
+        space, found = self.space, []
+        for ways in grouped(self.ways, self._owner):
+            with self.noting(f"reaction {ways[0].reaction!r}"):
+                table = tables.reaction(ways, self._unit, {})
+                kind = space.kinds.get(self.place(ways[0].reaction)[1] or "", "")
+                if membrane := self.membrane(ways[0].reaction):
+                    table["membrane"] = membrane
+                elif any(space.kind(self.document.home(n)) != kind for n in ways[0].reactants):
+                    raise ModelError("its rate law holds a species that lives elsewhere")
+                elif not all(way.reactants for way in ways):
+                    table["region"] = space.region(kind)
+                found.append(table)
+        return found
+
+    def _unit(self, way: Way) -> Measure:
+        space = self.space
+        own = sum(space.dimension(self.document.home(name)) for name in way.reactants)
+        return Measure(1, own - space.axes.dim + bool(self.membrane(way.reaction)), -1)
+
+    def _owner(self, way: Way) -> Any:
+        """At a membrane, not every step can be in detailed balance with its reverse."""
+        try:
+            if not (membrane := self.membrane(way.reaction)):
+                return ""
+            species = way.reactants + way.products
+            lodgings = {
+                n: membrane for n in species if self.space.is_membrane(self.document.home(n))
+            }
+            for sides in (way.reactants, way.products), (way.products, way.reactants):
+                forms_of(Equation(*sides, True), False, lodgings)
+        except ModelError:
+            return None
+        return membrane
