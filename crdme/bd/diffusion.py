@@ -5,24 +5,11 @@ import math
 
 from numba import uint64
 
-from crdme.bd.layout import State
-from crdme.bd.molecules import file, molecule_at, overlaps, remove, unfile
-from crdme.bd.space import folded, inside, passable, position
+from crdme.bd.layout import TRACKS, State
+from crdme.bd.molecules import file, molecule_at, move_to, overlaps, remove, unfile
+from crdme.bd.space import folded, inside, passable, position, touches
 from lattice.compile.jit import inline, inner, never_inline
-from ssa.random.streams import exponential, normal
-
-
-@inline
-def _absorbed(s: State, axis: int, old: float, new: float, spread: float) -> bool:
-    """Whether the path touched an absorbing face, given its ends at distances a and b from it.
-    A Brownian bridge does so with the chance exp(−2ab / σ²), where σ² = 2 D dt."""
-    face = s.axes[axis]
-    for high in range(2):
-        if face.absorbs[high]:
-            gaps = (old - high * face.size) * (new - high * face.size)
-            if 2 * gaps < 50 * spread**2 and 2 * gaps <= exponential(s.rng) * spread**2:
-                return True
-    return False
+from ssa.random.streams import normal
 
 
 @inline
@@ -31,7 +18,7 @@ def _axis_step(s: State, axis: int, old: float, spread: float) -> tuple[float, b
     if axis >= s.geometry.dim:
         return old, False
     new = old + spread * normal(s.rng)
-    lost = _absorbed(s, axis, old, new, spread)
+    lost = touches(s, axis, old, new, spread)
     return new if s.axes[axis].periodic else folded(s.axes[axis], new), lost
 
 
@@ -48,10 +35,10 @@ def _move_among_obstacles(s: State, species: int, rank: int, spread: float) -> N
         s.populations[species].absorbed += 1
         remove(s, species, rank)
     elif not excludes:
-        molecule.at[0], molecule.at[1], molecule.at[2] = end
+        move_to(s, molecule, end, (x[0], y[0], z[0]))
     elif not overlaps(s, species, end, (species << 32 | rank, -1)):
         unfile(s, species, rank)
-        molecule.at[0], molecule.at[1], molecule.at[2] = end
+        move_to(s, molecule, end, (x[0], y[0], z[0]))
         file(s, species, rank)
 
 
@@ -59,7 +46,7 @@ def _move_among_obstacles(s: State, species: int, rank: int, spread: float) -> N
 def diffuse(s: State) -> None:
     """x += √(2 D dt) ξ, with ξ standard normal. Contact partners must be filed."""
     never_inline()
-    run, hindered = s.runs[0], s.geometry.cut or s.excluding
+    run, hindered = s.runs[0], s.geometry.cut or s.excluding or TRACKS
     for face in s.axes:
         hindered |= face.absorbs[0] + face.absorbs[1] > 0
     for species in range(len(s.populations)):

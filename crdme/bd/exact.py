@@ -8,8 +8,8 @@ import math
 
 from numba import uint64
 
-from crdme.bd.layout import State
-from crdme.bd.molecules import molecule_at
+from crdme.bd.layout import TRACKS, State
+from crdme.bd.molecules import crossings, molecule_at
 from crdme.bd.propensities import pass_stop, pick, weigh
 from crdme.bd.reactions import react_alone, react_pair
 from crdme.bd.space import folded, shortest
@@ -24,7 +24,10 @@ def _update(s: State, species: int, rank: int, axis: int) -> float:
     """x(t) = x(t₀) + √(2 D (t − t₀)) ξ, folded into the box; ξ is standard normal."""
     molecule, now, a = molecule_at(s, species, rank), s.runs[0].time, uint64(axis)
     spread = math.sqrt(2 * s.species[uint64(species)].diffusion * (now - molecule.since[a]))
-    molecule.at[a] = folded(s.axes[a], molecule.at[a] + spread * normal(s.rng))
+    free = molecule.at[a] + spread * normal(s.rng)
+    molecule.at[a] = folded(s.axes[a], free)
+    if TRACKS:
+        molecule.images[a] += crossings(s, axis, free - molecule.at[a])
     molecule.since[a] = now
     return molecule.at[a]
 

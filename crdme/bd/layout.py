@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from lattice.compile.jit import Feature
 from lattice.mesh.geometry import Geometry
 from ssa.state.layout import record
 
@@ -45,6 +46,8 @@ POPULATION = record(base=int, room=int, used=int, count=int, filed=int, absorbed
 # A listed channel's pairs are found through the cells; the others' are picked from all pairs.
 ROW = record(cumulative=float, fired=int, listed=bool)
 MOLECULE = record(at=_POINT, since=_POINT, next=np.int64, bucket=np.int32, alive=bool)
+# With tracks. `images` counts the crossings of each periodic face.
+TRACKED = record(**{n: MOLECULE[n] for n in MOLECULE.names or ()}, track=int, images=(np.int64, 3))
 EVENT = record(time=float, channel=int, ranks=_RANGE)
 RUN = record(
     time=float,
@@ -83,6 +86,9 @@ class State(NamedTuple):
     seeds: Any
     stops: NDArray[np.float64]
     recorded: NDArray[np.bool_]
+    tracked: bool | None  # None unless molecules are TRACKED
+    terrain: Any  # None if space is alike everywhere
+    landings: Any  # in a terrain, where each product of the present event goes
     # What follows is the run's own.
     runs: Any  # of one RUN
     rng: NDArray[np.uint64]
@@ -95,4 +101,5 @@ class State(NamedTuple):
     heap: Any
 
 
+TRACKS, TERRAIN = Feature("tracked"), Feature("terrain")
 OWN_FIELDS = State._fields[State._fields.index("runs") :]

@@ -9,7 +9,7 @@ from typing import Any
 
 from numba import uint64
 
-from crdme.bd.layout import State
+from crdme.bd.layout import TRACKS, State
 from crdme.bd.space import difference, inside, position, squared
 from lattice.compile.byref import by_reference
 from lattice.compile.jit import entry, inline, inner, never_inline
@@ -34,12 +34,36 @@ def add(s: State, species: int, point: Point) -> None:
     molecule.at[0], molecule.at[1], molecule.at[2] = inside(s, point)
     molecule.since[0] = molecule.since[1] = molecule.since[2] = run.time
     molecule.alive, molecule.bucket = True, -1
+    if TRACKS:
+        molecule.track = -1
     population.used += 1
     population.count += 1
     run.total += 1
     run.stale = run.replan = True
     run.full |= population.used + s.margin > population.room or run.total > MAX_MOLECULES
     run.full |= CELLS_PER_MOLECULE * run.total + SPARE_CELLS > len(s.heads)
+
+
+@inline
+def move_to(s: State, molecule: Any, end: Point, unwrapped: Point) -> None:
+    molecule.at[0], molecule.at[1], molecule.at[2] = end
+    if TRACKS:
+        for axis in range(3):
+            molecule.images[axis] += crossings(s, axis, unwrapped[axis] - end[axis])
+
+
+@inline
+def crossings(s: State, axis: int, shift: float) -> int:
+    return math.floor(shift / s.axes[axis].size + 0.5) if s.axes[axis].periodic else 0
+
+
+@inner
+def hand_on(s: State, old: Any, species: int) -> None:
+    """A species' newest molecule takes another's track, in the image that is nearest to it."""
+    new = molecule_at(s, species, s.populations[species].used - 1)
+    new.track = old.track
+    for axis in range(3):
+        new.images[axis] = old.images[axis] + crossings(s, axis, old.at[axis] - new.at[axis])
 
 
 @inner

@@ -3,47 +3,20 @@
 import math
 from typing import Any
 
-from crdme.bd.layout import State
-from crdme.bd.molecules import add, molecule_at, overlaps, remove
+from crdme.bd.kernels import gamma_of, separation, takes
+from crdme.bd.layout import TERRAIN, TRACKS, State
+from crdme.bd.molecules import add, hand_on, molecule_at, overlaps, remove
 from crdme.bd.space import allowed, difference, holds, inside, point_between, position, squared
+from crdme.bd.terrain.encounters import alone_at_membrane, pair_at_membrane
+from crdme.bd.terrain.fields import energy_at
+from crdme.bd.vectors import triple
 from lattice.compile.jit import inline, inner, never_inline
 from lattice.mesh.geometry import Point, split
 from lattice.rates.rule import Walls
-from ssa.random.streams import normal, uniform
+from ssa.random.streams import exponential
 
 Points = tuple[Point, Point, Point]  # x, y and the site
-
-
-@inline
-def within(channel: Any, r: Point) -> bool:
-    """Whether the kernel is above zero."""
-    if channel.sigma:
-        return max(abs(r[0]), abs(r[1]), abs(r[2])) < channel.reach
-    return channel.inner**2 <= squared(r) < channel.reach**2
-
-
-@inner
-def _separation(s: State, channel: Any) -> Point:
-    """Distributed as the kernel."""
-    never_inline()
-    dim = s.geometry.dim
-    while channel.reach:
-        x, y, z = normal(s.rng), normal(s.rng), normal(s.rng) * (dim - 2)
-        scale = channel.sigma
-        if not channel.sigma:
-            hollow = (channel.inner / channel.reach) ** dim
-            length = channel.reach * (hollow + (1 - hollow) * uniform(s.rng)) ** (1 / dim)
-            scale = length / math.sqrt(squared((x, y, z)))
-        r = x * scale, y * scale, z * scale
-        if not channel.sigma or within(channel, r):
-            return r
-    return 0.0, 0.0, 0.0
-
-
-@inline
-def _gamma(s: State, channel: Any) -> float:
-    """The site is γ x + (1 − γ) y. Either placement takes γ = 1 with the chance ρ, else 0."""
-    return 1.0 * (uniform(s.rng) < channel.weight) if channel.either else channel.weight
+_NOWHERE = ((0.0, 0.0, 0.0),) * 3
 
 
 @inner
@@ -65,25 +38,65 @@ def _clear(s: State, channel: Any, skip: tuple[int, int], points: Points) -> boo
 
 
 @inner
+def _climb(s: State, channel: Any, a: int, b: int) -> float:
+    """ΔU from the consumed molecules to the new ones."""
+    never_inline()
+    climb = 0.0
+    for p in range(channel.products[0], channel.products[1]):
+        climb += energy_at(s, s.products[p].species, triple(s.landings[p]))
+    for entry in a, b:
+        if entry >= 0:
+            old = molecule_at(s, entry >> 32, entry & 0xFFFFFFFF)
+            climb -= energy_at(s, entry >> 32, position(old))
+    return climb
+
+
+@inline
+def _make(s: State, p: int, points: Points) -> None:
+    product = s.products[p]
+    add(s, product.species, triple(s.landings[p]) if TERRAIN else points[product.spot])
+
+
+@inner
 def _commit(s: State, index: int, first: int, second: int, points: Points) -> None:
     """Carry out the event, unless a test fails that its reverse would fail too."""
     never_inline()
-    run, channel = s.runs[0], s.channels[index]
-    run.work += 30
+    channel = s.channels[index]
+    s.runs[0].work += 30
     for p in range(channel.products[0], channel.products[1]):
         if not holds(s, s.species[s.products[p].species].space, points[s.products[p].spot]):
             return
     if not allowed(s, channel, points[0], points[1], points[2]):
         return
+    if TERRAIN:
+        for p in range(channel.products[0], channel.products[1]):
+            s.landings[p, 0], s.landings[p, 1], s.landings[p, 2] = points[s.products[p].spot]
+    _carry_out(s, index, first, second, points)
+
+
+@inner
+def _carry_out(s: State, index: int, first: int, second: int, points: Points) -> None:
+    """In a terrain the products go to their landings, and `points` is not read."""
+    run, channel = s.runs[0], s.channels[index]
     a = channel.reactants[0] << 32 | first if channel.consumed[0] else -1
     b = channel.reactants[1] << 32 | second if channel.consumed[1] else -1
     if s.excluding and not _clear(s, channel, (a, b), points):
         return
+    if TERRAIN:  # noqa: SIM102
+        if s.terrain.gates[index].metropolis and _climb(s, channel, a, b) > exponential(s.rng):
+            return
+    heir = False
+    if TRACKS:
+        heir = (a < 0) != (b < 0) and channel.products[1] - channel.products[0] == 1
+        if heir:  # one molecule becomes one other, which must be there to take its track
+            _make(s, channel.products[0], points)
+            old = molecule_at(s, max(a, b) >> 32, max(a, b) & 0xFFFFFFFF)
+            hand_on(s, old, s.products[channel.products[0]].species)
     for entry in max(a, b), min(a, b):  # so that neither is moved by the other
         if entry >= 0:
             remove(s, entry >> 32, entry & 0xFFFFFFFF)
-    for p in range(channel.products[0], channel.products[1]):
-        add(s, s.products[p].species, points[s.products[p].spot])
+    for p in range(channel.products[0] + heir, channel.products[1]):
+        _make(s, p, points)
     s.rows[index].fired += 1
     if math.isnan(run.first_reaction):
         run.first_reaction, run.stale = run.time, True
@@ -93,7 +106,7 @@ def _commit(s: State, index: int, first: int, second: int, points: Points) -> No
 def _parting(s: State, channel: Any, site: Point) -> tuple[Point, Point]:
     """x = site + (1 − γ) r and y = site − γ r, with r drawn from the kernel."""
     while True:
-        x, y = split(site, _separation(s, channel), _gamma(s, channel))
+        x, y = split(site, separation(s, channel), gamma_of(s, channel))
         if channel.walls == Walls.REFLECT:
             return inside(s, x), inside(s, y)
         if channel.walls == Walls.REJECT or (holds(s, 0, x) and holds(s, 0, y)):
@@ -105,6 +118,12 @@ def react_alone(s: State, index: int, rank: int) -> None:
     """A first-order channel, or a source."""
     never_inline()
     channel = s.channels[index]
+    if TERRAIN:  # noqa: SIM102
+        if s.terrain.gates[index].membrane >= 0:
+            s.runs[0].work += 30
+            if alone_at_membrane(s, index, rank):
+                _carry_out(s, index, rank, -1, _NOWHERE)
+            return
     if channel.order:
         site = position(molecule_at(s, channel.reactants[0], rank))
     else:
@@ -133,12 +152,15 @@ def react_pair(s: State, index: int, first: int, second: int) -> None:
     channel = s.channels[index]
     x = position(molecule_at(s, channel.reactants[0], first))
     r = difference(s, x, position(molecule_at(s, channel.reactants[1], second)))
-    if not within(channel, r):
+    if not takes(s, channel, r):
         return
-    if channel.sigma and uniform(s.rng) >= math.exp(-squared(r) / (2 * channel.sigma**2)):
-        return
-    along = 1 - _gamma(s, channel)
     y = x[0] - r[0], x[1] - r[1], x[2] - r[2]
+    if TERRAIN:  # noqa: SIM102
+        if s.terrain.gates[index].membrane >= 0:
+            if pair_at_membrane(s, index, x, y):
+                _carry_out(s, index, first, second, _NOWHERE)
+            return
+    along = 1 - gamma_of(s, channel)
     site = x[0] - along * r[0], x[1] - along * r[1], x[2] - along * r[2]
     if channel.walls != Walls.UNIFORM or _passes_uniform_walls(s, channel, inside(s, site)):
         _commit(s, index, first, second, (x, y, site))

@@ -2,10 +2,11 @@
 
 from typing import Any
 
-from crdme.bd.layout import State
+from crdme.bd.layout import TERRAIN, State
+from crdme.bd.shapes.solids import contains, visible
 from lattice.compile.jit import inline, inner, never_inline
 from lattice.mesh.geometry import Point, locate, permits, sees
-from ssa.random.streams import uniform
+from ssa.random.streams import exponential, uniform
 
 
 @inline
@@ -55,6 +56,9 @@ def _in_voxels(s: State, p: Point) -> Point:
 @inline
 def holds(s: State, space: int, p: Point) -> bool:
     """Whether p lies in the domain (space 0) or in a region."""
+    if TERRAIN:  # noqa: SIM102
+        if not s.terrain.meshed:
+            return contains(s.terrain, space, p)
     return locate(s.geometry, space, _in_voxels(s, p))[1] >= 0
 
 
@@ -68,8 +72,27 @@ def passable(s: State, species: Any, start: Point, end: Point) -> bool:
 
 @inline
 def allowed(s: State, channel: Any, x: Point, y: Point, site: Point) -> bool:
+    if TERRAIN:  # noqa: SIM102
+        if not s.terrain.meshed:
+            if channel.region >= 0 and not contains(s.terrain, channel.region, site):
+                return False
+            t = s.terrain
+            return not channel.sight or (visible(t, 0, site, x) and visible(t, 0, site, y))
     a, b, c = _in_voxels(s, x), _in_voxels(s, y), _in_voxels(s, site)
     return permits(s.geometry, channel.region, channel.sight, a, b, c)
+
+
+@inline
+def touches(s: State, axis: int, old: float, new: float, spread: float) -> bool:
+    """Whether the path touched an absorbing face, given its ends at distances a and b from it.
+    A Brownian bridge does so with the chance exp(−2ab / σ²), where σ² = 2 D dt."""
+    face = s.axes[axis]
+    for high in range(2):
+        if face.absorbs[high]:
+            gaps = (old - high * face.size) * (new - high * face.size)
+            if 2 * gaps < 50 * spread**2 and 2 * gaps <= exponential(s.rng) * spread**2:
+                return True
+    return False
 
 
 @inner

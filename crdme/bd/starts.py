@@ -1,14 +1,29 @@
-"""The start of a run: its clock and its first molecules."""
+"""The start of a run, and the molecules that an event adds or converts."""
 
 import math
 from typing import Any
 
-from crdme.bd.layout import State
-from crdme.bd.molecules import add, choose_cells, file, overlaps, unfile_all
-from crdme.bd.space import holds, point_between
+import numpy as np
+from numpy.typing import NDArray
+
+from crdme.bd.layout import TERRAIN, TRACKS, State
+from crdme.bd.molecules import (
+    add,
+    choose_cells,
+    compact,
+    file,
+    hand_on,
+    molecule_at,
+    overlaps,
+    remove,
+    unfile_all,
+)
+from crdme.bd.space import holds, point_between, position
+from crdme.bd.vectors import triple
 from lattice.compile.byref import by_reference
-from lattice.compile.jit import entry, inner
+from lattice.compile.jit import entry, inline, inner
 from lattice.mesh.geometry import Point
+from lattice.shapes.solids import Array
 from ssa.random.streams import exponential, normal
 from ssa.state.status import CROWDED, DONE
 
@@ -26,6 +41,14 @@ def _start_point(s: State, seed: Any, attempt: int) -> Point:
     return x + shift * normal(s.rng), y + shift * normal(s.rng), z + shift * normal(s.rng) * deep
 
 
+@inline
+def _add_filed(s: State, species: int, point: Point) -> None:
+    add(s, species, point)
+    if s.excluding:
+        file(s, species, s.populations[species].filed)
+        s.populations[species].filed += 1
+
+
 @inner
 def _place(s: State, seed: Any, patience: int) -> bool:
     """Place one molecule, giving up once it has overlapped a partner `patience` times."""
@@ -34,10 +57,7 @@ def _place(s: State, seed: Any, patience: int) -> bool:
         if not (holds(s, s.species[seed.species].space, point) and holds(s, seed.space, point)):
             continue
         if not overlaps(s, seed.species, point, (-1, -1)):
-            add(s, seed.species, point)
-            if s.excluding:
-                file(s, seed.species, s.populations[seed.species].filed)
-                s.populations[seed.species].filed += 1
+            _add_filed(s, seed.species, point)
             return True
         patience -= 1
         if patience == 0:
@@ -77,3 +97,69 @@ def begin(state: State) -> int:
         if _place_all(s, total, 1 if lone_pair else 100_000):
             return DONE
     return CROWDED
+
+
+@entry
+def settle(state: State) -> None:
+    """Ready the molecules for an event: close up the dead, and file those that exclude others."""
+    s = by_reference(state)
+    run = s.runs[0]
+    unfile_all(s)
+    compact(s)
+    run.stale = run.replan = True
+    choose_cells(s, run.total)
+    for species in range(len(s.populations) if s.excluding else 0):
+        for rank in range(s.populations[species].used):
+            file(s, species, rank)
+        s.populations[species].filed = s.populations[species].used
+
+
+@entry
+def sow(state: State, seeds: Any) -> int:
+    s = by_reference(state)
+    for seed in seeds:
+        for _ in range(seed.count):
+            if not _place(s, seed, 100_000):
+                return CROWDED
+    return DONE
+
+
+@inner
+def _fits(s: State, species: int, point: Point, skip: int) -> bool:
+    if TERRAIN:  # noqa: SIM102
+        if s.terrain.fields[species].membrane >= 0:
+            return True
+    return holds(s, s.species[species].space, point) and not overlaps(s, species, point, (skip, -1))
+
+
+@entry
+def put(state: State, species: int, points: Array, most: int) -> int:
+    """Add molecules at those of the points where they fit, up to `most`. Returns how many."""
+    s, count = by_reference(state), 0
+    for row in range(len(points)):
+        if count < most and _fits(s, species, triple(points[row]), -1):
+            _add_filed(s, species, triple(points[row]))
+            count += 1
+    return count
+
+
+@inner
+def _convert(s: State, species: int, rank: int, product: int) -> None:
+    molecule = molecule_at(s, species, rank)
+    point = position(molecule)
+    if product < 0:
+        remove(s, species, rank)
+    elif _fits(s, product, point, species << 32 | rank):
+        _add_filed(s, product, point)
+        if TRACKS:
+            hand_on(s, molecule, product)
+        remove(s, species, rank)
+
+
+@entry
+def convert(state: State, species: int, ranks: NDArray[np.int64], product: int) -> None:
+    """`ranks` descend, so that no removal moves another. A molecule stays as it is where its
+    product does not fit."""
+    s = by_reference(state)
+    for rank in ranks:
+        _convert(s, species, rank, product)

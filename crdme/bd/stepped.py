@@ -10,11 +10,13 @@ import math
 from typing import Any
 
 from crdme.bd.diffusion import diffuse
-from crdme.bd.layout import State
+from crdme.bd.kernels import within
+from crdme.bd.layout import TERRAIN, State
 from crdme.bd.molecules import choose_cells, compact, file, molecule_at, over_neighbours, unfile_all
 from crdme.bd.propensities import halted, pass_stop, pick, weigh
-from crdme.bd.reactions import react_alone, react_pair, within
+from crdme.bd.reactions import react_alone, react_pair
 from crdme.bd.space import position
+from crdme.bd.terrain.moves import roam
 from lattice.compile.byref import by_reference
 from lattice.compile.jit import entry, inline, inner, never_inline
 from lattice.mesh.geometry import Point
@@ -125,7 +127,10 @@ def _begin_step(s: State) -> None:
         _plan(s)
     if s.excluding:
         _enlist(s, False)
-    diffuse(s)
+    if TERRAIN:
+        roam(s)
+    else:
+        diffuse(s)
     if run.listing:
         unfile_all(s)
         run.stale = True
@@ -167,6 +172,16 @@ def _react_or_end_step(s: State) -> None:
         _push(s, index, first, second)
 
 
+@inline
+def _idle(s: State) -> bool:
+    """Whether there is no molecule, and none can come."""
+    if TERRAIN:
+        for field in s.terrain.fields:
+            if field.reservoir:
+                return False
+    return s.runs[0].total + s.runs[0].rate == 0
+
+
 @entry
 def advance(state: State, stops: int, work: int) -> int:
     s = by_reference(state)
@@ -180,7 +195,7 @@ def advance(state: State, stops: int, work: int) -> int:
                 weigh(s)
         elif run.time < run.until:
             _react_or_end_step(s)
-        elif halted(s) or run.total + run.rate == 0 or run.time >= s.stops[run.passed]:
+        elif halted(s) or _idle(s) or run.time >= s.stops[run.passed]:
             pass_stop(s)
             run.left = 0
         else:

@@ -2,16 +2,25 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from crdme.bd import layout, limits
+from crdme.bd import layout
 from crdme.bd.layout import State
-from crdme.errors import ModelError
+from crdme.bd.scatters import Scatter, is_scattered, scatter_of
+from crdme.bd.shapes.layout import Terrain
+from crdme.bd.terrain.gates import Gates
+from crdme.bd.terrain.moves import REACH
+from crdme.bd.terrain.survey import Survey, felt_regions, has_terrain, is_meshed
+from crdme.errors import ModelError, refusals
+from crdme.model.densities import BOLTZMANN
 from crdme.model.meshing import mesh_of
 from crdme.model.scheme import Scheme, Start
 from crdme.model.steps import Step
+from lattice.errors import MAX_MOLECULES
+from lattice.mesh.mesh import Mesh
 from lattice.rates.hops import hops_of
 from lattice.rates.kernels import Kind, ball_volume
 from lattice.rates.rule import Walls
@@ -33,32 +42,111 @@ def shell_width(diffusion: list[float], dt: float) -> float:
     return (0.8 - 0.2 * alike) * math.sqrt(2 * total * dt)
 
 
+class Rates(NamedTuple):
+    """The fields of a state that an event can change."""
+
+    species: NDArray
+    links: NDArray
+    channels: NDArray
+    terrain: Terrain | None
+
+
+class Additions(NamedTuple):
+    seeds: NDArray
+    scatters: list[Scatter]
+    counts: NDArray[np.int64]  # per species
+
+
 class Tables:
-    def __init__(self, scheme: Scheme, dt: float) -> None:
-        limits.check(scheme)
+    """`tracked` are the numbers of the species to follow. `step` is the usual length of a time
+    step, which output times may make shorter than `dt`."""
+
+    def __init__(
+        self, scheme: Scheme, dt: float, tracked: tuple[int, ...] = (), step: float | None = None
+    ) -> None:
         self.scheme, self.dt, self.size = scheme, dt, scheme.high - scheme.low
+        self.tracked, self.step = tracked, step or dt
         self.index = {name: number for number, name in enumerate(scheme.species)}
+        self.axes = np.zeros(3, layout.AXIS)
+        self.axes["size"] = [*self.size, 1][:3]
+        self.axes["periodic"][: scheme.dim] = np.array(scheme.faces)[:, 0] == "periodic"
+        self.axes["absorbs"][: scheme.dim] = np.array(scheme.faces) == "absorb"
+        self.mesh, self.spaces = self._wall_mesh()
+        self.geometry = hops_of(self.mesh).geometry
+        self.survey = Survey(scheme, self.spaces, self.axes) if has_terrain(scheme) else None
+        new = [(self.index[n], spot) for own in scheme.steps for n, spot in own.changes[1]]
+        self.products = np.array(new, layout.PRODUCT)
+        scheme.initial  # noqa: B018  (refuses a start that is too large)
+        self.start = self._additions(scheme, scheme.starts)
+        known = {scheme: self._rates(scheme)}
+        self.rates, self.added = [known[scheme]], list[Additions | None]()  # after so many changes
+        made: dict[tuple, Additions] = {}
+        for change in scheme.timeline:
+            scheme = change.scheme or scheme
+            known[scheme] = known.get(scheme) or self._rates(scheme)
+            self.rates.append(known[scheme])
+            settled = any(start.density == BOLTZMANN for start in change.add)
+            if change.add and (key := (*change.add, settled and scheme)) not in made:
+                made[key] = self._additions(scheme, change.add)
+            self.added.append(made[key] if change.add else None)
+        self.margin = max(map(self._margin, known.values()))
+
+    def _wall_mesh(self) -> tuple[Mesh, dict[str | None, int]]:
+        scheme, felt = self.scheme, list[str]()
+        if has_terrain(scheme) and is_meshed(scheme):
+            felt = [name for name in felt_regions(scheme) if name not in scheme.used_regions]
         mirrors = tuple(
             tuple(f.replace("absorb", "reflect") for f in pair) for pair in scheme.faces
         )
-        grid = replace(scheme.grid(self._wall_spacing()), faces=mirrors)  # type: ignore[arg-type]
-        self.mesh, self.spaces = mesh_of(scheme, grid)
-        self.geometry = hops_of(self.mesh).geometry
-        self.channels = np.zeros(len(scheme.steps), layout.CHANNEL)
-        products: list[tuple[int, int]] = []
-        for step, flat in zip(scheme.steps, self.channels):
-            new = [(self.index[name], spot) for name, spot in step.changes[1]]
-            flat["products"] = len(products), len(products) + len(new)
-            products += new
-            self._describe(step, flat)
-        self.products = np.array(products, layout.PRODUCT)
-        self.species, self.links = self._species()
-        starts = sorted(scheme.starts, key=lambda start: start.at is None)
-        self.seeds = np.concatenate([np.zeros(0, layout.SEED), *map(self._seeds, starts)])
+        grid = replace(scheme.grid(self._wall_spacing(felt)), faces=mirrors)  # type: ignore[arg-type]
+        if not felt:
+            return mesh_of(scheme, grid)
+        names = [None, *scheme.used_regions, *felt]
+        with refusals():
+            mesh = Mesh(grid, [scheme.solid(name) for name in names])
+        return mesh, {name: space for space, name in enumerate(names)}
 
-    def _wall_spacing(self) -> Array:
+    def _rates(self, scheme: Scheme) -> Rates:
+        channels, count = np.zeros(len(scheme.steps), layout.CHANNEL), 0
+        for step, flat in zip(scheme.steps, channels):
+            flat["products"] = count, (count := count + len(step.changes[1]))
+            self._describe(scheme, step, flat)
+        terrain = Gates(self.survey, scheme, self.step).described(channels) if self.survey else None
+        return Rates(*self._species(scheme, channels), channels, terrain)
+
+    def _margin(self, rates: Rates) -> int:
+        """What one event makes; or the reservoirs in one step, but for a chance of 1e-20."""
+        most = int(np.diff(rates.channels["products"]).max(initial=1))
+        for field in rates.terrain.fields if rates.terrain else ():
+            slabs = self.axes["absorbs"].sum(axis=1) @ (1 / self.axes["size"])
+            room = self.size.prod() * min(
+                REACH * math.sqrt(2 * field["fastest"] * self.dt) * slabs, 1
+            )
+            if rates.terrain and field["membrane"] >= 0:
+                room = rates.terrain.membranes["area"][field["membrane"]]
+            if (mean := field["reservoir"] * room) > MAX_MOLECULES:
+                raise ModelError(
+                    f"a reservoir lets in more than the limit of {MAX_MOLECULES:,} molecules. Use "
+                    "a smaller box, or the mean field"
+                )
+            most = max(most, int(mean + 10 * math.sqrt(mean) + 50) if mean else 0)
+        return most
+
+    def _additions(self, scheme: Scheme, starts: list[Start]) -> Additions:
+        seeds, scatters = [np.zeros(0, layout.SEED)], list[Scatter]()
+        counts = np.zeros(len(self.index), np.int64)
+        for start in sorted(starts, key=lambda start: start.at is None):
+            counts[self.index[start.species]] += start.count
+            if is_scattered(scheme, start):
+                with refusals():
+                    scatters.append(scatter_of(scheme, start, self.survey))
+            else:
+                seeds.append(self._seeds(start))
+        return Additions(np.concatenate(seeds), scatters, counts)
+
+    def _wall_spacing(self, felt: list[str]) -> Array:
         scheme = self.scheme
-        if scheme.is_box and not scheme.used_regions:
+        if scheme.is_box and not scheme.used_regions and not felt:
             return self.size
         coarse, fine = (
             (self.size.prod() / voxels) ** (1 / scheme.dim)
@@ -67,7 +155,7 @@ class Tables:
         radius = min((step.kernel.radius for step in scheme.steps if step.kernel), default=coarse)
         return np.full(scheme.dim, np.clip(2 * radius, fine, coarse))
 
-    def _padded(self, point: Array) -> Array:
+    def padded(self, point: Array) -> Array:
         """A flat domain is a slab of depth 1, with every molecule half-way."""
         return np.concatenate([point, np.full((*point.shape[:-1], 3 - self.scheme.dim), 0.5)], -1)
 
@@ -75,25 +163,25 @@ class Tables:
         lows, highs = zip(*(self.mesh.extent(self.spaces[name]) for name in [None, *regions]))
         return np.max(lows, axis=0) * self.mesh.grid.h, np.min(highs, axis=0) * self.mesh.grid.h
 
-    def _describe(self, step: Step, flat: np.void) -> None:
+    def _describe(self, scheme: Scheme, step: Step, flat: np.void) -> None:
         order = len(step.before)
         flat["order"], flat["bound"], flat["walls"] = order, step.rate, step.walls
         flat["reactants"][:order] = [self.index[name] for name in step.reactants]
         flat["consumed"][:order] = step.changes[0]
         flat["weight"], flat["either"] = step.placement.weight, step.placement.either
-        flat["region"] = self.spaces[step.region] if step.region else -1
+        flat["region"] = self.spaces[step.region] if step.region and not step.membrane else -1
         flat["sight"] = step.line_of_sight and step.kernel is not None and not self.mesh.convex
         if step.kernel:
-            peak = self._describe_kernel(step, flat)
+            peak = self._describe_kernel(scheme, step, flat)
             least = self._describe_uniform_walls(step, flat) if step.walls == Walls.UNIFORM else 1
             flat["bound"] *= peak / least if order == 2 else 1
-        if order == 0:
+        if order == 0 and not step.membrane:
             homes = [] if step.kernel else [self.scheme.homes[name] for name in step.products]
             low, high = self._extent([step.region, *homes])
-            flat["low"], flat["high"] = self._padded(low), self._padded(high)
+            flat["low"], flat["high"] = self.padded(low), self.padded(high)
             flat["bound"] *= np.maximum(high - low, 0).prod()
 
-    def _describe_kernel(self, step: Step, flat: np.void) -> float:
+    def _describe_kernel(self, scheme: Scheme, step: Step, flat: np.void) -> float:
         """Returns the kernel's largest value at unit rate."""
         kernel, dim = step.kernel, self.scheme.dim
         assert kernel is not None
@@ -103,7 +191,7 @@ class Tables:
         if not step.contact:
             return kernel.peak
         pair = (step.reactants if len(step.before) == 2 else step.products)[:2]
-        width = shell_width([self.scheme.diffusion[name] for name in pair], self.dt)
+        width = shell_width([scheme.diffusion[name] for name in pair], self.dt)
         flat["reach"] += max(width, 1e-4 * kernel.radius)
         if (2 * flat["reach"] > self.size[list(self.mesh.grid.periodic)]).any():
             raise ModelError(
@@ -133,11 +221,10 @@ class Tables:
             (safe**dim - inner**dim) / (reach**dim - inner**dim) if inner < reach else 1
         ) / 2**dim
 
-    def _species(self) -> tuple[NDArray, NDArray]:
-        scheme = self.scheme
+    def _species(self, scheme: Scheme, channels: NDArray) -> tuple[NDArray, NDArray]:
         species = np.zeros(len(scheme.species), layout.SPECIES)
         groups: dict[str, list[list[tuple]]] = {name: [[], []] for name in scheme.species}
-        for number, (step, flat) in enumerate(zip(scheme.steps, self.channels)):
+        for number, (step, flat) in enumerate(zip(scheme.steps, channels)):
             for own in range(2 // step.orderings if len(step.before) == 2 else 0):
                 link = self.index[step.reactants[1 - own]], number, own == 1, flat["reach"]
                 groups[step.reactants[own]][0].append(link)
@@ -148,7 +235,7 @@ class Tables:
         for name, flat in zip(scheme.species, species):
             flat["diffusion"], flat["space"] = (
                 scheme.diffusion[name],
-                self.spaces[scheme.homes[name]],
+                self.spaces.get(scheme.homes[name], 0),  # a bath's home has no space
             )
             flat["convex"] = scheme.solid(scheme.homes[name]).convex
             for key, group in zip(("links", "exclusions"), groups[name]):
@@ -168,36 +255,33 @@ class Tables:
             low, high = self._extent([self.scheme.homes[start.species], start.region])
         seeds = np.zeros(len(counts), layout.SEED)
         seeds["species"], seeds["count"] = self.index[start.species], counts
-        seeds["low"], seeds["high"] = self._padded(low), self._padded(high)
+        seeds["low"], seeds["high"] = self.padded(low), self.padded(high)
         seeds["space"] = self.spaces[start.region]
         return seeds
 
     def blank(self, stops: Array, recorded: NDArray[np.bool_]) -> State:
         """A state with no room for molecules."""
-        grid, axes = self.mesh.grid, np.zeros(3, layout.AXIS)
-        axes["size"] = [*self.size, 1][:3]
-        axes["periodic"][: grid.dim] = grid.periodic
-        axes["absorbs"][: grid.dim] = np.array(self.scheme.faces) == "absorb"
+        species, channels = len(self.index), len(self.scheme.steps)
         return State(
             geometry=self.geometry,
             dt=self.dt,
-            margin=int(np.diff(self.channels["products"]).max(initial=1)),
+            margin=self.margin,
             excluding=bool(self.scheme.exclusions),
-            axes=axes,
-            species=self.species,
-            links=self.links,
-            channels=self.channels,
+            axes=self.axes,
             products=self.products,
-            seeds=self.seeds,
+            seeds=self.start.seeds,
             stops=stops,
-            recorded=recorded,
+            recorded=recorded | np.isin(stops, [change.time for change in self.scheme.timeline]),
+            tracked=bool(self.tracked) or None,
+            landings=self.survey and np.zeros((len(self.products), 3)),
             runs=np.zeros(1, layout.RUN),
             rng=np.zeros(4, np.uint64),
-            counts=np.full((len(stops), len(self.species)), -1),
-            absorbed=np.full((len(stops), len(self.species)), -1),
-            populations=np.zeros(len(self.species), layout.POPULATION),
-            rows=np.zeros(len(self.channels), layout.ROW),
-            molecules=np.zeros(0, layout.MOLECULE),
+            counts=np.full((len(stops), species), -1),
+            absorbed=np.full((len(stops), species), -1),
+            populations=np.zeros(species, layout.POPULATION),
+            rows=np.zeros(channels, layout.ROW),
+            molecules=np.zeros(0, layout.TRACKED if self.tracked else layout.MOLECULE),
             heads=np.full(1, -1),
             heap=np.zeros(16, layout.EVENT),
+            **self.rates[0]._asdict(),
         )

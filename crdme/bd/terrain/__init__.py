@@ -1,0 +1,1 @@
+"""Steps and reactions in a *terrain*: space with membranes, potentials or reservoirs."""

@@ -1,0 +1,167 @@
+"""From a model to its terrain."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from crdme.bd.shapes import layout, sheets
+from crdme.bd.shapes.formulas import Formulas, has_formula, leaves
+from crdme.bd.shapes.layout import Terrain
+from crdme.errors import ModelError
+from crdme.model.functions import Formula
+from crdme.model.potentials import Harmonic, Linear
+from crdme.model.scheme import Scheme
+from crdme.model.species import Species
+from lattice.shapes.solids import Array, Shape
+from ssa.random.streams import stream
+
+_NODES = 2**20  # of the table of a function
+_MOST_LEAVES = 16  # past this many simple shapes the wall mesh is faster
+_SAMPLES = 2**18  # tries for points that stand for a membrane
+
+
+def has_terrain(scheme: Scheme) -> bool:
+    return bool(scheme.landscapes or scheme.reservoirs or used_membranes(scheme))
+
+
+def used_membranes(scheme: Scheme) -> list[str]:
+    used = {*scheme.membrane_of.values(), *(step.membrane for step in scheme.steps)}
+    return [name for name in scheme.membranes if name in used]
+
+
+def felt_regions(scheme: Scheme) -> list[str]:
+    """Those that compiled code asks about, apart from the spaces."""
+    names = {step.region for step in scheme.steps if step.membrane}
+    names |= {name for membrane in used_membranes(scheme) for name in scheme.membranes[membrane]}
+    for own in scheme.landscapes.values():
+        names |= {name for name, _ in own.steps + own.diffusion}
+    return [name for name in scheme.regions if name in names]
+
+
+def is_meshed(scheme: Scheme) -> bool:
+    named = {
+        f"the region {n!r}": scheme.regions[n] for n in scheme.used_regions + felt_regions(scheme)
+    }
+    shapes: dict[str, Shape] = {"the domain": scheme.domain} | named
+    odd = [name for name, shape in shapes.items() if not has_formula(shape)]
+    if odd and used_membranes(scheme):
+        raise ModelError(
+            "Brownian dynamics cannot simulate membranes among images, surface files or level "
+            f"sets, and {odd[0]} has one. Build it from boxes, balls and cylinders, or use the "
+            "lattice"
+        )
+    count = sum(1 for shape in shapes.values() for _ in leaves(shape))
+    return bool(odd) or (count > _MOST_LEAVES and not used_membranes(scheme))
+
+
+class Survey:
+    """What no event changes. `spaces` are those of the wall mesh."""
+
+    def __init__(self, scheme: Scheme, spaces: dict[str | None, int], axes: NDArray) -> None:
+        self.scheme, self.membranes = scheme, used_membranes(scheme)
+        self.formulas = formulas = Formulas(scheme)
+        self.solids, meshed = spaces, is_meshed(scheme)
+        if not meshed:
+            for name in spaces:
+                formulas.add(scheme.solid(name))
+            self.solids = {None: 0} | {
+                n: formulas.add(scheme.regions[n]) for n in felt_regions(scheme)
+            }
+        membranes, found = self._membranes()
+        self.rows: dict[tuple[str, str], int] = {}
+        self.held: dict[object, NDArray[np.bool_]] = {}  # which samples each shape holds
+        self.terrain = Terrain(
+            dim=scheme.dim,
+            meshed=meshed,
+            nudge=1e-10 * float((scheme.high - scheme.low).max()),
+            axes=axes,
+            patches=np.array(formulas.patches, layout.PATCH),
+            terms=np.array(formulas.terms, np.int64),
+            formulas=np.array(formulas.starts, np.int64),
+            sheets=found,
+            membranes=membranes,
+            fields=np.zeros(0, layout.FIELD),
+            layers=np.zeros(0, layout.LAYER),
+            tables=self._tables(),
+            gates=np.zeros(0, layout.GATE),
+            probes=np.zeros((0, 0)),
+        )
+        self.samples = {name: self._samples(name) for name in self.membranes}
+
+    def _membranes(self) -> tuple[NDArray, NDArray]:
+        scheme, found = self.scheme, [np.zeros(0, layout.SHEET)]
+        membranes = np.zeros(len(self.membranes), layout.MEMBRANE)
+        for name, flat in zip(self.membranes, membranes):
+            of, within = scheme.membranes[name]
+            own = self.formulas.sheets(
+                scheme.regions[of] if of else scheme.domain, scheme.solid(within)
+            )
+            flat["solid"], flat["within"] = self.solids[of], self.solids[within] if within else -1
+            flat["sheets"] = sum(map(len, found)) + np.array([0, len(own)])
+            flat["area"] = own["upto"].max(initial=0)
+            found.append(own)
+        return membranes, np.concatenate(found)
+
+    def _samples(self, name: str) -> Array:
+        """Even points of a membrane and their normals, over (point, 2, axis)."""
+        number, out = self.membranes.index(name), np.empty((_SAMPLES, 2, 3))
+        some = self.terrain.membranes["area"][number] > 0
+        if not (some and (count := sheets.sample(self.terrain, number, stream(0, 0), out))):
+            raise ModelError(
+                f"membranes.{name}: is empty: no part of that surface lies in the domain, and in "
+                "the region that within names. Move or widen the regions"
+            )
+        return out[: min(count, 2**15)].copy()
+
+    def _tables(self) -> Array:
+        scheme, tables = self.scheme, list[Array]()
+        size = scheme.high - scheme.low
+        nodes = np.maximum(size / (size.prod() / _NODES) ** (1 / scheme.dim), 8).astype(int) + 1
+        axes = map(np.linspace, scheme.low, scheme.high, nodes)
+        points = None
+        for own in (own for own in scheme.source.species if own.name in scheme.landscapes):
+            terms: list[Any] = [term for term in own.potential or () if callable(term)]
+            if points is None and (terms or callable(own.drift)):
+                points = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, scheme.dim)
+            if terms and points is not None:
+                self.rows[own.name, "table"], key = len(tables), f"species.{own.name}.potential"
+                tables.append(np.sum([Formula(term, key)(points) for term in terms], axis=0))
+            if callable(own.drift) and points is not None:
+                self.rows[own.name, "flow"] = len(tables)
+                tables += list(Formula(own.drift, f"species.{own.name}.drift", True)(points).T)
+        stacked = np.array(tables).reshape(len(tables), *nodes)
+        return stacked if scheme.dim == 3 else np.stack([stacked, stacked], axis=-1)
+
+    def felt(self, scheme: Scheme) -> Terrain:
+        """With what the species feel under one set of rates."""
+        fields, layers = np.zeros(len(scheme.species), layout.FIELD), list[tuple]()
+        for own, flat in zip(scheme.source.species, fields):
+            moves = own.name not in scheme.baths
+            flat["membrane"] = self.membranes.index(own.membrane) if own.membrane else -1
+            flat["fastest"] = scheme.diffusion[own.name] * moves
+            flat["reservoir"] = scheme.reservoirs.get(own.name, 0)
+            for key in "table", "flow":
+                flat[key] = self.rows.get((own.name, key), -1)
+            if landscape := scheme.landscapes.get(own.name):
+                flat["layers"][0] = len(layers)
+                layers += [(self.solids[name], energy, -1) for name, energy in landscape.steps]
+                layers += [(self.solids[name], 0, value) for name, value in landscape.diffusion]
+                flat["layers"][1] = len(layers)
+                flat["fastest"] = max([landscape.default, *(d for _, d in landscape.diffusion)])
+                flat["forced"] = bool(landscape.smooth or landscape.drift)
+                self._forces(own, flat)
+        return self.terrain._replace(fields=fields, layers=np.array(layers, layout.LAYER))
+
+    def _forces(self, own: Species, flat: np.void) -> None:
+        dim, centre = self.scheme.dim, (self.scheme.low + self.scheme.high) / 2
+        if own.drift and not callable(own.drift):
+            flat["drift"][:dim] = own.drift
+        for term in own.potential or ():
+            if isinstance(term, Harmonic):
+                flat["stiffness"] += term.stiffness
+                flat["gradient"][:dim] += term.stiffness * (centre - term.center)
+            elif isinstance(term, Linear):
+                flat["gradient"][:dim] += term.gradient
+            if isinstance(term, Harmonic | Linear):
+                flat["offset"] += term.at(centre[None])[0]
