@@ -1,29 +1,20 @@
 """Mesh-refinement studies."""
 
-import copy
-from dataclasses import replace
-from functools import partial
+import numbers
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from crdme.analysis.fitting import fit
-from crdme.analysis.observables import REACTION_TIME, Observable, observable_of
-from crdme.discrete.discretization import Discretization
+from crdme.analysis.observables import REACTION_TIME, observable_of
+from crdme.analysis.refinement import Study, classic
+from crdme.analysis.tolerance import refine
 from crdme.errors import ModelError, shown, unknown
 from crdme.model.base import listed
 from crdme.model.model import Model, scheme_of
 from crdme.model.scheme import Scheme
 from crdme.model.settings import spacing
 from crdme.readers.access import PathLike
-from crdme.runs import results
 from crdme.runs.brownian import continuous_request
-from crdme.runs.ensemble import Request
+from crdme.runs.delivery import deliver
 from crdme.runs.options import Options
-from crdme.runs.simulation import lattice_request
-from crdme.runs.study import run_all
-from lattice.rates.kernels import Kernel, Kind
-from lattice.rates.rule import Walls
 from lattice.shapes.solids import Array
 
 if TYPE_CHECKING:
@@ -35,15 +26,18 @@ _COMPARISONS = ("bd", "rdme")
 
 def converge(
     model: Model,
-    h: Any,
+    h: Any = None,
     observable: Any = REACTION_TIME,
     *,
+    tolerance: float | None = None,
     t_end: Any = None,
     times: Any = None,
     runs: int | None = None,
     seed: int | None = None,
     method: str | None = None,
+    rates: str | None = None,
     record: Any = None,
+    by_region: bool = False,
     compare: Any = (),
     dt: Any = None,
     workers: int | None = None,
@@ -57,35 +51,56 @@ def converge(
 
     observable: "mean_reaction_time"; a species, for its mean count at `t_end`; or a function of a
         `simulate` result that returns one number, or one per run.
-    method: a sampler, to sample even where the two-molecule solver applies.
+    tolerance: halve h, from those given or from a chosen one, until the observable is within this
+        share of its value at h = 0. Runs are added as they are needed, unless `runs` is given.
+    method: a sampler, to sample even where the two-molecule solver applies; or "mean-field".
     compare: "rdme" and "bd" add the classic RDME, and Brownian dynamics (stepped if `dt` is given).
 
     The result has `value` and its standard `error` over h, and `order`, `limit` and their errors,
     which are NaN unless the data supports them. The attributes `verdict` and `message` say why.
+    With `tolerance`, `recommended_h` is the largest h that is within it; NaN, with a warning, if
+    none could be shown to be.
     """
+    if not (tolerance is None or (isinstance(tolerance, numbers.Real) and 0 < tolerance < 1)):
+        raise ModelError(f"tolerance: must be a share between 0 and 1, not {shown(tolerance)}")
+    if h is None and tolerance is None:
+        raise ModelError("give h, a list of voxel widths; or tolerance, such as 0.02")
     options, scheme = Options.of(locals(), h=None), scheme_of(model)
-    run = options.run(scheme)
+    run = (options := options.resumed(scheme)).run(scheme)
     run = run.updated(runs=run.runs or _DEFAULT_RUNS)
     compare = [compare] if isinstance(compare, str) else list(compare)
     for name in compare:
         if name not in _COMPARISONS:
             raise ModelError("compare: " + unknown("name", name, _COMPARISONS))
+    if run.method == "mean-field" and (compare or observable == REACTION_TIME):
+        raise ModelError(
+            "compare: is for sampled studies, not the mean field"
+            if compare
+            else "observable: the mean field has no single reactions to time; name a species"
+        )
     observed = observable_of(scheme, observable, run, (t_end, times) != (None, None))
-    study = _Study(scheme, observed, options)
-    spacings = _spacings(scheme, h)
+    study, verdict = Study(scheme, observed, options), None
+    if tolerance is None:
+        spacings = _spacings(scheme, h)
+    else:
+        given = [] if h is None else _spacings(scheme, h if isinstance(listed(h), list) else [h])
+        verdict = refine(study, given, float(tolerance), more_runs=runs is None)
+        spacings = verdict.spacings
+    streams = int(tolerance is not None)
     if "bd" in compare:
-        study.sample("bd", continuous_request(scheme, observed.run, options, exact=run.dt is None))
-    variants = {"": scheme} | ({"rdme": _classic(scheme)} if "rdme" in compare else {})
-    for name, variant in variants.items():
-        for number, widths in reversed(list(enumerate(spacings))):
-            study.add((name, number), variant, widths, solve=method in (None, "auto"))
-    sizes = np.array([widths.max() for widths in spacings])
-    if study.requests:
-        return run_all([*study.requests.values()], options, partial(study.result, sizes))
-    result = study.result(sizes, [])
-    if output is not None:
-        results.write(result, output)
-    return result
+        request = continuous_request(scheme, observed.run, options, exact=run.dt is None)
+        study.sample(("bd", 0.0), request, streams)
+    variants = {"": scheme} if tolerance is None else {}
+    for name, variant in (variants | ({"rdme": classic(scheme)} if "rdme" in compare else {})).items():
+        for widths in reversed(spacings):
+            study.add(name, study.meshed(variant, widths), streams)
+    if study.waiting and verdict is None:
+        return study.run()
+    result = study.run() if study.waiting else study.result()
+    if verdict:
+        result["recommended_h"] = (), verdict.h, result["h"].attrs
+        result.attrs |= {"tolerance": tolerance, "message": f"{result.message} {verdict.message}"}
+    return deliver(result, [], output)
 
 
 def _spacings(scheme: Scheme, h: Any) -> list[Array]:
@@ -97,75 +112,3 @@ def _spacings(scheme: Scheme, h: Any) -> list[Array]:
         if coarse.max() == fine.max():
             raise ModelError(f"h: two of the values give the same voxel width, {fine.max():g}")
     return spacings
-
-
-def _classic(scheme: Scheme) -> Scheme:
-    """The same well-mixed rate constants, between molecules of one voxel alone."""
-    classic, local = copy.copy(scheme), Kernel(Kind.LOCAL, 0.0, scheme.dim)
-    classic.exclusions = {}
-    classic.steps = [
-        replace(
-            step,
-            kernel=local,
-            rate=step.constant * step.orderings,
-            walls=Walls.REJECT,
-            contact=False,
-        )
-        if step.kernel
-        else step
-        for step in scheme.steps
-    ]
-    return classic
-
-
-class _Study:
-    def __init__(self, scheme: Scheme, observable: Observable, options: Options) -> None:
-        self.scheme, self.observable, self.options = scheme, observable, options
-        self.requests: dict[Any, Request] = {}
-        self.solved: dict[Any, float] = {}
-
-    def sample(self, key: Any, request: Request) -> None:
-        self.requests[key] = replace(
-            request, halts=self.observable.halts, stream=len(self.requests)
-        )
-
-    def add(self, key: Any, scheme: Scheme, h: Array, solve: bool) -> None:
-        from crdme.analysis.pair.problem import Unsolvable
-
-        system = Discretization(scheme, h, refine=True)
-        try:
-            if solve and self.observable.solve:
-                self.solved[key] = self.observable.solve(system)
-                return
-        except Unsolvable:
-            pass
-        self.sample(key, lattice_request(system, self.observable.run, self.options))
-
-    def result(self, h: Array, parts: list["xr.Dataset | None"]) -> "xr.Dataset":
-        import xarray as xr
-
-        from crdme.runs.dataset import provenance, units
-
-        found = {key: (value, 0.0) for key, value in self.solved.items()}
-        found |= dict(zip(self.requests, map(self.observable.estimate, parts)))
-        methods = {key: request.attributes["method"] for key, request in self.requests.items()}
-        unit = {"units": self.observable.unit} if self.observable.unit else {}
-        variables: dict[str, Any] = {}
-        for name, prefix in ("", ""), ("rdme", "rdme_"):
-            if (name, 0) in found:
-                values, errors = np.array([found[name, n] for n in range(len(h))]).T
-                variables[f"{prefix}value"] = "h", values, unit
-                variables[f"{prefix}error"] = "h", errors, unit
-        outcome = fit(h, variables["value"][1], variables["error"][1])
-        for name in "order", "order_error", "limit", "limit_error":
-            variables[name] = (), getattr(outcome, name), unit if "limit" in name else {}
-        variables["method"] = "h", [methods.get(("", n), "solver") for n in range(len(h))]
-        attributes = {"observable": self.observable.label}
-        attributes |= {"verdict": outcome.verdict, "message": outcome.message}
-        if "bd" in found:
-            variables["bd_value"], variables["bd_error"] = (((), x, unit) for x in found["bd"])
-            attributes |= {"bd_method": methods["bd"]}
-        for part in filter(None, parts):
-            attributes |= {"seed": part.attrs["seed"], "runs": part.attrs["runs_requested"]}
-        coordinates = {"h": ("h", h, units(self.scheme, 1, 0))}
-        return xr.Dataset(variables, coordinates, provenance(self.scheme) | attributes)

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 REACTION_TIME = "mean_reaction_time"
 _BLOCKS = 20  # of runs, for the jackknife
-_PATIENCE = 200  # times the rough reaction time, after which a run is given up
+PATIENCE = 200  # times the rough reaction time, after which a run is given up
 
 
 @dataclass
@@ -89,15 +89,17 @@ def _horizon(scheme: Scheme) -> float:
     counts = dict(zip(scheme.species, scheme.initial.tolist()))
     volume, total = scheme.volume(), 0.0
     for step in scheme.steps:
+        room = scheme.area(step.membrane, step.region) if step.membrane else volume
+        rooms = (scheme.room(name) if scheme.membrane_of[name] else volume for name in step.reactants)
         ways = math.prod(
             counts[name] - step.reactants[:n].count(name) for n, name in enumerate(step.reactants)
         )
         constant = step.measured(scheme.diffusion) or step.constant
-        total += constant * ways * volume ** (1 - len(step.before))
+        total += constant * ways * room / (math.prod(rooms) or math.inf) if ways > 0 else 0
     if total <= 0:
         raise ModelError("observable: no reaction can fire, so there is no mean reaction time")
     slowest = min(filter(None, scheme.diffusion.values()), default=math.inf)
-    return _PATIENCE * (1 / total + float((scheme.high - scheme.low).max()) ** 2 / slowest)
+    return PATIENCE * (1 / total + float((scheme.high - scheme.low).max()) ** 2 / slowest)
 
 
 def _first_reactions(result: "xr.Dataset") -> np.ndarray:

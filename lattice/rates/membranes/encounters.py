@@ -15,7 +15,7 @@ from lattice.mesh.membranes.sides import SIGNS, Sides
 from lattice.rates.kernels import Kernel, Kind, Placement
 from lattice.shapes.solids import Array, ball_volume
 
-_POINTS, _CENTRES = 2**18, 2**16  # over a whole membrane, unless it has many cells
+_POINTS, _CENTRES = 2**16, 2**14  # over a whole membrane, unless it has many cells
 _CHUNK = 2**17
 _BYTES = 200  # per event, while the lists of both directions are made
 _GLANCES = (0.15, 0.4, 0.7)  # the shares of the way from y to x at which the sight line is checked

@@ -2,10 +2,11 @@ import math
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import crdme
 from crdme.analysis.fitting import fit
-from tests.helpers import annihilation, binding, periodic, refused
+from tests.helpers import annihilation, binding, model, periodic, refused
 
 PAIR, WIDTHS = annihilation(periodic(100, 100)), [5, 2.5, 1.25, 0.625]
 
@@ -58,3 +59,69 @@ def test_noisy_limits_are_honest():
 def test_refusals():
     refused("same voxel width", crdme.converge, PAIR, [5, 5.01, 2])
     refused("did you mean", crdme.converge, PAIR, WIDTHS, "mean_reaction_tim")
+    refused("give h", crdme.converge, PAIR)
+    refused("between 0 and 1", crdme.converge, PAIR, tolerance=5)
+
+
+@pytest.mark.parametrize("h", [None, 50, [20, 10]])
+@pytest.mark.parametrize("tolerance", [0.05, 0.005])
+def test_the_recommended_h_is_within_the_tolerance(h, tolerance):
+    study = crdme.converge(PAIR, h, tolerance=tolerance)
+    width = float(study["recommended_h"])
+    error = abs(crdme.mean_reaction_time(PAIR, width) / 1.28944e-3 - 1)
+    assert tolerance / 10 < error < tolerance
+    assert f"is within {100 * tolerance:g}%" in study.attrs["message"]
+
+
+def test_coarse_values_that_agree_and_are_wrong_are_not_recommended():
+    """Far above the radius, averaged rates hardly change with h."""
+    pair = annihilation(periodic(640, 640, 640), crdme.Doi(10, 2e4))
+    widths = [640, 320, 160]
+    averaged, matched = (
+        crdme.converge(pair, widths, tolerance=0.1, rates=rates) for rates in ("averaged", "matched")
+    )
+    assert averaged["recommended_h"] <= 20
+    assert matched["recommended_h"] >= 160
+    assert matched.attrs["rates"] == "matched"
+
+
+def test_a_sampled_study_adds_runs_until_it_can_tell(tmp_path):
+    built, given = annihilation(periodic(60, 60), count=5), {"t_end": 2e-4, "seed": 1, "workers": 1}
+    files = {"checkpoint": tmp_path / "study.db", "output": tmp_path / "study.nc"}
+    study = crdme.converge(built, observable="A", tolerance=0.05, **given, **files)
+    assert study.attrs["runs"] > 1000
+    fine = crdme.simulate(built, h=1, runs=4000, **given)["counts"][:, -1, 0].mean()
+    assert abs(study["value"].sel(h=study["recommended_h"]) / fine - 1) < 0.05
+    assert xr.load_dataset(files["output"])["recommended_h"] == study["recommended_h"]
+    again = crdme.converge(built, observable="A", tolerance=0.05, **given, **files)
+    assert again["value"].equals(study["value"])
+
+
+def test_a_tolerance_that_cannot_be_met_is_named():
+    local = annihilation(periodic(100, 100), crdme.Local(math.pi * 1e7))
+    with pytest.warns(UserWarning, match="local kernel"):
+        assert np.isnan(crdme.converge(local, tolerance=0.01)["recommended_h"])
+    built = annihilation([60, 60], count=5)
+    with pytest.warns(UserWarning, match="noise would need about"):
+        study = crdme.converge(built, observable="A", t_end=1e-4, tolerance=0.01, runs=20, seed=1)
+    assert np.isnan(study["recommended_h"])
+
+
+def test_the_mean_field_converges():
+    start = {"initial": {"count": 1000, "density": lambda x, y: np.exp(-x / 20)}}
+    leak = crdme.Reaction("A -> 0", membrane="pm", rate=1e5)
+    built = model([100, 100], {"A": start}, leak, membranes={"pm": crdme.Membrane()})
+    given = {"t_end": 2e-4, "method": "mean-field"}
+    study = crdme.converge(built, [10, 5, 2.5], "A", tolerance=0.01, **given)
+    assert study["order"] == pytest.approx(2, abs=0.2)
+    assert study["recommended_h"] >= 5
+    refused("no single reactions", crdme.converge, built, [10, 5], **given)
+
+
+def test_a_study_at_a_membrane():
+    each, kernel = {"membrane": "pm", "initial": 1}, crdme.Doi(10, 1e5)
+    reaction = crdme.Reaction("A + B -> 0", kernel=kernel)
+    built = model([100, 100], {"A": each, "B": each}, reaction, membranes={"pm": crdme.Membrane()})
+    study = crdme.converge(built, [10, 5, 2.5], compare="rdme")
+    assert study.attrs["verdict"] == "converges"
+    assert float(study["rdme_value"][-1]) == pytest.approx(400**2 / 24e6 + 400 / 2e6, rel=0.01)

@@ -1,0 +1,106 @@
+"""Sampled runs with membranes, against closed forms."""
+
+import math
+
+import numpy as np
+import pytest
+
+import crdme
+from crdme import Ball, Box, Difference, Doi, Membrane, Reaction
+from tests.helpers import HOPPERS, agree, final, model
+
+WALLS = {"membranes": {"pm": Membrane()}}
+HELD = {"membrane": "pm"}
+AREA, VOLUME = 1e4 * np.pi, 5e5 / 3 * np.pi
+both = pytest.mark.parametrize("method", HOPPERS)
+
+
+def run(own, t_end, h, method, runs=2000, **more):
+    return crdme.simulate(own, t_end, h=h, method=method, runs=runs, seed=1, workers=1, **more)
+
+
+@both
+def test_diffusion_on_a_sphere(method):
+    own = model(Ball(50), {"R": HELD | {"initial": {"count": 500, "at": [0, 0, 50]}}}, **WALLS)
+    frames = run(own, 1e-3, 100 / 21, method, 20, record=True)["voxel_counts"].isel(record_time=-1)
+    cosine = frames.z / np.sqrt(frames.x**2 + frames.y**2 + frames.z**2 + 1e-9)
+    agree((frames * cosine).sum(["species", "x", "y", "z"]) / 500, math.exp(-2e3 / 50**2))
+
+
+@both
+@pytest.mark.parametrize("rate", [1e4, math.inf])
+def test_the_share_that_is_adsorbed(method, rate):
+    own = model(Ball(50), {"L": 20, "Lm": HELD}, Reaction("L <-> Lm", rate=rate, kd=0.05), **WALLS)
+    agree(final(run(own, 0.02, 40, method, 300), "Lm") / 20, AREA / (AREA + 0.05 * VOLUME))
+
+
+@both
+def test_the_time_to_leave_a_ball(method):
+    leak = Reaction("A -> 0", membrane="pm", rate=1e5)
+    result = run(model(Ball(50), {"A": 1}, leak, **WALLS), 0.02, 10, method, 10_000)
+    agree(result["first_reaction"], 50 / 3e5 + 2500 / 15e6)
+
+
+@both
+def test_one_pair_on_a_sphere_reacts_in_time(method):
+    each = HELD | {"initial": 1}
+    own = model(Ball(50), {"A": each, "B": each}, Reaction("A + B -> 0", kernel=Doi(10, 1e5)), **WALLS)
+    agree(run(own, 0.2, 14, method, 5000, rates="matched")["first_reaction"], 6.03706e-3)
+
+
+@both
+@pytest.mark.parametrize("pair", ["A + B", "A + A", "L + B"])
+def test_one_pair_is_bound_as_its_kd_says(method, pair):
+    species = {"A": HELD, "B": HELD, "L": {}, "C": HELD | {"initial": 1}}
+    off_rate = 300 if "L" in pair else 600
+    reaction = Reaction(f"{pair} <-> C", kernel=Doi(10, 1e5), off_rate=off_rate)
+    result = run(model(Ball(50), species, reaction, **WALLS), 0.05, 30, method, rates="matched")
+    odds = VOLUME / (2000 / 3 * np.pi) if "L" in pair else AREA / (100 * np.pi)
+    agree(final(result, "C"), 1 / (1 + off_rate / 1e5 * odds))
+
+
+@both
+def test_transport_sets_the_ratio_of_concentrations(method):
+    cube = Box([120] * 3, origin=[-60] * 3)
+    regions = {"in": Ball(50), "out": Difference([cube, Ball(50)])}
+    species = {"O": {"region": "out", "initial": 20}, "I": {"region": "in"}}
+    crossing = Reaction("O <-> I", membrane="pm", rate=3e4, off_rate=1e4)
+    own = model(cube, species, crossing, regions=regions, membranes={"pm": Membrane("in")})
+    agree(final(run(own, 0.03, 30, method, 300), "I") / 20, 3 * VOLUME / (120**3 + 2 * VOLUME))
+
+
+@both
+def test_an_influx_and_a_leak_hold_a_poisson_count(method):
+    reactions = Reaction("0 -> A", membrane="pm", rate=2), Reaction("A -> 0", membrane="pm", rate=1e5)
+    counts = final(run(model(Ball(50), {"A": 0}, *reactions, **WALLS), 5e-3, 25, method), "A")
+    agree(counts, 2e-5 * VOLUME)
+    agree((counts - 2e-5 * VOLUME) ** 2, 2e-5 * VOLUME)
+
+
+@both
+def test_a_well_mixed_box_follows_mass_action(method):
+    species = {"L": 10, "R": HELD | {"initial": 6}, "LR": HELD, "R2": HELD}
+    reactions = [
+        Reaction("L + R <-> LR", kernel=crdme.Local(1e5), off_rate=1),
+        Reaction("R + R <-> R2", kernel=crdme.Local(1e4), off_rate=1),
+    ]
+    own = model(Box([100] * 3, well_mixed=True), species, *reactions, diffusion=0, **WALLS)
+    result = crdme.simulate(own, 10, method=method, runs=2000, seed=1, workers=1)
+    agree(result["counts"][:, -1], crdme.equilibrium(own)["mean"].to_numpy())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("h", [10, 50, 200])
+@pytest.mark.parametrize("mobility", [0, 1])
+def test_sampled_binding_to_receptors_has_k_on(h, mobility):
+    """One receptor on the floor or the ceiling of a periodic box. With
+    its mirror image it is a sink in a periodic cube."""
+    side, k_on, diffusion = 8 * h + 160, 3e7, 1e6 * (1 + 2 / 3 * mobility)
+    side = round(side / (2 * h)) * 2 * h
+    frame = Box([side, side, side / 2], boundary=["periodic", "periodic", "reflect"])
+    species = {"L": 1, "R": HELD | {"initial": 1, "diffusion": 1e6 * mobility}}
+    own = model(frame, species, Reaction("L + R -> R", kernel=Doi(10, k_on=k_on)), **WALLS)
+    volume = side**3 / 2
+    times = run(own, 30 * volume / k_on, h, "auto", 4000)["first_reaction"].to_numpy()
+    sampled = times / volume + 2 * 2.837 / (4 * np.pi * diffusion * side)
+    assert abs(sampled.mean() * k_on - 1) < 0.05 + 2 * sampled.std() * k_on / math.sqrt(len(times))
