@@ -91,7 +91,9 @@ def converge(
         request = continuous_request(scheme, observed.run, options, exact=run.dt is None)
         study.sample(("bd", 0.0), request, streams)
     variants = {"": scheme} if tolerance is None else {}
-    for name, variant in (variants | ({"rdme": classic(scheme)} if "rdme" in compare else {})).items():
+    for name, variant in (
+        variants | ({"rdme": classic(scheme)} if "rdme" in compare else {})
+    ).items():
         for widths in reversed(spacings):
             study.add(name, study.meshed(variant, widths), streams)
     if study.waiting and verdict is None:

@@ -90,7 +90,9 @@ def _horizon(scheme: Scheme) -> float:
     volume, total = scheme.volume(), 0.0
     for step in scheme.steps:
         room = scheme.area(step.membrane, step.region) if step.membrane else volume
-        rooms = (scheme.room(name) if scheme.membrane_of[name] else volume for name in step.reactants)
+        rooms = (
+            scheme.room(name) if scheme.membrane_of[name] else volume for name in step.reactants
+        )
         ways = math.prod(
             counts[name] - step.reactants[:n].count(name) for n, name in enumerate(step.reactants)
         )

@@ -41,7 +41,9 @@ def classic(scheme: Scheme) -> Scheme:
         else step
         for step in scheme.steps
     ]
-    later = {own: classic(own) for own in {change.scheme for change in scheme.timeline} - {scheme} if own}
+    later = {
+        own: classic(own) for own in {change.scheme for change in scheme.timeline} - {scheme} if own
+    }
     later[scheme] = found
     found.timeline = [
         replace(change, scheme=change.scheme and later[change.scheme]) for change in scheme.timeline

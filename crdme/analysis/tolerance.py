@@ -94,7 +94,9 @@ def refine(study: Study, given: list[Array], tolerance: float, more_runs: bool) 
             return Verdict(found.h, f"h = {width} is within {100 * tolerance:g}%.", meshes.spacings)
         if found.more_runs > 1:
             runs = found.more_runs * (study.observable.run.runs or 1)
-            obstacle = f"the noise would need about {runs:.2g} runs. Give runs, or a wider tolerance"
+            obstacle = (
+                f"the noise would need about {runs:.2g} runs. Give runs, or a wider tolerance"
+            )
         else:
             obstacle = meshes.halve(tolerance)
     message = f"No h was shown to be within {100 * tolerance:g}%: {obstacle}."
@@ -135,14 +137,16 @@ class _Meshes:
             study.sample(key, lattice_request(system, run, study.options), 1)
             self._seconds.append(seconds)
         self.spacings.append(system.grid.h)
-        constants = [] if study.observable.run.method == "mean-field" else matching.constants(system)
+        constants = (
+            [] if study.observable.run.method == "mean-field" else matching.constants(system)
+        )
         self.biases.append(max((abs(constant.error) for constant in constants), default=0))
         return ""
 
     def halve(self, tolerance: float) -> str:
         if not np.isfinite(self.study.series()).all():
             return "some values or errors are missing or infinite"
-        if len(self.biases) > 2 and self.biases[-1] > max(1.1 * self.biases[-2], tolerance):
+        if len(self.biases) > 2 and self.biases[-1] > max(self.biases[-2], tolerance):
             if any(step.kernel and not step.kernel.radius for step in self.scheme.steps):
                 return "a local kernel loses its reactions as h falls. Use a Doi kernel"
         if len(self.spacings) >= _MOST_MESHES:

@@ -16,7 +16,7 @@ from lattice.mesh.membranes.skins import Skin, check_count
 from lattice.shapes.pixels import Pixels
 from lattice.shapes.solids import Array
 
-_ROUNDS = 16
+_ROUNDS = 16  # in the plane; twice as many in space, where a corner has twice the neighbours
 _SPREAD = 3  # steps between corners, over which swept volume is shared out in a round
 _LEASH = 0.6  # in pixels: how far a corner may move along each axis
 
@@ -74,15 +74,24 @@ def _staircase(mask: NDArray[np.bool_]) -> tuple[Array, Indices, Array, NDArray[
     return points, faces.reshape(flat.shape), pixel + 0.5 + normals / 2, normals
 
 
-def _relaxed(start: Array, faces: Indices, fans: Indices, pinned: NDArray[np.bool_]) -> Array:
-    count, dim = start.shape
+def _links(faces: Indices, count: int) -> sparse.csr_array:
     ends = faces.ravel(), np.roll(faces, 1, axis=1).ravel()
     links = sparse.csr_array((np.ones(faces.size), ends), (count, count))
-    links = links + links.T
-    degree = links.sum(axis=1)
+    return links + links.T
+
+
+def _relaxed(start: Array, faces: Indices, fans: Indices, pinned: NDArray[np.bool_]) -> Array:
+    count, dim = start.shape
+    # A flat cut follows its rim and does not pull on it, so an extruded shape keeps its section.
+    flat = (pinned[faces].all(axis=1) & (np.ptp(start[faces], axis=1) == 0)).any(axis=1)
+    whole, curved = _links(faces, count), _links(faces[~flat], count)
+    on_flat = curved.sum(axis=1) == 0
+    links = curved + sparse.diags_array(1.0 * on_flat) @ whole
+    degree, pinned = links.sum(axis=1), pinned | (on_flat[:, None] & (dim == 2))
+    least = 0.2 * np.minimum(degree / 2**dim, 1) ** 2  # of a slope, squared
     members = (np.repeat(np.arange(len(fans)), dim), fans.ravel())
     gather = sparse.csr_array((np.full(fans.size, 1 / dim), members[::-1]), (count, len(fans)))
-    sheet = connected_components(links, directed=False)[1]
+    sheet = connected_components(whole, directed=False)[1]
 
     def gradient(points: Array) -> Array:
         """Of the enclosed volume, by each corner's place."""
@@ -93,17 +102,17 @@ def _relaxed(start: Array, faces: Indices, fans: Indices, pinned: NDArray[np.boo
 
     points, owed, slope = start, np.zeros(count), gradient(start)
     wanted = volumes(start, slope)
-    for _ in range(_ROUNDS):
+    for _ in range(_ROUNDS * (dim - 1)):
         pull = 0.6 * (links @ points / degree[:, None] - points) * ~pinned
         debt = owed - dots(pull, slope)
         for _ in range(_SPREAD):
-            debt = (debt + links @ (debt / degree)) / 2
+            debt = (debt + curved @ (debt / degree)) / 2
         free = slope * ~pinned
-        push = free * (debt / np.maximum(dots(free, free), 0.2))[:, None]
+        push = free * (debt / np.maximum(dots(free, free), least))[:, None]
         moved = np.clip(points + pull + push, start - _LEASH, start + _LEASH)
         before, slope = slope, gradient(moved)
         owed -= dots(moved - points, before + slope) / 2
-        owed = (owed + links @ (owed / degree)) / 2
+        owed = (owed + curved @ (owed / degree)) / 2
         points = moved
     for _ in range(4):  # Newton's method, for what each closed sheet still lacks
         free = slope * ~pinned

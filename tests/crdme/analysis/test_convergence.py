@@ -78,7 +78,8 @@ def test_coarse_values_that_agree_and_are_wrong_are_not_recommended():
     pair = annihilation(periodic(640, 640, 640), crdme.Doi(10, 2e4))
     widths = [640, 320, 160]
     averaged, matched = (
-        crdme.converge(pair, widths, tolerance=0.1, rates=rates) for rates in ("averaged", "matched")
+        crdme.converge(pair, widths, tolerance=0.1, rates=rates)
+        for rates in ("averaged", "matched")
     )
     assert averaged["recommended_h"] <= 20
     assert matched["recommended_h"] >= 160
@@ -114,7 +115,7 @@ def test_the_mean_field_converges():
     given = {"t_end": 2e-4, "method": "mean-field"}
     study = crdme.converge(built, [10, 5, 2.5], "A", tolerance=0.01, **given)
     assert study["order"] == pytest.approx(2, abs=0.2)
-    assert study["recommended_h"] >= 5
+    assert abs(study["value"].sel(h=study["recommended_h"]) / study["limit"] - 1) < 0.01
     refused("no single reactions", crdme.converge, built, [10, 5], **given)
 
 

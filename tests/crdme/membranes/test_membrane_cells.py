@@ -38,7 +38,13 @@ def decay_rates(own, h, count=9):
 
 
 def capsule():
-    return Union([Cylinder(start=[0, 0, 0], end=[100, 0, 0], radius=50), Ball(50), Ball(50, center=[100, 0, 0])])
+    return Union(
+        [
+            Cylinder(start=[0, 0, 0], end=[100, 0, 0], radius=50),
+            Ball(50),
+            Ball(50, center=[100, 0, 0]),
+        ]
+    )
 
 
 SHAPES = {
@@ -127,7 +133,9 @@ def test_a_label_image_has_the_area_of_what_it_draws(tmp_path, dim):
 
 def test_starts_on_a_membrane():
     def start(initial):
-        result = crdme.simulate(coated(Ball(50), None, None, initial), 1e-9, h=10, record=True, method="thinning")
+        result = crdme.simulate(
+            coated(Ball(50), None, None, initial), 1e-9, h=10, record=True, method="thinning"
+        )
         return result.sel(species="R").isel(run=0)
 
     assert start({"concentration": 0.01})["counts"][0] == 314
@@ -143,7 +151,9 @@ def test_an_empty_membrane_is_refused():
 
 @needs_data
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["spine_mushroom.stl", "xito_neuron_labels.tiff", "xito_zstack.tiff"])
+@pytest.mark.parametrize(
+    "name", ["spine_mushroom.stl", "xito_neuron_labels.tiff", "xito_zstack.tiff"]
+)
 @pytest.mark.filterwarnings("ignore:.*disconnected pieces")
 def test_a_receptor_binds_on_a_real_cell(name):
     if name.endswith("stl"):
@@ -158,3 +168,12 @@ def test_a_receptor_binds_on_a_real_cell(name):
     own = model(domain, species, reaction, diffusion="10 um^2/s", membranes={"pm": Membrane()})
     assert crdme.audit(own, h).balanced
     assert crdme.simulate(own, "0.2 s", h=h, seed=1)["counts"].sel(species="LR")[0, -1] > 0
+
+
+def test_an_extruded_image_keeps_the_outline_of_its_section(tmp_path):
+    disc = ((np.indices((44, 44)) - 21.7) ** 2).sum(axis=0) < 400
+    np.save(tmp_path / "stack.npy", np.stack([disc] * 2))
+    area = crdme.discretize(coated(crdme.Image(tmp_path / "stack.npy", pixel_size=1)), 4).areas[
+        "pm"
+    ]
+    assert (area - 2 * disc.sum()) / 2 == pytest.approx(40 * np.pi, rel=0.01)

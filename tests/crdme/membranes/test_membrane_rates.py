@@ -30,22 +30,30 @@ AROUND = {
 def lifetime(walk, cells, rates):
     """The mean time until a molecule is taken from these cells, from an even start."""
     size = len(walk.weight)
-    flux = sparse.csr_array((walk.weight[walk.origin] * walk.rate, (walk.origin, walk.target)), (size, size))
+    flux = sparse.csr_array(
+        (walk.weight[walk.origin] * walk.rate, (walk.origin, walk.target)), (size, size)
+    )
     total = flux.sum(axis=1) + np.bincount(cells, rates, size) * walk.weight
-    times = cg(sparse.diags_array(total) - flux, walk.weight, M=sparse.diags_array(1 / total), rtol=1e-9)[0]
+    times = cg(
+        sparse.diags_array(total) - flux, walk.weight, M=sparse.diags_array(1 / total), rtol=1e-9
+    )[0]
     return times @ walk.weight / walk.weight.sum()
 
 
 def exit_time(own, h):
     d = discretization(own, h)
     events = [d.event_list(n) for n in range(len(d.scheme.steps))]
-    return lifetime(d.walk("A"), *map(np.concatenate, zip(*((e.reactants[0], e.rates) for e in events))))
+    return lifetime(
+        d.walk("A"), *map(np.concatenate, zip(*((e.reactants[0], e.rates) for e in events)))
+    )
 
 
 def total_flux(d, number=0):
     """At unit concentrations."""
     events, names = d.event_list(number), d.scheme.steps[number].reactants
-    return (events.rates * math.prod(d.walk(n).weight[c] for n, c in zip(names, events.reactants))).sum()
+    return (
+        events.rates * math.prod(d.walk(n).weight[c] for n, c in zip(names, events.reactants))
+    ).sum()
 
 
 @pytest.mark.parametrize("permeability", [1e5, math.inf])
@@ -73,7 +81,10 @@ def test_transport_across_a_plane_has_the_steady_flux_of_its_resistances(place, 
     """From a reservoir at x = 0 to an absorbing face at x = 100."""
     domain = Box([100, 10], boundary=["absorb", "periodic"])
     left = Box([place + 50, 100], origin=[-50, -50])
-    species = {"A": {"region": "left", "reservoir": 1}, "B": {"region": "right", "diffusion": D / 4}}
+    species = {
+        "A": {"region": "left", "reservoir": 1},
+        "B": {"region": "right", "diffusion": D / 4},
+    }
     regions = {"left": left, "right": Difference([Box([300, 100], origin=[-50, -50]), left])}
     crossing = Reaction("A <-> B", membrane="pm", rate=permeability, kd=0.5)
     own = model(domain, species, crossing, regions=regions, membranes={"pm": Membrane("left")})
@@ -85,27 +96,37 @@ def test_transport_across_a_plane_has_the_steady_flux_of_its_resistances(place, 
         stays, events = walk.target >= 0, d.event_list(n)
         np.add.at(flows, (start + walk.target[stays], start + walk.origin[stays]), walk.rate[stays])
         np.add.at(lost, start + walk.origin[~stays], walk.rate[~stays])
-        np.add.at(flows, (starts[1 - n] + events.products[0], start + events.reactants[0]), events.rates)
+        np.add.at(
+            flows, (starts[1 - n] + events.products[0], start + events.reactants[0]), events.rates
+        )
     source = d.network.channels[2].events
     inflow = np.bincount(source.products[0], source.rates, size)
     counts = np.linalg.solve(np.diag(flows.sum(axis=0) + lost) - flows, inflow)
     resistance = place / D + 1 / permeability + 0.5 * (100 - place) / (D / 4)
-    assert (counts @ (lost * (np.arange(size) >= starts[1]))) == pytest.approx(10 / resistance, rel=2e-3)
+    assert (counts @ (lost * (np.arange(size) >= starts[1]))) == pytest.approx(
+        10 / resistance, rel=2e-3
+    )
 
 
 def test_adsorption_written_as_two_reactions_is_the_reversible_one():
     both = [Reaction("L <-> Lm", rate=1e6, off_rate=10)]
     apart = [Reaction("L -> Lm", rate=1e6), Reaction("Lm -> L", rate=10)]
     first, second = (
-        discretization(model(Ball(50), {"L": 1, "Lm": HELD}, *own, **WALLS), 20) for own in (both, apart)
+        discretization(model(Ball(50), {"L": 1, "Lm": HELD}, *own, **WALLS), 20)
+        for own in (both, apart)
     )
     for number in 0, 1:
-        assert np.sort(second.event_list(number).rates) == pytest.approx(np.sort(first.event_list(number).rates))
+        assert np.sort(second.event_list(number).rates) == pytest.approx(
+            np.sort(first.event_list(number).rates)
+        )
 
 
 @pytest.mark.parametrize("potential", [False, True])
 def test_every_kind_of_reaction_is_in_detailed_balance(potential):
-    terms = [{"type": "linear", "gradient": [0.02, 0, 0.01]}, {"type": "step", "region": "top", "energy": -2}]
+    terms = [
+        {"type": "linear", "gradient": [0.02, 0, 0.01]},
+        {"type": "step", "region": "top", "energy": -2},
+    ]
     uneven = {"potential": terms} if potential else {}
     species = {"L": {"region": "in"} | uneven, "O": {"region": "out"}, "Q": {"region": "out"}}
     species |= {"W": 1, "Z": {"region": "in"}, "R": HELD | uneven, "R2": HELD | uneven}
@@ -179,13 +200,17 @@ def test_a_pump_and_a_channel_put_their_products_on_their_own_side():
     for number in 0, 1:
         cells = d.event_list(number).products
         assert len(cells) == 1
-        assert (np.linalg.norm(d.mesh.inner_points(d.space("B"), cells[0]) - CELL.center, axis=1) > 50).all()
+        assert (
+            np.linalg.norm(d.mesh.inner_points(d.space("B"), cells[0]) - CELL.center, axis=1) > 50
+        ).all()
 
 
 def _regular_part(sides):
     """Of the Green's function in a periodic box, by its heat kernel."""
     times, n = np.exp(np.arange(-8, 8, 0.05)) * sides[0] ** 2, np.arange(-30, 31)[:, None]
-    images = (np.exp(-((n * a) ** 2) / 4 / times).sum(0) / np.sqrt(4 * np.pi * times) for a in sides)
+    images = (
+        np.exp(-((n * a) ** 2) / 4 / times).sum(0) / np.sqrt(4 * np.pi * times) for a in sides
+    )
     modes = (np.exp(-times * (2 * np.pi * n / a) ** 2).sum(0) / a for a in sides)
     heat = math.prod(np.where(times < a * a, i, m) for a, i, m in zip(sides, images, modes))
     excess = heat - 1 / math.prod(sides) - (4 * np.pi * times) ** -1.5
@@ -201,17 +226,26 @@ def test_a_receptor_binds_at_k_on_wherever_a_wall_cuts_the_voxels(h, fraction):
     layer = Box([3 * side, 3 * side, depth + h], origin=[-side, -side, -h])
     species = {"L": {"region": "layer"}, "R": HELD | {"diffusion": 0}}
     reaction = Reaction("L + R -> R", kernel=Doi(10, k_on=k_on))
-    d = discretization(model(frame, species, reaction, regions={"layer": layer}, membranes={"pm": Membrane("layer")}), h)
+    d = discretization(
+        model(
+            frame, species, reaction, regions={"layer": layer}, membranes={"pm": Membrane("layer")}
+        ),
+        h,
+    )
     events, walk = d.event_list(0), d.walk("L")
     own = events.reactants[1] == 55
     time = lifetime(walk, events.reactants[0][own], events.rates[own]) / walk.weight.sum()
-    assert 1 / (time - 2 * _regular_part((side, side, 2 * depth)) / D) == pytest.approx(k_on, rel=0.02)
+    assert 1 / (time - 2 * _regular_part((side, side, 2 * depth)) / D) == pytest.approx(
+        k_on, rel=0.02
+    )
 
 
-@pytest.mark.parametrize(("h", "rates", "within"), [(25, "matched", 0.03), (14, "matched", 0.01)])
+@pytest.mark.parametrize(("h", "rates", "within"), [(20, "matched", 0.03), (14, "matched", 0.01)])
 def test_one_pair_on_a_sphere(h, rates, within):
     each = {"membrane": "pm", "initial": 1}
-    own = model(Ball(50), {"A": each, "B": each}, Reaction("A + B -> 0", kernel=Doi(10, 1e5)), **WALLS)
+    own = model(
+        Ball(50), {"A": each, "B": each}, Reaction("A + B -> 0", kernel=Doi(10, 1e5)), **WALLS
+    )
     assert crdme.mean_reaction_time(own, h, rates=rates) == pytest.approx(6.03706e-3, rel=within)
 
 

@@ -44,7 +44,9 @@ def test_the_time_to_leave_a_ball(method):
 @both
 def test_one_pair_on_a_sphere_reacts_in_time(method):
     each = HELD | {"initial": 1}
-    own = model(Ball(50), {"A": each, "B": each}, Reaction("A + B -> 0", kernel=Doi(10, 1e5)), **WALLS)
+    own = model(
+        Ball(50), {"A": each, "B": each}, Reaction("A + B -> 0", kernel=Doi(10, 1e5)), **WALLS
+    )
     agree(run(own, 0.2, 14, method, 5000, rates="matched")["first_reaction"], 6.03706e-3)
 
 
@@ -71,7 +73,10 @@ def test_transport_sets_the_ratio_of_concentrations(method):
 
 @both
 def test_an_influx_and_a_leak_hold_a_poisson_count(method):
-    reactions = Reaction("0 -> A", membrane="pm", rate=2), Reaction("A -> 0", membrane="pm", rate=1e5)
+    reactions = (
+        Reaction("0 -> A", membrane="pm", rate=2),
+        Reaction("A -> 0", membrane="pm", rate=1e5),
+    )
     counts = final(run(model(Ball(50), {"A": 0}, *reactions, **WALLS), 5e-3, 25, method), "A")
     agree(counts, 2e-5 * VOLUME)
     agree((counts - 2e-5 * VOLUME) ** 2, 2e-5 * VOLUME)
