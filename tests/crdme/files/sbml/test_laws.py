@@ -105,6 +105,15 @@ def propensities(path, **keywords):
         ("F>A", "k", {}, {"0 -> A": 3}),
         ("A>B", "k * C * A", {}, {"A + C -> B + C": 3}),
         ("A>B", "0 * A", {}, {"A -> B": 0}),
+        ("A>B", "A * (k + 2 * C)", {}, {"A -> B": 3, "A + C -> B + C": 2}),
+        (">B", "k * C^2 + 1", {}, {"C + C -> C + C + B": 3, "0 -> B": 1}),
+        ("A>B", "k * A^2", {}, {"A + A -> A + B": 3}),
+        ("AC>BC", "k * A", {}, {"A -> B": 3}),
+        ("AA>A", "k * A^2 - k * A", {}, {"A + A -> A": 3}),
+        ("A>AA", "k * A * (1 - A)", {"reversible": True}, {"A -> A + A": 3, "A + A -> A": 3}),
+        ("A>AA", "k * A - 3 * A", {"reversible": True}, {"A -> A + A": 3, "A -> 0": 3}),
+        ("A>", "k * (A - 1)", {"reversible": True}, {"A -> 0": 3, "0 -> A": 3}),
+        ("A>B", "piecewise(k * A, F > 2, A / (1 + A))", {}, {"A -> B": 3}),
     ],
 )
 def test_mass_action_by_what_it_computes(equation, law, options, steps):
@@ -124,6 +133,11 @@ def test_mass_action_by_what_it_computes(equation, law, options, steps):
 )
 def test_other_laws_are_refused(law):
     refused("reaction 'R'.*not mass action", crdme.load, write("A>B", law))
+
+
+def test_a_product_of_differences_is_no_sum_of_steps():
+    path = write(">A", "k * (100 - A) * (99 - A)", reversible=True)
+    refused("not mass action", crdme.load, path)
 
 
 def local(sbml):
