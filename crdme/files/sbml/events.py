@@ -15,7 +15,7 @@ from crdme.files.sbml.mathml import tree_of
 from crdme.files.sbml.polynomials import ONE, NotPolynomial, expand, netted
 from crdme.files.sbml.symbols import Moment, Start
 
-MAX_REPEATS = 20_000  # firings, beyond one for each event
+MAX_REPEATS = 10_000  # firings, beyond one for each event
 
 
 class Reset(NamedTuple):

@@ -8,7 +8,7 @@ from crdme.errors import ModelError
 from crdme.files.sbml import formulas
 from crdme.files.sbml.document import caution
 from crdme.files.sbml.formulas import Tree
-from crdme.files.sbml.spatial.axes import Axes
+from crdme.files.sbml.spatial.axes import POINTS, spread
 from crdme.files.sbml.spatial.fields import Function, function_of
 from crdme.files.sbml.spatial.space import Space
 from crdme.files.sbml.tables import Table
@@ -16,7 +16,6 @@ from crdme.files.sbml.units import text_of
 from crdme.model.quantities import Measure
 from lattice.shapes.solids import Array
 
-_POINTS = 2**20
 _NEGLIGIBLE = 1e-9  # of a density's peak
 
 
@@ -38,6 +37,8 @@ def initial_of(space: Space, name: str, value: Tree, scale: float) -> Table:
     home = space.document.home(name)
     space.start.check_supported(value)
     level = per_symbol(space, name) * scale
+    if value and not space.is_membrane(home):
+        space.measure(space.kind(home))  # refuses an empty place, and spares the model the work
     mean, table = (value, {}) if isinstance(value, float) else _uneven(space, name, value)
     if not 0 <= mean < 1e60:
         raise ModelError(f"its amount must be finite and non-negative, not {mean:g}")
@@ -47,7 +48,6 @@ def initial_of(space: Space, name: str, value: Tree, scale: float) -> Table:
 def _uneven(space: Space, name: str, value: Tree) -> tuple[float, Table]:
     """The mean over the species' place, and the density."""
     home = space.document.home(name)
-    space.measure(space.kind(home))  # refuses an empty place
     sample = _on_membrane if space.is_membrane(home) else _in_volume
     values, weights = sample(space, space.kind(home), function_of(value, space.coordinates))
     if not (abs(values) < 1e60).all() or values.min(initial=0) < -_NEGLIGIBLE * values.max(
@@ -67,30 +67,24 @@ def _in_volume(space: Space, kind: str, function: Function) -> tuple[Array, Arra
     axes, shape = space.axes, space.shape(kind)
     volume = space.measure(kind) / axes.unit.value**axes.dim
     if pixels := space.volumes.pixels:
-        parts = max(int((_POINTS / 4 / np.prod(pixels)) ** (1 / axes.dim)), 1)
+        parts = max(int((POINTS / 4 / np.prod(pixels)) ** (1 / axes.dim)), 1)
         centres = np.argwhere(shape.mask) - 2  # type: ignore[attr-defined]
         offsets = (np.array(list(itertools.product(range(parts), repeat=axes.dim))) + 0.5) / parts
         points = axes.low + (centres[:, None] + offsets).reshape(-1, axes.dim) * axes.size / pixels
         return function(*points.T), np.full(len(points), 1 / len(points))
-    low, high = np.maximum(shape.bounds()[0], axes.low), np.minimum(shape.bounds()[1], axes.high)
+    low, high = axes.within(shape)
     for _ in range(3):
-        points = _spread(axes, low, high)
+        points = spread(low, high)
         points = points[axes.holds(shape, points)]
         values, box = function(*points.T), float(np.prod(high - low))
         if not len(held := points[~(abs(values) <= _NEGLIGIBLE * abs(values).max(initial=0))]):
             break
-        margin = 4 * (high - low) / _POINTS ** (1 / axes.dim)
+        margin = 4 * (high - low) / POINTS ** (1 / axes.dim)
         low = np.maximum(held.min(axis=0) - margin, low)
         high = np.minimum(held.max(axis=0) + margin, high)
         if np.prod(high - low) > box / 8:
             break
-    return values, np.full(len(values), box / _POINTS / volume)
-
-
-def _spread(axes: Axes, low: Array, high: Array) -> Array:
-    from scipy.stats import qmc
-
-    return low + qmc.Sobol(axes.dim, seed=0).random(_POINTS) * (high - low)
+    return values, np.full(len(values), box / POINTS / volume)
 
 
 def _on_membrane(space: Space, kind: str, function: Function) -> tuple[Array, Array]:
@@ -99,6 +93,7 @@ def _on_membrane(space: Space, kind: str, function: Function) -> tuple[Array, Ar
     from lattice.mesh.membranes.surface import Outline, Surface
 
     name = space.membrane(kind)
+    space.measure(kind)  # refuses an empty one
     scheme = space.scheme()
     of, within = scheme.membranes[name]
     limits = [scheme.regions[within]] if within else []
@@ -107,7 +102,7 @@ def _on_membrane(space: Space, kind: str, function: Function) -> tuple[Array, Ar
     low, high = outline.bounds()
     spacing = float((high - low).max()) / (100 if scheme.dim == 3 else 4000)
     pieces = Surface(outline, spacing).polygons.simplices(scheme.dim)[0]
-    while len(pieces) < _POINTS / 8:  # halve each along its first edge, and turn it
+    while len(pieces) < POINTS / 8:  # halve each along its first edge, and turn it
         middle = pieces[:, :2].mean(axis=1, keepdims=True)
         ends = (pieces[:, n : n + 1] for n in (0, 1))
         pieces = np.concatenate([np.hstack([pieces[:, 2:], end, middle]) for end in ends])

@@ -66,15 +66,17 @@ class Truth:
     def _comparison(self, relation: str, left: Tree, right: Tree) -> Shape | None:
         for truth, number, order in (left, right, 1), (right, left, -1):
             if isinstance(number, float) and _is_indicator(truth):
-                false, true, more = (RELATIONS[relation](*(x, number)[::order]) for x in (0, 1, 2))
-                plain = truth[0] in _LOGIC or number < 1
-                if false != true and (true == more or plain):
+                false, true = (RELATIONS[relation](*(x, number)[::order]) for x in (0, 1))
+                if false != true and (number < 1 or truth[0] in _LOGIC):
                     return self.where(truth if true else ("not", truth))
         if relation in ("eq", "neq"):
             return self._negative(("piecewise", -1.0, (relation, left, right), 1.0))
         gap = ("minus", left, right) if relation in ("lt", "leq") else ("minus", right, left)
         exact = self._exact(gap)
-        return self._negative(gap) if exact is NotImplemented else exact
+        if exact is not NotImplemented:
+            return exact
+        # The two sides may be equal throughout a volume, which is then wholly in or wholly out.
+        return self._negative(("plus", gap, 1e-90 if relation in ("lt", "gt") else -1e-90))
 
     def _negative(self, tree: Tree) -> Shape:
         function = function_of(tree, self.fields, otherwise=1.0)

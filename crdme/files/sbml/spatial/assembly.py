@@ -82,13 +82,7 @@ class _Assembly:
         space.check_sizes()
         if not network.changing:
             species |= dict(self._stand_ins())
-        data = space.tables()
-        if faces:
-            words = [
-                ["absorb" if (n, end) in faces else "reflect" for end in (0, 1)]
-                for n in range(space.axes.dim)
-            ]
-            data["domain"]["boundary"] = words
+        data = space.tables(faces)
         data |= {"species": species, "reactions": reactions + walls, "events": events}
         return data | {"parameters": self.tables.parameters} | self._run()
 

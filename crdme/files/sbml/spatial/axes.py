@@ -2,6 +2,7 @@
 
 import contextlib
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from lattice.shapes import solids
 from lattice.shapes.solids import Array
 
 KINDS = ("cartesianX", "cartesianY", "cartesianZ")
+POINTS = 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +52,47 @@ class Axes:
         return self.low + (np.arange(1, count + 1)[:, None] * steps % 1) * self.size
 
     def holds(self, shape: solids.Shape, points: Array) -> np.ndarray:
-        return shape.depth(points, float(self.size.max()) / 500) >= 0
+        """Cheaper than asking the depth, and each part is asked only where it decides."""
+        low, high = shape.bounds()
+        inside = ((points >= low) & (points <= high)).all(axis=1)
+        if isinstance(shape, solids.LevelSet):
+            inside[inside] = shape.values(points[inside]) <= 0
+        elif isinstance(shape, solids.Union):
+            outside = inside.copy()
+            for part in shape.parts:
+                outside[outside] = ~self.holds(part, points[outside])
+            inside &= ~outside
+        elif isinstance(shape, solids.Combination):
+            for n, part in enumerate(shape.parts):
+                cut = n > 0 and isinstance(shape, solids.Difference)
+                inside[inside] = self.holds(part, points[inside]) != cut
+        elif not isinstance(shape, solids.Box):
+            inside[inside] = shape.depth(points[inside], float(self.size.max()) / 500) >= 0
+        return inside
+
+    def within(self, shape: solids.Shape) -> tuple[Array, Array]:
+        """The part of the box that a shape may reach."""
+        low, high = shape.bounds()
+        return np.maximum(low, self.low), np.minimum(high, self.high)
+
+    def volume(self, shape: solids.Shape) -> float:
+        """Of a shape's part in the box, to about 1e-4."""
+        low, high = self.within(shape)
+        if (high <= low).any():
+            return 0.0
+        return float(self.holds(shape, spread(low, high)).mean() * np.prod(high - low))
+
+
+@cache
+def _sobol(dim: int) -> Array:
+    from scipy.stats import qmc
+
+    return np.asfortranarray(qmc.Sobol(dim, seed=0).random(POINTS))
+
+
+def spread(low: Array, high: Array) -> Array:
+    """`POINTS` of them, evenly through a box."""
+    return low + _sobol(len(low)) * (high - low)
 
 
 def axes_of(document: Document, geometry: Element) -> Axes:

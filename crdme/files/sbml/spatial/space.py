@@ -2,12 +2,12 @@
 
 import hashlib
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from crdme.errors import ModelError, refusals, unknown
+from crdme.errors import ModelError, unknown
 from crdme.files.sbml import units
 from crdme.files.sbml.compartments import Compartments
 from crdme.files.sbml.document import Document, caution
@@ -263,9 +263,14 @@ class Space(Compartments):
     def _box(self) -> Table:
         return {"size": self.axes.size.tolist(), "origin": self.axes.low.tolist()}
 
-    def tables(self) -> Table:
+    def tables(self, absorbing: Collection[tuple[int, int]] = ()) -> Table:
+        """A strip that stands for a line has no side walls."""
+        faces = [
+            ["absorb" if (axis, end) in absorbing else "reflect" for end in (0, 1)]
+            for axis in range(self.axes.count)
+        ] + [["periodic"] * 2] * (self.axes.count == 1)
         names = {"length": units.name_of(self.axes.unit), "time": units.name_of(self.time())}
-        found = {"units": names, "domain": self._box()}
+        found = {"units": names, "domain": self._box() | {"boundary": faces}}
         return found | {"regions": dict(self.regions), "membranes": dict(self.membranes)}
 
     def measure(self, kind: str) -> float:
@@ -283,13 +288,15 @@ class Space(Compartments):
         return scheme_of(build(Model, self.tables() | {"species": {"A": {"diffusion": 0}}}))
 
     def measured(self, place: str | None, thin: bool) -> float:
-        scheme = self.scheme()
-        with refusals():
-            size = scheme.area(place) if place and thin else scheme.volume(place)
+        if place is None:
+            size = float(self.axes.size.prod())
+        elif thin:
+            size = self.scheme().area(place)
+        else:
+            own = self.regions[place]["function"]
+            size = own.volume = own.volume or self.axes.volume(own.solid)
         if not size:
             raise ModelError(f"the geometry leaves {place!r} empty")
-        if place and not thin:  # spares the model measuring it again
-            self.regions[place]["function"].volume = size
         return size * self.axes.unit.value ** (self.axes.dim - thin)
 
     def check_sizes(self) -> None:

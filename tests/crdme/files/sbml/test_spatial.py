@@ -30,7 +30,7 @@ def profile(path, time, h):
     return counts.sum([axis for axis in counts.dims if axis != "x"]).values, result["x"].values
 
 
-@pytest.mark.parametrize("size", [[3], [3, 2], [3, 2, 1]])
+@pytest.mark.parametrize("size", [[300], [300, 200], [300, 200, 100]])
 def test_a_local_law_is_in_concentrations(size):
     """With 1 µM = 602 / µm³. A line or a plane is 1 µm deep."""
     parts = *g.spread("A", 2), g.place("c", dimensions=3), g.local("A A >", "0.25 * A^2")
@@ -38,7 +38,7 @@ def test_a_local_law_is_in_concentrations(size):
     path = g.document(
         size, OPEN, *parts, *units, substanceUnits="umol", volumeUnits="litre", timeUnits="min"
     )
-    assert last(path, 1, 1)["A"] == pytest.approx(1e-21 * AVOGADRO * math.prod(size), rel=1e-4)
+    assert last(path, 1, 100)["A"] == pytest.approx(1e-21 * AVOGADRO * math.prod(size), rel=1e-4)
 
 
 def test_a_law_that_is_not_local_is_for_the_whole_compartment():

@@ -150,7 +150,10 @@ def test_rounding_warns_and_the_mean_field_does_not_round():
 
 def host():
     cube = 'domain = { size = ["1 um", "1 um", "1 um"] }\nspecies.A.diffusion = "1 um^2/s"\n'
-    Path("m.toml").write_text('sbml = "m.xml"\nunits = { length = "um", time = "s" }\n' + cube)
+    Path("m.toml").write_text(
+        'sbml = { file = "m.xml", kernel = "local" }\nunits = { length = "um", time = "s" }\n'
+        + cube
+    )
     return "m.toml"
 
 
