@@ -56,13 +56,13 @@ def _listed(problem: Problem, number: int) -> Iterator[_Batch]:
 
 
 def _integrated(problem: Problem, number: int, orders: list[int]) -> Iterator[_Batch]:
-    """An event's rate is its channel's × W / Π |V| of its reactants' cells."""
+    """An event's rate is its step's × s W / Π |V| of its reactants' cells."""
     system, mesh, grid = problem.system, problem.mesh, problem.mesh.grid
     step, channel = problem.scheme.steps[number], system.network.channels[number]
     assert step.kernel is not None
     sites = np.arange(grid.voxels if problem.anchor is None else 1)
     wanted: list[tuple[int, ...] | None] = [None, None]
-    per_site = np.prod(4.0 * grid.span(step.kernel.reach) + 1)
+    per_site = float(np.prod(4.0 * grid.span(step.kernel.reach) + 1))
     if problem.anchor is not None and not problem.relative:
         voxel = mesh.voxels(system.space(problem.cast.pair[1]), np.array([problem.anchor]))
         held = tuple(map(int, np.unravel_index(voxel[0], grid.shape)))
@@ -86,11 +86,10 @@ def _integrated(problem: Problem, number: int, orders: list[int]) -> Iterator[_B
     count = int(np.clip(_EVENTS_AT_ONCE / max(per_site, points * bool(len(rough))), 1, 256))
     for start in range(0, len(sites), count):
         events = system.events(number, sites[start : start + count], points, *wanted)
-        rates = events.weights * channel.rate / (1 if len(step.before) == 2 else step.kernel.mass)
+        rates = events.weights * step.rate / (1 if len(step.before) == 2 else step.kernel.mass)
         for name, spot in step.before:
             rates = rates / mesh.volumes(system.space(name), events.cells[spot])
-        share = 1 if channel.share is None else channel.share[events.sites]
-        yield _Batch(events.cells[:2], events.cells[2], rates * share)
+        yield _Batch(events.cells[:2], events.cells[2], rates)
 
 
 def _entries(

@@ -17,7 +17,7 @@ from lattice.shapes.pixels import Pixels
 from lattice.shapes.solids import Array
 
 _ROUNDS = 16  # in the plane; twice as many in space, where a corner has twice the neighbours
-_SPREAD = 3  # steps between corners, over which swept volume is shared out in a round
+_SPREAD = 3  # likewise: steps between corners, over which swept volume is shared out in a round
 _LEASH = 0.6  # in pixels: how far a corner may move along each axis
 
 
@@ -105,7 +105,7 @@ def _relaxed(start: Array, faces: Indices, fans: Indices, pinned: NDArray[np.boo
     for _ in range(_ROUNDS * (dim - 1)):
         pull = 0.6 * (links @ points / degree[:, None] - points) * ~pinned
         debt = owed - dots(pull, slope)
-        for _ in range(_SPREAD):
+        for _ in range(_SPREAD * (dim - 1)):
             debt = (debt + curved @ (debt / degree)) / 2
         free = slope * ~pinned
         push = free * (debt / np.maximum(dots(free, free), least))[:, None]
