@@ -33,7 +33,7 @@ def field_of(fraction: Array, size: Array, closed: bool) -> Array:
     counts = samples(size)
     zoom = counts / fraction.shape
     blur = 0.3 * np.minimum(zoom, 4) + 0.2
-    spots = ((np.indices(counts + 2 * _MARGIN).T - _MARGIN + 0.5) / zoom - 0.5).T
+    spots = ((np.indices(tuple(counts + 2 * _MARGIN)).T - _MARGIN + 0.5) / zoom - 0.5).T
     fine = ndimage.map_coordinates(
         relative, spots, order=1, mode="grid-constant" if closed else "nearest"
     )

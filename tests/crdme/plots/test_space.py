@@ -41,8 +41,8 @@ def radii(points, centre=0):
 def test_the_walls_are_where_the_model_has_them_and_each_molecule_is_a_dot_within(file):
     scene = Scene(xr.load_dataset(file), None, [0, 2])
     outer, inner = scene.walls
-    assert radii(outer.facets) == pytest.approx(4, abs=0.15) and inner.name == NAME
-    assert radii(inner.facets, [1, 0, 0]) == pytest.approx(1.5, abs=0.15)
+    assert abs(radii(outer.facets) - 4).max() < 0.15 and inner.name == NAME
+    assert abs(radii(inner.facets, [1, 0, 0]) - 1.5).max() < 0.15
     (first, others), (last, _) = scene.dots(0), scene.dots(2)
     assert (len(first), len(others)) == (300, 40)
     assert radii(first, [1, 0, 0]).max() < 2 and 3.5 < radii(last).max() < 4.4
