@@ -6,9 +6,12 @@ from collections.abc import Container
 from crdme.errors import ModelError, refusals
 from crdme.model.description import amount
 from crdme.model.scheme import Scheme
+from lattice import memory
 from lattice.mesh.grid import Grid
 from lattice.mesh.mesh import Mesh
 from lattice.mesh.thin import survey
+
+_CELL_BYTES = 180  # at the peak, while the hops are worked out and handed to a sampler
 
 
 def mesh_of(
@@ -19,6 +22,9 @@ def mesh_of(
     names = [None, *scheme.used_regions]
     plain = scheme.is_box and len(names) == 1
     with refusals():
+        if not (plain or memory.fits(_CELL_BYTES * grid.voxels * len(names))):
+            cells = sum(map(scheme.volume, names)) / grid.voxel_volume
+            memory.require(_CELL_BYTES * cells, f"a mesh of {cells:,.0f} cells, with its hops,")
         mesh = Mesh(grid, None if plain else [scheme.solid(name) for name in names])
     for space, name in enumerate(names):
         what = f"the region {name!r}" if name else "the domain"

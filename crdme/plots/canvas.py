@@ -48,7 +48,7 @@ def pretty(unit: str) -> str:
 
 
 def titled(name: str, unit: str) -> str:
-    return f"{name} ({pretty(unit)})" if name and unit else name or pretty(unit)
+    return f"{name} ({pretty(unit)})" if unit else name
 
 
 def per(unit: str, power: int) -> str:

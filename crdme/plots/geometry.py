@@ -51,11 +51,11 @@ def stage_of(scheme: Scheme) -> Stage:
     step, membranes = (high - low) / counts, []
     for name, color in zip(scheme.membranes, itertools.cycle(HUES)):
         shape = scheme.regions[of] if (of := scheme.membranes[name].of) else scheme.domain
-        facets = walls.contour(_depths(scheme, shape, counts), low, high, closed=True)
+        facets = walls.contour(_depths(scheme, shape, counts), low, high)
         membranes.append(Wall(name, _on_membrane(scheme, name, facets, step), color))
     shown = [*[None] * (not scheme.is_box), *list(scheme.regions)[:_MOST_REGIONS]]
     fields = {name or WHOLE_DOMAIN: _depths(scheme, scheme.solid(name), counts) for name in shown}
-    others = walls.around(fields, low, high, [wall.facets for wall in membranes], step.max())
+    others = walls.around((low, high), fields, [w.facets for w in membranes], step.max(), True)
     return Stage(low, high, scheme.scope.unit(1, 0), scheme.is_box, [*membranes, *others])
 
 

@@ -7,7 +7,16 @@ import xarray as xr
 
 from crdme.errors import ModelError, unknown
 from crdme.files.frames import Frames
-from crdme.plots.canvas import Canvas, axis_title, label, literal, located_species, per, titled
+from crdme.plots.canvas import (
+    Canvas,
+    axis_title,
+    label,
+    literal,
+    located_species,
+    per,
+    pretty,
+    titled,
+)
 from crdme.runs.fields import AXES
 
 _MOST_PANELS = 6
@@ -35,7 +44,7 @@ def kymograph(result: xr.Dataset, species: Any, axis: str | None) -> Canvas:
             spans, edges, picture, cmap="magma", vmin=0, vmax=top, rasterized=True
         )
         figure.colorbar(mesh, ax=axes, pad=0.015, aspect=12).set_label(
-            titled("", per(unit, 1)), parse_math=False
+            pretty(per(unit, 1)), parse_math=False
         )
         time = axis_title(result["record_time"], "time") * (name == names[-1])
         label(axes, time, titled(choices[along], unit), name)

@@ -131,7 +131,7 @@ class Densities:
             self.images.append(view.draw(axes, picture, [*self.fractions.values()], title))
             bar = self.figure.colorbar(self.images[-1], ax=axes, shrink=0.85)
             power = len(view.edges) - (view.summed or bool(self.frames.membrane_of(name)))
-            bar.set_label(titled("density", per(view.unit, power)), parse_math=False)
+            bar.set_label(pretty(per(view.unit, power)), parse_math=False)
         self.title = literal(self.figure.suptitle(" ", fontsize="medium"))
 
     def _picture(self, name: str, frame: int) -> Array:

@@ -85,7 +85,7 @@ def _layout(stage: Stage) -> dict[str, Any]:
     }
     upright = np.eye(3)[up.argmax()]
     scene["camera"] = {"eye": dict(zip(AXES, 2.9 * out)), "up": dict(zip(AXES, upright))}
-    scene["aspectratio"] = dict(zip(AXES, 2.2 * size / np.linalg.norm(size)))
+    scene["aspectratio"] = dict(zip(AXES, size * min(1.27 / np.median(size), 3.2 / size.max())))
     scene["dragmode"] = "turntable" if upright[2] else "orbit"
     legend = {"itemsizing": "constant", "y": 0.5}
     margin = {"l": 10, "r": 10, "t": 70, "b": 10}

@@ -129,14 +129,13 @@ class Scene(Stage):
     def _read_walls(self, surfaces: dict[str, Array]) -> None:
         """A membrane's true surface stands in for the contour of the voxels."""
         fields = {
-            name: walls.field_of(fraction, self.high - self.low, name == WHOLE_DOMAIN)
+            name: walls.field_of(fraction, self.high - self.low)
             for name, fraction in self.fractions.items()
             if not (name == WHOLE_DOMAIN and self.boxed)
         }
         self.walls = [Wall(n, own, GLASS) for n, own in surfaces.items() if n not in self.membranes]
-        self.walls += walls.around(
-            fields, self.low, self.high, [*surfaces.values()], self.step.max()
-        )
+        bounds, drawn = (self.low, self.high), [*surfaces.values()]
+        self.walls += walls.around(bounds, fields, drawn, self.step.max(), tint=not self.coats)
 
     def _indices(self, points: Array) -> Array:
         return ((points - self.low) / self.step - 0.5).T

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage, spatial
 
 from crdme.runs.fields import WHOLE_DOMAIN
-from lattice.shapes.solids import Array
+from lattice.shapes.solids import Array, Bounds
 
 GLASS = "#5b7083"
 TINTS = "#2a9d8f", "#b5838d", "#8a8f3c", "#7b6fd0", "#c9852b", "#4d96c9"  # of regions
@@ -26,7 +26,7 @@ def samples(size: Array) -> Array:
     return np.maximum(np.round(_ACROSS * size / size.max()), _LEAST).astype(int)
 
 
-def field_of(fraction: Array, size: Array, closed: bool) -> Array:
+def field_of(fraction: Array, size: Array) -> Array:
     """From the open share of each voxel. It is taken relative to the fullest one nearby, so that a
     tube thinner than a voxel still shows."""
     relative = fraction / np.maximum(ndimage.maximum_filter(fraction, 3), 0.05)
@@ -34,9 +34,7 @@ def field_of(fraction: Array, size: Array, closed: bool) -> Array:
     zoom = counts / fraction.shape
     blur = 0.3 * np.minimum(zoom, 4) + 0.2
     spots = ((np.indices(tuple(counts + 2 * _MARGIN)).T - _MARGIN + 0.5) / zoom - 0.5).T
-    fine = ndimage.map_coordinates(
-        relative, spots, order=1, mode="grid-constant" if closed else "nearest"
-    )
+    fine = ndimage.map_coordinates(relative, spots, order=1, mode="grid-constant")
     return ndimage.gaussian_filter(fine, blur)[(slice(_MARGIN, -_MARGIN),) * 3] - 0.5
 
 
@@ -49,12 +47,11 @@ def enclosed(field: Array) -> Array:
     return padded
 
 
-def contour(field: Array, low: Array, high: Array, closed: bool) -> Array:
+def contour(field: Array, low: Array, high: Array) -> Array:
     """The surface net of a field at the centres of a grid over low..high: a vertex in each
-    cube that the surface crosses, and a quadrilateral round each edge that it crosses. If `closed`,
-    the faces of that box count as outside."""
-    step = (high - low) / field.shape
-    field = enclosed(field) if closed else np.pad(field, 1, "edge")
+    cube that the surface crosses, and a quadrilateral round each edge that it crosses. The faces
+    of that box count as outside."""
+    step, field = (high - low) / field.shape, enclosed(field)
     shape = np.array(field.shape) + 1
     cubes, crossings = [], []
     for axis, along in enumerate(unit := np.eye(3, dtype=int)):
@@ -83,20 +80,23 @@ def box_edges(low: Array, high: Array) -> Array:
 
 
 def around(
-    fields: dict[str, Array], low: Array, high: Array, drawn: list[Array], blur: float
+    bounds: Bounds, fields: dict[str, Array], drawn: list[Array], blur: float, tint: bool
 ) -> list[Wall]:
-    """The walls of the domain and then of its regions, smallest first. The domain and a region
-    that fills most of it, as a cytosol does, leave out what is within `blur` of a surface that is
-    already `drawn`. A smaller region is whole, unless all of it is drawn."""
+    """The walls of the domain and then of its regions, smallest first.
+    Each leaves out what is within `blur` of a surface that is already `drawn`, as a cytosol would
+    repeat two. With `tint`, a region under half of the domain is whole, unless all of it is drawn.
+    """
+    low, high = bounds
     near = max(blur, 1.2 * ((high - low) / samples(high - low)).max())
     sizes = {name: (field > 0).mean() for name, field in fields.items()}
     found, tints, drawn = [], itertools.cycle(TINTS), list(drawn)
     for name in sorted(fields, key=lambda n: (n != WHOLE_DOMAIN, sizes[n])):
-        own = whole = contour(fields[name], low, high, closed=name == WHOLE_DOMAIN)
+        own = whole = contour(fields[name], low, high)
         if drawn and len(own):
             earlier = spatial.KDTree(np.concatenate(drawn).mean(axis=1))
             own = own[np.isinf(earlier.query(own.mean(axis=1), distance_upper_bound=near)[0])]
         if len(own) > _SCRAP * len(whole):
-            drawn.append(whole if sizes[name] < sizes.get(WHOLE_DOMAIN, 1) / 2 else own)
+            small = sizes[name] < sizes.get(WHOLE_DOMAIN, 1) / 2
+            drawn.append(whole if tint and small else own)
             found.append(Wall(name, drawn[-1], GLASS if name == WHOLE_DOMAIN else next(tints)))
     return found

@@ -11,7 +11,7 @@ from crdme import Event, Reaction
 from tests.helpers import HOPPERS, agree, counts, distributed_as, final, model, periodic, refused
 
 LEFT = {"left": crdme.Box([0.5, 1])}
-every_sampler = pytest.mark.parametrize("method", [*HOPPERS, "auto"])
+every_sampler = pytest.mark.parametrize("method", HOPPERS)
 
 
 def run(built, times, method="auto", **more):
@@ -105,7 +105,7 @@ def test_a_region_that_cuts_voxels_is_bleached_by_its_share(method):
     agree(found, 100 * (1 - 0.8 * np.pi * 0.09))
 
 
-@pytest.mark.parametrize("method", HOPPERS)
+@every_sampler
 def test_ten_thousand_pulses_build_two_sets_of_rates(method):
     starts = np.arange(10_000.0)
     events = [Event(starts, set={"k": 2}, add={"B": 1}), Event(starts + 0.5, set={"k": 0})]
@@ -149,6 +149,21 @@ def test_an_uneven_start(form, added):
     result = run(built, [0], by_region=True)
     assert (final(result, "A") == 100).all()
     agree(within(result, "left", "A"), 75)
+
+
+def test_converge_observes_a_region():
+    """The left half's share on n voxels is a sum over the lattice's cosine modes."""
+    built = square({"A": {"initial": {"count": 200, "region": "left"}}}, regions=LEFT)
+
+    def left(result):
+        return result["region_counts"].sel(region="left", species="A").isel(time=-1)
+
+    given = {"t_end": 0.1, "runs": 100, "seed": 1, "by_region": True}
+    study = crdme.converge(built, [0.5, 0.25], left, **given)
+    for n, value, error in zip((2, 4), study["value"], study["error"]):
+        angles = np.arange(1, n, 2) * np.pi / (2 * n)
+        decay = np.exp(-0.1 * (2 * n * np.sin(angles)) ** 2)
+        assert abs(value - 200 * (0.5 + (decay / (n * np.sin(angles)) ** 2).sum())) < 4 * error
 
 
 def test_counts_by_region_are_those_of_the_frames_and_need_none():

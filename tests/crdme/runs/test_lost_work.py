@@ -231,3 +231,11 @@ def test_sizes_are_held_against_the_free_memory_first(monkeypatch, cli):
     assert code == 0 and "A run would be refused\n  holding the results" in out
     assert "runs × times × species" in cli("check", EXAMPLES / "cube.toml", "--runs", 10**7)[1]
     assert "refused" not in cli("check", EXAMPLES / "cube.toml")[1]
+
+
+def test_a_mesh_that_would_not_fit_is_refused_before_it_is_built(monkeypatch, cli):
+    monkeypatch.setattr(memory, "available", lambda: 4.8e9)
+    monkeypatch.setattr("crdme.model.meshing.Mesh", None)
+    for command in "check", "run":
+        code, _, errors = cli(command, EXAMPLES / "cell.toml", "--h", 0.009)
+        assert code == 2 and "with its hops, needs about 7.0 GB" in errors
