@@ -1,5 +1,6 @@
 """An SBML file, opened: its parts by name, and its formulas as trees."""
 
+import re
 import warnings
 from collections.abc import Iterator
 from functools import cached_property
@@ -115,7 +116,10 @@ class Document:
     def formula(self, element: Element) -> Tree:
         """Of an element of a package."""
         math = element.child("math")
-        if (node := math and libsbml().readMathMLFromString(self.markup.source(math))) is None:
+        text = (
+            re.sub(r"""\s\w+:units=["'][^"']*["']""", "", self.markup.source(math)) if math else ""
+        )
+        if (node := libsbml().readMathMLFromString(text) if text else None) is None:
             raise ModelError(f"{element.tag} {element.get('id')!r} has no readable formula")
         return tree_of(node)
 

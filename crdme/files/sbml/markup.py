@@ -47,6 +47,11 @@ class Element:
     def child(self, tag: str) -> "Element | None":
         return next((child for child in self.children if child.tag == tag), None)
 
+    def descendants(self) -> Iterator["Element"]:
+        for child in self.children:
+            yield child
+            yield from child.descendants()
+
     def listed(self, *plurals: str) -> Iterator["Element"]:
         """The members of its lists with these names, such as "Species"."""
         for child in self.children:

@@ -12,6 +12,7 @@ from crdme.errors import ModelError, shown, unknown
 from crdme.files.sbml import formulas, laws, units
 from crdme.files.sbml.document import caution
 from crdme.files.sbml.events import Course, Firing
+from crdme.files.sbml.formulas import Tree
 from crdme.files.sbml.polynomials import NotPolynomial, expand, multiplies_differences
 from crdme.files.sbml.symbols import Moment, Start
 from crdme.model.equations import MAX_PRODUCTS
@@ -36,6 +37,7 @@ class Way:
     reactants: tuple[str, ...]
     products: tuple[str, ...]
     rates: Series[float]
+    zone: Tree = None  # a condition on the coordinates, if it acts only where that holds
 
     @property
     def acts(self) -> bool:
@@ -100,6 +102,10 @@ class Network:
         """What a law's events are multiplied by."""
         return 1.0
 
+    def pieces(self, law: Tree) -> list[tuple[Tree, Tree]]:
+        """Zones, each with the law that holds there."""
+        return [(None, law)]
+
     def object_to_reverse(self, reaction: str) -> None:
         """k (10 − P) has the mean of two steps, and less noise."""
         raise ModelError(
@@ -133,10 +139,10 @@ class Network:
         unit = self._extent(name, [*sides[0], *sides[1]]) * self.spread(name)
         series = self.series(lambda moment: self._terms(moment, name, (sides[0], sides[1])))
         ways = []
-        for term in {term: None for _, terms in series for term in terms}:
-            rates = [(time, terms.get(term, 0.0) * unit) for time, terms in series]
-            way = Way(name, term.reactants, term.products, rates)
-            if (term.reactants or term.products) and (way.acts or not term.backward):
+        for term, zone in {key: None for _, terms in series for key in terms}:
+            rates = [(time, terms.get((term, zone), 0.0) * unit) for time, terms in series]
+            way = Way(name, term.reactants, term.products, rates, zone)
+            if (term.reactants or term.products) and (way.acts or not (term.backward or zone)):
                 ways.append(way)
                 if term.backward and not reaction.getReversible():
                     self.object_to_reverse(name)
@@ -158,8 +164,15 @@ class Network:
                 )
         return +Counter({name: round(count) for name, count in counts.items()})
 
-    def _terms(self, moment: Moment, name: str, sides: laws.Sides) -> dict[laws.Term, float]:
-        law = moment.law(name)
+    def _terms(self, moment: Moment, name: str, sides: laws.Sides) -> dict[Any, float]:
+        """By term and zone."""
+        return {
+            (term, zone): rate
+            for zone, law in self.pieces(moment.law(name))
+            for term, rate in self._split(law, name, sides).items()
+        }
+
+    def _split(self, law: Tree, name: str, sides: laws.Sides) -> dict[laws.Term, float]:
         free = formulas.names(law)
         factors = {own: 1 / self.variable(own, name) for own in free & self.changing}
         try:
@@ -173,7 +186,9 @@ class Network:
         if formulas.TIME in free:
             raise ModelError(f"{text} is not mass action: it may change with time only in steps")
         if varying := sorted(free - self.changing):
-            raise ModelError(f"{text} varies in space, with {', '.join(varying)}")
+            raise ModelError(
+                f"{text} varies in space, with {', '.join(varying)}, other than in steps"
+            )
         raise ModelError(f"{text} is not mass action")
 
     def _extent(self, name: str, species: list[str]) -> float:

@@ -1,11 +1,12 @@
 """An SBML file without geometry, as one voxel. Every propensity is the file's own."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from crdme.errors import ModelError
 from crdme.files.sbml import units
 from crdme.files.sbml.compartments import Compartments
 from crdme.files.sbml.document import Document, caution
+from crdme.files.sbml.events import Firing
 from crdme.files.sbml.formulas import Tree
 from crdme.files.sbml.network import Network
 from crdme.files.sbml.rules import rules_of
@@ -30,10 +31,10 @@ def size_of(start: Start, name: str) -> Measure | None:
     return Measure(size).times(unit)
 
 
-def network_of(start: Start, *extra: object) -> Network:
+def network_of(start: Start, extra: Sequence[Firing] = ()) -> Network:
     document = start.document
     changing = {name for name in document.species if not document.is_fixed(name)}
-    network = Network(start, changing, *extra)  # type: ignore[arg-type]
+    network = Network(start, changing, extra)
     for name in sorted(document.rules.keys() & set(map(document.home, document.species))):
         with network.noting(f"the rule for the compartment {name!r}"):
             if network.series(lambda moment, name=name: moment.number(name, "its size"))[1:]:  # type: ignore[misc]
@@ -67,7 +68,7 @@ def well_mixed(
     def amount(name: str, value: Tree) -> Table:
         return count_or_concentration(molecules(network, name, value) * tables.scale, box)
 
-    rules, species, counts = rules_of(network, tables.scale, 1.0, mixed=True), {}, {}
+    rules, species, counts = rules_of(network, tables.scale), {}, {}
     for name in (n for n in document.species if n not in rules and n not in document.rules):
         try:
             counts[name] = molecules(network, name, name) * tables.scale

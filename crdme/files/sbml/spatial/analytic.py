@@ -15,7 +15,7 @@ from crdme.files.sbml.spatial.layers import difference, intersection, union
 from lattice.shapes import solids
 from lattice.shapes.solids import Shape
 
-_LOGIC = {"and", "or", "not", "xor", "implies", *RELATIONS}
+LOGIC = {"and", "or", "not", "xor", "implies", *RELATIONS}
 
 
 def _is_indicator(tree: Tree) -> bool:
@@ -24,7 +24,7 @@ def _is_indicator(tree: Tree) -> bool:
         return isinstance(tree, float) and (tree == 0 or tree >= 1)
     if tree[0] == "piecewise":
         return all(map(_is_indicator, tree[1::2]))
-    return tree[0] in _LOGIC or (tree[0] in ("times", "plus") and all(map(_is_indicator, tree[1:])))
+    return tree[0] in LOGIC or (tree[0] in ("times", "plus") and all(map(_is_indicator, tree[1:])))
 
 
 class Truth:
@@ -67,7 +67,7 @@ class Truth:
         for truth, number, order in (left, right, 1), (right, left, -1):
             if isinstance(number, float) and _is_indicator(truth):
                 false, true = (RELATIONS[relation](*(x, number)[::order]) for x in (0, 1))
-                if false != true and (number < 1 or truth[0] in _LOGIC):
+                if false != true and (number < 1 or truth[0] in LOGIC):
                     return self.where(truth if true else ("not", truth))
         if relation in ("eq", "neq"):
             return self._negative(("piecewise", -1.0, (relation, left, right), 1.0))

@@ -6,7 +6,7 @@ from typing import Any
 
 from crdme.errors import ModelError
 from crdme.files.sbml.document import Document, caution
-from crdme.files.sbml.spatial import amounts, boundaries, movement
+from crdme.files.sbml.spatial import amounts, boundaries, dialects, movement, zones
 from crdme.files.sbml.spatial.reactions import SpatialNetwork
 from crdme.files.sbml.spatial.space import Space
 from crdme.files.sbml.tables import Table, Tables
@@ -30,22 +30,25 @@ class _Assembly:
             movement.roles(self.document, tag)
             for tag in ("diffusionCoefficient", "advectionCoefficient", "boundaryCondition")
         )
-        self.flags = {
-            s.get("id"): s.flag("isSpatial") for s in self.document.element.listed("Species")
-        }
+        listed = self.document.element.listed("Species")
+        self.mixed = {own.get("id") for own in listed if dialects.is_well_mixed(own)}
         self.network = SpatialNetwork(space, set(filter(self._is_simulated, self.document.species)))
         self.tables = Tables(self.network, scale)
 
     def _is_simulated(self, name: str) -> bool:
-        """A fixed species is folded into the rates only if it is, and stays, uniform."""
+        """A fixed species is folded into the rates if it stays uniform, at least within zones."""
         document, start = self.document, self.space.start
         if not document.is_fixed(name):
-            return self.flags[name] is not False or name in self._reacting()
+            return name not in self.mixed or name in self._reacting()
         if name in document.rules or document.home(name) not in self.space.kinds:
             return False
         try:
             if not isinstance(level := start.bind(name), float):
-                return True
+                spreads = any(map(start.bind, self.diffusion.get(name, {})))
+                still = document.species[name].getConstant() or not (
+                    spreads or name in self.advection
+                )
+                return not (still and zones.is_stepwise(self.space, level))
             return not document.species[name].getConstant() and (
                 any(start.bind(own) for own in self.advection.get(name, {}))
                 or any(
@@ -65,8 +68,12 @@ class _Assembly:
 
     def data(self) -> Table:
         space, network = self.space, self.network
-        for name in (self.diffusion | self.advection | self.boundaries).keys() - self.flags.keys():
-            network.problems.append(f"{name!r} is given motion or a boundary, but is no species")
+        network.problems += dialects.unsupported(self.document)
+        moved = (self.diffusion | self.advection | self.boundaries).keys()
+        for name in sorted(moved & self.document.parameters.keys()):
+            network.problems.append(f"the parameter {name!r} is given motion; make it a species")
+        if stale := moved - self.document.species.keys() - self.document.parameters.keys():
+            caution(f"there are coefficients of species that it lacks: {', '.join(sorted(stale))}")
         for kind in (kind for kind, shape in space.volumes.shapes.items() if shape is not None):
             space.region(kind)
         species: Table = {}
@@ -96,7 +103,7 @@ class _Assembly:
         space, tables = self.space, self.tables
         if name not in self.network.changing:
             return self._bath(name)
-        if self.flags[name] is False and not self.document.is_fixed(name):
+        if name in self.mixed and not self.document.is_fixed(name):
             raise ModelError(
                 'it is well mixed (isSpatial="false") and reacts, which molecules in space cannot '
                 "do. Make it spatial, with a large diffusion coefficient"

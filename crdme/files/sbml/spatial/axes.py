@@ -10,6 +10,7 @@ from crdme.errors import ModelError, shown
 from crdme.files.sbml import units
 from crdme.files.sbml.document import Document, caution
 from crdme.files.sbml.markup import Element
+from crdme.files.sbml.spatial.dialects import by_sme
 from crdme.model.quantities import Measure, parse_unit
 from lattice.shapes import solids
 from lattice.shapes.solids import Array
@@ -111,7 +112,8 @@ def axes_of(document: Document, geometry: Element) -> Axes:
             bounds[axis, side], ends[boundary.get("id")] = boundary.number("value"), (axis, side)
         if not bounds[axis, 0] < bounds[axis, 1]:
             raise ModelError(f"the coordinate {component.get('id')!r} has no extent")
-    unit = _length(document, {own.get("unit") for own in components} - {""})
+    names = set() if by_sme(document) else {own.get("unit") for own in components} - {""}
+    unit = _length(document, names)
     return Axes([own.get("id") for own in components], ends, bounds[:, 0], bounds[:, 1], unit)
 
 

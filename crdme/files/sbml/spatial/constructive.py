@@ -58,7 +58,7 @@ def layers_of(
     probes, reading = axes.probes(20_000), Reading(*[not by_vcell] * 3)
     faults, held = judged(reading)
     for key, (doubt, tag) in zip(Reading._fields, _DOUBTS):
-        if not any(_has(own, tag) for own in objects):
+        if not any(part.tag == tag for own in objects for part in own.descendants()):
             continue
         other = reading._replace(**{key: not getattr(reading, key)})
         its_faults, its_held = judged(other)
@@ -70,10 +70,6 @@ def layers_of(
                 "specification says"
             )
     return read(reading)
-
-
-def _has(element: Element, tag: str) -> bool:
-    return element.tag == tag or any(_has(child, tag) for child in element.children)
 
 
 def _node(parent: Element) -> Element:

@@ -3,15 +3,17 @@
 import math
 
 from crdme.errors import ModelError
-from crdme.files.sbml.document import Document
+from crdme.files.sbml.document import Document, caution
 from crdme.files.sbml.formulas import Tree, names
 from crdme.files.sbml.markup import Element
 from crdme.files.sbml.network import Series
+from crdme.files.sbml.spatial import zones
 from crdme.files.sbml.spatial.axes import KINDS
+from crdme.files.sbml.spatial.dialects import by_sme
 from crdme.files.sbml.spatial.fields import Vector, function_of
 from crdme.files.sbml.spatial.space import Space
 from crdme.files.sbml.tables import Table, Tables
-from crdme.files.sbml.units import named
+from crdme.files.sbml.units import named, text_of
 from crdme.model.quantities import Measure
 
 Roles = dict[str, Element]  # by parameter
@@ -36,11 +38,17 @@ def unit_of(space: Space, parameter: str, length: int) -> Measure:
     name = space.document.parameters[parameter].getUnits()
     own = named(space.document.model, name) if name else None
     usual = Measure(1).times(space.axes.unit, length).times(space.time(), -1)
-    return own if own and own[1:] == usual[1:] else usual
+    if not own or own[1:] != usual[1:] or by_sme(space.document):
+        return usual
+    if not math.isclose(own.value, usual.value):
+        caution(f"{parameter!r} is read in its own unit, {name!r}, which is not the geometry's")
+    return own
 
 
-def diffusion(space: Space, tables: Tables, name: str, given: Roles) -> str:
+def diffusion(space: Space, tables: Tables, name: str, given: Roles) -> str | Table:
     """It must be the same along each axis, but for those that are one pixel deep."""
+    if len(given) == 1 and (table := _by_zone(space, tables, name, *next(iter(given.items())))):
+        return table
     pixels = space.volumes.pixels or (2, 2, 2)
     axes = [kind for kind, side in zip(KINDS[: space.axes.count], pixels) if side > 1]
     along: dict[str, Series[float]] = {}
@@ -63,6 +71,18 @@ def diffusion(space: Space, tables: Tables, name: str, given: Roles) -> str:
     if not all(_alike(usual, other) for other in others):
         raise ModelError("its diffusion differs by axis; anisotropic diffusion is not supported")
     return tables.quantity(f"D_{name}", usual, Measure(1, 2, -1))
+
+
+def _by_zone(space: Space, tables: Tables, name: str, parameter: str, role: Element) -> Table:
+    """Empty unless the coefficient changes across space in steps, and not in time."""
+    (_, tree), *later = tables.network.series(lambda moment: moment.bind(parameter))
+    stepwise = not isinstance(tree, float) and zones.is_stepwise(space, tree)
+    if later or not stepwise or role.get("type") != "isotropic":
+        return {}
+    *others, (_, usual) = zones.pieces(space, tree)
+    values = {"default": usual} | {zones.region_of(space, zone, None): x for zone, x in others}
+    unit = unit_of(space, parameter, 2)
+    return {key: text_of(Measure(x).times(unit)) for key, x in values.items() if key}
 
 
 def _alike(one: Series[float], other: Series[float]) -> bool:

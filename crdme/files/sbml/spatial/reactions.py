@@ -1,14 +1,13 @@
 """Reactions in a geometry: where each happens, and what its law counts."""
 
 from collections.abc import Iterator
-from functools import cache
 from typing import Any
 
 from crdme.errors import ModelError
 from crdme.files.sbml.document import caution
-from crdme.files.sbml.formulas import names
+from crdme.files.sbml.formulas import Tree, names
 from crdme.files.sbml.network import Network, Way
-from crdme.files.sbml.spatial import amounts
+from crdme.files.sbml.spatial import amounts, zones
 from crdme.files.sbml.spatial.space import Space
 from crdme.files.sbml.tables import Table, Tables, grouped
 from crdme.model.equations import Equation
@@ -25,6 +24,7 @@ class SpatialNetwork(Network):
         self.space = space
         listed = space.document.element.listed("Reactions")
         self.flags = {own.get("id"): own.flag("isLocal") for own in listed}
+        self._places: dict[str, tuple[list[str], str | None]] = {}
 
     def is_local(self, reaction: str) -> bool:
         """Unless the file says, a law that holds its compartment's size is for the whole of it."""
@@ -49,15 +49,22 @@ class SpatialNetwork(Network):
             return space.packing(compartment)
         return 1 / space.measure(space.kind(compartment))
 
+    def pieces(self, law: Tree) -> list[tuple[Tree, Tree]]:
+        return zones.pieces(self.space, law)
+
     def object_to_reverse(self, reaction: str) -> None:
         caution(
             f"reaction {reaction!r} is marked irreversible, but its rate law has a negative term, "
             "which is run as the reverse reaction"
         )
 
-    @cache  # noqa: B019
     def place(self, reaction: str) -> tuple[list[str], str | None]:
         """The volume types of its species, and its compartment."""
+        if reaction not in self._places:
+            self._places[reaction] = self._place(reaction)
+        return self._places[reaction]
+
+    def _place(self, reaction: str) -> tuple[list[str], str | None]:
         space, own = self.space, self.document.reactions[reaction]
         parts = [*own.getListOfReactants(), *own.getListOfProducts()]
         species = [part.getSpecies() for part in parts]
@@ -104,19 +111,29 @@ class SpatialNetwork(Network):
         return space.membrane(space.kind(compartment)) if space.is_membrane(compartment) else None
 
     def tables(self, tables: Tables) -> list[Table]:
-        space, found = self.space, []
+        found = []
         for ways in grouped(self.ways, self._owner):
             with self.noting(f"reaction {ways[0].reaction!r}"):
-                table = tables.reaction(ways, self._unit, {})
-                kind = space.kinds.get(self.place(ways[0].reaction)[1] or "", "")
-                if membrane := self.membrane(ways[0].reaction):
-                    table["membrane"] = membrane
-                elif any(space.kind(self.document.home(n)) != kind for n in ways[0].reactants):
-                    raise ModelError("its rate law holds a species that lives elsewhere")
-                elif not all(way.reactants for way in ways):
-                    table["region"] = space.region(kind)
-                found.append(table)
+                if (where := self._where(ways)) is not None:
+                    found.append(tables.reaction(ways, self._unit, {}) | where)
         return found
+
+    def _where(self, ways: list[Way]) -> Table | None:
+        """None if they act nowhere."""
+        space, way = self.space, ways[0]
+        if membrane := self.membrane(way.reaction):
+            if way.zone is None:
+                return {"membrane": membrane}
+            region = zones.region_of(space, way.zone, None)
+            meets = region and space.scheme().area(membrane, region)
+            return {"membrane": membrane, "region": region} if meets else None
+        kind = space.kind(self.place(way.reaction)[1] or "")
+        if any(space.kind(self.document.home(name)) != kind for name in way.reactants):
+            raise ModelError("its rate law holds a species that lives elsewhere")
+        if way.zone is not None:
+            region = zones.region_of(space, way.zone, kind)
+            return {"region": region} if region else None
+        return {} if all(own.reactants for own in ways) else {"region": space.region(kind)}
 
     def _unit(self, way: Way) -> Measure:
         space = self.space
@@ -127,7 +144,7 @@ class SpatialNetwork(Network):
         """At a membrane, not every step can be in detailed balance with its reverse."""
         try:
             if not (membrane := self.membrane(way.reaction)):
-                return ""
+                return way.zone, None
             species = way.reactants + way.products
             lodgings = {
                 n: membrane for n in species if self.space.is_membrane(self.document.home(n))
@@ -136,4 +153,4 @@ class SpatialNetwork(Network):
                 forms_of(Equation(*sides, True), False, lodgings)
         except ModelError:
             return None
-        return membrane
+        return way.zone, membrane

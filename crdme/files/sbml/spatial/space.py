@@ -13,6 +13,7 @@ from crdme.files.sbml.compartments import Compartments
 from crdme.files.sbml.document import Document, caution
 from crdme.files.sbml.formulas import Tree
 from crdme.files.sbml.markup import Element
+from crdme.files.sbml.spatial import dialects
 from crdme.files.sbml.spatial.axes import axes_of
 from crdme.files.sbml.spatial.fields import Coordinate, Field, field_of, is_linear, samples
 from crdme.files.sbml.spatial.layers import intersection, union
@@ -49,8 +50,9 @@ class Space(Compartments):
         self.coordinates = dict(self._fields())
         self.regions: Table = {}
         self.membranes: Table = {}
+        self.zones: dict[Any, str | None] = {}  # regions, by the conditions that bound them
         self._measures: dict[str, float] = {}
-        self._by_sme = b"<spatialModelEditor" in document.markup.data
+        self._by_sme = dialects.by_sme(document)
         self._tag = hashlib.sha256(document.markup.source(self.geometry).encode())
         self.start = Start(document, self, overrides)
         self.volumes = Volumes(document, self.axes, self._bind, self.coordinates)
@@ -64,7 +66,7 @@ class Space(Compartments):
         """Formulas of the geometry may use a coordinate's own id."""
         axes, document = self.axes, self.document
         stored = {own.get("id"): own for own in self.geometry.listed("SampledFields")}
-        definition, image = active(self.geometry), None
+        definition, image = active(document), None
         if definition.tag == "sampledFieldGeometry":
             image = _sides(image_of(self.geometry, definition))
         taken = document.parameters.keys() | document.species.keys() | document.compartments.keys()
@@ -94,12 +96,13 @@ class Space(Compartments):
         return self._unit("time") or super().time()
 
     def substance(self, species: str) -> float:
-        unit = self._unit("substance", self.document.species[species].getSubstanceUnits())
+        own = "" if self._by_sme else self.document.species[species].getSubstanceUnits()
+        unit = self._unit("substance", own)
         return unit.value if unit else 1.0
 
     def unit(self, name: str) -> Measure:
         own = self.document.compartments[name]
-        if own.getUnits() and (named := super().unit(name)):
+        if own.getUnits() and not self._by_sme and (named := super().unit(name)):
             return named
         if math.isnan(dimensions := own.getSpatialDimensionsAsDouble()):
             dimensions = self.volumes.dimensions.get(self.kinds.get(name, ""), 3)
@@ -187,9 +190,13 @@ class Space(Compartments):
             raise ModelError(f"the geometry gives {self.name(kind)!r} no volume")
         return shape
 
-    def add_region(self, name: str, shape: solids.Shape, volume: float | None = None) -> str:
+    def add_region(
+        self, name: str, shape: solids.Shape, volume: float | None = None, source: str = ""
+    ) -> str:
+        """`source` is what defines it, beside the geometry."""
         if name not in self.regions:
-            function = Prebuilt(f"{name} {self._tag.hexdigest()[:16]}", shape, volume)
+            tag = hashlib.sha256(self._tag.digest() + source.encode()).hexdigest()[:16]
+            function = Prebuilt(f"{name} {tag}", shape, volume)
             self.regions[name] = self._box() | {"shape": "level_set", "function": function}
         return name
 

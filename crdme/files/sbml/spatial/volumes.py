@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from crdme.files.sbml.markup import Element
 from crdme.files.sbml.spatial import constructive, parametric, sampled
 from crdme.files.sbml.spatial.analytic import Truth
 from crdme.files.sbml.spatial.axes import Axes
+from crdme.files.sbml.spatial.dialects import by_sme, by_vcell
 from crdme.files.sbml.spatial.fields import Field, is_linear, samples
 from crdme.files.sbml.spatial.layers import Layer, visible
 from lattice.shapes.solids import Array, Shape
@@ -46,7 +46,8 @@ class Volumes:
         self.thin = {kind for kind, own in self.dimensions.items() if own < top}
         self.pairs, self.inner = self._topology()
         self.pixels: tuple[int, ...] | None = None  # the shape of the image, if it is one
-        definition = active(self.geometry)
+        self._touching: dict[tuple[str, int, int], bool] = {}
+        definition = active(document)
         with refusals():
             layers = self._layers(definition)
         if definition.tag == "sampledFieldGeometry":
@@ -85,8 +86,7 @@ class Volumes:
             ]
         if definition.tag == "csGeometry":
             objects = _by_ordinal(list(definition.listed("CSGObjects")))
-            by_vcell = b"sourceforge.net/projects/vcell" in self.document.markup.data
-            return constructive.layers_of(objects, axes, self.inner, by_vcell)
+            return constructive.layers_of(objects, axes, self.inner, by_vcell(self.document))
         if definition.tag == "parametricGeometry":
             sides = {k: sorted({*itertools.chain(*self.pairs.get(k, []))}) for k in self.thin}
             return parametric.layers_of(definition, axes, sides, self.inner)
@@ -104,6 +104,12 @@ class Volumes:
         ranged = not any(own.get("sampledValue") for own in definition.listed("SampledVolumes"))
         if is_linear(stored) and ranged and (values % 1).any():
             return sampled.level_sets(definition, values, axes)
+        if by_vcell(self.document):  # its first and last pixels are centred on the box's faces
+            gaps = np.array(values.shape) - 1
+            half = np.where(gaps > 0, axes.size / np.maximum(2 * gaps, 1), 0)
+            return sampled.layers_of(
+                definition, values, replace(axes, low=axes.low - half, high=axes.high + half)
+            )
         self.pixels = values.shape
         return sampled.layers_of(definition, values, axes)
 
@@ -125,22 +131,27 @@ class Volumes:
         rest = self.dimensions.keys() - self.thin - {layer.kind for layer in layers}
         return layers + [Layer(kind, self.axes.everywhere) for kind in rest if len(rest) == 1]
 
-    @cache  # noqa: B019
     def touches(self, kind: str, axis: int, side: int) -> bool:
         """Whether a volume reaches a face of the box."""
-        axes, shape = self.axes, self.shapes.get(kind)
-        points = axes.probes(40_000)
-        points[:, axis] = axes.low[axis] + abs(side - 1e-6) * axes.size[axis]
-        return shape is not None and bool(axes.holds(shape, points).any())
+        if (key := (kind, axis, side)) not in self._touching:
+            axes, shape = self.axes, self.shapes.get(kind)
+            points = axes.probes(40_000)
+            points[:, axis] = axes.low[axis] + abs(side - 1e-6) * axes.size[axis]
+            self._touching[key] = shape is not None and bool(axes.holds(shape, points).any())
+        return self._touching[key]
 
 
-def active(geometry: Element) -> Element:
+def active(document: Document) -> Element:
+    """spatial-model-editor simulates its image, and leaves the file's older definitions active."""
+    geometry = document.geometry
+    assert geometry is not None
     every = list(geometry.listed("GeometryDefinitions"))
     if not (chosen := [own for own in every if own.flag("isActive")]):
         if len(every) != 1:
             raise ModelError(f"its geometry has {len(every)} definitions, and none is active")
         chosen = every
     ranks = {f"{name}Geometry": n for n, name in enumerate(_DEFINITIONS)}
+    ranks |= {"sampledFieldGeometry": -1} if by_sme(document) else {}
     return min(chosen, key=lambda own: ranks.get(own.tag, len(ranks)))
 
 

@@ -10,7 +10,6 @@ import pytest
 
 import crdme
 from crdme.model.model import scheme_of
-from tests import sbml_files as s
 from tests import sbml_geometries as g
 from tests.helpers import DATA, needs_data, refused
 from tests.sbml_files import tag
@@ -69,6 +68,12 @@ def test_sampled(packed):
     assert volume([8, 3, 1], g.sampled(c=7), fields=fields) == 2
     assert holds([7, 2.5, 0.7], [7, 0.5, 0.7], [7, 2.5, 0.2]) == [True, False, False]
     assert volume([8, 3, 1], g.sampled(rest=(0, 7), c=(7, 200)), fields=fields, kinds="c rest") == 3
+
+
+def test_vcell_centres_its_outer_pixels_on_the_faces():
+    mark = '<annotation><v:info xmlns:v="http://sourceforge.net/projects/vcell"/></annotation>'
+    path = g.document([3, 2, 1], g.sampled(c=7), *START, mark, fields=[g.field("image", IMAGE)])
+    assert scheme_of(crdme.load(path)).amounts == pytest.approx([0.5 * 1.5 * 0.5], rel=1e-3)
 
 
 def test_a_sampled_level_set():

@@ -1,6 +1,7 @@
 """Species and reactions in the geometry of an SBML file, against closed forms."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -150,6 +151,49 @@ def test_events_in_space():
     assert s.solved(path, [0, 1, 1.5, 2, 3], 0.5)["A"] == pytest.approx([2, 2, 4, 6, 10], rel=1e-4)
 
 
+@pytest.mark.parametrize("by_species", [False, True])
+def test_a_rate_that_holds_in_a_spot_for_a_while(by_species):
+    spot = "piecewise(1, x < 1 && y < 2, 0)"
+    laser = (
+        g.spread("L", spot, diffusion=0, boundaryCondition=True)
+        if by_species
+        else (s.parameter("L"), s.rule("L", spot))
+    )
+    bleach = g.local("A >", "3 * A * L * piecewise(1, 1 < time < 2, 0)")
+    with warnings.catch_warnings(action="ignore"):
+        path = g.document([4, 4], OPEN, *g.spread("A", 1, diffusion=0), *laser, bleach)
+        assert last(path, 5, 1)["A"] == pytest.approx(14 + 2 * math.exp(-3), rel=1e-5)
+
+
+def test_an_influx_through_part_of_a_membrane():
+    influx = g.local("> A", "piecewise(2, x > 2.5, 0)", "m")
+    path = g.document([4, 4], DISC, *g.spread("A", 0), influx, **CELL)
+    assert last(path, 1, 0.25)["A"] == pytest.approx(4 / 3 * PI, rel=5e-3)
+
+
+def test_diffusion_in_two_layers():
+    ends = g.held("A", "Dirichlet", 4, "xmin"), g.held("A", "Dirichlet", 0, "xmax")
+    path = g.document(
+        [2, 1], OPEN, *g.spread("A", 0), s.rule("D_A", "piecewise(3, x < 1, 1)"), *ends
+    )
+    counts, x = profile(path, 20, [0.1, 1])
+    assert counts / 0.1 == pytest.approx(np.interp(x, [0, 1, 2], [4, 3, 0]), rel=1e-3)
+
+
+def settings(text):
+    editor = f'<spatialModelEditor xmlns="https://github.com/spatial-model-editor">{text}'
+    return f"<annotation>{editor}</spatialModelEditor></annotation>"
+
+
+def test_what_spatial_model_editor_leaves_behind():
+    """An older geometry that is still active, old units, and a removed species' coefficient."""
+    both = g.analytic(c="x < 1") + g.sampled(c=1)
+    parts = *g.spread("A", 1, substanceUnits="mole"), g.spread("gone", 1)[1], settings("")
+    path = g.document([2, 3, 1], both, *parts, fields=[g.field("image", np.ones((2, 2, 1)))])
+    with pytest.warns(match="species that it lacks: gone"):
+        assert scheme_of(crdme.load(path)).amounts == [6]
+
+
 def test_scale_keeps_the_mean_field_and_samples_approach_it():
     parts = (
         *g.spread("A", 1),
@@ -187,6 +231,11 @@ B = s.species("B", 1)
         ([g.held("A", "Robin_sum", 1, "xmin")], "three Robin values"),
         ([*g.spread("B", 1, s_isSpatial=False), g.local("B >", "B")], "well mixed"),
         ([*g.spread("B", "x - 0.5")], "negative"),
+        ([settings(tag("speciesStorageValues", "<v><key>A</key><value>2</value></v>"))], "storage"),
+        (
+            [settings(tag("speciesCrossDiffusionConstants", "<v><value>2</value></v>"))],
+            "cross-diff",
+        ),
         ([s.compartment("far", size=1), s.species("B", 1, "far")], "'far' is not mapped"),
     ],
 )

@@ -1,0 +1,54 @@
+"""What the tools that write geometry mean beyond the specification, as their annotations show."""
+
+import re
+from collections.abc import Iterator
+
+from crdme.files.sbml.document import Document
+from crdme.files.sbml.markup import Element
+
+_SME = re.compile(rb"""xmlns[:\w]*=["'][^"']*/spatial-model-editor""")
+# spatial-model-editor keeps these terms of its equations in its settings alone.
+_EXTRAS = {
+    "speciesDiffusionConstantArrays": "diffusion that varies in space",
+    "speciesAnalyticDiffusionConstants": "diffusion that varies in space",
+    "speciesCrossDiffusionConstants": "cross-diffusion",
+}
+
+
+def by_vcell(document: Document) -> bool:
+    geometry = document.geometry
+    named = geometry is not None and geometry.get("id") == "vcell"
+    return named or b"sourceforge.net/projects/vcell" in document.markup.data
+
+
+def by_sme(document: Document) -> bool:
+    """spatial-model-editor works in the model's units, and leaves those of the parts stale."""
+    return bool(_SME.search(document.markup.data))
+
+
+def unsupported(document: Document) -> Iterator[str]:
+    annotation = document.element.child("annotation")
+    for element in annotation.descendants() if annotation and by_sme(document) else ():
+        if element.tag in _EXTRAS and any(map(_is_set, element.children)):
+            yield f"spatial-model-editor's {_EXTRAS[element.tag]} is not supported"
+        for entry in element.children if element.tag == "speciesStorageValues" else ():
+            key, value = entry.child("key"), entry.child("value")
+            if key and value and value.text.strip() not in ("1", "1.0"):
+                yield f"spatial-model-editor's storage term of {key.text!r} is not supported"
+
+
+def is_well_mixed(species: Element) -> bool:
+    """VCell says so in an annotation."""
+    marks = (
+        own
+        for own in species.descendants()
+        for key in own.attributes
+        if key.lower() == "wellmixed" and own.flag(key)
+    )
+    return species.flag("isSpatial") is False or any(marks)
+
+
+def _is_set(entry: Element) -> bool:
+    """Whether a species' entry holds anything but zeros."""
+    leaves = (own for own in entry.descendants() if own.tag != "key" and not own.children)
+    return any(own.text.strip() not in ("", "0", "0.0") for own in leaves)
