@@ -15,6 +15,7 @@ from lattice.rates.kernels import Kind
 _LONGEST_STEP = 0.5  # of a kernel's radius; a third of that for contact
 _LIKELIEST = 0.2  # rate × dt
 _BEND = 0.2  # a step's spread, over the size of a shape that it must resolve
+_LAG = 0.02
 
 
 def check(scheme: Scheme, exact: bool) -> None:
@@ -74,13 +75,16 @@ def _kinetic(scheme: Scheme) -> Iterator[tuple[float, str]]:
 
 
 def _curved(scheme: Scheme) -> Iterator[tuple[float, str]]:
-    """A flux into a membrane is calibrated at a flat wall, with room in front of it."""
+    """A flux into a membrane is calibrated at a flat wall, in a steady state. It lags by about one
+    step, which is to be short beside the time to leave a ball of the membrane's size."""
     for step in scheme.steps:
         if step.form == Form.FLUX and (diffusion := _fastest(scheme, name := step.reactants[0])):
             regions = scheme.membranes[str(step.membrane)].of, scheme.homes[name]
             bounds = [leaf.bounds() for leaf in leaves(scheme.solid(*regions))]
             least = min(float((high - low).min()) / 2 for low, high in bounds)
-            yield (_BEND * least) ** 2 / (2 * diffusion), f"the membrane of {step.label}"
+            stay = least**2 / (15 * diffusion) + least / (3 * step.rate or math.inf)
+            limit = min((_BEND * least) ** 2 / (2 * diffusion), _LAG * stay)
+            yield limit if step.rate else math.inf, f"the membrane of {step.label}"
 
 
 def _forced(scheme: Scheme) -> Iterator[tuple[float, str]]:
