@@ -55,7 +55,10 @@ class Course:
         if not (delays[-1] and self.unknowns.cells):
             yield from (state for _ in delays)
             return
-        stepper = Stepper(self.solver(d), self.laws, self.tolerance, state, delays[-1])
+        solver = self.solver(d)
+        if d.grid.voxels > 1:
+            self.tolerance.foresee(solver, state, delays[delays > 0][0])
+        stepper = Stepper(solver, self.laws, self.tolerance, state, delays[-1])
         for delay in delays:
             while stepper.t < delay:
                 if not stepper.advance() or np.abs(stepper.y).max() > 1e140:

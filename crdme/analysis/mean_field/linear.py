@@ -30,6 +30,9 @@ class Direct:
         *self.factors, _ = linalg.lapack.dgetrf(np.eye(self.cells) - jacobian[: self.cells])
 
     def solve(self, b: Array, scale: Array) -> Array:
+        return self.guess(b)
+
+    def guess(self, b: Array) -> Array:
         x = linalg.lapack.dgetrs(*self.factors, b[: self.cells])[0]
         return np.append(x, b[self.cells :] + self.tallies @ x)
 
@@ -65,7 +68,7 @@ class Iterative:
         out += x
         return out
 
-    def _guess(self, b: Array) -> Array:
+    def guess(self, b: Array) -> Array:
         if self.coarse is None or self.factors is None:
             return self.blocks.solve(b)
         x = self.coarse.spread @ self.factors.solve(self.coarse.gather @ b)
@@ -76,12 +79,12 @@ class Iterative:
         """Errors are judged in units of `scale`. NaN if it fails, which shortens the step."""
         scale = scale.copy()
         scale[self.cells :] = 1
-        x = self._guess(b)
+        x = self.guess(b)
         enough = _ENOUGH * math.sqrt(self.cells)
         if np.linalg.norm(scaled := x / scale) > enough:
 
             def apply(v: Array) -> Array:
-                return self._guess(self._product(v * scale, self.exact)) / scale
+                return self.guess(self._product(v * scale, self.exact)) / scale
 
             operator = LinearOperator((len(b), len(b)), apply, dtype=float)
             x, failed = gmres(

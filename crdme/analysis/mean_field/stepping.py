@@ -11,6 +11,7 @@ from crdme.analysis.mean_field.linear import Direct, Iterative
 from lattice.shapes.solids import Array
 
 _NEWTON = 0.2  # of the tolerance
+_FORESEEN = 1e-2  # of a species' foreseen level, below which it is not followed
 _FAILURES = 3  # of Newton's method, after which kernels are no longer lumped
 
 
@@ -21,13 +22,28 @@ class Tolerance:
     def __init__(self, u: Unknowns, relative: float, depth: float, least: float) -> None:
         self.unknowns, self.relative, self.depth = u, relative, depth
         self.shares = u.room / u.totals(u.room)[u.species]
-        self.peaks, self.least = np.zeros(u.kinds), least
+        self.peaks, self.floors = np.zeros(u.kinds), np.full(u.kinds, depth * least)
+        self.unseen = np.ones(u.kinds, bool)
+
+    def foresee(self, solver: Direct | Iterative, state: Array, delay: float) -> None:
+        """A species that rises from nothing would be followed through endless decades. A few rough
+        implicit steps tell how much there will be after `delay`, when it is first looked at."""
+        u = self.unknowns
+        self.unseen &= u.totals(np.abs(state)) == 0
+        if not self.unseen.any():
+            return
+        for _ in range(3):
+            solver.factor(delay / 3, state, False)
+            state = state + solver.guess(solver.equations(state) * (delay / 3))
+        if np.isfinite(sizes := u.totals(np.abs(state))).all():
+            self.floors = np.maximum(self.floors, _FORESEEN * sizes * self.unseen)
+            self.unseen &= sizes == 0
 
     def absolute(self, state: Array) -> Array:
         u = self.unknowns
         sizes = u.totals(np.abs(state))
         self.peaks = np.maximum(self.peaks, sizes)
-        levels = np.maximum(sizes, self.depth * np.maximum(self.peaks, self.least))
+        levels = np.maximum(sizes, np.maximum(self.depth * self.peaks, self.floors))
         absolute = np.full(u.size, np.inf)  # the tallies follow from the cells
         absolute[: u.cells] = (self.relative * levels).take(u.species) * self.shares
         return absolute

@@ -20,7 +20,8 @@ from lattice.rates.rule import Spot
 from lattice.rates.walks import EventList, Indices
 from lattice.shapes.solids import Array
 
-_POINTS = 2**23  # over all the sites that no stencil serves
+_POINTS = 2**22  # over all the sites that no stencil serves
+_NARROW = 2e-3  # in voxels: a kernel that reaches no further acts within each cell
 
 
 class Term(NamedTuple):
@@ -53,8 +54,13 @@ def strength(step: Step) -> float:
 
 def is_spread(d: Discretization, step: Step) -> bool:
     """Whether a step in the volume joins different cells."""
-    several = d.grid.voxels > 1 or d.mesh.cut
-    return several and step.kernel is not None and step.kernel.kind != Kind.LOCAL
+    if step.kernel is None or step.kernel.kind == Kind.LOCAL or _is_one_cell(d):
+        return False
+    return step.kernel.reach > _NARROW * d.grid.h.min() or not len(lumped(d, step).rates)
+
+
+def _is_one_cell(d: Discretization) -> bool:
+    return d.grid.voxels == 1 and not d.mesh.cut
 
 
 def listed(d: Discretization, number: int) -> EventList:
@@ -63,7 +69,7 @@ def listed(d: Discretization, number: int) -> EventList:
     if step.membrane:
         events = d.event_list(number)
         return replace(events, rates=events.rates * slowing(step))
-    if step.kernel and step.kernel.kind != Kind.LOCAL:  # in a mesh of one voxel
+    if step.kernel and step.kernel.kind != Kind.LOCAL and _is_one_cell(d):
         events, inside = lumped(d, step), d.quadrature(number).totals(_POINTS).sum()
         return replace(events, rates=events.rates * inside / step.kernel.mass / d.mesh.volume())
     if not _feels_potential(d, number):
@@ -126,7 +132,7 @@ def near_walls(d: Discretization, number: int) -> Iterator[EventList]:
         return
     step, own = d.scheme.steps[number], d.quadrature(number)
     sites = own.split(np.arange(d.grid.voxels))[1]
-    count = 2 ** int(np.clip(np.log2(_POINTS / max(len(sites), 1)), 6, 14))
+    count = 2 ** int(np.clip(np.log2(_POINTS / max(len(sites), 1)), 6, 12))
     molecules = [(spot, d.space(name)) for name, spot in step.before + step.changes[1]]
     # A quadrature names the cells of each spot's first space, so another space needs its own.
     depth = [own.rule.spaces[spot].index(space) for spot, space in molecules]
