@@ -277,6 +277,11 @@ class Discretization:
             self._quadratures[step] = Quadrature(self.mesh, self.hops, rule, weighting)
         return self._quadratures[step]
 
+    def forget_quadratures(self) -> None:
+        """Free them, and the flat mesh that they read."""
+        self._quadratures.clear()
+        self._kept.pop("hops", None)
+
     def events(self, step: int, sites: NDArray, points: int, *ends: Index | None) -> Events:
         """Those of `quadrature`, with the step's scale in their weights."""
         with refusals():

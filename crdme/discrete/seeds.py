@@ -141,7 +141,7 @@ def amounts_of(d: Meshed, start: Start) -> Array:
         if not weights.any():
             raise ModelError(f"{_key(start)}.region: lies outside the species' own region")
     else:
-        weights = _weights(d, start)[1]
+        weights = _weights(d, start, effort=1 / 8)[1]  # or it would cost more than the solution
     if start.counts is None:
         return start.amount * (weights / weights.sum())
     index = np.transpose(np.unravel_index(voxels, d.grid.shape))
@@ -152,13 +152,13 @@ def amounts_of(d: Meshed, start: Start) -> Array:
     return start.counts.ravel()[entries] * weights / np.where(room, room, 1)[entries]
 
 
-def _weights(d: Meshed, start: Start) -> tuple[Indices, Array]:
+def _weights(d: Meshed, start: Start, effort: float = 1.0) -> tuple[Indices, Array]:
     """Each cell's voxel, and the integral of the start's density over its part in the region."""
     from crdme.discrete import shares, walks
 
     name, (voxels, sizes) = start.species, walks.cells_of(d, start.species)
     if callable(start.density):
-        weights = sizes * shares.mean(d, name, start.region, start.density)
+        weights = sizes * shares.mean(d, name, start.region, start.density, effort=effort)
     elif start.density == "boltzmann" and name in d.scheme.landscapes:
         weights = d.walk(name).weight * shares.share(d, name, start.region)
     else:

@@ -34,9 +34,10 @@ def mean(
     region: str | None,
     function: Callable[[Array], Array] | None = None,
     medium: Medium | None = None,
+    effort: float = 1.0,
 ) -> Array:
     """Per cell, the mean of a function that is taken to be 0 outside the region, weighted by the
-    medium's exp(−U). With no function it is 1 in the region."""
+    medium's exp(−U). With no function it is 1 in the region. `effort` scales the points used."""
     if region is None and function is None:
         return np.ones(len(cells_of(d, species)[0]))
     medium = Medium(0.0, medium.smooth, medium.steps) if medium else Medium(0.0)
@@ -50,7 +51,7 @@ def mean(
             means, varies = _plain_shares(d, species, shape)
             varies |= function is not None and means > 0
             smooth = function is not None or medium.smooth is not None
-            found = _in_cells(d, species, np.flatnonzero(varies), region, shapes, smooth)
+            found = _in_cells(d, species, np.flatnonzero(varies), region, shapes, smooth, effort)
         inside, whole = np.zeros((2, len(means)))
         least = np.full(len(means), np.inf)  # of U so far, from which ρ is measured
         for cells, points, weights in found:
@@ -84,6 +85,7 @@ def _in_cells(
     region: str | None,
     shapes: list[Shape],
     smooth: bool,
+    effort: float,
 ) -> Iterator[Cloud]:
     """Points in the true shape of some cells, which must include all the cells of their voxels."""
     mesh, grid, space, home = d.mesh, d.grid, d.space(species), home_of(d, species)
@@ -91,9 +93,14 @@ def _in_cells(
         return
     voxels = np.unique(mesh.voxels(space, cells))
     planes = d.scheme.regions[region].bounds() if region else None
-    halvings = max(int(np.log2(_DENSITY_PIECES / len(voxels)) // grid.dim), 0) if smooth else 0
-    for owner, points, weights in clouds.in_voxels(grid, voxels, [*shapes, home], planes, halvings):
-        held = home.depth(points, clouds.reach_of(grid)) >= 0
+    pieces, budget = effort * _DENSITY_PIECES / len(voxels), int(effort * clouds.EFFORT)
+    halvings = max(int(np.log2(pieces) // grid.dim), 0) if smooth else 0
+    cut = clouds.crossed(home, grid, voxels)[0]
+    found_in = clouds.in_voxels(grid, voxels, [*shapes, home], planes, halvings, budget)
+    for owner, points, weights in found_in:
+        held = ~cut[owner]
+        if cut[owner].any():
+            held[~held] = home.depth(points[~held], clouds.reach_of(grid)) >= 0
         found = mesh.cells_at(space, voxels[owner[held]], points[held])
         yield Cloud(found[found >= 0], points[held][found >= 0], weights[held][found >= 0])
     # A sliver may have caught no point.

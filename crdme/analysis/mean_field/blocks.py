@@ -16,7 +16,7 @@ Rows = tuple[NDArray, NDArray, Array]  # a CSR matrix: starts, columns, values
 class Blocks:
     """`linear` is the constant part of J. The rest of J counts only within the blocks."""
 
-    def __init__(self, voxels: Indices, linear: sparse.csr_array) -> None:
+    def __init__(self, voxels: NDArray, linear: sparse.csr_array) -> None:
         self.starts = np.flatnonzero(np.diff(voxels, prepend=-1, append=-1))
         sizes = np.diff(self.starts)
         self.places = np.append(0, np.cumsum(sizes**2))

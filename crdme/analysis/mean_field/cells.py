@@ -10,7 +10,6 @@ from crdme.discrete.seeds import amounts_of
 from crdme.model.scheme import Change
 from crdme.model.starts import Start
 from lattice.memory import require
-from lattice.rates.walks import Indices
 from lattice.shapes.solids import Array
 
 _BYTES = 550  # per unknown, at the solver's peak
@@ -27,13 +26,14 @@ class Unknowns:
         count = sum(d.mesh.size(d.space(name)) for name in held if not scheme.membrane_of[name])
         require(count * _BYTES, f"the mean field of {count:,} unknowns")
         cells = [walks.cells_of(d, name) if name in held else none for name in scheme.species]
-        voxels, sizes = (np.concatenate(column) for column in zip(none, *cells))
+        voxels = np.concatenate([own for own, _ in (none, *cells)])
         counts = [len(own) for own, _ in cells]
         order = np.argsort(voxels, kind="stable")
         self.cells = len(order)
         self.size = self.cells + self.kinds + len(scheme.steps)
-        self.voxel: Indices = voxels[order]
-        self.room: Array = sizes[order]  # volume or area
+        self.voxel = voxels[order].astype(np.int32 if d.grid.voxels < 2**31 else np.int64)
+        rooms = [room / (room.sum() or 1) for _, room in (none, *cells)]
+        self.share = np.concatenate(rooms)[order].astype(np.float32)  # of its species' room
         self.species = np.repeat(np.arange(self.kinds), counts)[order]
         places = np.empty(self.cells, np.int32)
         places[order] = np.arange(self.cells)

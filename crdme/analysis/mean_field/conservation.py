@@ -17,12 +17,11 @@ class Laws:
         fed = [name in scheme.reservoirs or name in scheme.baths for name in scheme.species]
         changes = np.vstack([scheme.stoichiometry, np.diag(np.array(fed, float))])
         self.laws = null_space(np.unique(changes, axis=0)).T
-        self.kinds, self.held = u.kinds, slice(u.absorbed.stop)
-        self.species = np.append(u.species, np.arange(u.kinds))
+        self.unknowns, self.held = u, slice(u.absorbed.stop)
         self.start, self.ranks = np.zeros(u.kinds), np.full(u.kinds, np.inf)
 
-    def _totals(self, values: Array) -> NDArray:
-        return np.bincount(self.species, values, self.kinds)
+    def _totals(self, values: Array) -> Array:
+        return self.unknowns.totals(values) + values[self.unknowns.absorbed]
 
     def begin(self, state: Array) -> None:
         self.start = self._totals(state[self.held])
@@ -44,7 +43,9 @@ class Laws:
         norms = np.sqrt(gram.diagonal()) + 1e-150
         gram = gram / norms / norms[:, None] + 1e-12 * np.eye(len(gram))
         factors = np.linalg.solve(gram, self.laws @ excess / norms) / norms @ self.laws
-        change[self.held] -= after * factors.clip(-1, 1).take(self.species)
+        u, factors = self.unknowns, factors.clip(-1, 1)
+        change[: u.cells] -= after[: u.cells] * factors.take(u.species)
+        change[u.absorbed] -= after[u.absorbed] * factors
 
 
 def _echelon(laws: Array, order: NDArray) -> Array:

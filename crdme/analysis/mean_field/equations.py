@@ -21,8 +21,9 @@ class Polynomial:
     """A sum of terms, gathered by their number of reactants."""
 
     def __init__(self, size: int, parts: list[Term]) -> None:
-        self.size, self.source = size, np.zeros(size)
+        self.size = size
         by_order = [[part for part in parts if len(part.reactants) == n] for n in range(3)]
+        self.source = np.zeros(size) if by_order[0] else None
         for part in by_order[0]:
             for places, sign in part.changes:
                 self.source += sign * np.bincount(places, part.rates, size)
@@ -53,10 +54,17 @@ class Polynomial:
 
     def __call__(self, state: Array) -> Array:
         rates = self.linear @ state
-        rates += self.source
+        if self.source is not None:
+            rates += self.source
         if len(self.first):
             rates += self.effects @ (state.take(self.first) * state.take(self.second))
         return rates
+
+    def bent(self, state: Array, direction: Array) -> Array:
+        """`slopes` times a vector."""
+        pairs = state.take(self.first) * direction.take(self.second)
+        pairs += state.take(self.second) * direction.take(self.first)
+        return self.effects @ pairs
 
     def slopes(self, state: Array) -> Matrix:
         """The Jacobian of the quadratic part."""
@@ -86,11 +94,12 @@ class Equations:
             assert channel.events is not None
             places = u.of[d.scheme.species[channel.products[0][0]]][channel.events.products[0]]
             local.append(Term([], [(places, 1)], channel.events.rates))
+        d.forget_quadratures()
         self.local = Polynomial(u.size, local)
         self.rough = Polynomial(u.size, rough) if rough else None
         self.lumped = Polynomial(u.size, lumped) if lumped else None
         del local, rough, lumped
-        self.weight = u.room.copy()  # of each cell, in its species' equilibrium
+        self.weight = np.ones(u.cells, np.float32)  # of each cell, in its species' equilibrium
         self.hopping = 0.0  # the usual rate of the fastest species' hops
         for number, name in enumerate(d.scheme.species):
             if name not in d.scheme.baths and (d.grid.voxels > 1 or d.mesh.cut or d.walks(name)):
@@ -101,7 +110,8 @@ class Equations:
         walk = d.walk(name) if name in d.scheme.landscapes else walks.walk_of(d, name)
         own = u.of[name]
         leaving = np.bincount(walk.origin, walk.rate, len(own))
-        self.weight[own], self.hopping = walk.weight, max(self.hopping, np.median(leaving))
+        self.weight[own] = np.maximum(walk.weight / walk.weight.max(), 1e-37)
+        self.hopping = max(self.hopping, np.median(leaving))
         targets = np.append(own, np.int32(u.absorbed.start + number))[walk.target]
         places = np.append(targets, own), np.append(own[walk.origin], own)
         return Matrix((np.append(walk.rate, -leaving), places), shape=(u.size, u.size))
@@ -121,6 +131,16 @@ class Equations:
         """What the Jacobian adds to `local.linear`, with the kernels lumped."""
         slopes = self.local.slopes(state)
         return slopes + self.lumped.linear + self.lumped.slopes(state) if self.lumped else slopes
+
+    def lumped_derivative(self, state: Array, direction: Array) -> Array:
+        """That Jacobian times a vector."""
+        out = self.local.linear @ direction
+        if self.lumped:
+            out += self.lumped.linear @ direction
+        for part in self.local, self.lumped:
+            if part and len(part.first):
+                out += part.bent(state, direction)
+        return out
 
     def derivative(self, state: Array, direction: Array) -> Array:
         """The true Jacobian times a vector. A central difference is exact for a quadratic."""

@@ -14,7 +14,7 @@ from lattice.shapes.solids import Array
 _DENSE = 150  # unknowns
 _COARSE_FROM = 8.0  # hops in a step; below it a sweep reaches as far as a molecule does
 _REDUCTION, _ENOUGH = 0.03, 0.02  # of the error: relative, and in units of the tolerance
-_BASIS = 2e8  # bytes, for GMRES
+_BASIS = 1e8  # bytes, for GMRES
 
 
 class Direct:
@@ -42,28 +42,24 @@ class Iterative:
 
     def __init__(self, equations: Equations) -> None:
         self.equations, self.cells = equations, equations.unknowns.cells
-        self.linear = equations.local.linear
-        self.blocks = Blocks(equations.unknowns.voxel, self.linear)
+
+        self.blocks = Blocks(equations.unknowns.voxel, equations.local.linear)
         self.coarse: _Coarse | None = None
-        self.restart = int(np.clip(_BASIS / 8 / self.cells, 6, 30))
+        self.restart = int(np.clip(_BASIS / 4 / self.cells, 6, 30))
 
     def factor(self, c: float, state: Array, exact: bool) -> None:
         """Unless `exact`, J is taken with its kernels lumped."""
-        self.slopes = self.factors = None  # frees them first
-        self.c, self.state, self.slopes = c, state, self.equations.slopes(state)
+        self.c, self.state, self.factors, slopes = c, state, None, self.equations.slopes(state)
         self.exact = exact and bool(self.equations.stencils)
-        self.blocks.factor(c, self.slopes)
+        self.blocks.factor(c, slopes)
         if c * self.equations.hopping > _COARSE_FROM:
             self.coarse = self.coarse or _Coarse(self.equations)
-            self.factors = self.coarse.factor(c, self.slopes)
+            self.factors = self.coarse.factor(c, slopes)
 
     def _product(self, x: Array, exact: bool = False) -> Array:
         if exact:
             return x - self.c * self.equations.derivative(self.state, x)
-        assert self.slopes is not None
-        out = self.linear @ x
-        if self.slopes.nnz:
-            out += self.slopes @ x
+        out = self.equations.lumped_derivative(self.state, x)
         out *= -self.c
         out += x
         return out
@@ -76,21 +72,22 @@ class Iterative:
         return x
 
     def solve(self, b: Array, scale: Array) -> Array:
-        """Errors are judged in units of `scale`. NaN if it fails, which shortens the step."""
-        scale = scale.copy()
-        scale[self.cells :] = 1
-        x = self.guess(b)
+        """Errors are judged in units of `scale`. NaN if it fails, which shortens the step.
+        Single precision is enough for so rough a solution, and halves GMRES's memory."""
+        cells, x = self.cells, self.guess(b)
+        scale = scale[:cells]
         enough = _ENOUGH * math.sqrt(self.cells)
-        if np.linalg.norm(scaled := x / scale) > enough:
+        if np.linalg.norm(scaled := (x[:cells] / scale).astype(np.float32)) > enough:
 
             def apply(v: Array) -> Array:
-                return self.guess(self._product(v * scale, self.exact)) / scale
+                np.multiply(v, scale, out=x[:cells])
+                return (self.guess(self._product(x, self.exact))[:cells] / scale).astype(v.dtype)
 
-            operator = LinearOperator((len(b), len(b)), apply, dtype=float)
-            x, failed = gmres(
+            operator = LinearOperator((cells, cells), apply, dtype=np.float32)
+            scaled, failed = gmres(
                 operator, scaled, rtol=_REDUCTION, atol=enough, restart=self.restart, maxiter=10
             )
-            x *= np.nan if failed else scale
+            x[:cells] = np.nan if failed else scaled * scale
         x[self.cells :] = (b - self._product(x))[self.cells :]
         return x
 
@@ -111,15 +108,15 @@ class _Coarse:
                 break
             side = max(side + 1, int(side * (count / most) ** (1 / grid.dim)))
         groups = (np.cumsum(used) - 1)[cubes].astype(np.int32)
-        weights = equations.weight / equations.weight.max() + 1e-300
+        weights = equations.weight.astype(float)
         weights /= np.bincount(groups, weights)[groups]
         starts = np.minimum(np.arange(u.size + 1, dtype=np.int32), u.cells)
         self.spread = Matrix((weights, groups, starts), shape=(u.size, count))
-        self.gather = Matrix(Matrix((np.ones(u.cells), groups, starts), shape=(u.size, count)).T)
-        self.linear = self.gather @ equations.local.linear @ self.spread
+        self.gather = Matrix((np.ones(u.cells), groups, starts), shape=(u.size, count)).T
+        self.linear = Matrix(self.gather) @ equations.local.linear @ self.spread
 
     def factor(self, c: float, slopes: Matrix) -> Any:
-        jacobian = self.linear + self.gather @ slopes @ self.spread
+        jacobian = self.linear + Matrix(self.gather) @ slopes @ self.spread
         matrix = sparse.csc_array(sparse.eye_array(jacobian.shape[0]) - c * jacobian)
         try:
             return splu(matrix, permc_spec="MMD_AT_PLUS_A")

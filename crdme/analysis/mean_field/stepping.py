@@ -21,7 +21,6 @@ class Tolerance:
 
     def __init__(self, u: Unknowns, relative: float, depth: float, least: float) -> None:
         self.unknowns, self.relative, self.depth = u, relative, depth
-        self.shares = u.room / u.totals(u.room)[u.species]
         self.peaks, self.floors = np.zeros(u.kinds), np.full(u.kinds, depth * least)
         self.unseen = np.ones(u.kinds, bool)
 
@@ -45,7 +44,7 @@ class Tolerance:
         self.peaks = np.maximum(self.peaks, sizes)
         levels = np.maximum(sizes, np.maximum(self.depth * self.peaks, self.floors))
         absolute = np.full(u.size, np.inf)  # the tallies follow from the cells
-        absolute[: u.cells] = (self.relative * levels).take(u.species) * self.shares
+        absolute[: u.cells] = (self.relative * levels).take(u.species) * u.share
         return absolute
 
 
