@@ -120,6 +120,19 @@ def _parts(scheme: Scheme) -> list[list[Exchange]]:
     return [[link for link in links if link.left[0] in names] for names in parts]
 
 
+def _log_weight(scheme: Scheme, species: str) -> float:
+    if not scheme.has_potential(species):
+        weight = scheme.room(species)
+    elif scheme.membrane_of[species]:
+        h = np.ones(scheme.dim) * choose(scheme, "matched", 0.0)
+        weight = Discretization(scheme, h, sampled=False).walk(species).weight.sum()
+    else:
+        from crdme.analysis.partition import log_partition
+
+        return log_partition(scheme, species)
+    return math.log(weight) if weight else -math.inf
+
+
 class _Part:
     def __init__(self, scheme: Scheme, links: list[Exchange]) -> None:
         self.scheme, self.links = scheme, links
@@ -136,14 +149,10 @@ class _Part:
     def _log_weights(self) -> Array:
         """Per species, ln Z, where Z = ∫ exp(−U) over its volume or area."""
         scheme, names = self.scheme, [self.scheme.species[n] for n in self.species]
-        weights = {name: scheme.room(name) for name in names}
-        if uneven := list(filter(scheme.has_potential, names)):
-            h = np.ones(scheme.dim) * choose(scheme, "matched", 0.0)
-            system = Discretization(scheme, h, rates="averaged")
-            weights |= {name: float(system.walk(name).weight.sum()) for name in uneven}
-        for name in (name for name in names if not weights[name]):
+        logs = np.array([_log_weight(scheme, name) for name in names])
+        for name in np.array(names)[np.isneginf(logs)]:
             raise ModelError(f"species.{name}: the place where it lives is empty")
-        return np.log(list(weights.values()))
+        return logs
 
     def _room(self, number: int) -> float:
         """The volume in which a step happens; or the area, once for each side."""
@@ -152,7 +161,7 @@ class _Part:
         homes = [scheme.homes[name] for name in names if not scheme.membrane_of[name]]
         if step.membrane is None:
             return scheme.volume(step.region, *homes)
-        both = homes and scheme.membranes[step.membrane].of and not any(homes)
+        both = homes and scheme.membranes[step.membrane].of and not all(homes)
         return scheme.area(step.membrane, step.region) * (2 if both else 1)
 
     def _constants(self, factors: dict[int, float]) -> Array:

@@ -122,23 +122,23 @@ def _loss(scheme: Scheme, step: Step, name: str, counts: dict[str, float]) -> fl
     if len(step.before) == 1:
         return step.rate
     partner = step.reactants[step.reactants[0] == name]
-    room = scheme.volume(scheme.homes[partner])
-    if scheme.membrane_of[partner]:  # about a ball's surface
-        room = 1.6 * scheme.dim * room ** (1 - 1 / scheme.dim)
+    room = scheme.room(partner)
     return step.measured(scheme.diffusion) * step.orderings * counts[partner] / (room or math.inf)
 
 
 def _averaged(scheme: Scheme, rates: str, h: float, least: float) -> Iterator[Limit]:
     """Kernels that are not matched need a mesh on which averaging hardly changes their constant."""
     for step in scheme.steps:
-        if len(step.before) < 2 or step.membrane or wanted(scheme, rates, step):
+        if len(step.before) < 2 or wanted(scheme, rates, step) or not step.rate:
             continue
-        diffusion = sum(scheme.diffusion[name] for name in step.reactants)
-        if step.kernel is None or step.kernel.kind == Kind.LOCAL or not step.rate:
+        if step.kernel is None or step.kernel.kind == Kind.LOCAL or step.kernel.dim == 1:
             continue
-        excluded, far = step.kernel.radius * step.contact, math.sqrt(scheme.volume()) / 4
+        if step.membrane and (rates == "matched" or (rates == "auto" and step.by_k_on)):
+            continue
+        diffusion = step.relative_diffusion(scheme.diffusion)
+        excluded, far = step.kernel.radius * step.contact, scheme.volume() ** (1 / scheme.dim) / 4
         while diffusion and h > min(least, step.kernel.radius) / 8:
-            pair = encounter((step.kernel,), (h,) * scheme.dim, excluded)
+            pair = encounter((step.kernel,), (h,) * step.kernel.dim, excluded)
             if pair.ratios([step.rate / diffusion], far=far)[0] < 1 + TOLERANCE / 2:
                 break
             h /= math.sqrt(2)

@@ -15,6 +15,7 @@ from lattice.shapes.solids import Array
 
 MAX_EVENTS = 300_000_000
 _POINTS = 2e7  # in all, for the sites near curved walls
+_MOST_WEIGHTED = 2**13  # points for a site in a potential
 _EVENTS_AT_ONCE = 2e6
 _BYTES, _BYTES_KEPT = 100, 24  # per event that is being sorted, and per entry of the matrix
 
@@ -83,6 +84,8 @@ def _integrated(problem: Problem, number: int, orders: list[int]) -> Iterator[_B
     with refusals():
         rough = system.quadrature(number).split(sites)[1]
     points = points_per_site(len(rough), _POINTS)
+    if system.quadrature(number).weighting:  # then every site may be rough, however few they are
+        points = min(points, _MOST_WEIGHTED)
     count = int(np.clip(_EVENTS_AT_ONCE / max(per_site, points * bool(len(rough))), 1, 256))
     for start in range(0, len(sites), count):
         events = system.events(number, sites[start : start + count], points, *wanted)

@@ -24,7 +24,8 @@ MAX_STATES = 20_000_000
 MAX_HARD_STATES = 3_000_000  # over time, with curved walls, or with contact
 # Bytes per pair state at the peak: for one solve, for the Krylov basis of a time course, for the
 # vectors that a solve without symmetry keeps, and for contact.
-_SOLVE, _COURSE, _DRIVEN, _CONTACT = 160, 400, 700, 200
+_SOLVE, _COURSE, _DRIVEN, _CONTACT = 180, 400, 700, 200
+_HOPS = 150  # per cell of a molecule and axis, while its matrix is built
 
 
 class Unsolvable(ModelError):
@@ -117,7 +118,8 @@ class Problem:
             )
         drifts = any(own.drift for own in filter(None, map(self.scheme.landscapes.get, names)))
         each = _SOLVE + _COURSE * whole_course + _DRIVEN * drifts + _CONTACT * bool(self.radius)
-        require(each * size, f"solving for {size:,} states of two molecules")
+        hops = _HOPS * self.scheme.dim * sum(self.shape) * (1 + bool(cast.bound) / 2)
+        require(each * size + hops, f"solving for {size:,} states of two molecules")
         self.first, self.second = (
             self._walker(cast.pair[0]),
             self._walker(cast.pair[1], self.anchor),

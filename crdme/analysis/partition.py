@@ -1,0 +1,66 @@
+"""A volume species' partition function Z = ∫ exp(−U), with no mesh of the model's."""
+
+import math
+
+import numpy as np
+from scipy.special import logsumexp
+
+from crdme.discrete.walks import refusals_of
+from crdme.model.scheme import Scheme
+from lattice.mesh import clouds
+from lattice.mesh.grid import Grid
+from lattice.rates.medium import Medium
+from lattice.shapes.solids import Array, Shape
+
+_START = {2: 64, 3: 16}  # cubes to a side
+_MOST_CUBES, _PIECES = 2**15, 2**18
+_NEGLIGIBLE = 25.0  # kT above the lowest
+_HALVINGS = 12
+
+
+def log_partition(scheme: Scheme, species: str) -> float:
+    """Cubes are halved where the molecules are, so a narrow well in a wide space is resolved."""
+    own, home = scheme.landscapes[species], scheme.solid(scheme.homes[species])
+    steps = tuple((scheme.regions[region], energy) for region, energy in own.steps)
+    medium, (low, high), dim = Medium(0.0, own.smooth, steps), home.bounds(), scheme.dim
+    if (high <= low).any():
+        return -math.inf
+    grid = Grid.cover(low, high, (high - low) / _START[dim], scheme.faces)
+    index = np.indices(grid.shape).reshape(dim, -1).T
+    children = np.indices((2,) * dim).reshape(dim, -1).T
+    room, terms = _NEGLIGIBLE + sum(abs(energy) for _, energy in steps), [-math.inf]
+    with refusals_of(species):
+        for level in range(_HALVINGS if own.smooth else 0):
+            near, inside = clouds.crossed(home, grid, np.ravel_multi_index(index.T, grid.shape))
+            centres = low + (index + 0.5) * grid.h
+            middle, spread = np.full(len(index), -np.inf), np.zeros(len(index))
+            middle[inside], spread[inside] = _range(medium, home, centres[inside], grid)
+            top = (middle + spread)[inside].min(initial=np.inf)
+            kept = (near | inside) & (middle - 2 * spread < top + room)
+            steep = spread[kept].max(initial=0) > 0.5
+            if not steep or kept.sum() * len(children) > _MOST_CUBES or level == _HALVINGS - 1:
+                index = index[kept]
+                break
+            index = (2 * index[kept, None] + children).reshape(-1, dim)
+            grid = Grid.cover(low, high, grid.h / 2, scheme.faces)
+        halvings = int(np.log2(_PIECES / max(len(index), 1)) // dim) if own.smooth else 0
+        voxels, reach = np.ravel_multi_index(index.T, grid.shape), clouds.reach_of(grid)
+        shapes = [shape.seen_from(low, high) for shape in (*medium.shapes, home)]
+        for _, points, weights in clouds.in_voxels(grid, voxels, shapes, None, halvings):
+            held = home.depth(points, reach) >= 0
+            energy = medium.energy(points[held], medium.insides(points[held], reach))
+            terms.append(logsumexp(-energy, b=weights[held]) if held.any() else -math.inf)
+    return float(logsumexp(terms))
+
+
+def _range(medium: Medium, home: Shape, centres: Array, grid: Grid) -> tuple[Array, Array]:
+    """The smooth part of U at the centres of cubes, and about how far it strays within them."""
+    smooth = Medium(0.0, medium.smooth)
+    middle, spread = smooth.energy(centres, []), np.zeros(len(centres))
+    for step in np.diag(0.499 * grid.h):
+        rise = np.zeros(len(centres))
+        for points in centres + step, centres - step:
+            held = home.depth(points, clouds.reach_of(grid)) >= 0
+            rise[held] = np.maximum(rise[held], abs(smooth.energy(points[held], []) - middle[held]))
+        spread += rise
+    return middle, spread
