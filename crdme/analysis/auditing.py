@@ -64,8 +64,8 @@ class Audit:
                 self.reasons.append(f"The hops of {name} break it, by {own.violation:.2g}.")
             if own.circulation:
                 self._drive(
-                    f"The drift of {name} is not a gradient: it does up to {own.circulation:.3g} kT "
-                    "of work round a closed path"
+                    f"The drift of {name} is not a gradient: it does up to {own.circulation:.3g} "
+                    "kT of work round a closed path"
                 )
             if own.activity is not None and math.isnan(own.activity):
                 self._drive(f"The reservoir of {name} is higher in energy at some faces")
@@ -134,8 +134,10 @@ class Audit:
         from crdme.runs.dataset import units, voxel_coordinates
 
         system, scheme = self._system, self._system.scheme
-        number, step = system.step(reaction, binding=False)
-        if number < 0 or not step.before or step.kernel is None:
+        step = scheme.steps[number := scheme.directions(reaction)[-1]]
+        if not step.membrane:
+            number, step = system.step(reaction, binding=False)
+        if number < 0 or len(step.before) != 1 or step.kernel is None:
             raise ModelError(f"reaction {reaction} has no complex that unbinds")
         rates = _unbinding_rates(system, number)
         coordinates = voxel_coordinates(scheme, system.mesh)
@@ -156,7 +158,8 @@ def discretization_of(audit: Audit) -> Discretization:
 def _likeness(system: Discretization, exchange: network.Exchange) -> Any:
     """Equal for exchanges whose fluxes differ by a constant factor alone."""
     scheme, numbers = system.scheme, exchange.forward + exchange.backward
-    steps, channels = ([own[n] for n in numbers] for own in (scheme.steps, system.network.channels))
+    steps = [scheme.steps[n] for n in numbers]
+    channels = [system.network.channels[n] for n in numbers]
     single = len(numbers) == 2 and steps[0].reaction == steps[1].reaction
     even = not any(map(scheme.has_potential, exchange.left + exchange.right))
     if not (single and even and all(c.events is None and c.share is None for c in channels)):
@@ -183,9 +186,9 @@ def _unbinding_rates(system: Discretization, number: int) -> Array:
     if channel.events is not None:
         walk, cells = system.walk(name), channel.events.reactants[0]
         fluxes = channel.events.rates * walk.weight[cells]
-        totals = np.bincount(walk.voxel[cells], fluxes, system.grid.voxels)
+        flows = np.bincount(walk.voxel[cells], fluxes, system.grid.voxels)
         room = np.bincount(walk.voxel, walk.weight, system.grid.voxels)
-        return (totals / np.where(room > 0, room, np.nan)).reshape(shape)
+        return (flows / np.where(room > 0, room, np.nan)).reshape(shape)
     assert step.kernel is not None
     volumes = system.voxel_volumes(system.space(name))
     with refusals():

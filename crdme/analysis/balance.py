@@ -120,8 +120,8 @@ def _listed(system: Discretization, exchange: Exchange) -> Imbalance:
                 fluxes = fluxes * system.walk(name).weight[cells]
             ends = [_sorted(own) for own in (before, after)][:: 1 - 2 * side]
             name, cells = ends[0][0] if ends[0] else ends[1][0]
-            keys = [cells for _, cells in ends[0] + ends[1]] + [system.walk(name).voxel[cells]]
-            parts.append((np.array(keys), fluxes, np.full(len(fluxes), side)))
+            rows = [cells for _, cells in ends[0] + ends[1]] + [system.walk(name).voxel[cells]]
+            parts.append((np.array(rows), fluxes, np.full(len(fluxes), side)))
     keys, fluxes, sides = (np.concatenate(column, -1) for column in zip(*parts))
     sites, keys[-1] = np.unique(keys[-1], return_inverse=True)
     worst = _compare(keys, fluxes, sides, len(sites))
@@ -160,7 +160,7 @@ def _rule(system: Discretization, exchange: Exchange, number: int) -> Rule:
     if own != _pair_of(exchange):
         placement = replace(rule.placement, weight=1 - rule.placement.weight)
         spaces = *rule.spaces[1::-1], rule.spaces[2]
-        rule = _Turned(**vars(rule) | {"placement": placement, "spaces": spaces})
+        rule = _Turned(**vars(replace(rule, placement=placement, spaces=spaces)))
     return rule
 
 

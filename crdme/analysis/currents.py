@@ -24,8 +24,8 @@ class Hopping:
 def hopping(system: Discretization, species: str) -> Hopping:
     scheme, number = system.scheme, system.scheme.species.index(species)
     if number not in system.network.walks and species not in scheme.reservoirs:
-        drains = system.mesh.drains(system.space(species)) if scheme.diffusion[species] else []
-        return Hopping(drains=any(rates.any() for _, rates in drains))
+        faces = system.mesh.drains(system.space(species)) if scheme.diffusion[species] else []
+        return Hopping(drains=any(rates.any() for _, rates in faces))
     walk = system.walk(species)
     origin, target, logs = _log_ratios(walk)
     landscape, violation, circulation = scheme.landscapes.get(species), 0.0, 0.0

@@ -52,7 +52,7 @@ def classic(scheme: Scheme) -> Scheme:
 
 
 class Study:
-    """`waiting` holds the ensembles that are yet to be run, and `found` each value and its error."""
+    """`waiting` holds the ensembles yet to be run, and `found` each value and its error."""
 
     def __init__(self, scheme: Scheme, observable: Observable, options: Options) -> None:
         self.scheme, self.observable, self.options = scheme, observable, options

@@ -146,9 +146,9 @@ class _Meshes:
     def halve(self, tolerance: float) -> str:
         if not np.isfinite(self.study.series()).all():
             return "some values or errors are missing or infinite"
-        if len(self.biases) > 2 and self.biases[-1] > max(self.biases[-2], tolerance):
-            if any(step.kernel and not step.kernel.radius for step in self.scheme.steps):
-                return "a local kernel loses its reactions as h falls. Use a Doi kernel"
+        local = any(step.kernel and not step.kernel.radius for step in self.scheme.steps)
+        if local and len(self.biases) > 2 and self.biases[-1] > max(self.biases[-2], tolerance):
+            return "a local kernel loses its reactions as h falls. Use a Doi kernel"
         if len(self.spacings) >= _MOST_MESHES:
             return f"the values have not settled on {_MOST_MESHES} meshes"
         try:

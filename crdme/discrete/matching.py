@@ -86,7 +86,7 @@ def mismatches(system: Meshed) -> list[str]:
         if not (failed or abs(constant.error) > TOLERANCE):
             continue
         sentence = f"reactions[{step.reaction}] ({step.label}): "
-        if constant.asked:
+        if constant.asked and constant.error:
             sentence += (
                 f"on this mesh the rate constant is {1 + constant.error:.3g} times "
                 + (

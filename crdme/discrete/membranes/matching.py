@@ -34,7 +34,7 @@ class Match:
             self.kernel.kind != Kind.LOCAL and self.kernel.dim > 1 and not scheme.well_mixed
         )
         self.wanted = self.solvable and (rates == "matched" or (rates == "auto" and step.by_k_on))
-        self.weights = np.bincount(
+        self.weights: Array = 1.0 * np.bincount(
             table.cells[self.held], table.weights, len(setting.membrane.area)
         )
 
@@ -146,12 +146,13 @@ class Match:
                 flat, strengths * usual, scales, self.excess, weights, self._far
             )
         if unmatched and self._load:
-            note = "No rate on this mesh gives its constant, so it keeps averaged rates. Use a smaller h"
+            note = "No rate on this mesh gives its constant, so it keeps averaged rates. Use a "
+            note += "smaller h"
         elif unmatched:
+            who = "Its volume partner never diffuses" if self.meets else "Neither partner diffuses"
             note = (
-                f"{'Its volume partner does not diffuse' if self.meets else 'Neither partner diffuses'}, so it "
-                "has no rate constant to match, and keeps averaged rates. Those are right for h "
-                "well below the kernel's radius"
+                f"{who}, so it has no rate constant to match, and keeps averaged rates. Those are "
+                "right for h well below the kernel's radius"
             )
         return Constant(
             number, asked, asked * ratio, self.wanted and not unmatched, note, bool(unmatched)

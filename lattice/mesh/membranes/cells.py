@@ -17,12 +17,13 @@ from lattice.mesh.grid import Grid
 from lattice.mesh.membranes.joins import Edges, Joins, joins_of
 from lattice.mesh.membranes.polygons import Indices, Polygons, area_vectors, dots, lengths
 from lattice.mesh.membranes.slivers import Faces, without_slivers
-from lattice.mesh.membranes.surface import Outline, Surface
+from lattice.mesh.membranes.surface import Outline, Surface, area_of
 from lattice.shapes.solids import Array
 
 _CREASE = 0.5  # the cosine of the angle between normals, below which a voxel's piece is two cells
 _CLOSEST = 0.2  # in voxels: nodes any nearer across a crease are one
 _BYTES = 4000  # at the peak, per voxel face of area
+_LARGE = 10**8  # voxels, past which even the uncut surface may not fit
 _STEP = 1.1127756842787055 ** -np.arange(1, 7)  # of the R₆ sequence, which is evenly spread
 
 
@@ -83,11 +84,13 @@ class Membrane:
 def membrane_of(outline: Outline, grid: Grid, mixed: bool = False) -> Membrane | None:
     """None if it is empty. If `mixed`, it is all one cell."""
     spacing, dim = float(grid.h.min()), grid.dim
+    if grid.voxels > _LARGE:
+        _check_room(area_of(outline.domain, outline.region, outline.limits, grid), grid)
     surface = Surface(outline, spacing)
     extent = lengths(area_vectors(surface.polygons.simplices(dim)[0])).sum()
     if not extent > 1e-9 * spacing ** (dim - 1):
         return None
-    require(_BYTES * extent / grid.voxel_volume ** (1 - 1 / dim), "a membrane on this mesh")
+    _check_room(extent, grid)
     cut = _Cut(surface, grid)
     label, links, drains = cut.linked()
     facets, polygon, sizes = cut.facets()
@@ -122,6 +125,10 @@ def membrane_of(outline: Outline, grid: Grid, mixed: bool = False) -> Membrane |
         source=cut.polygons.source,
         joins=cut.joins,
     )
+
+
+def _check_room(area: float, grid: Grid) -> None:
+    require(_BYTES * area / grid.voxel_volume ** (1 - 1 / grid.dim), "a membrane on this mesh")
 
 
 class _Cut:

@@ -46,7 +46,7 @@ def joins_of(polygons: Polygons, normals: Array, grid: Grid, gap: float) -> tupl
     loose[first] = loose[second] = False
     loose_edges = edges.take(loose)
     on_face = _on_faces(loose_edges, grid)
-    drained = (on_face & grid.absorbing).any(axis=(1, 2))
+    drained = np.asarray((on_face & grid.absorbing).any(axis=(1, 2)))
     pieces = _pieces(loose_edges.take(~drained))
     near, far = _alongside(pieces, normals, grid, periods, gap)
     own = Edges._make(map(np.concatenate, zip(edges.take(first), pieces.take(near))))

@@ -114,7 +114,7 @@ class Polygons:
         return Polygons(points, rims, sizes[kept], self.source[kept]), kept
 
     def beyond(self, axis: int, level: Array | float, sign: int) -> tuple["Polygons", Indices]:
-        """The parts where sign × (coordinate − level) ≥ 0, with a level for each, or one for all."""
+        """The parts where sign × (coordinate − level) ≥ 0, with a level for each or for all."""
         levels = np.repeat(np.broadcast_to(level, self.sizes.shape), self.sizes)
         excess = sign * (self.points[:, axis] - levels)
 

@@ -71,7 +71,7 @@ def _staircase(mask: NDArray[np.bool_]) -> tuple[Array, Indices, Array, NDArray[
     cluster = _clusters(dim)[pattern, (pixel[:, None] - corner + 1) @ 2 ** np.arange(dim)[::-1]]
     _, first, faces = np.unique(8 * flat + cluster, return_index=True, return_inverse=True)
     points = corner.reshape(-1, dim)[first].astype(float)
-    return points, faces.reshape(flat.shape), pixel + 0.5 + normals / 2, normals
+    return points, faces.reshape(flat.shape).astype(np.int64), pixel + 0.5 + normals / 2, normals
 
 
 def _links(faces: Indices, count: int) -> sparse.csr_array:

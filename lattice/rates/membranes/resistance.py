@@ -146,7 +146,7 @@ def _graph(mesh: Mesh, space: int) -> tuple[Links, Array]:
 def _flat_walk(rates: Array, h: tuple[float, ...], usual: float, wall: bool, loads: Array) -> Array:
     """`rates` are by absolute offset; beside a wall, the last axis counts layers."""
     for axis in range(rates.ndim - wall):
-        offsets = abs(np.arange(1 - rates.shape[axis], rates.shape[axis]))
+        offsets = np.abs(np.arange(1 - rates.shape[axis], rates.shape[axis], dtype=np.int64))
         rates = np.moveaxis(rates.take(offsets, axis), axis, -1) / np.where(offsets, 2, 1)
         rates = np.moveaxis(rates, -1, axis)
     room = [(_HOPS + 1,) * 2] * (rates.ndim - 1) + [((_HOPS + 1) * (not wall), _HOPS + 1)]

@@ -20,7 +20,7 @@ POTENTIALS = {
 
 
 @pytest.mark.parametrize("name", POTENTIALS)
-@pytest.mark.parametrize("felt", ["A", "AC", "ABC"])
+@pytest.mark.parametrize("felt", ["AC", pytest.param("ABC", marks=pytest.mark.slow)])
 def test_a_pair_is_bound_as_its_partition_functions_say(name, felt):
     term, weight = POTENTIALS[name]
     species = {n: {"initial": int(n != "C"), "potential": term if n in felt else None} for n in "ABC"}

@@ -78,7 +78,7 @@ def test_a_membrane_has_its_true_area_and_its_sheets_stay_apart(name):
     system = crdme.discretize(own, 10)
     assert system.areas["pm"] == pytest.approx(area, rel=1e-3)
     assert system.voxel_volumes("R").sum() == pytest.approx(area, rel=1e-3)
-    walk = system._own.walk("R")
+    walk = discretization(own, 10).walk("R")
     assert connected_components(stiffness(walk))[0] == sheets
     assert np.bincount(walk.origin, walk.rate).max() < 25 * 6 / min(system.h) ** 2
 

@@ -9,6 +9,7 @@ from scipy.sparse.linalg import cg
 
 import crdme
 from crdme import Ball, Box, Difference, Doi, Gaussian, Membrane, Reaction
+from crdme.analysis.auditing import discretization_of
 from crdme.discrete.discretization import discretization
 from tests.helpers import model, refused
 
@@ -145,7 +146,7 @@ def test_every_kind_of_reaction_is_in_detailed_balance(potential):
     report = crdme.audit(model(CUBE, species, *reactions, **AROUND), 30)
     assert report.balanced
     assert report.violation < 1e-12
-    assert all(channel.events.rates.any() for channel in report._system.network.channels)
+    assert all(channel.events.rates.any() for channel in discretization_of(report).network.channels)
 
 
 @pytest.mark.parametrize("kernel", [Doi(10, 1.0), Gaussian(6, 1.0), crdme.Local(1.0)])
@@ -268,6 +269,7 @@ def test_the_solver_and_the_equilibrium_agree_on_a_bound_receptor():
     assert crdme.equilibrium(own)["mean"].sel(species="LR") == pytest.approx(exact)
     steady = crdme.solve_pair(own, 1e-3, h=20, rates="matched")["steady_bound"]
     assert steady == pytest.approx(exact, rel=1e-5)
+    assert crdme.audit(own, 20).unbinding_map()[1, 1, 0] == pytest.approx(50, rel=1e-3)
 
 
 @pytest.mark.parametrize(
