@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from crdme.errors import ModelError
+from crdme.errors import ModelError, refusals
 from crdme.files.sbml import overrides
 from crdme.files.sbml.document import Document
 from crdme.files.sbml.hosted import hosted
@@ -25,9 +25,7 @@ def model_of(
         document = Document(text)
         values = overrides.checked(document, parameters)
     except ModelError as error:
-        raise ModelError(
-            f"sbml: {host[1]['file']}: " + str(error) if host else str(error)
-        ) from None
+        raise ModelError(f"sbml: {host[1]['file']}: {error}" if host else str(error)) from None
     if size and (host or document.geometry is not None):
         raise ModelError("volume: is for a well-mixed file, and this has a geometry; use scale")
     try:
@@ -38,9 +36,12 @@ def model_of(
         else:
             from crdme.files.sbml.spatial.assembly import spatial
 
-            model = spatial(document, values, factor)
+            with refusals():
+                model = spatial(document, values, factor)
     except RecursionError:
         raise ModelError("a formula is nested too deeply") from None
+    except ArithmeticError:
+        raise ModelError("its units, sizes or dimensions are out of any usable range") from None
     known = {name: x if abs(x) < 1e60 else 0.0 for name, x in document.settable.items()}
     scope = scheme_of(model).scope
     scope.parameters = known | values | scope.parameters

@@ -215,7 +215,7 @@ class Start(Symbols):
                 return parameter.getValue()
         elif name in document.compartments:
             return self.compartments.size(name)
-        elif "." in name:
+        elif name in document.settable:
             reaction, _, own = name.partition(".")
             if (value := document.local_parameters[reaction][own]) is not None:
                 return value
