@@ -55,7 +55,7 @@ class Axes:
     def holds(self, shape: solids.Shape, points: Array) -> np.ndarray:
         """Cheaper than asking the depth, and each part is asked only where it decides."""
         low, high = shape.bounds()
-        inside = ((points >= low) & (points <= high)).all(axis=1)
+        inside = np.asarray(((points >= low) & (points <= high)).all(axis=1))
         if isinstance(shape, solids.LevelSet):
             inside[inside] = shape.values(points[inside]) <= 0
         elif isinstance(shape, solids.Union):
