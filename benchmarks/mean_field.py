@@ -2,10 +2,9 @@
 
     python -m benchmarks.mean_field FOLDER
 
-FOLDER holds that project's example files, named as in CASES. The error is the largest in any species'
-total at t = 100, against our solution on a fine mesh. Each of our settings is tried, and the
-fastest that is no further off than each of `sme`'s solvers counts against it. Reading a file is not timed;
-meshing is.
+FOLDER holds that project's example files, named as in CASES. The error is the largest in any
+species' total at t = 100, against our solution on a fine mesh. Against each of `sme`'s solvers
+counts our fastest setting that is no further off. Reading a file is not timed; meshing is.
 """
 
 import argparse
@@ -41,7 +40,7 @@ CASES = [
 
 MILLION = """
 start = {"count": 10**6, "density": lambda x, y, z: 1 + (x / 1000) ** 2}
-species = [crdme.Species(n, 1e6, initial=v) for n, v in zip("ABC", (start, 10**6, 0))]
+species = [crdme.Species(n, diffusion=1e6, initial=v) for n, v in zip("ABC", (start, 10**6, 0))]
 binding = crdme.Reaction("A + B <-> C", kernel=crdme.Doi(5), k_on=1e4, k_off=5)
 model, start = crdme.Model(crdme.Ball(620), species, [binding]), time.perf_counter()
 crdme.mean_field(model, 0.01, h=10, tolerance=1e-4)

@@ -26,9 +26,16 @@ class Blocks:
         linear.sort_indices()
         self.linear, self.c = _rows(linear), 0.0
 
-    def factor(self, c: float, slopes: sparse.csr_array) -> None:
+    def clear(self, c: float) -> None:
+        """Then `add` each term of J, and `invert`."""
         self.c = c
-        _factor(self.starts, self.places, self.linear, _rows(slopes), c, self.inverses, self.swaps)
+        self.inverses.fill(0)
+
+    def add(self, term: sparse.csr_array) -> None:
+        _add(self.starts, self.places, _rows(term), self.c, self.inverses)
+
+    def invert(self) -> None:
+        _invert_all(self.starts, self.places, self.inverses, self.swaps)
 
     def solve(self, b: Array) -> Array:
         """Unknowns past the blocks get 0."""
@@ -47,26 +54,23 @@ def _rows(matrix: sparse.csr_array) -> Rows:
 
 
 @entry
-def _factor(
-    starts: Indices,
-    places: Indices,
-    linear: Rows,
-    slopes: Rows,
-    c: float,
-    inverses: Array,
-    swaps: Indices,
-) -> None:
+def _add(starts: Indices, places: Indices, term: Rows, c: float, blocks: Array) -> None:
+    rows, columns, values = term
     for block in range(len(starts) - 1):
         low, n = starts[block], starts[block + 1] - starts[block]
-        a = inverses[places[block] : places[block + 1]]
-        for k in range(n * n):
-            a[k] = 0.0
         for i in range(n):
-            a[i * n + i] = 1.0
-            for rows, columns, values in (linear, slopes):
-                for k in range(rows[low + i], rows[low + i + 1]):
-                    if low <= columns[k] < low + n:
-                        a[i * n + columns[k] - low] -= c * values[k]
+            for k in range(rows[low + i], rows[low + i + 1]):
+                if low <= columns[k] < low + n:
+                    blocks[places[block] + i * n + columns[k] - low] -= c * values[k]
+
+
+@entry
+def _invert_all(starts: Indices, places: Indices, blocks: Array, swaps: Indices) -> None:
+    """Each block, once I is added to it."""
+    for block in range(len(starts) - 1):
+        n, a = starts[block + 1] - starts[block], blocks[places[block] : places[block + 1]]
+        for i in range(n):
+            a[i * n + i] += 1.0
         _invert(a, n, swaps)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 import numpy as np
+from numpy.typing import NDArray
 
 from crdme.discrete import timeline, walks
 from crdme.discrete.discretization import Discretization
@@ -31,7 +32,7 @@ class Unknowns:
         order = np.argsort(voxels, kind="stable")
         self.cells = len(order)
         self.size = self.cells + self.kinds + len(scheme.steps)
-        self.voxel = voxels[order].astype(np.int32 if d.grid.voxels < 2**31 else np.int64)
+        self.voxel: NDArray = voxels[order].astype(np.int32 if d.grid.voxels < 2**31 else np.int64)
         rooms = [room / (room.sum() or 1) for _, room in (none, *cells)]
         self.share = np.concatenate(rooms)[order].astype(np.float32)  # of its species' room
         self.species = np.repeat(np.arange(self.kinds), counts)[order]

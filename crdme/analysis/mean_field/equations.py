@@ -1,5 +1,6 @@
 """The rate equations dn/dt = source + L n + Q(n, n), under one set of rates."""
 
+from collections.abc import Iterator
 from typing import TypeAlias
 
 import numpy as np
@@ -127,10 +128,12 @@ class Equations:
             rates += out[:-1]
         return rates
 
-    def slopes(self, state: Array) -> Matrix:
-        """What the Jacobian adds to `local.linear`, with the kernels lumped."""
-        slopes = self.local.slopes(state)
-        return slopes + self.lumped.linear + self.lumped.slopes(state) if self.lumped else slopes
+    def jacobian(self, state: Array) -> Iterator[Matrix]:
+        """Its terms, with the kernels lumped. The first is `local.linear`."""
+        for part in filter(None, (self.local, self.lumped)):
+            yield part.linear
+            if len(part.first):
+                yield part.slopes(state)
 
     def lumped_derivative(self, state: Array, direction: Array) -> Array:
         """That Jacobian times a vector."""

@@ -14,7 +14,7 @@ from lattice.shapes.solids import Array
 _DENSE = 150  # unknowns
 _COARSE_FROM = 8.0  # hops in a step; below it a sweep reaches as far as a molecule does
 _REDUCTION, _ENOUGH = 0.03, 0.02  # of the error: relative, and in units of the tolerance
-_BASIS = 1e8  # bytes, for GMRES
+_BASIS = 6e7  # bytes, for GMRES
 
 
 class Direct:
@@ -24,8 +24,8 @@ class Direct:
         self.equations, self.cells = equations, equations.unknowns.cells
 
     def factor(self, c: float, state: Array, exact: bool) -> None:
-        whole = self.equations.local.linear + self.equations.slopes(state)
-        jacobian = c * whole[:, : self.cells].toarray()
+        whole = sum(term.toarray() for term in self.equations.jacobian(state))
+        jacobian = c * np.asarray(whole)[:, : self.cells]
         self.tallies = jacobian[self.cells :]
         *self.factors, _ = linalg.lapack.dgetrf(np.eye(self.cells) - jacobian[: self.cells])
 
@@ -44,17 +44,21 @@ class Iterative:
         self.equations, self.cells = equations, equations.unknowns.cells
 
         self.blocks = Blocks(equations.unknowns.voxel, equations.local.linear)
-        self.coarse: _Coarse | None = None
-        self.restart = int(np.clip(_BASIS / 4 / self.cells, 6, 30))
+        self.coarse = _Coarse(equations)
+        self.restart = int(np.clip(_BASIS / 4 / self.cells, 5, 30))
 
     def factor(self, c: float, state: Array, exact: bool) -> None:
         """Unless `exact`, J is taken with its kernels lumped."""
-        self.c, self.state, self.factors, slopes = c, state, None, self.equations.slopes(state)
+        self.c, self.state, self.factors = c, state, None
         self.exact = exact and bool(self.equations.stencils)
-        self.blocks.factor(c, slopes)
-        if c * self.equations.hopping > _COARSE_FROM:
-            self.coarse = self.coarse or _Coarse(self.equations)
-            self.factors = self.coarse.factor(c, slopes)
+        far, terms = c * self.equations.hopping > _COARSE_FROM, []
+        self.blocks.clear(c)
+        for term in self.equations.jacobian(state):
+            self.blocks.add(term)
+            terms += [self.coarse.restricted(term)] if far else []
+        self.blocks.invert()
+        if far:
+            self.factors = self.coarse.factor(c, terms)
 
     def _product(self, x: Array, exact: bool = False) -> Array:
         if exact:
@@ -65,7 +69,7 @@ class Iterative:
         return out
 
     def guess(self, b: Array) -> Array:
-        if self.coarse is None or self.factors is None:
+        if self.factors is None:
             return self.blocks.solve(b)
         x = self.coarse.spread @ self.factors.solve(self.coarse.gather @ b)
         x += self.blocks.solve(b - self._product(x))
@@ -113,10 +117,14 @@ class _Coarse:
         starts = np.minimum(np.arange(u.size + 1, dtype=np.int32), u.cells)
         self.spread = Matrix((weights, groups, starts), shape=(u.size, count))
         self.gather = Matrix((np.ones(u.cells), groups, starts), shape=(u.size, count)).T
-        self.linear = Matrix(self.gather) @ equations.local.linear @ self.spread
+        self.hops = equations.local.linear
+        self.linear = Matrix(self.gather) @ self.hops @ self.spread
 
-    def factor(self, c: float, slopes: Matrix) -> Any:
-        jacobian = self.linear + Matrix(self.gather) @ slopes @ self.spread
+    def restricted(self, term: Matrix) -> Matrix:
+        return self.linear if term is self.hops else Matrix(self.gather) @ term @ self.spread
+
+    def factor(self, c: float, terms: list[Matrix]) -> Any:
+        jacobian = sum(terms[1:], terms[0])
         matrix = sparse.csc_array(sparse.eye_array(jacobian.shape[0]) - c * jacobian)
         try:
             return splu(matrix, permc_spec="MMD_AT_PLUS_A")

@@ -40,6 +40,7 @@ class Stencil:
         self.factors = np.pad(factors * scale, [(m, m) for m in margins]).ravel()
         edges = np.flatnonzero(np.diff(self.factors > 0, prepend=False, append=False))
         self.runs = edges.reshape(-1, 2)
+        self.longest = int(np.diff(self.runs).max(initial=0))
 
         offsets, weights = [], []
         for share, table in tables:
@@ -56,7 +57,7 @@ class Stencil:
             cells = d.mesh.spaces[d.space(name)].first[voxels] if d.mesh.cut else voxels
             places[name] = np.where(inside & (cells >= 0), u.of[name][cells], u.size).ravel()
         consumed, new = step.changes
-        self.inside, self.tally = inside.ravel().astype(float), u.fired.start + number
+        self.inside, self.tally = inside.ravel(), u.fired.start + number
         self.reactants = [(places[name], spot) for name, spot in step.before]
         self.changes = [(*own, -1.0) for own, gone in zip(self.reactants, consumed) if gone]
         self.changes += [(places[name], spot, 1.0) for name, spot in new]
@@ -64,11 +65,12 @@ class Stencil:
     def add(self, out: Array, *states: Array) -> None:
         """Add the rates of change, with each reactant taken from its own state. All the arrays
         have the spare unknown."""
-        fields = [self.inside, self.inside, self.factors]
+        empty = self.inside if len(self.reactants) == 2 else self.inside.astype(float)
+        fields = [empty, empty, self.factors]
         for (places, spot), state in zip(self.reactants, states):
             fields[spot] = state[places] * fields[spot]
         flows = np.zeros((3, len(self.inside)))
-        (x, y, site), work = fields, np.empty(len(self.inside))
+        (x, y, site), work = fields, np.empty(self.longest)
         _flows(self.runs, self.offsets, self.weights, x, y, site, flows, work)
         for places, spot, sign in self.changes:
             out += sign * np.bincount(places, flows[spot], len(out))

@@ -207,3 +207,23 @@ def test_a_population_that_blows_up_is_named():
 def test_bad_arguments_are_refused(given):
     with pytest.raises(crdme.ModelError, match=r"tolerance|no regions|memory"):
         crdme.mean_field(model([20, 20], {"A": 1}), 1, **{"h": 10} | given)
+
+
+def test_the_time_to_leave_a_ball_through_its_membrane():
+    """A steady source of one molecule in unit time holds as many as that mean time."""
+    leak = Reaction("A -> 0", rate=2e5, membrane="pm")
+    source = Reaction("0 -> A", rate=1 / (4 / 3 * np.pi * 50**3))
+    m = model(Ball(50), {"A": 0}, leak, source, membranes={"pm": crdme.Membrane()})
+    errors = [counts(crdme.mean_field(m, 1, h=h), "A")[-1] / 2.5e-4 - 1 for h in (10, 5)]
+    np.testing.assert_allclose(errors, 0, atol=0.005)
+
+
+def test_a_receptor_binds_at_its_k_on():
+    species = {"L": 1000, "R": {"membrane": "pm", "initial": 100}, "LR": {"membrane": "pm"}}
+    reaction = Reaction("L + R <-> LR", kernel=Doi(2), k_on=4e6, kd=1e-3)
+    box = Box([100, 100, 100], boundary=["periodic", "periodic", "reflect"])
+    m = model(box, species, reaction, membranes={"pm": crdme.Membrane()})
+    ligand, free, bound = crdme.mean_field(m, times=[1e-7, 1], h=20)["counts"].values[0].T
+    assert bound[0] == pytest.approx(4e6 * 1e-3 * 100 * 1e-7, rel=2e-3)
+    assert ligand[1] * free[1] / bound[1] == pytest.approx(1000, rel=1e-4)
+    np.testing.assert_allclose([free + bound, ligand + bound], [[100] * 2, [1000] * 2], rtol=1e-9)
