@@ -14,8 +14,9 @@ from scipy.sparse.csgraph import connected_components
 
 from lattice.memory import require
 from lattice.mesh.grid import Grid
-from lattice.mesh.membranes.joins import Edges, Joins, joins_of
-from lattice.mesh.membranes.polygons import Indices, Polygons, area_vectors, dots, lengths
+from lattice.mesh.membranes.joins import Edges, joins_of
+from lattice.mesh.membranes.polygons import Flags, Indices, Polygons, area_vectors, dots, lengths
+from lattice.mesh.membranes.slicing import sliced
 from lattice.mesh.membranes.slivers import Faces, without_slivers
 from lattice.mesh.membranes.surface import Outline, Surface, area_of
 from lattice.shapes.solids import Array
@@ -23,6 +24,7 @@ from lattice.shapes.solids import Array
 _CREASE = 0.5  # the cosine of the angle between normals, below which a voxel's piece is two cells
 _CLOSEST = 0.2  # in voxels: nodes any nearer across a crease are one
 _BYTES = 4000  # at the peak, per voxel face of area
+_NOTHING = 1e-13  # of a voxel's face: an area that does not count
 _LARGE = 10**8  # voxels, past which even the uncut surface may not fit
 _STEP = 1.1127756842787055 ** -np.arange(1, 7)  # of the R₆ sequence, which is evenly spread
 
@@ -36,12 +38,43 @@ class Membrane:
     centroid: Array
     faces: Faces  # two cells, and the conductance between them per unit D
     drains: Array  # per cell, its conductance to absorbing faces
-    facets: Array  # (facet, corner, axis), in order of cell
-    owner: Indices  # per facet, its cell
-    sizes: Array  # per facet, the true area that it stands for
-    polygon: Indices  # per facet; those of a polygon are in a row
-    source: Indices  # per polygon, its simplex of the surface
+    polygons: Polygons  # in voxel units, each within one voxel
+    cell: Indices  # per polygon
     joins: tuple[Indices, Indices, Indices]  # polygons that meet, and the periods between them
+
+    @property
+    def source(self) -> Indices:
+        """Per polygon, its simplex of the surface."""
+        return self.polygons.source
+
+    @property
+    def facets(self) -> Array:
+        """Triangles, or segments in the plane, over (facet, corner, axis), in order of cell."""
+        return self._fans[0]
+
+    @property
+    def polygon(self) -> Indices:
+        """Per facet; those of a polygon are in a row."""
+        return self._fans[1]
+
+    @property
+    def sizes(self) -> Array:
+        """Per facet, the true area that it stands for."""
+        return self._fans[2]
+
+    @cached_property
+    def owner(self) -> Indices:
+        """Per facet, its cell."""
+        return self.cell[self.polygon]
+
+    @cached_property
+    def _fans(self) -> tuple[Array, Indices, Array]:
+        facets, polygon = self.polygons.simplices(self.grid.dim)
+        facets *= self.grid.h
+        sizes = lengths(area_vectors(facets)) * self.surface.stretch[self.source[polygon]]
+        kept = np.flatnonzero(sizes > _NOTHING / 100 * self.surface.spacing ** (self.grid.dim - 1))
+        kept = kept[np.argsort(self.cell[polygon[kept]], kind="stable")]
+        return facets.take(kept, 0) + self.grid.origin, polygon[kept], sizes[kept]
 
     @cached_property
     def footing(self) -> tuple[Array, Array]:
@@ -91,15 +124,14 @@ def membrane_of(outline: Outline, grid: Grid, mixed: bool = False) -> Membrane |
     if not extent > 1e-9 * spacing ** (dim - 1):
         return None
     _check_room(extent, grid)
-    cut = _Cut(surface, grid)
+    cut = _Cut(surface, grid, extent)
     label, links, drains = cut.linked()
-    facets, polygon, sizes = cut.facets()
-    pieces = label.max() + 1
-    area = np.bincount(label[polygon], sizes, pieces)
-    voxel = np.zeros(pieces, np.int64)
+    weights = surface.stretch[cut.polygons.source] / (spacing if dim == 2 else 1)
+    weights *= cut.moments[:, 3] > _NOTHING * spacing**2
+    *moments, area = (1.0 * np.bincount(label, weights * column) for column in cut.moments.T)
+    centroid = grid.origin + np.stack(moments[:dim], axis=1) / np.maximum(area, 1e-300)[:, None]
+    voxel = np.zeros(pieces := len(area), np.int64)
     voxel[label] = cut.voxel
-    moments = (np.bincount(label[polygon], sizes * x, pieces) for x in facets.mean(axis=1).T)
-    centroid = np.stack(list(moments), axis=1) / np.maximum(area, 1e-300)[:, None]
 
     group = np.zeros(pieces, np.int64)
     if not mixed:
@@ -109,20 +141,16 @@ def membrane_of(outline: Outline, grid: Grid, mixed: bool = False) -> Membrane |
     largest[group[by_area]] = by_area
     order = np.argsort(voxel[largest], kind="stable")
     cell, largest = np.argsort(order)[group], largest[order]
-    by_cell = np.argsort(owner := cell[label[polygon]], kind="stable")
     return Membrane(
         grid=grid,
         surface=surface,
         voxel=voxel[largest],
-        area=np.bincount(cell, area),
+        area=1.0 * np.bincount(cell, area),
         centroid=centroid[largest],
         faces=_summed(links, cell),
-        drains=np.bincount(cell, drains),
-        facets=facets.take(by_cell, 0),
-        owner=owner[by_cell],
-        sizes=sizes[by_cell],
-        polygon=polygon[by_cell],
-        source=cut.polygons.source,
+        drains=1.0 * np.bincount(cell, drains),
+        polygons=cut.polygons,
+        cell=cell[label],
         joins=cut.joins,
     )
 
@@ -134,45 +162,38 @@ def _check_room(area: float, grid: Grid) -> None:
 class _Cut:
     """The surface's polygons in voxel units, each within one voxel."""
 
-    def __init__(self, surface: Surface, grid: Grid) -> None:
+    def __init__(self, surface: Surface, grid: Grid, area: float) -> None:
         self.surface, self.grid, pad = surface, grid, 3 - grid.dim
         self.h = np.append(grid.h, [surface.spacing] * pad)
-        self.origin = np.append(grid.origin, [0.0] * pad)
-        self.normals = np.pad(surface.normals, ((0, 0), (0, pad)))
+        self.normals = np.pad(surface.normals, ((0, 0), (0, pad)))  # per source
         whole: Polygons = surface.polygons
-        scaled = replace(whole, points=(whole.points - self.origin) / self.h)
-        self.polygons, self.voxel = scaled.sliced(grid.shape, self.normals)
-        self.normals = self.normals.take(self.polygons.source, 0)
-
-    def facets(self) -> tuple[Array, Indices, Array]:
-        dim = self.grid.dim
-        facets, polygon = self.polygons.simplices(dim)
-        facets *= self.grid.h
-        sizes = lengths(area_vectors(facets)) * self.surface.stretch[self.polygons.source[polygon]]
-        kept = np.flatnonzero(sizes > 1e-15 * self.surface.spacing ** (dim - 1))
-        return facets.take(kept, 0) + self.grid.origin, polygon[kept], sizes[kept]
+        scaled = replace(whole, points=(whole.points - np.append(grid.origin, [0.0] * pad)) / self.h)
+        guess = int(4 * area / grid.voxel_volume ** (1 - 1 / grid.dim)) + 3 * len(whole.sizes)
+        self.polygons, self.voxel, self.moments = sliced(
+            scaled, self.normals, grid.shape, self.h, guess
+        )
 
     def linked(self) -> tuple[Indices, Faces, Array]:
         """Each polygon's piece, the conductances between pieces, and those to absorbing faces."""
         slack = max(skin.slack for skin in self.surface.skins) / self.surface.spacing
         joins, drained = joins_of(self.polygons, self.normals, self.grid, 0.3 + 2 * slack)
-        first, second = joins.edges.polygon, joins.other
-        self.joins = first.astype(np.int32), second.astype(np.int32), joins.turns
+        first, second, turns = self.joins = joins.polygon, joins.other, joins.turns
         within = self.voxel[first] == self.voxel[second]
-        bent = dots(self.normals.take(first, 0), self.normals.take(second, 0)) < _CREASE
+        bent = within.copy()
+        bent[within] = dots(self._normals(first[within]), self._normals(second[within])) < _CREASE
         some = np.flatnonzero(~within | bent)
-        joins = Joins(joins.edges.take(some), *(column[some] for column in joins[1:]))
-        apart = self._between_nodes(joins, within[some])
+        edges, share = joins.edges(self.polygons.points, some)
+        apart = self._between_nodes(edges, second[some], turns[some], within[some])
         within[some] &= apart < _CLOSEST * self.surface.spacing
         label = _components(len(self.voxel), first[within], second[within])
-        conductance = joins.share * self._length(joins.edges) / np.maximum(apart, 1e-9 * self.h[0])
+        conductance = share * self._length(edges) / np.maximum(apart, 1e-9 * self.h[0])
         links = _summed((first[some], second[some], conductance), label)
         reach = self._arms(drained)[:, : self.grid.dim]
         outward = np.where(abs(reach) > self.grid.h * (0.5 - 1e-6), reach, 0)
         outward = np.pad(outward, ((0, 0), (0, 3 - self.grid.dim)))
-        depth = np.maximum(_along(outward, self.normals[drained.polygon]), 1e-3 * self.h[0])
+        depth = np.maximum(_along(outward, self._normals(drained.polygon)), 1e-3 * self.h[0])
         drains = np.bincount(label[drained.polygon], self._length(drained) / depth, label.max() + 1)
-        return label, links, drains
+        return label, links, 1.0 * drains
 
     def _index(self, polygon: Indices) -> Indices:
         index = np.unravel_index(self.voxel[polygon], (*self.grid.shape, 1)[:3])
@@ -185,11 +206,14 @@ class _Cut:
         """From the centres of the voxels to the middles of the edges."""
         return (edges.middle - self._index(edges.polygon) - 0.5) * self.h
 
-    def _between_nodes(self, joins: Joins, creased: np.ndarray) -> Array:
+    def _normals(self, polygon: Indices) -> Array:
+        return self.normals.take(self.polygons.source[polygon], 0)
+
+    def _between_nodes(self, edges: Edges, other: Indices, turns: Indices, creased: Flags) -> Array:
         """Along the surface. Round a crease within a voxel it may be negative."""
-        edges, sides = joins.edges, (*self.grid.shape, 1)[:3]
-        near, far = self.normals.take(edges.polygon, 0), self.normals.take(joins.other, 0)
-        way = (self._index(joins.other) - self._index(edges.polygon) + joins.turns * sides) * self.h
+        near, far = self._normals(edges.polygon), self._normals(other)
+        way = self._index(other) - self._index(edges.polygon) + turns * (*self.grid.shape, 1)[:3]
+        way = way * self.h
         apart = (_along(way, near) + _along(way, far)) / 2
         crease = edges.take(creased)
         unit = crease.span * self.h / lengths(crease.span * self.h)[:, None]

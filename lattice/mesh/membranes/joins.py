@@ -9,10 +9,9 @@ import numpy as np
 
 from lattice.mesh.grid import Grid
 from lattice.mesh.membranes.polygons import Flags, Indices, Polygons, dots, lengths, ranks
+from lattice.mesh.membranes.slicing import LOOSE, SHORTEST, partners
 from lattice.shapes.solids import Array
 
-_FINE = 2**20  # steps to a voxel, in which the middles of edges are compared
-_SHORTEST = 1e-7  # in voxels
 _PIECE = 1 / 8  # in voxels: the longest piece of a seam that looks for its own partner
 _CANDIDATES = 12
 
@@ -29,65 +28,57 @@ class Edges(NamedTuple):
 
 
 class Joins(NamedTuple):
-    edges: Edges
-    other: Indices  # per edge, the polygon on its far side
-    share: Array  # of the edge's length that counts; a seam is listed from both its sides
-    turns: Indices  # (edge, axis): the periods by which the other polygon must be moved to meet it
+    """The edges at which the surface goes on: those that coincide, and then the pieces of seams,
+    which are listed from both their sides."""
+
+    polygon: Indices
+    other: Indices
+    turns: Indices  # (join, axis): the periods by which the other must be moved to meet it
+    corners: Indices  # (2, coinciding edge): where it starts and ends
+    seams: Edges
+
+    def edges(self, points: Array, chosen: Indices) -> tuple[Edges, Array]:
+        """Some of them, in order; and the share of each one's length that counts."""
+        count = self.corners.shape[1]
+        exact, pieces = chosen[chosen < count], chosen[chosen >= count] - count
+        own = _edges(points, self.polygon[exact], *self.corners[:, exact])
+        share = np.repeat([1, 0.5], [len(exact), len(pieces)])
+        return Edges._make(map(np.concatenate, zip(own, self.seams.take(pieces)))), share
 
 
 def joins_of(polygons: Polygons, normals: Array, grid: Grid, gap: float) -> tuple[Joins, Edges]:
-    """The edges where the surface goes on, and those that lie on an absorbing face. `normals` are
-    per polygon, and `gap` is the widest seam, in voxels."""
-    sides = np.array(grid.shape + (1,) * (3 - grid.dim))
+    """The joins, and the edges that lie on an absorbing face. `normals` are the sources', and `gap`
+    is the widest seam, in voxels."""
+    sides, points = np.array(grid.shape + (1,) * (3 - grid.dim)), polygons.points
     periods = sides * (grid.periodic + (False,) * (3 - grid.dim))
-    edges = _edges(polygons)
-    first, second = _coinciding(edges, periods)
-    loose = np.ones(len(edges.polygon), bool)
-    loose[first] = loose[second] = False
-    loose_edges = edges.take(loose)
-    on_face = _on_faces(loose_edges, grid)
-    drained = np.asarray((on_face & grid.absorbing).any(axis=(1, 2)))
-    pieces = _pieces(loose_edges.take(~drained))
-    near, far = _alongside(pieces, normals, grid, periods, gap)
-    own = Edges._make(map(np.concatenate, zip(edges.take(first), pieces.take(near))))
-    apart = own.middle - np.concatenate([edges.middle[second], pieces.middle[far]])
-    turns = (np.rint(apart / sides) * (periods > 0)).astype(np.int8)
-    other = np.append(edges.polygon[second], pieces.polygon[far])
-    share = np.repeat([1, 0.5], [len(first), len(near)])
-    return Joins(own, other, share, turns), loose_edges.take(drained)
+    partner, following = partners(polygons, periods), polygons.following
+    owner = np.repeat(np.arange(len(polygons.sizes), dtype=np.int32), polygons.sizes)
+    first, loose = np.flatnonzero(partner > np.arange(len(owner))), np.flatnonzero(partner == LOOSE)
+    edges = _edges(points, owner[loose], loose, following[loose])
+    drained = np.asarray((_on_faces(edges, grid) & grid.absorbing).any(axis=(1, 2)))
+    pieces = _pieces(edges.take(~drained))
+    near, far = _alongside(pieces, normals[polygons.source[pieces.polygon]], grid, periods, gap)
+    turns = np.zeros((len(first) + len(near), 3), np.int8)
+    for axis in np.flatnonzero(periods):
+        apart = points[following[first], axis] - points[partner[first], axis]
+        apart = np.append(apart, pieces.middle[near, axis] - pieces.middle[far, axis])
+        turns[:, axis] = np.rint(apart / sides[axis])
+    own = np.append(owner[first], pieces.polygon[near])
+    other = np.append(owner[partner[first]], pieces.polygon[far])
+    corners = np.stack([first, following[first]])
+    return Joins(own, other, turns, corners, pieces.take(near)), edges.take(drained)  # type: ignore[arg-type]
 
 
-def _edges(polygons: Polygons) -> Edges:
-    span = polygons.points.take(polygons.following, 0) - polygons.points
-    live = np.flatnonzero(~polygons.rim & (dots(span, span) > _SHORTEST**2))
-    span = span.take(live, 0)
-    owner = np.repeat(np.arange(len(polygons.sizes)), polygons.sizes)
-    return Edges(owner[live], polygons.points.take(live, 0) + span / 2, span)
-
-
-def _coinciding(edges: Edges, periods: Indices) -> tuple[Indices, Indices]:
-    """The pairs of opposite edges that have one middle, and share it with no third."""
-    keys = np.zeros(len(edges.polygon), np.uint64)
-    for along, period in zip(edges.middle.T, periods):
-        steps = (along * _FINE + 0.37).astype(np.int64)
-        keys += (steps % (period * _FINE) if period else steps).view(np.uint64)
-        keys *= np.uint64(0x9E3779B97F4A7C15)
-        keys ^= keys >> np.uint64(29)
-    order = np.argsort(keys)
-    keys = keys[order]
-    same = np.concatenate([[False], keys[1:] == keys[:-1], [False]])
-    at = np.flatnonzero(same[1:-1] & ~same[:-2] & ~same[2:])
-    first, second = order[at], order[at + 1]
-    both = edges.span.take(first, 0) + edges.span.take(second, 0)
-    opposite = dots(both, both) < 1e-12
-    return np.minimum(first, second)[opposite], np.maximum(first, second)[opposite]
+def _edges(points: Array, polygon: Indices, starts: Indices, ends: Indices) -> Edges:
+    first, last = points.take(starts, 0), points.take(ends, 0)
+    return Edges(polygon, (first + last) / 2, last - first)
 
 
 def _on_faces(edges: Edges, grid: Grid) -> Flags:
     """Over (edge, axis, low or high face of the grid)."""
     ends = np.outer(grid.shape, [0, 1])
     off = abs(edges.middle[:, : grid.dim, None] - ends) + abs(edges.span[:, : grid.dim, None])
-    return off < _SHORTEST
+    return off < SHORTEST
 
 
 def _pieces(edges: Edges) -> Edges:
@@ -120,8 +111,8 @@ def _alongside(
     fits &= pieces.polygon[near] != pieces.polygon[:, None]
     # Two sheets that both end at one of the grid's walls do not meet there.
     walls = _on_faces(pieces, grid).any(axis=2) & ~np.array(grid.periodic)
-    ends = walls & (abs(normals[pieces.polygon, : grid.dim]) < 1 - 1e-9)
-    fits &= ~(ends[:, None] & ends[near]).any(axis=2) | (distance < 10 * _SHORTEST)
+    ends = walls & (abs(normals[:, : grid.dim]) < 1 - 1e-9)
+    fits &= ~(ends[:, None] & ends[near]).any(axis=2) | (distance < 10 * SHORTEST)
     best = np.where(fits, distance, np.inf).argmin(axis=1)
     found = np.flatnonzero(fits.any(axis=1))
     return found, near[found, best[found]]

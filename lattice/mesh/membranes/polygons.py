@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from lattice.mesh.grid import ROUND_OFF
 from lattice.shapes.solids import Array
 
 Indices = NDArray[np.int64]
@@ -36,7 +35,7 @@ def area_vectors(simplices: Array) -> Array:
     first = simplices[:, 1] - simplices[:, 0]
     if simplices.shape[1] == 2:
         return first[:, ::-1] * [1, -1]
-    return np.cross(first, simplices[:, 2] - simplices[:, 0]) / 2
+    return np.cross(first / 2, simplices[:, 2] - simplices[:, 0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,36 +112,15 @@ class Polygons:
         kept = np.flatnonzero(sizes)
         return Polygons(points, rims, sizes[kept], self.source[kept]), kept
 
-    def beyond(self, axis: int, level: Array | float, sign: int) -> tuple["Polygons", Indices]:
-        """The parts where sign × (coordinate − level) ≥ 0, with a level for each or for all."""
-        levels = np.repeat(np.broadcast_to(level, self.sizes.shape), self.sizes)
-        excess = sign * (self.points[:, axis] - levels)
+    def beyond(self, axis: int, level: float, sign: int) -> tuple["Polygons", Indices]:
+        """The parts where sign × (coordinate − level) ≥ 0."""
+        excess = sign * (self.points[:, axis] - level)
 
         def crossing(inner: Indices, outer: Indices) -> Array:
             share = excess[inner] / (excess[inner] - excess[outer])
             start = self.points.take(inner, 0)
             points = start + share[:, None] * (self.points.take(outer, 0) - start)
-            points[:, axis] = levels[inner]
+            points[:, axis] = level
             return points
 
         return self.clipped(excess >= 0, crossing)
-
-    def sliced(self, shape: tuple[int, ...], normals: Array) -> tuple["Polygons", Indices]:
-        """In voxel units: the parts that lie in one voxel, and its flat index. A polygon that
-        lies on a voxel face goes to the voxel on its inner side. `normals` are the sources'."""
-        parts, voxel = self, np.zeros(len(self.sizes), np.int64)
-        for axis, side in enumerate(shape):
-            along = parts.points[:, axis]
-            close = abs(along - np.rint(along)) < ROUND_OFF
-            along[close] = np.rint(along[close])
-            low = np.floor(np.minimum.reduceat(along, parts.starts)).astype(np.int64)
-            layers = np.ceil(np.maximum.reduceat(along, parts.starts)).astype(np.int64) - low
-            low -= (layers == 0) & (normals[parts.source, axis] > 0)
-            whole, split = np.flatnonzero(layers < 2), np.flatnonzero(layers > 1)
-            run, place = ranks(layers[split])
-            split, layer = split[run], low[split][run] + place
-            cut = parts.take(split).beyond(axis, layer * 1.0, 1)[0]
-            cut = cut.beyond(axis, layer + 1.0, -1)[0]
-            parts, layer = Polygons.joined([parts.take(whole), cut]), np.append(low[whole], layer)
-            voxel = voxel[np.append(whole, split)] * side + np.clip(layer, 0, side - 1)
-        return parts, voxel

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import reduce
 from itertools import product
 
 import numpy as np
@@ -47,7 +48,8 @@ def check_count(facets: float) -> None:
 
 
 def near_window(simplices: Array, window: Bounds, margin: float) -> Indices:
-    low, high = simplices.min(axis=1), simplices.max(axis=1)
+    corners = simplices.swapaxes(0, 1)
+    low, high = reduce(np.minimum, corners), reduce(np.maximum, corners)
     return np.flatnonzero(((low <= window[1] + margin) & (high >= window[0] - margin)).all(axis=1))
 
 

@@ -1,0 +1,174 @@
+"""Cut polygons at the faces of the voxels, and pair up the edges that coincide. In voxel units."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from lattice.compile.jit import entry, inline
+from lattice.mesh.grid import ROUND_OFF
+from lattice.mesh.membranes.polygons import Flags, Indices, Polygons
+from lattice.shapes.solids import Array
+
+SHORTEST = 1e-7  # an edge that counts
+LOOSE, IDLE = -1, -2  # an edge with no partner; one that needs none
+_FINE = 2**20  # steps to a voxel, in which the middles of edges are compared
+
+
+class Slices(NamedTuple):
+    polygons: Polygons
+    voxel: Indices
+    moments: Array  # (polygon, 4): ∫ x, ∫ y, ∫ z and ∫ 1 over it, in the units of h
+
+
+def sliced(whole: Polygons, normals: Array, shape: tuple[int, ...], h: Array, guess: int) -> Slices:
+    """A polygon that lies on a voxel's face goes to the voxel on its inner side. `normals` are the
+    sources', and `guess` is about how many parts there will be."""
+    given = whole.points, whole.rim, whole.sizes, whole.source, normals
+    stack = np.empty((12, 2 * whole.sizes.max() + 16, 4)), np.empty((12, 3), np.int64)
+    counts = guess, 5 * guess
+    while True:
+        points, rim = np.empty((counts[1], 3)), np.empty(counts[1], bool)
+        table, moments = np.empty((3, counts[0]), np.int64), np.empty((counts[0], 4))
+        counts = _slice(given, np.array(shape), h, stack, (points, rim, table, moments))
+        if counts[0] <= len(moments) and counts[1] <= len(points):
+            sizes, source, voxel = table[:, : counts[0]]
+            parts = Polygons(points[: counts[1]], rim[: counts[1]], sizes, source)
+            return Slices(parts, voxel, moments[: counts[0]])
+
+
+def partners(polygons: Polygons, periods: Indices) -> Indices:
+    """Per corner, the corner whose edge has the same middle and runs the other way, if there is
+    just one; or else LOOSE or IDLE."""
+    count = len(polygons.points)
+    found, slots = np.full(count, IDLE), np.full(1 << count.bit_length(), -1, np.int32)
+    _pair(polygons.points, polygons.rim, polygons.following, periods, slots, found)
+    return found
+
+
+@inline
+def _put(corners: Array, n: int, x: float, y: float, z: float, rim: float) -> int:
+    corners[n, 0], corners[n, 1], corners[n, 2], corners[n, 3] = x, y, z, rim
+    return n + 1
+
+
+@inline
+def _clip(whole: Array, size: int, axis: int, level: float, sign: int, part: Array) -> int:
+    """The part where sign × (coordinate − level) ≥ 0. The last column is the rim."""
+    count = 0
+    for n in range(size):
+        a, b = whole[n], whole[n + 1 if n + 1 < size else 0]
+        here, there = sign * (a[axis] - level), sign * (b[axis] - level)
+        if here >= 0 and count < len(part) - 1:
+            count = _put(part, count, a[0], a[1], a[2], 0.0 if here == 0 > there else a[3])
+        if here * there < 0 and count < len(part):
+            t = here / (here - there)
+            x, y, z = a[0] + t * (b[0] - a[0]), a[1] + t * (b[1] - a[1]), a[2] + t * (b[2] - a[2])
+            count = _put(part, count, x, y, z, a[3] if here < 0 else 0.0)
+            part[count - 1, axis] = level
+    return count
+
+
+@inline
+def _layers(corners: Array, size: int, axis: int) -> tuple[int, int]:
+    """The first layer of voxels and the one past the last. Corners close to a face move onto it."""
+    least, most = math.inf, -math.inf
+    for n in range(size):
+        nearest = math.floor(corners[n, axis] + 0.5)
+        if abs(corners[n, axis] - nearest) < ROUND_OFF:
+            corners[n, axis] = nearest
+        least, most = min(least, corners[n, axis]), max(most, corners[n, axis])
+    return math.floor(least), math.ceil(most)
+
+
+@inline
+def _measure(corners: Array, size: int, h: Array, moments: Array) -> None:
+    x = y = z = total = 0.0
+    a = corners[0]
+    for n in range(1, size - 1):
+        b, c = corners[n], corners[n + 1]
+        u = (b[0] - a[0]) * h[0], (b[1] - a[1]) * h[1], (b[2] - a[2]) * h[2]
+        v = (c[0] - a[0]) * h[0], (c[1] - a[1]) * h[1], (c[2] - a[2]) * h[2]
+        w = u[1] * v[2] - u[2] * v[1], u[2] * v[0] - u[0] * v[2], u[0] * v[1] - u[1] * v[0]
+        third = math.sqrt(w[0] * w[0] + w[1] * w[1] + w[2] * w[2]) / 6
+        x, y = x + third * (a[0] + b[0] + c[0]), y + third * (a[1] + b[1] + c[1])
+        z, total = z + third * (a[2] + b[2] + c[2]), total + 3 * third
+    moments[0], moments[1], moments[2], moments[3] = x * h[0], y * h[1], z * h[2], total
+
+
+@entry
+def _slice(given: tuple, shape: Indices, h: Array, stack: tuple, out: tuple) -> tuple[int, int]:
+    """Gives the numbers of parts and of their corners, and writes as many as fit. The stack holds
+    the parts that are still to be cut, each with its size, its next axis and its voxel so far."""
+    points, rim, sizes, source, normals = given
+    (corners, state), (new_points, new_rim, table, moments) = stack, out
+    read = made = written = 0
+    for polygon in range(len(sizes)):
+        for n in range(sizes[polygon]):
+            _put(corners[0], n, points[read, 0], points[read, 1], points[read, 2], 1.0 * rim[read])
+            read += 1
+        state[0, 0], state[0, 1], state[0, 2], top = sizes[polygon], 0, 0, 0
+        while top >= 0:
+            own, size, axis, voxel = corners[top], state[top, 0], state[top, 1], state[top, 2]
+            if axis == len(shape):
+                if made < len(moments) and written + size <= len(new_rim):
+                    table[0, made], table[1, made], table[2, made] = size, source[polygon], voxel
+                    _measure(own, size, h, moments[made])
+                    for n in range(size):
+                        new_rim[written + n] = own[n, 3] > 0
+                        for along in range(3):
+                            new_points[written + n, along] = own[n, along]
+                made, written, top = made + 1, written + size, top - 1
+                continue
+            low, high = _layers(own, size, axis)
+            if high - low > 1:
+                below = _clip(own, size, axis, low + 1.0, -1, corners[top + 1])
+                rest = corners[top + 2]
+                state[top, 0] = _clip(own, size, axis, low + 1.0, 1, rest)
+                for n in range(state[top, 0]):
+                    _put(own, n, rest[n, 0], rest[n, 1], rest[n, 2], rest[n, 3])
+                top += 1
+                state[top, 0] = below
+            elif high == low and normals[source[polygon], axis] > 0:
+                low -= 1
+            layer = min(max(low, 0), shape[axis] - 1)
+            state[top, 1], state[top, 2] = axis + 1, voxel * shape[axis] + layer
+    return made, written
+
+
+@inline
+def _step(points: Array, start: int, end: int, axis: int, periods: Indices) -> int:
+    step = int((points[start, axis] + points[end, axis]) * (_FINE / 2) + 0.37)
+    return step % (periods[axis] * _FINE) if periods[axis] else step
+
+
+@entry
+def _pair(
+    points: Array, rim: Flags, following: Indices, periods: Indices, slots: Indices, found: Indices
+) -> None:
+    """`slots` is a hash table of edges, by their middles."""
+    for edge in range(len(points)):
+        end, length, key = following[edge], 0.0, 0
+        for axis in range(3):
+            length += (points[end, axis] - points[edge, axis]) ** 2
+            key = (key + _step(points, edge, end, axis, periods)) * 0x2545F4914F6CDD1D
+        if rim[edge] or length <= SHORTEST**2:
+            continue
+        found[edge], slot = LOOSE, (key >> 24) & (len(slots) - 1)
+        while slots[slot] >= 0:
+            other, same, miss = slots[slot], True, 0.0
+            for axis in range(3):
+                there = _step(points, other, following[other], axis, periods)
+                same &= there == _step(points, edge, end, axis, periods)
+                span = points[following[other], axis] - points[other, axis]
+                miss += (span + points[end, axis] - points[edge, axis]) ** 2
+            if same:
+                if found[other] >= 0:
+                    found[found[other]] = LOOSE
+                    found[other] = LOOSE
+                elif miss < 1e-12:
+                    found[edge], found[other] = other, edge
+                break
+            slot = (slot + 1) & (len(slots) - 1)
+        if slots[slot] < 0:
+            slots[slot] = edge
