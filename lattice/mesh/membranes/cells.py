@@ -167,7 +167,9 @@ class _Cut:
         self.h = np.append(grid.h, [surface.spacing] * pad)
         self.normals = np.pad(surface.normals, ((0, 0), (0, pad)))  # per source
         whole: Polygons = surface.polygons
-        scaled = replace(whole, points=(whole.points - np.append(grid.origin, [0.0] * pad)) / self.h)
+        scaled = replace(
+            whole, points=(whole.points - np.append(grid.origin, [0.0] * pad)) / self.h
+        )
         guess = int(4 * area / grid.voxel_volume ** (1 - 1 / grid.dim)) + 3 * len(whole.sizes)
         self.polygons, self.voxel, self.moments = sliced(
             scaled, self.normals, grid.shape, self.h, guess

@@ -49,7 +49,9 @@ def meetings(sides: Sides, kernel: Kernel, sight: bool) -> Iterator[Meetings]:
         arms = kernel.quantiles(cube)
         arms *= np.where(dots(arms, normals) < 0, -1, 1)[:, None]
         for side, sign in enumerate(SIGNS):
-            some = np.flatnonzero(sides.lives[side, facet] | ((not sight) & sides.lives[1 - side, facet]))
+            some = np.flatnonzero(
+                sides.lives[side, facet] | ((not sight) & sides.lives[1 - side, facet])
+            )
             for share in (1, *_GLANCES * (sight and not sides.home.convex)) if len(some) else ():
                 some = some[sides.holds(feet[some] + share * sign * arms[some])]
             weights = membrane.area[membrane.owner[facet[some]]] / count

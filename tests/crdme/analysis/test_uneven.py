@@ -23,7 +23,9 @@ POTENTIALS = {
 @pytest.mark.parametrize("felt", ["AC", pytest.param("ABC", marks=pytest.mark.slow)])
 def test_a_pair_is_bound_as_its_partition_functions_say(name, felt):
     term, weight = POTENTIALS[name]
-    species = {n: {"initial": int(n != "C"), "potential": term if n in felt else None} for n in "ABC"}
+    species = {
+        n: {"initial": int(n != "C"), "potential": term if n in felt else None} for n in "ABC"
+    }
     a, b, c = (weight if n in felt else 3600 for n in "ABC")
     own, exact = model([60, 60], species, BINDING, **WELL), c / (c + 40 / (1e5 * math.pi) * a * b)
     assert crdme.equilibrium(own)["mean"].sel(species="C") == pytest.approx(exact, rel=1e-3)
