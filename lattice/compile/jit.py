@@ -126,3 +126,15 @@ def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
         return context.get_dummy_value()
 
     return numba.none(array, numba.int64), generate
+
+
+@intrinsic
+def opaque(typing_context: Any, value: Any) -> Any:
+    """The same integer, of which LLVM knows nothing. It would otherwise turn arithmetic on a mask
+    back into a branch, which is mispredicted if the mask is random."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(ir.IntType(64), [ir.IntType(64)])
+        return builder.asm(kind, "", "=r,0", arguments, side_effect=False)
+
+    return numba.int64(numba.int64), generate

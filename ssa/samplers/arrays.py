@@ -11,7 +11,7 @@ from ssa.samplers.program import Program, Rates
 from ssa.state import layout
 from ssa.state.cell_lists import layout as lists
 from ssa.state.layout import Picker, State
-from ssa.state.occupancy.layout import ENTRY, GHOST, Occupancy
+from ssa.state.occupancy.layout import ENTRY, GHOST, QUEUE, QUEUED, Occupancy
 
 BESIDE = "molecules", "filings", "since", "tracks"  # the arrays with an item per address
 _BYTES = {True: 12, False: 220}  # per molecule with its spare room, by occupancy or not
@@ -24,7 +24,9 @@ def blank(program: Program, stops: NDArray, recorded: NDArray) -> State:
     own: dict[str, Any] = dict.fromkeys(["filings", "lists", "occupancy", "since", "tracks"])
     if graphs:
         held = np.zeros(graphs.held, np.uint32)
-        own["occupancy"] = Occupancy(graphs.marks.flatten(), graphs.ranges.copy(), held)
+        own["occupancy"] = Occupancy(
+            graphs.marks.flatten(), graphs.ranges.copy(), held, np.zeros(QUEUE, QUEUED)
+        )
     else:
         own["filings"] = np.zeros(0, lists.FILING)
         own["lists"] = lists.CellLists(
@@ -104,7 +106,7 @@ def _sorted_again(state: State, rates: Rates, species: NDArray, addresses: NDArr
     state.runs["review"] = 0
     state = state._replace(
         kinds=kinds,
-        occupancy=Occupancy(marks, rates.graphs.ranges.copy(), state.occupancy.held),
+        occupancy=state.occupancy._replace(marks=marks, nodes=rates.graphs.ranges.copy()),
         molecules=entries[order],
         tracks=None if tracks is None else tracks[addresses[order]],
     )
@@ -139,6 +141,7 @@ def grown(state: State, more: NDArray[np.int64]) -> State:
     counts, total = _needs(state, more), int(kinds["count"].sum() + more.sum())
     if not fits(total * (_BYTES[state.lists is None] + 24 * (state.tracks is not None))):
         raise MemoryError
+    bases = kinds["base"].copy()
     old, new = spread_out(kinds, "count", counts + counts // 2 + 2 * margin + 16)
     arrays: dict[str, Any] = {}
     for name in BESIDE:
@@ -147,6 +150,8 @@ def grown(state: State, more: NDArray[np.int64]) -> State:
             arrays[name][new] = source[old]
     state = state._replace(**arrays)
     if (own := state.lists) is None:
+        queue = state.occupancy.queue
+        queue["address"] += (kinds["base"] - bases).take(queue["kind"], mode="clip")
         return state
     _aim_hoppers(state)
     total = 3 * (total + margin) // 2

@@ -124,7 +124,8 @@ RUN = record(
     review=int,  # the `work` at which the search for partners is planned again
     rate=float,  # the rows' total weight
 )
-BATCH = record(until=float, drawn=int, left=int)  # its end, its events, and those still to come
+# Its end, its events, those still to come, and those of them that are in the queue.
+BATCH = record(until=float, drawn=int, left=int, queued=int)
 CLOCK = record(time=float, weight=float, node=int)
 
 

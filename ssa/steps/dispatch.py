@@ -57,7 +57,7 @@ def _by_node(s: State, row: Any, rank: int, rest: Any) -> None:
         else:
             react_alone(s, row.channel, m)
     elif LISTED:
-        listed.react(s, row, m)
+        listed.react(s, row, m, rest)
 
 
 @inline

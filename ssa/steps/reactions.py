@@ -15,8 +15,8 @@ from ssa.state.layout import CONTACT, TRACKS, UNEVEN, State
 from ssa.state.molecules import add, land, remove
 from ssa.state.tracks import hand_on, identify, set_aside
 from ssa.steps.boltzmann import accepts
-from ssa.steps.cell_lists.contact import has_room, part_in_contact
-from ssa.steps.cell_lists.crowding import sort
+from ssa.steps.contact.crowding import sort
+from ssa.steps.contact.meeting import has_room, part_in_contact
 from ssa.steps.points import (
     Points,
     draw_gamma,

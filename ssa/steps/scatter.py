@@ -13,7 +13,7 @@ from ssa.state.molecules import add, cell_for, piece_for, place_of, remove
 from ssa.state.occupancy.store import stop_counting
 from ssa.state.status import CROWDED, DONE
 from ssa.state.tracks import hand_on, set_aside
-from ssa.steps.cell_lists.crowding import raise_all, vacancy
+from ssa.steps.contact.crowding import raise_all, vacancy
 from ssa.steps.points import point_in_range
 
 _TRIES = 5_000_000

@@ -46,6 +46,17 @@ PROFILE = record(
 RARE_HOP = record(until=float, step=int)  # `until` adds up a profile's chances
 # `until` adds up the rates of the events that one node can start; `products` is an index.
 EVENT = record(until=float, partner=int, products=int)
+# An event that is drawn ahead of its turn, and what it will do if its molecule has not moved.
+QUEUED = record(
+    drawn=np.uint64,
+    row=np.int32,
+    kind=np.int32,
+    address=np.int32,
+    node=np.uint32,
+    move=np.int32,  # RARE for all but a plain hop
+    slots=(np.uint32, 2),  # in `held`, before and after
+)
+QUEUE = 64  # events
 
 
 class Graph(NamedTuple):
@@ -54,7 +65,7 @@ class Graph(NamedTuple):
     node above four bits."""
 
     profiles: NDArray[np.uint32]  # per node
-    moves: NDArray[np.int32]  # (profile, 2 × OUTCOMES)
+    moves: NDArray[np.int32]  # 2 × OUTCOMES to a profile
     traits: Any  # per profile
     extras: NDArray[np.int64]  # 256 × flat voxel + piece, for the nodes after the last voxel
     rare: Any
@@ -80,3 +91,4 @@ class Occupancy(NamedTuple):
     marks: Any
     nodes: Any
     held: NDArray[np.uint32]
+    queue: Any

@@ -26,7 +26,7 @@ class Contact(NamedTuple):
     links: Any
     starts: NDArray[np.int64]
     ranges: NDArray[np.int64]  # per species, where its exclusions start
-    sorts: bool  # molecules beside a partner are at level 1; see `ssa.steps.cell_lists.crowding`
+    sorts: bool  # molecules beside a partner are at level 1; see `ssa.steps.contact.crowding`
     buckets: int  # how many more the cell lists may use
 
 

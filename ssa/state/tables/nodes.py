@@ -24,6 +24,11 @@ _LEAST = 2.0**-12  # a hop with less than this chance is rare, and drawn with al
 _CHUNK = 2**19
 
 
+class Role(NamedTuple):
+    traced: bool
+    paired: bool  # only then does crowding matter to the levels
+
+
 class Group(NamedTuple):
     """Hops between cells. A target of -1 is an absorbing face."""
 
@@ -46,7 +51,7 @@ class Nodes:
     shares: Array  # per level, of the molecules in equilibrium
 
 
-def of_space(mesh: Mesh, space: int, traced: bool) -> Nodes:
+def of_space(mesh: Mesh, space: int, role: Role) -> Nodes:
     """For free diffusion at D = 1."""
     _check(mesh.size(space))
     grid, cells = mesh.grid, np.arange(mesh.size(space))
@@ -63,10 +68,10 @@ def of_space(mesh: Mesh, space: int, traced: bool) -> Nodes:
             yield Group(origin := np.flatnonzero(rate), np.full(len(origin), -1), rate[origin])
 
     usual = (2 / grid.h**2 * (np.array(grid.shape) > 1)).sum()
-    return _nodes(mesh, mesh.voxels(space, cells), False, volume, 1 / volume, hops, usual, traced)
+    return _nodes(mesh, mesh.voxels(space, cells), False, volume, 1 / volume, hops, usual, role)
 
 
-def of_walk(mesh: Mesh, walk: Walk, traced: bool) -> Nodes:
+def of_walk(mesh: Mesh, walk: Walk, role: Role) -> Nodes:
     _check(len(walk.voxel))
     crowding = np.ones(len(walk.voxel))
     if walk.space >= 0:
@@ -77,7 +82,7 @@ def of_walk(mesh: Mesh, walk: Walk, traced: bool) -> Nodes:
         for start in range(0, len(walk.rate), _CHUNK):
             yield Group(*(a[start : start + _CHUNK] for a in (walk.origin, walk.target, walk.rate)))
 
-    return _nodes(mesh, walk.voxel, walk.space < 0, walk.weight, crowding, hops, None, traced)
+    return _nodes(mesh, walk.voxel, walk.space < 0, walk.weight, crowding, hops, None, role)
 
 
 def _check(count: int) -> None:
@@ -106,7 +111,7 @@ def _nodes(
     crowding: Array,
     hops: Callable[[], Iterator[Group]],
     usual: float | None,
-    traced: bool,
+    role: Role,
 ) -> Nodes:
     count, grid = len(voxel), mesh.grid
     node, extras = np.arange(count), 256 * voxel.astype(np.int64)
@@ -123,12 +128,13 @@ def _nodes(
     total = np.zeros(count)
     for origin, _, rate in hops():
         np.add.at(total, origin, rate)
-    usual = _usual(total, weight) if usual is None else usual
+    usual = _usual(total, weight) if usual is None or not role.paired else usual
     usual = usual or total[total > 0].min(initial=np.inf)
     flat = weight[crowding == 1].sum() > weight.sum() / 2
     ranks = np.searchsorted(_RATES * usual, total)
-    ranks = np.maximum(ranks, np.searchsorted(_CROWDINGS * (1 if flat else 2), crowding))
-    ranks[crowding != 1] = np.maximum(ranks[crowding != 1], flat)
+    if role.paired:
+        ranks = np.maximum(ranks, np.searchsorted(_CROWDINGS * (1 if flat else 2), crowding))
+        ranks[crowding != 1] = np.maximum(ranks[crowding != 1], flat)
     level = (np.cumsum(np.bincount(ranks) > 0) - 1).astype(np.uint8)[ranks]
     fastest, crowdest = np.zeros((2, level.max() + 1))
     np.maximum.at(fastest, level, total)
@@ -138,7 +144,9 @@ def _nodes(
         """The change of node above four bits, as in `Graph`; RARE for a hop that must be one."""
         origin, target, _ = group
         low = np.where(level[target] == level[origin], 0, level[target] + 1)
-        for axis in np.flatnonzero(grid.periodic) if traced else ():  # a track counts its wraps
+        for axis in (
+            np.flatnonzero(grid.periodic) if role.traced else ()
+        ):  # a track counts its wraps
             here, there = (np.unravel_index(voxel[c], grid.shape)[axis] for c in (origin, target))
             low[abs(here - there) > 1] = RARE
         step = np.where(target < 0, ABSORBED, node[target] - node[origin])

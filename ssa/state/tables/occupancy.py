@@ -24,10 +24,18 @@ class Graphs:
     """All the species' nodes, end to end. Species that hop alike share theirs."""
 
     def __init__(self, network: Network, traced: NDArray[np.bool_], made: dict[Any, Any]) -> None:
-        keys = [(network.walks.get(n, s), traced[n]) for n, s in enumerate(network.spaces)]
-        for source, flag in set(keys) - made.keys():
+        paired = {n for c in network.channels if len(c.reactants) == 2 for n in c.reactants}
+        cut = network.mesh.cut
+        keys = [
+            (
+                network.walks.get(n, space),
+                nodes.Role(traced[n], n in paired or not (cut or n in network.walks)),
+            )
+            for n, space in enumerate(network.spaces)
+        ]
+        for source, role in set(keys) - made.keys():
             build: Any = nodes.of_space if isinstance(source, int) else nodes.of_walk
-            made[source, flag] = build(network.mesh, source, flag)
+            made[source, role] = build(network.mesh, source, role)
         self.nodes: list[nodes.Nodes] = [made[key] for key in keys]
         self.levels = max(len(part.fastest) for part in self.nodes)
         self.marks = np.zeros((len(keys), self.levels), own.MARK)
@@ -45,7 +53,6 @@ class Graphs:
                 profiles.add(part.profiles + traits.add(shifted)),
                 extras.add(part.extras),
             )
-        paired = {n for c in network.channels if len(c.reactants) == 2 for n in c.reactants}
         self.held = own.SPARE
         for n, part in enumerate(self.nodes):
             self.marks["profiles"][n], self.marks["depth"][n] = starts[part][0], own.GHOST
@@ -54,7 +61,7 @@ class Graphs:
             self.ranges["held"][n] = self.held
             self.held += len(part.profiles) * (n in paired)
         graph = Graph(*(store.joined() for store in stores))
-        self.graph = graph._replace(moves=graph.moves.reshape(-1, 2 * own.OUTCOMES))
+        self.graph = graph._replace(moves=_aligned(graph.moves))
         self.uneven = self._uneven(network)
 
     def _uneven(self, network: Network) -> Uneven | None:
@@ -193,3 +200,11 @@ def _offsets(kernel: Kernel, grid: Grid) -> NDArray | None:
     table["threshold"] = np.minimum(np.rint(thresholds * 2**32), 2**32 - 1)
     table["voxels"] = np.stack([voxels, voxels[aliases]], axis=1)
     return table
+
+
+def _aligned(words: NDArray[np.int32]) -> NDArray[np.int32]:
+    """A copy that starts at a cache line, so that a profile lies within one."""
+    room = np.zeros(len(words) + 16, np.int32)
+    copy = room[-room.ctypes.data % 64 // 4 :][: len(words)]
+    copy[:] = words
+    return copy

@@ -11,7 +11,7 @@ from ssa.state.cell_lists.layout import ENDLESS, INDEX_BITS, INDEX_MASK, SHORTCU
 from ssa.state.cell_lists.store import species_of
 from ssa.state.layout import CONTACT, TRACKS, State
 from ssa.steps.cell_lists.bounds import spare_misses
-from ssa.steps.cell_lists.crowding import has_company
+from ssa.steps.contact.crowding import has_company
 from ssa.steps.picking import row_at
 
 _NOTHING, _THE_EVENT = -1, -2

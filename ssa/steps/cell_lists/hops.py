@@ -10,7 +10,7 @@ from ssa.random.streams import uniform
 from ssa.state.cell_lists.layout import INDEX_MASK
 from ssa.state.cell_lists.store import change_level, flat_of, remove, shift, species_of
 from ssa.state.layout import CONTACT, State
-from ssa.steps.cell_lists.crowding import hop_chance, sort
+from ssa.steps.contact.crowding import hop_chance, sort
 
 
 @inline

@@ -12,7 +12,7 @@ from ssa.state.cell_lists.search import first_in_window
 from ssa.state.cell_lists.store import voxel_of
 from ssa.state.layout import CONTACT, State
 from ssa.steps.cell_lists.bounds import miss
-from ssa.steps.cell_lists.contact import meet_in_contact
+from ssa.steps.contact.meeting import meet_in_contact
 from ssa.steps.points import offset_between, point_of, separation
 from ssa.steps.reactions import commit, react_at, touch
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from numba import int64, uint32, uint64
 
-from lattice.compile.jit import inline, inner, never_inline
+from lattice.compile.jit import inline, inner, never_inline, opaque
 from ssa.random.streams import uniform
 from ssa.state.layout import TRACKS, State
 from ssa.state.occupancy.layout import ABSORBED, OUTCOMES, RARE
@@ -15,11 +15,10 @@ from ssa.state.tracks import hand_on, set_aside
 @inline
 def draw_move(moves: Any, profile: Any, drawn: Any) -> int:
     """The top three bits choose a column of the alias table, and the next 29 decide in it."""
-    column = drawn >> uint64(61)
-    word = uint64(uint32(moves[uint64(profile), column]))
-    own = (drawn >> uint64(32)) & uint64(2**29 - 1) < word >> uint64(3)
-    outcome = (word ^ ((word ^ column) & uint64(-int64(own)))) & uint64(7)
-    return int64(moves[uint64(profile), uint64(OUTCOMES) + outcome])
+    column, start = int64(drawn >> uint64(61)), int64(profile) * (2 * OUTCOMES)
+    word = int64(uint32(moves[uint64(start + column)]))
+    own = opaque((int64(uint32(drawn >> uint64(29))) | 7) - (word | 7)) >> 63
+    return int64(moves[uint64(start + OUTCOMES + ((word ^ (word ^ column) & own) & 7))])
 
 
 @inner

@@ -5,7 +5,7 @@ from typing import Any
 from numba import uint64
 
 from lattice.compile.jit import inline, inner, never_inline
-from ssa.random.streams import uniform
+from ssa.random.streams import bits, fraction, uniform
 from ssa.state.layout import State
 from ssa.state.occupancy.store import at_node, node_of
 from ssa.steps.occupancy.partners import partners_at
@@ -13,13 +13,24 @@ from ssa.steps.reactions import fire
 
 
 @inline
-def _draw_event(s: State, row: Any, node: int) -> int:
+def is_idle(s: State, row: Any, node: int, drawn: Any) -> bool:
     """Each of a node's events has the chance rate / unit. The rest of the time there is none."""
+    low, high = (
+        s.listed.index[uint64(row.table + node)],
+        s.listed.index[uint64(row.table + node + 1)],
+    )
+    return (high == low) | (
+        fraction(drawn) * row.unit >= s.listed.events[uint64(max(high - 1, 0))].until
+    )
+
+
+@inline
+def _draw_event(s: State, row: Any, node: int, drawn: Any) -> int:
+    if is_idle(s, row, node, drawn):
+        return -1
     events, index = s.listed.events, s.listed.index
     low, high = index[uint64(row.table + node)] + 0, index[uint64(row.table + node + 1)] - 1
-    target = uniform(s.rng) * row.unit
-    if high < low or target >= events[uint64(high)].until:
-        return -1
+    target = fraction(drawn) * row.unit
     while low < high:
         middle = (low + high) >> 1
         below = target < events[uint64(middle)].until
@@ -38,14 +49,14 @@ def _fire(s: State, row: Any, event: Any, first: int, second: int) -> None:
 @inner
 def emit(s: State, row: Any) -> None:
     never_inline()
-    chosen = _draw_event(s, row, 0)
+    chosen = _draw_event(s, row, 0, bits(s.rng))
     if chosen >= 0:
         _fire(s, row, s.listed.events[chosen], -1, -1)
 
 
 @inner
-def react(s: State, row: Any, m: int) -> None:
-    chosen = _draw_event(s, row, node_of(s, m))
+def react(s: State, row: Any, m: int, drawn: Any) -> None:
+    chosen = _draw_event(s, row, node_of(s, m), drawn)
     if chosen < 0:
         return
     event, partner = s.listed.events[uint64(chosen)], -1

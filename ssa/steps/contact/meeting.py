@@ -7,7 +7,7 @@ from lattice.mesh.geometry import Point, Voxel
 from ssa.random.streams import uniform
 from ssa.state.cell_lists.store import voxel_of
 from ssa.state.layout import State
-from ssa.steps.cell_lists.crowding import pair_vacancy, table_index, vacancy
+from ssa.steps.contact.crowding import pair_vacancy, table_index, vacancy
 from ssa.steps.points import Points, offset_between, point_in_voxel, point_of
 
 

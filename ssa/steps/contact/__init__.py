@@ -1,0 +1,1 @@
+"""Contact kernels: their reactions, and the volume that they exclude."""
