@@ -1,9 +1,7 @@
 """The published cell models beside Smoldyn, each code at its cheapest setting within 5%."""
 
-import tomllib
 from collections.abc import Callable, Sequence
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,9 +13,9 @@ from vtk.util.numpy_support import numpy_to_vtk, vtk_to_numpy
 import crdme
 from benchmarks.peers import smoldyn_cells as peer
 from benchmarks.timing import cpu, footprint, report
+from benchmarks.workloads import EXAMPLES, from_tables, tables_of
 from crdme.discrete.discretization import discretization
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
 RECOVERY = 6.93e5  # per second: a half-life of 1 µs
 
 Measure = Callable[[float], tuple[float, float, float]]  # a value, its standard error, CPU seconds
@@ -27,7 +25,9 @@ def _mean(samples: Any) -> tuple[float, float]:
     return float(np.mean(samples)), float(np.std(samples, ddof=1) / len(samples) ** 0.5)
 
 
-def _cheapest(code: str, measure: Measure, ladder: Sequence[float], exact: float) -> tuple[float, float]:
+def _cheapest(
+    code: str, measure: Measure, ladder: Sequence[float], exact: float
+) -> tuple[float, float]:
     """The first setting within 5%, or the last, and its cost."""
     for setting in ladder:
         value, error, seconds = measure(setting)
@@ -117,7 +117,7 @@ def mapk(runs: int = 200) -> None:
 def spine_model(surface: str | None = None, copies: int = 1) -> crdme.Model:
     """The example; or its chemistry in a real spine, with channels all over it; or so many of it
     in a row."""
-    tables = tomllib.loads((EXAMPLES / "spine.toml").read_text("utf-8"))
+    tables = tables_of("spine")
     if surface:
         tables["domain"] = {"shape": "surface", "file": surface}
         tables["species"]["channel"]["initial"] = 10
@@ -132,8 +132,7 @@ def spine_model(surface: str | None = None, copies: int = 1) -> crdme.Model:
             tables["domain"]["of"] += moved
         tables["regions"]["head"]["size"][0] *= copies
         tables["species"]["channel"]["initial"]["count"] *= copies
-    species = [crdme.Species(name, **keys) for name, keys in tables.pop("species").items()]
-    return crdme.Model(species=species, **tables)
+    return from_tables(tables)
 
 
 def _triangles(shape: Any, step: float = 0.01, count: int = 1500) -> NDArray:
@@ -183,7 +182,9 @@ def spine(surface: str | None = None) -> None:
         model = spine_model(own_surface)
         parts = _spine_for_smoldyn(model, own_surface)
 
-        def ours(h: float, model: crdme.Model = model, runs: int = 20) -> tuple[float, float, float]:
+        def ours(
+            h: float, model: crdme.Model = model, runs: int = 20
+        ) -> tuple[float, float, float]:
             run = partial(crdme.simulate, model, times=[20], h=h, runs=runs, seed=1, workers=1)
             seconds, result = cpu(run)
             held = result["counts"].sel(species=["fast_Ca", "slow_Ca"]).sum("species")

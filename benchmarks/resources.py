@@ -71,3 +71,9 @@ def memory(surface: str | None = None) -> None:
         report(f"{name}, in MB", megabytes, most=most)
         if most == 2000:
             report(f"{name}, set up and run, in s", seconds, most=30)
+    code = "crdme.simulate(walkers(crdme.Ball(124){}), 1e-6, h=2, method='thinning')"
+    bare, lined = (
+        [footprint(code.format(keys)) for _ in range(2)][-1] for keys in ("", ", membrane='wall'")
+    )
+    report("that ball with a membrane, over without: time", lined[0] / bare[0], most=2)
+    report("that ball with a membrane, over without: memory", lined[1] / bare[1], most=2)

@@ -35,7 +35,13 @@ def _sample(
 def _ours(case: Case, t_end: float, h: float, name: str, runs: int) -> tuple[float, float, float]:
     """As `_sample`, but timed with the set-up."""
     run = partial(
-        crdme.simulate, model_of(case), times=[t_end], h=h, workers=1, runs=max(runs // 16, 1)
+        crdme.simulate,
+        model_of(case),
+        times=[t_end],
+        h=h,
+        rates="matched",
+        workers=1,
+        runs=max(runs // 16, 1),
     )
     parts = [cpu(partial(run, seed=seed)) for seed in range(min(runs, 16))]
     counts = np.concatenate(
@@ -108,10 +114,12 @@ def diffusion_limited() -> None:
     codes: dict[bool, dict[str, tuple[Code, Any]]] = {
         False: {
             "Smoldyn": (smoldyn, steps),
-            "ReaDDy": (readdy, steps),
             "Smoldyn with its own radius": (partial(smoldyn, own_radius=True), steps),
         },
         True: {
+            "Smoldyn": (smoldyn, steps),
+            "ReaDDy": (readdy, steps),
+            "Smoldyn with its own radius": (partial(smoldyn, own_radius=True), steps),
             "E-Cell4 meso": (meso, (50, 40, 200 / 6, 25, 20, 10)),
             "Spatiocyte": (partial(spatiocyte, intrinsic=True), (10, 8, 6.25, 5)),
         },
@@ -124,10 +132,14 @@ def diffusion_limited() -> None:
         ) -> bool:
             return runs >= 1000 or (runs >= 30 and abs(mean - exact) > 0.01 * exact + 3 * error)
 
-        widths = [200 / n for n in (80, 90, 100, 110, 125)]
+        widths = [200 / n for n in (4, 5, 6, 8, 10, 12, 16, 20, 25, 30, 40, 60, 80, 100)]
         title = f"crdme, {'periodic' if wraps else 'walls'}"
-        ours = _cheapest(title, partial(_ours, case, 1e-3, name="A", runs=4000), widths, exact)
-        timers = {title: per_second(model_of(case), 1e-3, h=ours, runs=40)}
+        ours = _cheapest(title, partial(_ours, case, 1e-3, name="A", runs=16_000), widths, exact)
+        timers = {
+            title: per_second(
+                model_of(case), 1e-3, times=[1e-3], h=ours, rates="matched", runs=1000
+            )
+        }
         for name, (code, ladder) in peers.items():
             measure = partial(_sample, code, case, 1e-3, name="A", enough=enough)
             if setting := _cheapest(name, measure, ladder, exact):
@@ -135,21 +147,28 @@ def diffusion_limited() -> None:
         cost = best(timers, 15)
         report(f"{title}, in ms per run", cost[title])
         for name in [*cost][1:]:
-            report(f"{name} over crdme", cost[name] / cost[title], 3)
+            report(f"{name} over crdme", cost[name] / cost[title], 2 if "own" in name else 20)
 
 
 def michaelis_menten() -> None:
-    """10 s of 909 E and 9,091 S. The error is that of P against the rate equations."""
-    case, wide, exact = workloads.michaelis_menten(), workloads.michaelis_menten(0.05, 19.3), 2584
-    mean, error, ours = _ours(case, 10, 0.14, "P", 8)
-    print(f"  crdme, h = 0.14: {ours:.3g} s, {_error(mean, error, exact)}", flush=True)
-    peers: dict[str, tuple[Code, Case, float, float]] = {
-        "Smoldyn, dt = 1 ms": (partial(smoldyn, own_radius=True), case, 1e-3, 10),
-        "ReaDDy, dt = 1 ms": (readdy, wide, 1e-3, 1),
-        "E-Cell4 meso, h = 0.14": (meso, case, 0.14, 1),
-        "Spatiocyte, radius 0.07": (spatiocyte, case, 0.07, 1),
+    """10 s of 909 E and 9,091 S. Each code has its cheapest setting that keeps P within 1% of the
+    rate equations'. Diffusion hardly limits it, so h stops at a quarter of the box."""
+    case, exact = workloads.michaelis_menten(), 2584
+    code = partial(smoldyn, own_radius=True)
+
+    def enough(runs: int, mean: float, error: float, spent: float) -> bool:
+        return runs >= 60 or (runs >= 5 and abs(mean - exact) > 0.01 * exact + 3 * error)
+
+    h = _cheapest("crdme", partial(_ours, case, 10, name="P", runs=160), (1.13, 0.57, 0.29), exact)
+    measure = partial(_sample, code, case, 10, name="P", enough=enough)
+    dt = _cheapest("Smoldyn", measure, (0.1, 0.05, 0.02, 0.01, 0.005, 0.002, 0.001), exact)
+    cases = {
+        width: per_second(model_of(case), 10, h=width, rates="matched", runs=runs)
+        for width, runs in ((h, 10), (0.14, 1))
     }
-    for name, (code, own, setting, t_end) in peers.items():
-        mean, error, seconds = _sample(code, own, t_end, setting, "P", lambda *seen: seen[-1] > 40)
-        found = _error(mean, error, exact if t_end == 10 else 203)
-        report(f"{name}, over crdme; {found} at {t_end} s", seconds * 10 / t_end / ours, 3)
+    cases |= {step: partial(_rate, code, case, 1, step) for step in (dt, 1e-3) if step}
+    cost = best(cases, 3)
+    report("crdme, in s per run", cost[h] * 10)
+    report("Smoldyn with its own radius over crdme", cost[dt or 1e-3] / cost[h], 30)
+    report("Smoldyn at dt = 1 ms over crdme at that h", cost[1e-3] / cost[h])
+    report("Smoldyn at dt = 1 ms over crdme at h = 0.14", cost[1e-3] / cost[0.14])

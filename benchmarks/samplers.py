@@ -1,6 +1,8 @@
 """The samplers against the bare loop and against each other."""
 
 import runpy
+import subprocess
+import sys
 from functools import partial
 
 import crdme
@@ -23,6 +25,9 @@ def hops(yardstick: str | None = None) -> None:
         "fine box": per_hop(cube, 0.008, 2),
         "fine ball": per_hop(ball, 0.004, 2),
         "ball": per_hop(ball, 0.015, 5),
+        "coarse box": per_hop(workloads.walkers(), 0.1, 10),
+        "sphere": per_hop(workloads.walkers(crdme.Ball(124), membrane="wall"), 0.1, 10),
+        "well": per_hop(workloads.walkers(potential=workloads.WELL), 0.1, 10),
     }
     cases |= {n: per_hop(model_of(paper_box("200³", n)), 0.03 / n, 5) for n in (10, 100, 1000)}
     cost = best(cases, 15)
@@ -35,7 +40,7 @@ def hops(yardstick: str | None = None) -> None:
         report(
             f"{n:,} times the molecules, over that cube",
             cost[n] / cost["thinning"],
-            most=2 if n == 100 else None,
+            most={100: 2, 1000: 3}.get(n),
         )
     report(
         "50 species and 200 reactions, over that cube", cost["network"] / cost["thinning"], most=3
@@ -43,9 +48,33 @@ def hops(yardstick: str | None = None) -> None:
     report(
         "a ball of a million voxels, over a box of as many",
         cost["fine ball"] / cost["fine box"],
-        most=3,
+        most=1.5,
     )
-    report("a ball of 64,000 voxels, over a box of as many", cost["ball"] / cost["thinning"])
+    report(
+        "a ball of 64,000 voxels, over a box of as many", cost["ball"] / cost["thinning"], most=1.5
+    )
+    report("h = 10: on a sphere, over in a box", cost["sphere"] / cost["coarse box"], most=2)
+    report(
+        "h = 10: in a well of 4.5 kT, over a free one", cost["well"] / cost["coarse box"], most=2
+    )
+
+
+def coarse(yardstick: str | None = None) -> None:
+    """Coarse meshes. `yardstick` is a script that prints its own "... ms a run" for the first."""
+    model = model_of(workloads.diffusion_limited(periodic=True))
+    cases = {
+        "ours": per_second(model, 1e-3, times=[1e-3], h=20, rates="matched", runs=4000),
+        "contact": per_second(workloads.mapk("contact"), 0.5, h=0.005, runs=1),
+        "doi": per_second(workloads.mapk("doi"), 0.5, h=0.005, runs=1),
+    }
+    if yardstick:
+        command = [sys.executable, yardstick]
+        cases["yardstick"] = lambda: float(subprocess.check_output(command).split()[-4])
+    cost = best(cases, 5)
+    report("diffusion-limited, periodic, h = 20, in ms per run", cost["ours"])
+    if yardstick:
+        report("the same, over the yardstick", cost["ours"] / cost["yardstick"], most=1.5)
+    report("MAPK at h = 5 nm: contact over Doi", cost["contact"] / cost["doi"], most=3)
 
 
 def choice() -> None:

@@ -1,12 +1,17 @@
 """The benchmark models, written once for crdme and its peers alike."""
 
+import tomllib
 from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import crdme
 from benchmarks.peers import Binding, Case, Decay
 
+EXAMPLES = Path(__file__).parents[1] / "examples"
+WELL = {"type": "harmonic", "center": [100, 100, 100], "stiffness": 3e-4}
 # Size, molecules, λ.
 PAPER_BOXES = {
     "20³": ((20, 20, 20), 1, 40.5745),
@@ -77,3 +82,27 @@ def model_of(case: Case, domain: object = None) -> crdme.Model:
         ],
         reactions=reactions,
     )
+
+
+def walkers(domain: object = None, **keys: Any) -> crdme.Model:
+    """1,450 molecules that only diffuse, by default in the 200 nm cube."""
+    species = crdme.Species("A", diffusion=1e6, initial=1450, **keys)
+    membranes = {"wall": crdme.Membrane()} if "membrane" in keys else {}
+    return crdme.Model(domain or crdme.Box([200] * 3), [species], membranes=membranes)
+
+
+def tables_of(example: str) -> dict[str, Any]:
+    return tomllib.loads((EXAMPLES / f"{example}.toml").read_text("utf-8"))
+
+
+def from_tables(tables: dict[str, Any]) -> crdme.Model:
+    species = [crdme.Species(name, **keys) for name, keys in tables["species"].items()]
+    return crdme.Model(**tables | {"species": species})
+
+
+def mapk(kernel: str) -> crdme.Model:
+    """The example, with another type of kernel at the same radius and k_on."""
+    tables = tables_of("mapk")
+    for reaction in tables["reactions"]:
+        reaction.get("kernel", {})["type"] = kernel
+    return from_tables(tables)

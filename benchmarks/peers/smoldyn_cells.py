@@ -17,7 +17,12 @@ def run(
     lines: list[str], t_end: float, dt: float, seed: int, command: str, every: float
 ) -> tuple[NDArray, float]:
     """The rows that an output command writes, and the CPU seconds spent stepping."""
-    times = [f"random_seed {seed}", "time_start 0", f"time_stop {t_end + dt / 2}", f"time_step {dt}"]
+    times = [
+        f"random_seed {seed}",
+        "time_start 0",
+        f"time_stop {t_end + dt / 2}",
+        f"time_step {dt}",
+    ]
     output = ["output_files out.txt", f"cmd N {max(round(every / dt), 1)} {command} out.txt"]
     with tempfile.TemporaryDirectory() as folder, silenced():
         import smoldyn
@@ -35,7 +40,10 @@ def run(
 
 def _species(diffusion: dict[str, float]) -> list[str]:
     """With a list for each, pairs that cannot react are never visited."""
-    lines = ["species " + " ".join(diffusion), "molecule_lists " + " ".join(f"l_{n}" for n in diffusion)]
+    lines = [
+        "species " + " ".join(diffusion),
+        "molecule_lists " + " ".join(f"l_{n}" for n in diffusion),
+    ]
     for name, value in diffusion.items():
         lines += [f"difc {name}(all) {value}", f"mol_list {name}(all) l_{name}"]
     return lines
@@ -121,7 +129,10 @@ def spine_model(
     lines += [f"mol 1 {name} {x} {y} {z}" for name, own in points.items() for x, y, z in own]
     for name, k_on, k_off in ("fast", 247, 524), ("slow", 24.7, 52.4):
         lines += [f"reaction {name} Ca + {name} <-> {name}_Ca {k_on / PER_MICROMOLAR} {k_off}"]
-    for name, density, k_on, k_off, k_cat in ("PMCA", 1000, 150, 15, 12), ("NCX", 140, 300, 300, 600):
+    for name, density, k_on, k_off, k_cat in (
+        ("PMCA", 1000, 150, 15, 12),
+        ("NCX", 140, 300, 300, 600),
+    ):
         free, bound = f"{name}(front)", f"{name}_Ca(front)"
         lines += [
             f"surface_mol {round(density * area)} {free} wall all all",
@@ -131,7 +142,9 @@ def spine_model(
     # A channel makes at most one ion in a step, so each stands for as many as keep that exact.
     copies = math.ceil(1.5e5 * dt / 0.5)
     rate = -math.log1p(-1.5e5 * dt / copies) / dt
-    lines += [f"surface_mol {copies - 1} channel(front) wall tri t{n}" for n in channels if copies > 1]
+    lines += [
+        f"surface_mol {copies - 1} channel(front) wall tri t{n}" for n in channels if copies > 1
+    ]
     return [
         *lines,
         "reaction flow channel(front) -> channel(front) + Ca(fsoln) 0",

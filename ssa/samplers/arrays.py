@@ -11,7 +11,7 @@ from ssa.samplers.program import Program, Rates
 from ssa.state import layout
 from ssa.state.cell_lists import layout as lists
 from ssa.state.layout import Picker, State
-from ssa.state.occupancy.layout import ENTRY, GHOST, QUEUE, QUEUED, Occupancy
+from ssa.state.occupancy.layout import ENTRY, GHOST, Occupancy
 
 BESIDE = "molecules", "filings", "since", "tracks"  # the arrays with an item per address
 _BYTES = {True: 12, False: 220}  # per molecule with its spare room, by occupancy or not
@@ -24,9 +24,7 @@ def blank(program: Program, stops: NDArray, recorded: NDArray) -> State:
     own: dict[str, Any] = dict.fromkeys(["filings", "lists", "occupancy", "since", "tracks"])
     if graphs:
         held = np.zeros(graphs.held, np.uint32)
-        own["occupancy"] = Occupancy(
-            graphs.marks.flatten(), graphs.ranges.copy(), held, np.zeros(QUEUE, QUEUED)
-        )
+        own["occupancy"] = Occupancy(graphs.marks.flatten(), graphs.ranges.copy(), held)
     else:
         own["filings"] = np.zeros(0, lists.FILING)
         own["lists"] = lists.CellLists(
@@ -34,7 +32,7 @@ def blank(program: Program, stops: NDArray, recorded: NDArray) -> State:
             listings=np.zeros(species, lists.LISTING),
             populations=np.zeros(species),
             hoppers=np.zeros(0, lists.HOPPER),
-            shortcut=np.zeros(1 << lists.SHORTCUT_BITS, np.uint16),
+            ahead=np.zeros(4, np.uint64),
             buckets=np.zeros(0, lists.BUCKET),
             pool=np.zeros(0, np.int32),
         )
@@ -68,11 +66,12 @@ def _kinds(species: int, levels: int) -> NDArray:
 
 def _picker(rates: Rates) -> Picker:
     count = len(rates.rows)
-    slots = max(8 << count.bit_length(), 512) if rates.graphs else 0
+    slots = max(8 << count.bit_length(), 256) if rates.graphs else 0
     clocks = np.zeros(count, layout.CLOCK)
     clocks["time"], clocks["node"] = np.inf, np.arange(count)
     guide = np.zeros(slots or 4 * rates.fixed["tables"].levels << count.bit_length(), np.uint32)
-    return Picker(guide, np.zeros(1, layout.BATCH), clocks, np.arange(count))
+    shortcut = np.full(1 << layout.SHORTCUT_BITS, rates.fixed["tables"].hop_rows, np.uint16)
+    return Picker(guide, shortcut, np.zeros(1, layout.BATCH), clocks, np.arange(count))
 
 
 def under(state: State, rates: Rates) -> State:
@@ -87,7 +86,6 @@ def under(state: State, rates: Rates) -> State:
             hopping, np.arange(len(state.kinds))[:, None] + [0, 1]
         )
         state = state._replace(lists=state.lists._replace(hoppers=rates.hoppers.copy()))
-        state.lists.shortcut[:] = state.tables.hop_rows
         _aim_hoppers(state)
     return _sorted_again(state, rates, *found) if found else state
 
@@ -141,7 +139,6 @@ def grown(state: State, more: NDArray[np.int64]) -> State:
     counts, total = _needs(state, more), int(kinds["count"].sum() + more.sum())
     if not fits(total * (_BYTES[state.lists is None] + 24 * (state.tracks is not None))):
         raise MemoryError
-    bases = kinds["base"].copy()
     old, new = spread_out(kinds, "count", counts + counts // 2 + 2 * margin + 16)
     arrays: dict[str, Any] = {}
     for name in BESIDE:
@@ -150,8 +147,6 @@ def grown(state: State, more: NDArray[np.int64]) -> State:
             arrays[name][new] = source[old]
     state = state._replace(**arrays)
     if (own := state.lists) is None:
-        queue = state.occupancy.queue
-        queue["address"] += (kinds["base"] - bases).take(queue["kind"], mode="clip")
         return state
     _aim_hoppers(state)
     total = 3 * (total + margin) // 2

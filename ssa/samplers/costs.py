@@ -10,11 +10,12 @@ from ssa.network import Channel, Network
 from ssa.state.tables.contact import contact_rates
 
 # In nanoseconds, on the machine of docs/performance.md. Only their ratios decide a choice.
-_HOP = {"box": 3.5, "cut": 10.0, "node": 5.0, "far node": 8.0}
+_HOP = {"box": 3.5, "cut": 6.0, "node": 7.0, "far node": 25.0}
+_AT_WALL = {"cut": 40.0, "node": 25.0}  # on top, in a cut cell
 _CLOCK = 30.0  # what an event of nrm costs on top
 _CANDIDATE, _CROSSING, _TRY, _RING = 35.0, 64.0, 8.0, 60.0
 _REACTION = {"nrm": 250.0, "thinning": 300.0, "pair-clock": 250.0}
-_NEAR_NODES, _MOST_NODES = 2**18, 2**23
+_NEAR_NODES, _MOST_NODES = 50_000, 2**22
 
 
 def needs_occupancy(network: Network) -> bool:
@@ -44,6 +45,7 @@ class _Estimate:
         moves = (2 / grid.h**2 * (np.array(grid.shape) > 1)).sum()
         self.hops = np.array(network.diffusion) * moves
         self.voxels = {n: mesh.volume(n) / grid.voxel_volume for n in set(network.spaces) - {-1}}
+        self.walls = len(mesh.spaces[0].labels) / mesh.size(0) if mesh.cut else 0.0
         self.pairs = [c for c in network.channels if len(c.reactants) == 2 and c.rule.kernel]
 
     def _units(self, channel: Channel) -> tuple[float, float]:
@@ -56,7 +58,7 @@ class _Estimate:
 
     def _tries(self, channel: Channel, counts: NDArray, window: float) -> float:
         """Per unit, if the fewer seek among the fullest window of so many voxels."""
-        seekers, sought = sorted(counts[list(channel.reactants)])
+        seekers, sought = sorted(counts[list(channel.reactants)].tolist())
         voxels = self.voxels[self.network.spaces[channel.reactants[0]]]
         mean, rarity = sought * min(window / voxels, 1), 3 + math.log(max(voxels / window, 1))
         tail = math.sqrt(2 * mean * rarity) + rarity / (2 + math.log(1 + rarity / (mean + 1e-9)))
@@ -65,15 +67,20 @@ class _Estimate:
     def by_node(self, counts: NDArray) -> tuple[float, float]:
         hops = self.hops @ counts
         tries = sum(self._units(c)[0] * self._tries(c, counts, 1) for c in self.pairs)
-        near = self.network.mesh.grid.voxels <= _NEAR_NODES
-        return hops + tries, hops * _HOP["node" if near else "far node"] + tries * _TRY
+        far = max(1 - _NEAR_NODES / self.network.mesh.grid.voxels, 0)  # the share not in cache
+        extra = far * (_HOP["far node"] - _HOP["node"])
+        each = _HOP["node"] + extra + self.walls * _AT_WALL["node"]
+        return hops + tries, hops * each + tries * (_TRY + extra)
 
     def by_coordinates(self, counts: NDArray) -> tuple[float, float]:
         grid, hops = self.network.mesh.grid, self.hops @ counts
-        events, cost = hops, hops * _HOP["cut" if self.network.mesh.cut else "box"]
+        events, cost = (
+            hops,
+            hops * (_HOP["cut" if self.network.mesh.cut else "box"] + self.walls * _AT_WALL["cut"]),
+        )
         for channel in self.pairs:
             assert channel.rule.kernel is not None
-            least, unit = 2 * grid.span(channel.rule.kernel.reach).max(), self._units(channel)[1]
+            least, unit = 2 * grid.span(channel.rule.kernel.reach).max(initial=1), self._units(channel)[1]
             listed, options = max((self.hops * counts)[list(channel.reactants)]), []
             for width in least * 1.5 ** np.arange(12):
                 tries = unit * self._tries(channel, counts, (2 * width) ** grid.dim)

@@ -11,10 +11,10 @@ from ssa.random.streams import gamma, poisson, stirred
 from ssa.state.layout import CELL_LISTS, State
 from ssa.state.status import RUNNING, status_of
 from ssa.steps.bounds import pass_stop, weigh
-from ssa.steps.cell_lists import bursts
+from ssa.steps.cell_lists import bursts as by_coordinates
 from ssa.steps.dispatch import act
+from ssa.steps.occupancy import bursts as by_node
 from ssa.steps.picking import lay_out
-from ssa.steps.queue import work_through
 
 _BATCH = 1e8  # expected events, at most
 
@@ -22,13 +22,10 @@ _BATCH = 1e8  # expected events, at most
 @inline
 def _events(s: State, limit: int) -> None:
     """Work through the batch, until the weights must change or `limit` is reached."""
-    if not CELL_LISTS:
-        work_through(s, limit)
-        return
     run, batch = s.runs[0], s.picker.batches[0]
     while batch.left > 0 and run.work < limit and not (run.stale or run.full):
         most = min(batch.left, limit - run.work)
-        done, drawn, row = bursts.burst(s, most)
+        done, drawn, row = by_coordinates.burst(s, most) if CELL_LISTS else by_node.burst(s, most)
         batch.left -= done
         run.work += done
         if row >= 0:
@@ -39,7 +36,9 @@ def _events(s: State, limit: int) -> None:
 def _lay_out(s: State) -> None:
     lay_out(s)
     if CELL_LISTS:
-        bursts.open_hoppers(s)
+        by_coordinates.open_hoppers(s)
+    else:
+        by_node.open_shortcut(s)
 
 
 @inline
@@ -52,7 +51,6 @@ def _start_batch(s: State) -> None:
 @inline
 def _drop_batch(s: State) -> None:
     run, batch = s.runs[0], s.picker.batches[0]
-    batch.queued = 0
     if batch.drawn > batch.left:
         before, after = (
             gamma(s.rng, float(batch.drawn - batch.left)),
@@ -67,7 +65,7 @@ def advance(state: State, stops: int, work: int) -> int:
     run, batch = s.runs[0], s.picker.batches[0]
     limit = run.work + work
     while status_of(run, stops, limit) == RUNNING:
-        if run.stale or (run.work >= run.review and batch.queued == 0):
+        if run.stale or run.work >= run.review:
             _drop_batch(s)
             weigh(s)
             _lay_out(s)

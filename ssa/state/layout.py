@@ -19,6 +19,7 @@ def record(**fields: Any) -> np.dtype:
 
 
 TRIPLE = np.int64, 3
+SHORTCUT_BITS = 12
 
 # The parts of a State that may be None. A state has exactly one of the first three.
 CELL_LISTS = Feature("lists")
@@ -124,8 +125,7 @@ RUN = record(
     review=int,  # the `work` at which the search for partners is planned again
     rate=float,  # the rows' total weight
 )
-# Its end, its events, those still to come, and those of them that are in the queue.
-BATCH = record(until=float, drawn=int, left=int, queued=int)
+BATCH = record(until=float, drawn=int, left=int)  # its end, its events, and those still to come
 CLOCK = record(time=float, weight=float, node=int)
 
 
@@ -155,6 +155,7 @@ class Picker(NamedTuple):
     """What the samplers keep, to pick the next row."""
 
     guide: NDArray[np.uint32]  # from a draw's top bits to the first row that it can be in
+    shortcut: NDArray[np.uint16]  # from those bits to the one hopper, or kind, that must hop
     batches: Any  # thinning: one BATCH
     clocks: Any  # nrm: per row
     heap: NDArray[np.int64]

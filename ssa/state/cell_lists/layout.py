@@ -15,7 +15,6 @@ from ssa.state.layout import TRIPLE, record
 _SMALL = np.int32
 
 CELL_SHIFT = 38  # voxel index × `multiplier` >> CELL_SHIFT is the search cell
-SHORTCUT_BITS = 12
 INDEX_BITS = 20  # the low bits of a molecule's word; the rest are its inset
 INDEX_MASK = 2**INDEX_BITS - 1
 WAYS = 6  # directions
@@ -63,6 +62,6 @@ class CellLists(NamedTuple):
     listings: Any  # per species
     populations: NDArray[np.float64]  # per species, those that the cells are chosen for
     hoppers: Any
-    shortcut: NDArray[np.uint16]  # from a draw's top bits to the one hopper that it must be in
+    ahead: NDArray[np.uint64]  # a copy of the random stream, some draws on
     buckets: Any
     pool: NDArray[np.int32]  # the buckets' members

@@ -169,6 +169,8 @@ def review(s: State) -> None:
     run = s.runs[0]
     run.stale, run.misses = True, ENDLESS**2  # which tightens the caps
     run.review = run.work + 128 * int(_population(s)) + 2000 * len(s.rows) + 20_000
+    if CONTACT:
+        run.review += 16 * s.contact.buckets
     if not LAZY:
         _choose_cells(s)
 

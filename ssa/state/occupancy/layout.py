@@ -35,6 +35,7 @@ MARK = record(
     crowding=float,  # the largest density of one molecule in its cell, per voxel
     slack=int,  # of the cap
     misses=int,  # picks of a rank that nobody holds, since the cap was set
+    padding=int,  # to a cache line
 )
 # Per species. Its `extras` are a range.
 NODES = record(held=int, extras=(int, 2), wanted=bool, counted=bool)
@@ -46,17 +47,6 @@ PROFILE = record(
 RARE_HOP = record(until=float, step=int)  # `until` adds up a profile's chances
 # `until` adds up the rates of the events that one node can start; `products` is an index.
 EVENT = record(until=float, partner=int, products=int)
-# An event that is drawn ahead of its turn, and what it will do if its molecule has not moved.
-QUEUED = record(
-    drawn=np.uint64,
-    row=np.int32,
-    kind=np.int32,
-    address=np.int32,
-    node=np.uint32,
-    move=np.int32,  # RARE for all but a plain hop
-    slots=(np.uint32, 2),  # in `held`, before and after
-)
-QUEUE = 64  # events
 
 
 class Graph(NamedTuple):
@@ -91,4 +81,3 @@ class Occupancy(NamedTuple):
     marks: Any
     nodes: Any
     held: NDArray[np.uint32]
-    queue: Any

@@ -101,7 +101,7 @@ def pair_unit(channel: Channel, flat: np.void, bound: float) -> float:
 def table_of(rows: list[Row], channels: NDArray) -> NDArray:
     """Hops come first. Also fills in each channel's range of rows, for the rows of pairs."""
     table = np.zeros(len(rows), layout.ROW)
-    table["sought"], table["channel"], table["bound"] = -1, -1, 1
+    table["sought"], table["bound"] = -1, 1
     for flat, row in zip(table, sorted(rows, key=lambda row: _rank(int(row["action"])))):
         for name, value in row.items():
             flat[name] = value

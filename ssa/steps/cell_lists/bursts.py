@@ -4,23 +4,24 @@ from typing import Any
 
 from numba import int64, uint64
 
-from lattice.compile.jit import inline, inner, never_inline
+from lattice.compile.jit import inline, inner, never_inline, prefetch
 from ssa.random.streams import peek, scaled, step, stirred
 from ssa.state.cell_lists.buckets import is_listed, refile
-from ssa.state.cell_lists.layout import ENDLESS, INDEX_BITS, INDEX_MASK, SHORTCUT_BITS, STEP, WAYS
+from ssa.state.cell_lists.layout import ENDLESS, INDEX_BITS, INDEX_MASK, STEP, WAYS
 from ssa.state.cell_lists.store import species_of
-from ssa.state.layout import CONTACT, TRACKS, State
+from ssa.state.layout import CONTACT, SHORTCUT_BITS, TRACKS, State
 from ssa.steps.cell_lists.bounds import spare_misses
 from ssa.steps.contact.crowding import has_company
 from ssa.steps.picking import row_at
 
 _NOTHING, _THE_EVENT = -1, -2
+_CACHED, _AHEAD = 60_000, 16  # molecules; draws
 
 
 @inner
 def open_hoppers(s: State) -> None:
     """Point each entry of `shortcut` that lies wholly within one row of hops at its hopper."""
-    grid, shortcut, width = s.lists.grids[0], s.lists.shortcut, 53 - SHORTCUT_BITS
+    grid, shortcut, width = s.lists.grids[0], s.picker.shortcut, 53 - SHORTCUT_BITS
     last, begin = s.tables.hop_rows, 0
     if last == 0:  # the one hopper that there is takes no picks
         return
@@ -55,7 +56,7 @@ def _plain_hops(s: State, most: int, cut: bool) -> tuple[int, Any, int]:
     Returns how many were drawn, the last draw, and what it leaves to do: _NOTHING, _THE_EVENT, or
     the filing of the molecule with that index. Unsigned indices spare numba's sign checks.
     """
-    hoppers, shortcut, molecules, rng = s.lists.hoppers, s.lists.shortcut, s.molecules, s.rng
+    hoppers, shortcut, molecules, rng = s.lists.hoppers, s.picker.shortcut, s.molecules, s.rng
     plain = s.geometry.plain
     a, b, c, counter = rng[0], rng[1], rng[2], rng[3]
     end, drawn, rest = counter + uint64(most), uint64(0), _NOTHING
@@ -114,14 +115,31 @@ def _hops_in_cut_mesh(s: State, most: int) -> tuple[int, Any, int]:
     return _plain_hops(s, most, True)
 
 
+@inner
+def _fetch_ahead(s: State, count: int) -> None:
+    """Start to load the molecules that the next draws will pick."""
+    never_inline()
+    hoppers, shortcut, rng = s.lists.hoppers, s.picker.shortcut, s.lists.ahead
+    if not s.rng[3] <= rng[3] <= s.rng[3] + uint64(count):
+        rng[0], rng[1], rng[2], rng[3] = s.rng[0], s.rng[1], s.rng[2], s.rng[3]
+    a, b, c, counter = rng[0], rng[1], rng[2], rng[3]
+    while counter < s.rng[3] + uint64(count):
+        drawn, a, b, c, counter = step(a, b, c, counter)
+        prefetch(s.molecules, _pick(_hopper(hoppers, shortcut, drawn), drawn) >> 1)
+    rng[0], rng[1], rng[2], rng[3] = a, b, c, counter
+
+
 @inline
 def burst(s: State, most: int) -> tuple[int, Any, int]:
     """How many events were drawn; the last draw; and its row if it is still to be done, or -1."""
+    if s.runs[0].total > _CACHED:
+        _fetch_ahead(s, 2 * _AHEAD)
+        most = min(most, _AHEAD)
     done, drawn, rest = _hops_in_cut_mesh(s, most) if s.geometry.cut else _hops_in_box(s, most)
     s.runs[0].hops += done - (rest == _THE_EVENT)
     index = -1
     if rest == _THE_EVENT:
-        index = int64(s.lists.shortcut[drawn >> uint64(64 - SHORTCUT_BITS)])
+        index = int64(s.picker.shortcut[drawn >> uint64(64 - SHORTCUT_BITS)])
         if index == s.tables.hop_rows:
             index = int64(row_at(s.rows, s.picker.guide, drawn))
     elif rest != _NOTHING:
