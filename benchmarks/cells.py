@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from vtk.util.numpy_support import numpy_to_vtk, vtk_to_numpy
 
 import crdme
+from benchmarks import workloads
 from benchmarks.peers import smoldyn_cells as peer
-from benchmarks.timing import cpu, footprint, report
-from benchmarks.workloads import EXAMPLES, from_tables, tables_of
+from benchmarks.timing import cpu, report
+from benchmarks.workloads import EXAMPLES
 from crdme.discrete.discretization import discretization
 
 RECOVERY = 6.93e5  # per second: a half-life of 1 µs
@@ -114,27 +115,6 @@ def mapk(runs: int = 200) -> None:
     report("MAPK: Smoldyn over crdme", other / own, least=10)
 
 
-def spine_model(surface: str | None = None, copies: int = 1) -> crdme.Model:
-    """The example; or its chemistry in a real spine, with channels all over it; or so many of it
-    in a row."""
-    tables = tables_of("spine")
-    if surface:
-        tables["domain"] = {"shape": "surface", "file": surface}
-        tables["species"]["channel"]["initial"] = 10
-    if copies > 1:
-        ball, neck, dendrite = tables["domain"]["of"]
-        dendrite["end"][0] += 0.6 * (copies - 1)
-        for n in range(1, copies):
-            moved = [
-                {k: [v[0] + 0.6 * n, *v[1:]] if isinstance(v, list) else v for k, v in part.items()}
-                for part in (ball, neck)
-            ]
-            tables["domain"]["of"] += moved
-        tables["regions"]["head"]["size"][0] *= copies
-        tables["species"]["channel"]["initial"]["count"] *= copies
-    return from_tables(tables)
-
-
 def _triangles(shape: Any, step: float = 0.01, count: int = 1500) -> NDArray:
     """A closed surface with few faces, since Smoldyn pays for each."""
     axes = [np.arange(a - 1.7 * step, b + 2 * step, step) for a, b in zip(*shape.bounds())]
@@ -179,7 +159,7 @@ def spine(surface: str | None = None) -> None:
     for name, own_surface in {"the example's spine": None, "the real spine": surface}.items():
         if name == "the real spine" and not surface:
             continue
-        model = spine_model(own_surface)
+        model = workloads.spine(own_surface)
         parts = _spine_for_smoldyn(model, own_surface)
 
         def ours(
@@ -199,15 +179,3 @@ def spine(surface: str | None = None) -> None:
         own = _cheapest("crdme, h", ours, (0.3, 0.2, 0.15, 0.1, 0.07), exact)[1]
         other = _cheapest("Smoldyn, dt", theirs, (2e-4, 1e-4, 5e-5, 2e-5, 1e-5, 5e-6), exact)[1]
         report(f"{name}: Smoldyn over crdme", other / own, least=10)
-
-
-def scaling() -> None:
-    """Ten spines on one dendrite over one, in a new process each."""
-    code = (
-        "from benchmarks.cells import spine_model; "
-        "crdme.simulate(spine_model(copies={}), 50, h=0.05, runs=1, seed=1, workers=1)"
-    )
-    footprint(code.format(1))  # fills the cache
-    one, ten = footprint(code.format(1)), footprint(code.format(10))
-    report("ten times the volume: time", ten[0] / one[0], most=10)
-    report("ten times the volume: memory", ten[1] / one[1], most=10)

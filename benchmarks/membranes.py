@@ -1,4 +1,4 @@
-"""What a membrane costs: python -m benchmarks.membranes."""
+"""What a membrane costs."""
 
 from functools import partial
 
@@ -27,7 +27,3 @@ def costs() -> None:
     title = "meshing a ball of a million voxels, with a membrane over without"
     report(f"{title}: time", time[True] / time[False], most=2)
     report(f"{title}: memory", coated / bare, most=2)
-
-
-if __name__ == "__main__":
-    costs()

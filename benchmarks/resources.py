@@ -71,9 +71,12 @@ def memory(surface: str | None = None) -> None:
         report(f"{name}, in MB", megabytes, most=most)
         if most == 2000:
             report(f"{name}, set up and run, in s", seconds, most=30)
-    code = "crdme.simulate(walkers(crdme.Ball(124){}), 1e-6, h=2, method='thinning')"
-    bare, lined = (
-        [footprint(code.format(keys)) for _ in range(2)][-1] for keys in ("", ", membrane='wall'")
-    )
-    report("that ball with a membrane, over without: time", lined[0] / bare[0], most=2)
-    report("that ball with a membrane, over without: memory", lined[1] / bare[1], most=2)
+
+
+def scaling() -> None:
+    """Ten spines on one dendrite over one, in a new process each."""
+    code = "crdme.simulate(spine(copies={}), 50, h=0.05, runs=1, seed=1, workers=1)"
+    footprint(code.format(1))  # fills the cache
+    one, ten = footprint(code.format(1)), footprint(code.format(10))
+    report("ten times the volume: time", ten[0] / one[0], most=10)
+    report("ten times the volume: memory", ten[1] / one[1], most=10)

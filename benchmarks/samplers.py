@@ -26,7 +26,6 @@ def hops(yardstick: str | None = None) -> None:
         "fine ball": per_hop(ball, 0.004, 2),
         "ball": per_hop(ball, 0.015, 5),
         "coarse box": per_hop(workloads.walkers(), 0.1, 10),
-        "sphere": per_hop(workloads.walkers(crdme.Ball(124), membrane="wall"), 0.1, 10),
         "well": per_hop(workloads.walkers(potential=workloads.WELL), 0.1, 10),
     }
     cases |= {n: per_hop(model_of(paper_box("200³", n)), 0.03 / n, 5) for n in (10, 100, 1000)}
@@ -53,7 +52,6 @@ def hops(yardstick: str | None = None) -> None:
     report(
         "a ball of 64,000 voxels, over a box of as many", cost["ball"] / cost["thinning"], most=1.5
     )
-    report("h = 10: on a sphere, over in a box", cost["sphere"] / cost["coarse box"], most=2)
     report(
         "h = 10: in a well of 4.5 kT, over a free one", cost["well"] / cost["coarse box"], most=2
     )

@@ -84,11 +84,11 @@ def model_of(case: Case, domain: object = None) -> crdme.Model:
     )
 
 
-def walkers(domain: object = None, **keys: Any) -> crdme.Model:
-    """1,450 molecules that only diffuse, by default in the 200 nm cube."""
-    species = crdme.Species("A", diffusion=1e6, initial=1450, **keys)
-    membranes = {"wall": crdme.Membrane()} if "membrane" in keys else {}
-    return crdme.Model(domain or crdme.Box([200] * 3), [species], membranes=membranes)
+def walkers(**keys: Any) -> crdme.Model:
+    """1,450 molecules that only diffuse, in the 200 nm cube."""
+    return crdme.Model(
+        crdme.Box([200] * 3), [crdme.Species("A", diffusion=1e6, initial=1450, **keys)]
+    )
 
 
 def tables_of(example: str) -> dict[str, Any]:
@@ -105,4 +105,25 @@ def mapk(kernel: str) -> crdme.Model:
     tables = tables_of("mapk")
     for reaction in tables["reactions"]:
         reaction.get("kernel", {})["type"] = kernel
+    return from_tables(tables)
+
+
+def spine(surface: str | None = None, copies: int = 1) -> crdme.Model:
+    """The example; or its chemistry in a real spine, with channels all over it; or so many of it
+    in a row."""
+    tables = tables_of("spine")
+    if surface:
+        tables["domain"] = {"shape": "surface", "file": surface}
+        tables["species"]["channel"]["initial"] = 10
+    if copies > 1:
+        ball, neck, dendrite = tables["domain"]["of"]
+        dendrite["end"][0] += 0.6 * (copies - 1)
+        for n in range(1, copies):
+            moved = [
+                {k: [v[0] + 0.6 * n, *v[1:]] if isinstance(v, list) else v for k, v in part.items()}
+                for part in (ball, neck)
+            ]
+            tables["domain"]["of"] += moved
+        tables["regions"]["head"]["size"][0] *= copies
+        tables["species"]["channel"]["initial"]["count"] *= copies
     return from_tables(tables)

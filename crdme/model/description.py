@@ -10,7 +10,6 @@ from crdme.model.steps import Step
 from crdme.sheet import Sheet
 from lattice.rates.kernels import Kind
 
-
 _KERNELS = {
     Kind.LOCAL: "local",
     Kind.BALL: "doi",

@@ -121,7 +121,11 @@ def _aim_hoppers(state: State) -> None:
 def _needs(state: State, more: NDArray[np.int64]) -> NDArray[np.int64]:
     """Per kind, with so many more of each species, wherever they land."""
     species, sorts = state.kinds["species"], state.contact and state.contact.sorts
-    return (state.tallies["count"][species] if sorts else state.kinds["count"]) + more[species]
+    return (
+        state.tallies["count"][species]
+        if sorts
+        else np.maximum(state.kinds["count"], state.kinds["cap"])
+    ) + more[species]
 
 
 def has_room(state: State, more: NDArray[np.int64]) -> bool:

@@ -80,7 +80,10 @@ class _Estimate:
         )
         for channel in self.pairs:
             assert channel.rule.kernel is not None
-            least, unit = 2 * grid.span(channel.rule.kernel.reach).max(initial=1), self._units(channel)[1]
+            least, unit = (
+                2 * grid.span(channel.rule.kernel.reach).max(initial=1),
+                self._units(channel)[1],
+            )
             listed, options = max((self.hops * counts)[list(channel.reactants)]), []
             for width in least * 1.5 ** np.arange(12):
                 tries = unit * self._tries(channel, counts, (2 * width) ** grid.dim)

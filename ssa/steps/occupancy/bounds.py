@@ -82,6 +82,7 @@ def bound(s: State) -> None:
         else:
             continue
         kind.cap, mark.misses = kind.count + mark.slack, 0
+        s.runs[0].full |= kind.cap + s.tables.margin > kind.room  # a burst trusts the cap
     for row in s.rows:
         if row.sought >= 0:
             first, row.bound = row.sought * s.tables.levels, 0.0

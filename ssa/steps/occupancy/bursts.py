@@ -57,8 +57,7 @@ def _change_level(s: State, index: int, m: int, move: int) -> bool:
     other, node = uint64(index - old.level + (move & 15) - 1), int64(s.molecules[uint64(m)].node)
     new, mark, target = s.kinds[other], s.occupancy.marks[other], node + (move >> 4)
     here, there, one = slot_of(mark, node), slot_of(mark, target), mark.mask & 1
-    room = min(new.cap, new.room - s.tables.margin)
-    if (new.count >= room) | (held[there] >= mark.depth) | (held[here] >= GHOST):
+    if (new.count >= new.cap) | (held[there] >= mark.depth) | (held[here] >= GHOST):
         return False
     held[here] -= one
     held[there] += one
