@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import logsumexp
 
 from crdme.discrete.walks import refusals_of
@@ -31,7 +32,7 @@ def log_partition(scheme: Scheme, species: str) -> float:
     room, terms = _NEGLIGIBLE + sum(abs(energy) for _, energy in steps), [-math.inf]
     with refusals_of(species):
         for level in range(_HALVINGS if own.smooth else 0):
-            near, inside = clouds.crossed(home, grid, np.ravel_multi_index(index.T, grid.shape))
+            near, inside = clouds.crossed(home, grid, _flat(index, grid))
             centres = low + (index + 0.5) * grid.h
             middle, spread = np.full(len(index), -np.inf), np.zeros(len(index))
             middle[inside], spread[inside] = _range(medium, home, centres[inside], grid)
@@ -44,13 +45,17 @@ def log_partition(scheme: Scheme, species: str) -> float:
             index = (2 * index[kept, None] + children).reshape(-1, dim)
             grid = Grid.cover(low, high, grid.h / 2, scheme.faces)
         halvings = int(np.log2(_PIECES / max(len(index), 1)) // dim) if own.smooth else 0
-        voxels, reach = np.ravel_multi_index(index.T, grid.shape), clouds.reach_of(grid)
+        voxels, reach = _flat(index, grid), clouds.reach_of(grid)
         shapes = [shape.seen_from(low, high) for shape in (*medium.shapes, home)]
         for _, points, weights in clouds.in_voxels(grid, voxels, shapes, None, halvings):
             held = home.depth(points, reach) >= 0
             energy = medium.energy(points[held], medium.insides(points[held], reach))
             terms.append(logsumexp(-energy, b=weights[held]) if held.any() else -math.inf)
     return float(logsumexp(terms))
+
+
+def _flat(index: NDArray[np.int64], grid: Grid) -> NDArray[np.int64]:
+    return np.asarray(np.ravel_multi_index(tuple(index.T), grid.shape))
 
 
 def _range(medium: Medium, home: Shape, centres: Array, grid: Grid) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from crdme.discrete.places import Places
 from crdme.errors import refusals
@@ -204,7 +205,7 @@ class _Pair:
         self.excluded = scheme.exclusions.get((self.species[0], self.species[1]), 0.0)
         self.sides = tuple(side if side[0] < 3 else None for side in zip(grid.shape, grid.periodic))
 
-    def _encounter(self, used: Array) -> Encounter:
+    def _encounter(self, used: NDArray[np.bool_]) -> Encounter:
         kernels = tuple(step.kernel for step, own in zip(self.steps, used) if own and step.kernel)
         return encounter(
             kernels, tuple(self.system.mesh.grid.h.tolist()), self.excluded, self.sides
@@ -301,7 +302,7 @@ class _Pair:
             yield Constant(number, asked, asked * ratio, matched, note)
 
 
-def _cases(values: Array) -> list[Array]:
+def _cases(values: Array) -> list[NDArray[np.int64]]:
     """Places in sets whose values (row, place) are alike, or as near as keeps the sets few."""
     logs, step = np.log(np.maximum(values, 1e-300)), 1e-3
     while True:

@@ -45,7 +45,10 @@ class Places:
         """The sum of their constants."""
         total = np.zeros(1)
         for name in species:
-            own, landscape = self.scheme.diffusion[name], self.scheme.landscapes.get(name)
+            own, landscape = (
+                np.array([self.scheme.diffusion[name]]),
+                self.scheme.landscapes.get(name),
+            )
             for region, value in landscape.diffusion if landscape else ():
                 own = np.where(self.inside(region), value, own)
             total = total + own

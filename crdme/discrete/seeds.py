@@ -17,11 +17,7 @@ from ssa.network import Scatter
 from ssa.state.layout import SEED
 
 
-def seeds_of(*arguments):  # type: ignore[no-untyped-def]
-    return (_seeds if len(arguments) == 6 else _seeds_of)(*arguments)
-
-
-def _seeds_of(d: Meshed, starts: Iterable[Start], refine: bool) -> tuple[NDArray, list[Scatter]]:
+def seeds_of(d: Meshed, starts: Iterable[Start], refine: bool) -> tuple[NDArray, list[Scatter]]:
     """An even start in a space of the mesh is a seed, which stores nothing per cell. Any other is
     a scatter. With `refine`, an array of counts may be coarser than the mesh."""
     seeds, scatters = [np.zeros(0, SEED)], list[Scatter]()

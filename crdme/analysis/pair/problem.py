@@ -162,7 +162,9 @@ class Problem:
         for seed in network.seeds[network.seeds["species"] == number]:
             found += [self._seeded(name, seed)] * seed["count"]
         for own in (own for own in network.scatters if own.species == number):
-            found += [np.bincount(own.cells, own.weights, self._size(name)) * 1.0] * own.count
+            found += [
+                np.bincount(own.cells, own.weights, self._size(name)).astype(np.float64)
+            ] * own.count
         return [weights / weights.sum() for weights in found]
 
     def _seeded(self, name: str, seed: np.void) -> Array:

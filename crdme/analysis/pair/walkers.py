@@ -100,7 +100,7 @@ class ListedWalker(Walker):
         self.stiffness = sparse.csr_array((self.size, self.size))
         if self.moves:
             flux, stays = self.volumes[walk.origin] * walk.rate, walk.target >= 0
-            self.drains = np.bincount(walk.origin, flux * ~stays, self.size) * 1.0
+            self.drains = np.bincount(walk.origin, flux * ~stays, self.size).astype(np.float64)
             where = walk.target[stays], walk.origin[stays]
             outflow = np.bincount(walk.origin, flux, self.size)
             inflow = sparse.csr_array((flux[stays], where), (self.size, self.size))

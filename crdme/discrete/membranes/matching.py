@@ -11,6 +11,7 @@ from crdme.discrete.membranes.setting import Setting
 from crdme.discrete.membranes.tables import Table
 from crdme.model.forms import Form
 from crdme.model.steps import Step
+from lattice.mesh.membranes.polygons import sums
 from lattice.rates.green import green
 from lattice.rates.kernels import Kernel, Kind
 from lattice.rates.membranes import resistance
@@ -34,9 +35,7 @@ class Match:
             self.kernel.kind != Kind.LOCAL and self.kernel.dim > 1 and not scheme.well_mixed
         )
         self.wanted = self.solvable and (rates == "matched" or (rates == "auto" and step.by_k_on))
-        self.weights: Array = 1.0 * np.bincount(
-            table.cells[self.held], table.weights, len(setting.membrane.area)
-        )
+        self.weights = sums(table.cells[self.held], table.weights, len(setting.membrane.area))
 
     def of_events(self, step: Step, table: Table) -> Array:
         """s for each event of this step, or of its way back."""

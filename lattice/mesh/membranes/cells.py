@@ -15,7 +15,15 @@ from scipy.sparse.csgraph import connected_components
 from lattice.memory import require
 from lattice.mesh.grid import Grid
 from lattice.mesh.membranes.joins import Edges, joins_of
-from lattice.mesh.membranes.polygons import Flags, Indices, Polygons, area_vectors, dots, lengths
+from lattice.mesh.membranes.polygons import (
+    Flags,
+    Indices,
+    Polygons,
+    area_vectors,
+    dots,
+    lengths,
+    sums,
+)
 from lattice.mesh.membranes.slicing import sliced
 from lattice.mesh.membranes.slivers import Faces, without_slivers
 from lattice.mesh.membranes.surface import Outline, Surface, area_of
@@ -128,7 +136,7 @@ def membrane_of(outline: Outline, grid: Grid, mixed: bool = False) -> Membrane |
     label, links, drains = cut.linked()
     weights = surface.stretch[cut.polygons.source] / (spacing if dim == 2 else 1)
     weights *= cut.moments[:, 3] > _NOTHING * spacing**2
-    *moments, area = (1.0 * np.bincount(label, weights * column) for column in cut.moments.T)
+    *moments, area = (sums(label, weights * column) for column in cut.moments.T)
     centroid = grid.origin + np.stack(moments[:dim], axis=1) / np.maximum(area, 1e-300)[:, None]
     voxel = np.zeros(pieces := len(area), np.int64)
     voxel[label] = cut.voxel
@@ -145,10 +153,10 @@ def membrane_of(outline: Outline, grid: Grid, mixed: bool = False) -> Membrane |
         grid=grid,
         surface=surface,
         voxel=voxel[largest],
-        area=1.0 * np.bincount(cell, area),
+        area=sums(cell, area),
         centroid=centroid[largest],
         faces=_summed(links, cell),
-        drains=1.0 * np.bincount(cell, drains),
+        drains=sums(cell, drains),
         polygons=cut.polygons,
         cell=cell[label],
         joins=cut.joins,
@@ -194,8 +202,8 @@ class _Cut:
         outward = np.where(abs(reach) > self.grid.h * (0.5 - 1e-6), reach, 0)
         outward = np.pad(outward, ((0, 0), (0, 3 - self.grid.dim)))
         depth = np.maximum(_along(outward, self._normals(drained.polygon)), 1e-3 * self.h[0])
-        drains = np.bincount(label[drained.polygon], self._length(drained) / depth, label.max() + 1)
-        return label, links, 1.0 * drains
+        drains = sums(label[drained.polygon], self._length(drained) / depth, label.max() + 1)
+        return label, links, drains
 
     def _index(self, polygon: Indices) -> Indices:
         index = np.unravel_index(self.voxel[polygon], (*self.grid.shape, 1)[:3])

@@ -52,13 +52,13 @@ def joins_of(polygons: Polygons, normals: Array, grid: Grid, gap: float) -> tupl
     sides, points = np.array(grid.shape + (1,) * (3 - grid.dim)), polygons.points
     periods = sides * (grid.periodic + (False,) * (3 - grid.dim))
     partner, following = partners(polygons, periods), polygons.following
-    owner = np.repeat(np.arange(len(polygons.sizes), dtype=np.int32), polygons.sizes)
+    owner = np.repeat(np.arange(len(polygons.sizes)), polygons.sizes)
     first, loose = np.flatnonzero(partner > np.arange(len(owner))), np.flatnonzero(partner == LOOSE)
     edges = _edges(points, owner[loose], loose, following[loose])
     drained = np.asarray((_on_faces(edges, grid) & grid.absorbing).any(axis=(1, 2)))
     pieces = _pieces(edges.take(~drained))
     near, far = _alongside(pieces, normals[polygons.source[pieces.polygon]], grid, periods, gap)
-    turns = np.zeros((len(first) + len(near), 3), np.int8)
+    turns = np.zeros((len(first) + len(near), 3), np.int64)
     for axis in np.flatnonzero(periods):
         apart = points[following[first], axis] - points[partner[first], axis]
         apart = np.append(apart, pieces.middle[near, axis] - pieces.middle[far, axis])
@@ -66,7 +66,7 @@ def joins_of(polygons: Polygons, normals: Array, grid: Grid, gap: float) -> tupl
     own = np.append(owner[first], pieces.polygon[near])
     other = np.append(owner[partner[first]], pieces.polygon[far])
     corners = np.stack([first, following[first]])
-    return Joins(own, other, turns, corners, pieces.take(near)), edges.take(drained)  # type: ignore[arg-type]
+    return Joins(own, other, turns, corners, pieces.take(near)), edges.take(drained)
 
 
 def _edges(points: Array, polygon: Indices, starts: Indices, ends: Indices) -> Edges:

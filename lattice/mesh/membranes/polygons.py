@@ -21,6 +21,11 @@ def ranks(counts: Indices) -> tuple[Indices, Indices]:
     return run, np.arange(len(run)) - (np.cumsum(counts) - counts)[run]
 
 
+def sums(group: Indices, values: Array, count: int = 0) -> Array:
+    """Of the values in each group; floats, even if there are none."""
+    return np.bincount(group, values, count).astype(np.float64)
+
+
 def dots(a: Array, b: Array) -> Array:
     return np.einsum("...i,...i->...", a, b)
 

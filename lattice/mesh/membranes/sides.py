@@ -68,7 +68,7 @@ def sides_of(membrane: Membrane, mesh: Mesh, space: int, home: Shape, own: bool)
             left = left[_holds(membrane, home, _nudged(membrane, np.array(side), left))]
         around = np.indices((5,) * len(step)).reshape(len(step), -1).T - 2
         tries = [(depth, 0 * step) for depth in _DEPTHS]
-        tries += [(0.5, shift * step) for shift in around[np.argsort(lengths(1.0 * around))]]
+        tries += [(0.5, shift * step) for shift in around[np.argsort((around**2).sum(axis=1))]]
         for depth, shift in tries:
             if not len(left):
                 break

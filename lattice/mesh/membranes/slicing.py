@@ -41,7 +41,7 @@ def partners(polygons: Polygons, periods: Indices) -> Indices:
     """Per corner, the corner whose edge has the same middle and runs the other way, if there is
     just one; or else LOOSE or IDLE."""
     count = len(polygons.points)
-    found, slots = np.full(count, IDLE), np.full(1 << count.bit_length(), -1, np.int32)
+    found, slots = np.full(count, IDLE), np.full(1 << count.bit_length(), -1)
     _pair(polygons.points, polygons.rim, polygons.following, periods, slots, found)
     return found
 

@@ -63,7 +63,7 @@ def _staircase(mask: NDArray[np.bool_]) -> tuple[Array, Indices, Array, NDArray[
             corners.append(found[:, None] + ring[::sign] + (sign > 0) * axes[axis])
             outward.append(np.tile((sign * axes[axis]).astype(np.int8), (len(found), 1)))
     check_count(2 * sum(map(len, pixels)))
-    pixel, corner, normals = (np.concatenate(part) for part in (pixels, corners, outward))
+    pixel, corner, normals = np.vstack(pixels), np.vstack(corners), np.vstack(outward)
     strides = np.cumprod((1, *mask.shape[:0:-1]))[::-1]
     flat, pattern = corner @ strides, np.zeros(corner.shape[:2], np.int64)
     for bit, offset in enumerate(np.ndindex((2,) * dim)):

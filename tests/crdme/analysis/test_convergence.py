@@ -86,6 +86,7 @@ def test_coarse_values_that_agree_and_are_wrong_are_not_recommended():
     assert matched.attrs["rates"] == "matched"
 
 
+@pytest.mark.slow
 def test_a_sampled_study_adds_runs_until_it_can_tell(tmp_path):
     built, given = annihilation(periodic(60, 60), count=5), {"t_end": 2e-4, "seed": 1, "workers": 1}
     files = {"checkpoint": tmp_path / "study.db", "output": tmp_path / "study.nc"}

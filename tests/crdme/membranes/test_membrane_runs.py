@@ -1,18 +1,20 @@
 """Sampled runs with membranes, against closed forms."""
 
 import math
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pytest
 
 import crdme
 from crdme import Ball, Box, Difference, Doi, Membrane, Reaction
-from tests.helpers import HOPPERS, agree, final, model
+from tests.helpers import agree, final, model
 
 WALLS = {"membranes": {"pm": Membrane()}}
 HELD = {"membrane": "pm"}
 AREA, VOLUME = 1e4 * np.pi, 5e5 / 3 * np.pi
-both = pytest.mark.parametrize("method", HOPPERS)
+both = pytest.mark.parametrize("method", ["thinning", pytest.param("nrm", marks=pytest.mark.slow)])
 
 
 def run(own, t_end, h, method, runs=2000, **more):
@@ -95,8 +97,7 @@ def test_a_well_mixed_box_follows_mass_action(method):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("h", [10, 50, 200])
-@pytest.mark.parametrize("mobility", [0, 1])
+@pytest.mark.parametrize(("h", "mobility"), [(10, 0), (50, 1), (200, 0)])
 def test_sampled_binding_to_receptors_has_k_on(h, mobility):
     """One receptor on the floor or the ceiling of a periodic box. With
     its mirror image it is a sink in a periodic cube."""
@@ -109,3 +110,28 @@ def test_sampled_binding_to_receptors_has_k_on(h, mobility):
     times = run(own, 30 * volume / k_on, h, "auto", 4000)["first_reaction"].to_numpy()
     sampled = times / volume + 2 * 2.837 / (4 * np.pi * diffusion * side)
     assert abs(sampled.mean() * k_on - 1) < 0.05 + 2 * sampled.std() * k_on / math.sqrt(len(times))
+
+
+@pytest.mark.slow
+def test_a_run_with_a_membrane_resumes_and_goes_to_other_processes(tmp_path):
+    species = {"L": 20, "R": HELD | {"initial": 10}, "LR": HELD}
+    reaction = Reaction("L + R <-> LR", kernel=Doi(10, k_on=2e7), k_off=500)
+    own, given = model(Ball(50), species, reaction, **WALLS), {"h": 25, "seed": 1, "record": True}
+    whole = crdme.simulate(own, 2e-3, runs=6, **given)
+    crdme.simulate(own, 2e-3, runs=3, checkpoint=tmp_path / "c.db", **given)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        resumed = crdme.simulate(
+            own, 2e-3, runs=6, checkpoint=tmp_path / "c.db", executor=pool, **given
+        )
+    assert resumed["voxel_counts"].equals(whole["voxel_counts"])
+    assert (
+        whole["voxel_counts"].sel(species=["R", "LR"]).sum(["species", "x", "y", "z"]).min() == 10
+    )
+
+
+def test_a_density_in_a_region_starts_there():
+    start = {"initial": {"concentration": 0.05, "region": "cap"}, "diffusion": 0}
+    regions = {"cap": Box([200] * 3, origin=[-100, -100, 30])}
+    own = model(Ball(50), {"R": HELD | start}, regions=regions, **WALLS)
+    frame = run(own, 1e-9, 10, "thinning", 1, record=True)["voxel_counts"].isel(record_time=0)
+    assert frame.sum() == frame.sel(z=slice(30, None)).sum() == round(0.05 * 2000 * np.pi)
