@@ -1,5 +1,6 @@
 """What a new user may well try first."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -61,3 +62,18 @@ def test_the_flags_reach_the_run(cli):
     assert "matched rates" in out
     code, out, _ = cli("converge", EXAMPLES / "pair.toml", "--tolerance", 0.02, "--json")
     assert code == 0 and '"recommended_h"' in out
+
+
+def test_an_sbml_file_is_resized_and_its_parameters_are_swept(cli):
+    flags = "--t-end", "0.1 s", "--no-plot", "--json", "--seed", 1
+    out = cli("run", EXAMPLES / "enzyme.toml", "--sweep", "k_cat=0,40", "--runs", 1, *flags)[1]
+    none, some = json.loads(out)["species"]["P"]["mean"]
+    assert none == 0 < some
+
+    def substrate(*more):
+        out = cli("run", EXAMPLES / "enzyme.xml", "--method", "mean-field", *flags, *more)[1]
+        return json.loads(out)["species"]["S"]["mean"]
+
+    small = substrate("--volume", "1 fL")
+    assert substrate("--volume", "3 fL") == pytest.approx(3 * small, rel=1e-3)
+    assert substrate("--volume", "1 fL", "--scale", 5) == pytest.approx(5 * small, rel=1e-3)

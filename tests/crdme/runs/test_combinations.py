@@ -52,17 +52,18 @@ class Wire(ThreadPoolExecutor):
 def test_a_run_that_is_stopped_again_and_again_across_events_ends_the_same(method, monkeypatch):
     whole = crdme.simulate(BUILT, method=method, **GIVEN)
     assert (whole["fired"][:, 0] > 0).all()
-    steps, advance, work = [], Sampler.advance, batch.work
+    stops, advance, work = set(), Sampler.advance, batch.work
 
-    def stopping(*arguments):
-        steps.append(None)
-        if len(steps) % 6 == 0:
+    def stopping(job, runs, state, *rest):
+        """Once between each stop and the next."""
+        if getattr(state, "passed", None) not in {None, *stops}:
+            stops.add(state.passed)
             raise KeyboardInterrupt
-        return work(*arguments)
+        return work(job, runs, state, *rest)
 
-    monkeypatch.setattr(Sampler, "advance", lambda self, stops, work=0: advance(self, stops, 40))
+    monkeypatch.setattr(Sampler, "advance", lambda self, stops, work=0: advance(self, stops, 400))
     monkeypatch.setattr("crdme.runs.scheduler.work", stopping)
-    for _ in range(500):
+    for _ in range(12):
         try:
             resumed = crdme.simulate(
                 BUILT, method=method, checkpoint="c.db", checkpoint_every=0, **GIVEN
@@ -70,7 +71,7 @@ def test_a_run_that_is_stopped_again_and_again_across_events_ends_the_same(metho
             break
         except KeyboardInterrupt:
             continue
-    assert len(steps) > 30
+    assert len(stops) >= 6
     xr.testing.assert_identical(resumed, whole)
 
 
