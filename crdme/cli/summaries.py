@@ -159,7 +159,7 @@ def of_audit(audit: Audit, options: Options) -> Summary:
     run = options.run(system.scheme)
     t_end, runs = run.times[-1] if run.times else run.t_end, run.runs or 1
     names = "balanced", "reasons", "violation", "where", "interior_violation", "kd", "conserved"
-    data = {name: getattr(audit, name) for name in (*names, "cycles")}
+    data = {name: getattr(audit, name) for name in (*names, "cycles", "warnings")}
     heading, *rows = constants_table(system.scheme)
     data |= {"h": system.h, "shape": system.grid.shape, "volume": system.mesh.volume()}
     data |= {"initial": dict(zip(system.scheme.species, system.scheme.initial))}

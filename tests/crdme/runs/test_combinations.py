@@ -26,7 +26,7 @@ BUILT = model(
     Reaction("A + B <-> C", kernel=crdme.Doi(0.2, "on"), off_rate=2),
     Reaction("fuel -> fuel + B", rate=0.01),
     diffusion=0.3,
-    regions={"left": crdme.Box([0.4, 1])},
+    regions={"left": crdme.Box([0.5, 1])},
     parameters={"D": 0.1, "on": 0, "outside": 20, "level": 1000, "when": 0.3, "dose": 15},
     events=[
         Event("when", set={"on": 3, "D": 0.2, "outside": 5, "level": 4000}),
@@ -48,6 +48,7 @@ class Wire(ThreadPoolExecutor):
         return super().submit(lambda: travel(work(*travel(arguments))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", HOPPERS)
 def test_a_run_that_is_stopped_again_and_again_across_events_ends_the_same(method, monkeypatch):
     whole = crdme.simulate(BUILT, method=method, **GIVEN)
@@ -90,6 +91,7 @@ def test_an_executor_changes_nothing(method):
     xr.testing.assert_identical(far, crdme.simulate(BUILT, method=method, **GIVEN))
 
 
+@pytest.mark.slow
 def test_an_events_time_and_size_are_swept():
     values = {"when": [0.1, 0.9], "dose": [0, 30]}
     given = GIVEN | {"method": "nrm"}
@@ -122,7 +124,7 @@ def test_the_csv_has_the_regions_and_the_bath():
     left = result["region_counts"].sel(region="left", species="A").values.ravel()
     assert [float(row["A in left"]) for row in rows] == left.tolist()
     assert counts(result, "fuel")[0].tolist() == [1000, 1000, 4000, 4000, 4000]
-    assert float(rows[-1]["fuel in left"]) == pytest.approx(1600, rel=1e-3)
+    assert float(rows[-1]["fuel in left"]) == pytest.approx(2000, rel=1e-3)
     refused("fuel is constant", crdme.plot, result, "slice", species="fuel")
 
 

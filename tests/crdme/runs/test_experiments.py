@@ -105,6 +105,7 @@ def test_a_region_that_cuts_voxels_is_bleached_by_its_share(method):
     agree(found, 100 * (1 - 0.8 * np.pi * 0.09))
 
 
+@pytest.mark.slow
 @every_sampler
 def test_ten_thousand_pulses_build_two_sets_of_rates(method):
     starts = np.arange(10_000.0)
