@@ -26,7 +26,7 @@ def optional(scheme: Scheme) -> set[str | None]:
 
 
 def check(d: Meshed) -> None:
-    """Warn of a place that molecules are kept in, or that no share can mend, if its volume is off."""
+    """Warn if the volume is off of a place that holds molecules, or that no share can mend."""
     scheme = d.scheme
     places = {None, *scheme.homes.values(), *(s.region for s in scheme.steps if scheme.exclusions)}
     for name, space in d.spaces.items():

@@ -43,8 +43,8 @@ def mesh_of(
         ):
             warnings.warn(
                 f"{what} has {len(pieces)} disconnected pieces, which molecules cannot diffuse "
-                f"between; the largest holds {pieces[0] / sum(pieces):.2%} of its volume. If it is a "
-                "thin shell that stands for a surface, use a membrane",
+                f"between; the largest holds {pieces[0] / sum(pieces):.2%} of its volume. If it is "
+                "a thin shell that stands for a surface, use a membrane",
                 stacklevel=4,
             )
     return mesh, {name: space for space, name in enumerate(names)}

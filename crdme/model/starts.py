@@ -59,9 +59,9 @@ def check_countable(starts: Iterable[Start], when: str = "at the start") -> None
     if (total := sum(start.count for start in starts)) > MAX_MOLECULES:
         raise ModelError(
             f"species: {total:.3g} molecules {when}; the limit is {MAX_MOLECULES:,}. Keep the "
-            "concentrations in a smaller volume (for SBML, load with volume= or --volume; if it has "
-            "geometry, scale= or --scale), or solve the mean field (crdme.mean_field, or --method "
-            "mean-field), which has no limit"
+            "concentrations in a smaller volume (for SBML, load with volume= or --volume; if it "
+            "has geometry, scale= or --scale), or solve the mean field (crdme.mean_field, or "
+            "--method mean-field), which has no limit"
         )
 
 

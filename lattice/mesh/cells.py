@@ -34,13 +34,13 @@ class Cells:
     def faces(self, grid: Grid, axis: int) -> Faces:
         """All those across an axis."""
         lower, upper = _neighbours(self.whole & np.roll(self.whole, -1, axis), grid, axis)
-        plain = self.first[lower], self.first[upper], np.ones(len(lower))
-        low, high, area = map(np.concatenate, zip(plain, self.cut_faces[axis]))
+        plain: tuple[NDArray, ...] = self.first[lower], self.first[upper], np.ones(len(lower))
+        low, high, area = (np.append(a, b) for a, b in zip(plain, self.cut_faces[axis]))
         return low, high, area
 
     def face_labels(self, voxels: Indices, axis: int, side: int) -> NDArray[np.uint8]:
         """For open voxels, the labels of the sub-voxels at the low (0) or high (-1) face."""
-        slab = self.labels.take(side, axis + 1)
+        slab = np.asarray(self.labels.take(side, axis + 1))
         slab = slab.reshape(len(slab), int(np.prod(slab.shape[1:])))
         return np.vstack([slab, np.ones(slab.shape[1], np.uint8)])[self.block[self.first[voxels]]]
 

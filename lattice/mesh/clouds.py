@@ -77,7 +77,7 @@ def in_voxels(
                 done.append((owner[~more], low[~more], size[~more]))
                 owner, low, size = owner[more], low[more], size[more]
             low = (low[:, None] + children * size[:, None] / 2).reshape(-1, dim)
-            owner, size = (np.repeat(a, len(children), axis=0) for a in (owner, size / 2))
+            owner, size = owner.repeat(len(children)), (size / 2).repeat(len(children), axis=0)
         owner, low, size = (np.concatenate(column) for column in zip(*done, (owner, low, size)))
         spot = (0.3 + np.arange(made, made + len(owner))[:, None] * _STEPS[dim]) % 1
         made += len(owner)

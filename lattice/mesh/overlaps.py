@@ -22,9 +22,9 @@ def overlaps(mesh: Mesh, spaces: list[int]) -> tuple[NDArray[np.int64], NDArray[
     cut = np.flatnonzero(~whole)
     for voxels in np.array_split(cut, len(cut) * parts // _CHUNK + 1):
         labels = np.ones((len(own), len(voxels), parts), np.uint8)
-        for cells, block, out in zip(own, blocks[:, voxels], labels):
-            out[block >= 0] = cells.labels[block[block >= 0]].reshape(-1, parts)
-        left = labels.all(axis=0)
+        for space, block, out in zip(own, blocks[:, voxels], labels):
+            out[block >= 0] = space.labels[block[block >= 0]].reshape(-1, parts)
+        left = np.asarray(labels.all(axis=0))
         while len(rows := np.flatnonzero(left.any(axis=1))):  # one overlap per voxel at a time
             voxels, labels, left = voxels[rows], labels[:, rows], left[rows]
             pieces = labels[:, np.arange(len(rows)), left.argmax(axis=1)]

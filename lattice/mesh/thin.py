@@ -35,7 +35,7 @@ def survey(shape: Shape, grid: Grid) -> Survey:
     for owner, points, weights in clouds.in_voxels(grid, voxels, [shape], planes):
         depth = shape.depth(points, clouds.reach_of(grid))
         np.add.at(fractions, voxels[owner], weights * (depth >= 0) / grid.voxel_volume)
-        moment += weights @ np.clip(depth, 0, clouds.reach_of(grid))
+        moment += float(weights @ np.clip(depth, 0, clouds.reach_of(grid)))
     if not (volume := fractions.sum() * grid.voxel_volume):
         return Survey(fractions, 0.0)
     thickness = 4 * moment / volume

@@ -5,7 +5,7 @@ with a rate bound of its own, so that slivers set the bound for slivers alone.
 """
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -64,7 +64,11 @@ class Hops:
             edges.append(new[np.argsort(origin, kind="stable")])
         cells["edge"][-1] = sum(map(len, edges))
         fastest[:, 0] = (2 / mesh.grid.h**2).sum()
-        arrays = {"plain": plain, "apertures": apertures, "edges": np.concatenate(edges)}
+        arrays: dict[str, Any] = {
+            "plain": plain,
+            "apertures": apertures,
+            "edges": np.concatenate(edges),
+        }
         return self.bare._replace(cells=cells, **arrays), levels
 
 

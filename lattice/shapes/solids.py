@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from lattice.errors import Refusal
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]  # of floats; numpy's stubs lose track of their width
 Bounds = tuple[Array, Array]
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lattice.rates.contact import MAX_RATIO
-from ssa.network import Channel, Network
+from ssa.network import Change, Channel, Network
 from ssa.state.tables.contact import contact_rates
 
 # In nanoseconds, on the machine of docs/performance.md. Only their ratios decide a choice.
@@ -102,7 +102,8 @@ def prefers_occupancy(network: Network) -> bool:
     if network.mesh.grid.voxels > _MOST_NODES or network.exclusions:
         return False
     counts = np.zeros(len(network.spaces))
-    for source in network, *network.changes[:1]:
+    sources: list[Network | Change] = [network, *network.changes[:1]]
+    for source in sources:
         np.add.at(counts, source.seeds["species"], source.seeds["count"])
         for scatter in source.scatters:
             counts[scatter.species] += scatter.count

@@ -70,7 +70,7 @@ class Program:
         self.actions = []
         for change in network.changes:
             now = rates[change.network] if change.network else now
-            conversion = change.conversion and self._conversion(change.conversion, made)
+            conversion = self._conversion(change.conversion, made) if change.conversion else None
             start, added = self._start(change.seeds, change.scatters, made)
             self.actions.append(Action(now, conversion, start, added))
 

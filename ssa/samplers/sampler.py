@@ -103,7 +103,7 @@ class Sampler(CompiledEngine):
 
     def _own(self) -> Arrays:
         """The run's arrays, with those of the state's parts as "part.array"."""
-        found = {}
+        found: Arrays = {}
         for name in OWN_FIELDS:
             if isinstance(value := getattr(self.state, name), tuple):
                 found |= {f"{name}.{key}": part for key, part in value._asdict().items()}  # type: ignore[attr-defined]

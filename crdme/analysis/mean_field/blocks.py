@@ -2,6 +2,7 @@
 fast the reactions within a voxel are, they are solved exactly."""
 
 import numpy as np
+from numba import uint64
 from numpy.typing import NDArray
 from scipy import sparse
 
@@ -113,24 +114,24 @@ def _sweep(
 ) -> None:
     rows, columns, values = linear
     for block in range(len(starts) - 1):
-        low, high = np.uint64(starts[block]), np.uint64(starts[block + 1])
+        low, high = uint64(starts[block]), uint64(starts[block + 1])
         for i in range(low, high):
             total = 0.0
-            for k in range(rows[i], rows[i + np.uint64(1)]):
+            for k in range(rows[i], rows[i + uint64(1)]):
                 if columns[k] >= low:
                     break
                 total += values[k] * x[columns[k]]
             work[i - low] = b[i] + c * total
-        _add_product(inverses, np.uint64(places[block]), work, x, low, high)
+        _add_product(inverses, uint64(places[block]), work, x, low, high)
     for block in range(len(starts) - 2, -1, -1):
-        low, high = np.uint64(starts[block]), np.uint64(starts[block + 1])
+        low, high = uint64(starts[block]), uint64(starts[block + 1])
         for i in range(low, high):
-            total, k = 0.0, np.uint64(rows[i + np.uint64(1)])
-            while k > rows[i] and columns[k - np.uint64(1)] >= high:
-                k -= np.uint64(1)
+            total, k = 0.0, uint64(rows[i + uint64(1)])
+            while k > rows[i] and columns[k - uint64(1)] >= high:
+                k -= uint64(1)
                 total += values[k] * x[columns[k]]
             work[i - low] = c * total
-        _add_product(inverses, np.uint64(places[block]), work, x, low, high)
+        _add_product(inverses, uint64(places[block]), work, x, low, high)
 
 
 @inline

@@ -24,10 +24,11 @@ class Polynomial:
     def __init__(self, size: int, parts: list[Term]) -> None:
         self.size = size
         by_order = [[part for part in parts if len(part.reactants) == n] for n in range(3)]
-        self.source = np.zeros(size) if by_order[0] else None
+        source = np.zeros(size if by_order[0] else 0)
         for part in by_order[0]:
             for places, sign in part.changes:
-                self.source += sign * np.bincount(places, part.rates, size)
+                source += sign * np.bincount(places, part.rates, size)
+        self.source = source if by_order[0] else None
         self.linear = Matrix(self._effects(by_order[1]) @ self._picks(by_order[1], 0))
         self.effects = self._effects(by_order[2])
         self.first, self.second = (self._reactants(by_order[2], n) for n in range(2))

@@ -40,9 +40,7 @@ def _attempt(s: State, species: int, p: Point, sign: float) -> tuple[int, Point,
         (energy, gradient), velocity = smooth(t, species, p), drift(t, species, p)
         u = plus(u, sign, _tangent(s, species, p, kick(s, here[0], gradient, velocity)))
         cost -= energy
-    flight = (
-        fly(s, species, p, u, here) if field.membrane < 0 else glide(s, species, p, u, here)
-    )
+    flight = fly(s, species, p, u, here) if field.membrane < 0 else glide(s, species, p, u, here)
     if flight.outcome != LANDED:
         return flight.outcome, p, p
     end, spread = flight.end, math.sqrt(2 * here[0] * s.runs[0].step)

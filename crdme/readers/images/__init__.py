@@ -43,6 +43,6 @@ def _read(path: str, time: int, size: int, choice: Choice) -> Picture:
 def _npy(path: str, choice: Choice) -> Picture:
     pixels = np.load(path, mmap_mode="r", allow_pickle=False)
     check_size(path, pixels.shape)
-    choice.index(path, "channel", 1)
-    choice.index(path, "frame", 1)
+    choice.chosen(path, "channel", 1)
+    choice.chosen(path, "frame", 1)
     return Picture(path, np.array(pixels).T[None])

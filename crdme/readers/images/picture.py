@@ -27,7 +27,7 @@ class Choice(NamedTuple):
     frame: int | None = None
     by_colour: bool = False  # settles whether three planes are colours or slices
 
-    def index(self, path: str, key: str, count: int) -> int:
+    def chosen(self, path: str, key: str, count: int) -> int:
         """Of the "channel" or the "frame", among the `count` that the file has."""
         chosen = getattr(self, key)
         what = {"channel": "channels", "frame": "time points"}[key]
@@ -117,7 +117,7 @@ class Picture:
         colours = self._colours() if any(isinstance(one, str) for one in wanted or ()) else None
         for one in wanted or ():
             chosen = colours == int(one[1:], 16) if isinstance(one, str) else self.numbers == one
-            if not chosen.any():
+            if not np.any(chosen):
                 by_colour = colours is not None and isinstance(one, str)
                 present = np.unique(colours if by_colour else self.numbers)[:20].tolist()  # type: ignore[arg-type]
                 if by_colour or self.coloured:

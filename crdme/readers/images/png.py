@@ -19,7 +19,7 @@ def read(path: str, choice: Choice) -> Picture:
     # Past Image.open, whose own limit on pixels is lower than ours.
     with extra("PIL.PngImagePlugin", "geometry").PngImageFile(path) as image:
         check_size(path, image.size)
-        image.seek(choice.index(path, "frame", image.n_frames))
+        image.seek(choice.chosen(path, "frame", image.n_frames))
         deep = bits == 16 and kind != _GREY and image.n_frames == 1
         pixels = _both_bytes(path, kind) if deep else np.asarray(image)
         clear, colours = image.info.get("transparency"), image.getpalette()
@@ -40,14 +40,14 @@ def read(path: str, choice: Choice) -> Picture:
             key = key * (white // (2**bits - 1)) if key < 2**bits else np.minimum(key, white)
         opacity = (samples != key).any(axis=0) * white
     if choice.channel is not None:
-        samples = samples[[choice.index(path, "channel", len(samples))]]
+        samples = samples[[choice.chosen(path, "channel", len(samples))]]
     return Picture(path, samples, white, opacity, palette)
 
 
-def _both_bytes(path: str, kind: int) -> NDArray[np.uint16]:
+def _both_bytes(path: str, kind: int) -> NDArray:
     """Pillow keeps only the high byte of 16-bit colours, unless it is told another layout."""
 
-    def decoded(layout: str) -> NDArray[np.uint16]:
+    def decoded(layout: str) -> NDArray:
         with extra("PIL.PngImagePlugin", "geometry").PngImageFile(path) as image:
             image.tile = [tile._replace(args=layout) for tile in image.tile]
             return np.asarray(image).astype(np.uint16)

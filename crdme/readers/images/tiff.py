@@ -133,10 +133,10 @@ def _arranged(
         wants["frame"] = "Q"
     for name, letter in wants.items():
         if letter not in letters:
-            choice.index(path, name, 1)
+            choice.chosen(path, name, 1)
         elif letter != "S":
             axis = letters.index(letter)
-            pixels = pixels.take(choice.index(path, name, pixels.shape[axis]), axis)
+            pixels = pixels.take(choice.chosen(path, name, pixels.shape[axis]), axis)
             del letters[axis]
     if "S" not in letters:
         pixels, letters = pixels[None], ["S", *letters]
@@ -149,7 +149,7 @@ def _arranged(
     opacity = pixels[colours + alpha[0]] if alpha else None
     pixels = pixels[:colours]
     if wants["channel"] == "S" and choice.channel is not None:
-        pixels = pixels[[choice.index(path, "channel", len(pixels))]]
+        pixels = pixels[[choice.chosen(path, "channel", len(pixels))]]
     if opacity is not None and key.extrasamples[alpha[0]] == 1 and pixels.dtype.kind == "u":
         white = 2**key.bitspersample - 1  # the colours were multiplied by the opacity
         levels = np.rint(pixels * (white / np.maximum(opacity, 1)))

@@ -6,6 +6,7 @@ Within one skin two edges coincide. Along a seam between two skins they only run
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lattice.mesh.grid import Grid
 from lattice.mesh.membranes.polygons import Flags, Indices, Polygons, dots, lengths, ranks
@@ -69,7 +70,7 @@ def joins_of(polygons: Polygons, normals: Array, grid: Grid, gap: float) -> tupl
     return Joins(own, other, turns, corners, pieces.take(near)), edges.take(drained)
 
 
-def _edges(points: Array, polygon: Indices, starts: Indices, ends: Indices) -> Edges:
+def _edges(points: Array, polygon: NDArray, starts: Indices, ends: Indices) -> Edges:
     first, last = points.take(starts, 0), points.take(ends, 0)
     return Edges(polygon, (first + last) / 2, last - first)
 

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lattice.compile.jit import entry, inline
 from lattice.mesh.grid import ROUND_OFF
@@ -144,7 +145,7 @@ def _step(points: Array, start: int, end: int, axis: int, periods: Indices) -> i
 
 @entry
 def _pair(
-    points: Array, rim: Flags, following: Indices, periods: Indices, slots: Indices, found: Indices
+    points: Array, rim: Flags, following: Indices, periods: Indices, slots: NDArray, found: Indices
 ) -> None:
     """`slots` is a hash table of edges, by their middles."""
     for edge in range(len(points)):

@@ -49,7 +49,7 @@ def _clusters(dim: int) -> NDArray[np.int8]:
     return np.array([ndimage.label(row.reshape((2,) * dim))[0].ravel() for row in bits], np.int8)
 
 
-def _staircase(mask: NDArray[np.bool_]) -> tuple[Array, Indices, Array, NDArray[np.int8]]:
+def _staircase(mask: NDArray[np.bool_]) -> tuple[Array, Indices, Array, NDArray]:
     """The corners, in pixels; and per face its corners, its centre and its outward normal.
     Pixels that touch only at an edge or a corner do not share corners."""
     dim, axes = mask.ndim, np.eye(mask.ndim, dtype=np.int64)

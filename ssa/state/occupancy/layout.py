@@ -62,7 +62,7 @@ class Graph(NamedTuple):
 
 
 class Listed(NamedTuple):
-    index: NDArray[np.int32]  # per row and node, where its events start
+    starts: NDArray[np.int32]  # per row and node, where its events start
     events: Any
     products: NDArray[np.int32]  # nodes
 

@@ -16,8 +16,8 @@ from ssa.steps.reactions import fire
 def is_idle(s: State, row: Any, node: int, drawn: Any) -> bool:
     """Each of a node's events has the chance rate / unit. The rest of the time there is none."""
     low, high = (
-        s.listed.index[uint64(row.table + node)],
-        s.listed.index[uint64(row.table + node + 1)],
+        s.listed.starts[uint64(row.table + node)],
+        s.listed.starts[uint64(row.table + node + 1)],
     )
     return (high == low) | (
         fraction(drawn) * row.unit >= s.listed.events[uint64(max(high - 1, 0))].until
@@ -28,7 +28,7 @@ def is_idle(s: State, row: Any, node: int, drawn: Any) -> bool:
 def _draw_event(s: State, row: Any, node: int, drawn: Any) -> int:
     if is_idle(s, row, node, drawn):
         return -1
-    events, index = s.listed.events, s.listed.index
+    events, index = s.listed.events, s.listed.starts
     low, high = index[uint64(row.table + node)] + 0, index[uint64(row.table + node + 1)] - 1
     target = fraction(drawn) * row.unit
     while low < high:
