@@ -16,8 +16,8 @@ from crdme.plots.walls import GLASS, Wall
 from crdme.runs.fields import WHOLE_DOMAIN
 from lattice.shapes.solids import Array
 
-HUES = "#d6204b", "#11994a", "#7a2ed6", "#e08a00"  # of membrane species
-_DOTS = "#1f77b4", "#ff9f1c", "#17becf", "#8c564b", "#e377c2", "#222222", "#a8ad1a", "#9467bd"
+HUES = "#e0144c", "#1f78e0", "#11994a", "#e08a00"  # of membrane species
+_DOTS = "#1f77b4", "#ff9f1c", "#1a9e5c", "#222222", "#e377c2", "#8c564b", "#a8ad1a", "#9467bd"
 _MOST_DOTS = 6000
 _BLUR = 0.8  # voxels
 _TRIES = 12  # to put a dot on the right side of a wall
@@ -114,7 +114,7 @@ class Scene(Stage):
 
     def _read_clouds(self, names: list[str], probes: list[int]) -> None:
         total = 1.0
-        for name, color in zip(names, itertools.cycle(_DOTS)):
+        for name, color in zip(names, itertools.cycle(_DOTS[bool(self.coats) :])):
             most = max(np.nansum(self.frames.mean(name, frame)) for frame in probes)
             weight = float(most) * len(names) / _MOST_DOTS
             if weight > 1 or 0 < most < 1:

@@ -70,3 +70,24 @@ def test_vtk_reads_a_membrane_as_a_surface_that_holds_its_molecules(dim, measure
     assert vtk_to_numpy(data.GetArray(measure)) == pytest.approx(size, rel=0.01)
     assert vtk_to_numpy(data.GetArray("R")) == pytest.approx(20_000, rel=0.01)
     assert data.GetArray("S") is None
+
+
+@pytest.mark.parametrize("how", [{"method": "bd", "dt": 1e-3}, {"h": 0.5}], ids=["bd", "lattice"])
+def test_a_point_of_a_sweep_with_a_membrane_is_drawn_and_exported(how):
+    species = {"A": 30, "R": {"membrane": "inner", "initial": 50}}
+    built = model(
+        [4, 4, 4],
+        species,
+        diffusion=1,
+        parameters={"r": 1},
+        regions={"core": crdme.Ball("r", center=[2, 2, 2])},
+        membranes={"inner": crdme.Membrane("core")},
+    )
+    given = {"times": [0, 0.1], "seed": 1, "record": True, "track": "R", "by_region": True}
+    crdme.sweep(built, {"r": [1, 1.5]}, output="r.nc", **given, **how)
+    for radius in 1, 1.5:
+        point = xr.load_dataset("r.nc").sel(r=radius)
+        for points in Scene(point, None, [1]).membranes["inner"], point["tracks"].values:
+            assert abs(np.linalg.norm(points - 2, axis=-1) - radius).max() < 0.05
+        crdme.export(point, "r.pvd")
+    assert crdme.plot(point, "msd").axes[0].lines[1].get_ydata()[-1] == pytest.approx(0.4)
