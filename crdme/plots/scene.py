@@ -165,7 +165,7 @@ class Scene(Stage):
         tries = corners + random.random((_TRIES, *corners.shape))
         if (home := self.fractions.get(self.frames.home_of(cloud.name))) is not None:
             shares = ndimage.map_coordinates(
-                home, np.moveaxis(tries - 0.5, 2, 0), order=1, mode="nearest"
+                home, np.moveaxis(tries - 0.5, 2, 0), order=1, mode="grid-constant"
             )
             tries = tries[np.minimum(shares, 0.55).argmax(axis=0), np.arange(len(corners))][None]
         return self.low + tries[0] * self.step
