@@ -12,18 +12,13 @@ from vtk.util.numpy_support import numpy_to_vtk, vtk_to_numpy
 
 import crdme
 from benchmarks import workloads
+from benchmarks.observables import RECOVERY, mean_of, period, rebinding
 from benchmarks.peers import smoldyn_cells as peer
 from benchmarks.timing import cpu, report
 from benchmarks.workloads import EXAMPLES
 from crdme.discrete.discretization import discretization
 
-RECOVERY = 6.93e5  # per second: a half-life of 1 µs
-
 Measure = Callable[[float], tuple[float, float, float]]  # a value, its standard error, CPU seconds
-
-
-def _mean(samples: Any) -> tuple[float, float]:
-    return float(np.mean(samples)), float(np.std(samples, ddof=1) / len(samples) ** 0.5)
 
 
 def _cheapest(
@@ -41,15 +36,6 @@ def _cheapest(
 def _shown(found: tuple[float, float, float], h: float) -> float:
     print(f"  the reference, crdme at h = {h:g}: {found[0]:.4g} ± {found[1]:.2g}", flush=True)
     return found[0]
-
-
-def period(times: NDArray, along: NDArray) -> tuple[float, float]:
-    """From amounts over (time, slice): the mean time between swings to one pole. A swing counts
-    once the asymmetry passes half its spread, so noise near zero adds none."""
-    tilt = (along @ np.linspace(-1, 1, along.shape[1]))[times > 60]
-    clear = np.flatnonzero(abs(tilt) > tilt.std() / 2)
-    swings = times[times > 60][clear[1:][np.diff(np.sign(tilt[clear])) > 0]]
-    return _mean(np.diff(swings)) if len(swings) > 2 else (np.nan, np.nan)
 
 
 def min_oscillation(t_end: int = 500) -> None:
@@ -74,23 +60,6 @@ def min_oscillation(t_end: int = 500) -> None:
     report("Min: Smoldyn over crdme", other / own, least=10)
 
 
-def rebinding(complexes: int = 100) -> crdme.Model:
-    """MAPK's second site alone: each complex lets its substrate go, and may catch it again."""
-    touch = partial(crdme.Contact, 0.005)
-    return crdme.Model(
-        crdme.Box([1] * 3, boundary="periodic"),
-        [
-            crdme.Species(name, diffusion=1, initial=complexes * (name == "first"))
-            for name in ("again", "first", "idle", "enzyme", "substrate")
-        ],
-        [
-            crdme.Reaction("first -> idle + substrate", kernel=touch(), rate=1e5),
-            crdme.Reaction("idle -> enzyme", rate=RECOVERY),
-            crdme.Reaction("enzyme + substrate -> again", kernel=touch(k_on=0.0531373)),
-        ],
-    )
-
-
 def mapk(runs: int = 200) -> None:
     """The observable is what sets the response: the share of released substrates that are bound
     again within 0.5 ms. Each code then runs the whole cycle at its setting."""
@@ -98,12 +67,12 @@ def mapk(runs: int = 200) -> None:
     def ours(h: float) -> tuple[float, float, float]:
         run = partial(crdme.simulate, rebinding(), times=[5e-4], h=h, runs=runs, seed=1, workers=1)
         seconds, result = cpu(run)
-        return *_mean(result["counts"].sel(species="again").values / 100), seconds
+        return *mean_of(result["counts"].sel(species="again").values / 100), seconds
 
     def theirs(dt: float) -> tuple[float, float, float]:
         model = peer.rebinding_model(100, RECOVERY)
         found = [peer.run(model, 5e-4, dt, seed + 1, "molcount", 5e-4) for seed in range(runs)]
-        return *_mean([rows[-1, 1] / 100 for rows, _ in found]), sum(spent for _, spent in found)
+        return *mean_of([rows[-1, 1] / 100 for rows, _ in found]), sum(spent for _, spent in found)
 
     exact = _shown(ours(0.001), 0.001)
     h = _cheapest("crdme, h", ours, (0.02, 0.01, 0.008, 0.005, 0.004, 0.0025, 0.002), exact)[0]
@@ -168,12 +137,12 @@ def spine(surface: str | None = None) -> None:
             run = partial(crdme.simulate, model, times=[20], h=h, runs=runs, seed=1, workers=1)
             seconds, result = cpu(run)
             held = result["counts"].sel(species=["fast_Ca", "slow_Ca"]).sum("species")
-            return *_mean(held.values), seconds / runs
+            return *mean_of(held.values), seconds / runs
 
         def theirs(dt: float, parts: Any = parts) -> tuple[float, float, float]:
             lines = peer.spine_model(*parts, dt)
             found = [peer.run(lines, 0.02, dt, seed + 1, "molcount", 0.02) for seed in range(5)]
-            return *_mean([rows[-1, 1:3].sum() for rows, _ in found]), min(s for _, s in found)
+            return *mean_of([rows[-1, 1:3].sum() for rows, _ in found]), min(s for _, s in found)
 
         exact = _shown(ours(0.04), 0.04)
         own = _cheapest("crdme, h", ours, (0.3, 0.2, 0.15, 0.1, 0.07), exact)[1]

@@ -15,9 +15,10 @@ from tests.helpers import EXAMPLES, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODELS = sorted(path.name for path in EXAMPLES.iterdir() if path.suffix in (".toml", ".xml"))
+CELLS = ["condensate.toml", "mapk.toml", "min.toml", "signal.toml", "spine.toml"]  # see test_cells
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", [name for name in MODELS if name not in CELLS])
 def test_models(name):
     built = crdme.load(EXAMPLES / name)
     result = crdme.simulate(built, None if built.run else 1, runs=3, seed=1, record=False)

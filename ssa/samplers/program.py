@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,11 @@ class Rates:
     rows: NDArray
     hoppers: NDArray | None
     graphs: occupancy.Graphs | None
+
+    @cached_property
+    def pairs(self) -> list[tuple[int, int]]:
+        """Which kinds seek which species."""
+        return self.rows[["kind", "sought"]][self.rows["sought"] >= 0].tolist()
 
 
 @dataclass(frozen=True, eq=False)

@@ -66,7 +66,7 @@ class Sampler(CompiledEngine):
         old, new = self._rates, self.program.actions[done - 1].rates if done else self.program.rates
         if new is not old:
             self.state, self._rates = arrays.under(self.state, new), new
-            if len(new.rows) != len(old.rows) or (new.rows["sought"] != old.rows["sought"]).any():
+            if new.pairs != old.pairs:
                 self.state.runs["review"] = 0  # others may have to be counted or listed
             if not done:
                 self._reserve(self.program.initial)

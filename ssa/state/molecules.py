@@ -16,15 +16,6 @@ def cell_of(s: State, species: int, m: int) -> tuple[Voxel, int]:
 
 
 @inline
-def is_whole(s: State, species: int, m: int) -> bool:
-    """True if the molecule is known to be anywhere in its voxel with the same chance."""
-    if OCCUPANCY:
-        profile = by_node.profile_at(s, species, by_node.node_of(s, m))
-        return s.graph.traits[profile].crowding == 1
-    return not s.geometry.cut or s.kinds[s.filings[m].kind].level == 0
-
-
-@inline
 def piece_for(s: State, species: int, voxel: Voxel, piece: int) -> int:
     """A cell's piece as `add` takes it."""
     return by_node.node_at(s, species, voxel, piece) if OCCUPANCY else piece

@@ -6,11 +6,11 @@ from typing import Any
 from numba import int64, uint64
 
 from lattice.compile.jit import inline, inner, never_inline
-from lattice.mesh.geometry import Point, Voxel, locate
+from lattice.mesh.geometry import Point, Voxel, flatten, locate
 from lattice.rates.kernels import Kind
-from ssa.random.streams import bits, normal, uniform
-from ssa.state.layout import UNEVEN, State
-from ssa.state.molecules import cell_of, is_whole
+from ssa.random.streams import below, bits, normal, uniform
+from ssa.state.layout import OCCUPANCY, UNEVEN, State
+from ssa.state.molecules import cell_of
 from ssa.steps.boltzmann import profile_at
 
 Points = tuple[Point, Point, Point]  # x, y and the site
@@ -36,19 +36,43 @@ def point_in_range(s: State, low: Any, high: Any) -> Point:
     return point_in_voxel(s, (i, j, low[2] + int(uniform(s.rng) * (high[2] - low[2]))))
 
 
+@inline
+def _point_in_piece(s: State, space: int, voxel: Voxel, piece: int) -> Point:
+    """Sub-voxels are tried by their labels alone, which is quick even in a sliver."""
+    geometry, point = s.geometry, point_in_voxel(s, (0, 0, 0))
+    block = (
+        geometry.cells[geometry.first[space, flatten(geometry, voxel)]].block
+        if geometry.cut
+        else -1
+    )
+    if block < 0:
+        return voxel[0] + point[0], voxel[1] + point[1], voxel[2] + point[2]
+    index, side = below(s.rng, geometry.labels.shape[1]), geometry.division
+    while geometry.labels[uint64(block), uint64(index)] != piece + 1:
+        index = below(s.rng, geometry.labels.shape[1])
+    z = 0.5
+    if geometry.dim == 3:
+        z, index = voxel[2] + ((index & side - 1) + point[2]) / side, index >> geometry.shift
+    x, y = (index >> geometry.shift) + point[0], (index & side - 1) + point[1]
+    return voxel[0] + x / side, voxel[1] + y / side, z
+
+
 @inner
 def point_of(s: State, species: int, m: int) -> Point:
     """In a molecule's cell: uniform, or in a potential by Boltzmann's factor."""
     never_inline()
     (voxel, piece), space = cell_of(s, species, m), s.tables.species[species].space
     while True:
-        point = point_in_voxel(s, voxel)
-        if is_whole(s, species, m):
-            return point
-        if locate(s.geometry, space, point)[1] == piece:
+        if OCCUPANCY:
+            point = _point_in_piece(s, space, voxel, piece)
             if not UNEVEN:
                 return point
             if uniform(s.rng) < profile_at(s, species, point):
+                return point
+        else:
+            point = point_in_voxel(s, voxel)
+            whole = not s.geometry.cut or s.kinds[s.filings[m].kind].level == 0
+            if whole or locate(s.geometry, space, point)[1] == piece:
                 return point
 
 
