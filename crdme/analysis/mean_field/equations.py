@@ -1,6 +1,6 @@
 """The rate equations dn/dt = source + L n + Q(n, n), under one set of rates."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import TypeAlias
 
 import numpy as np
@@ -24,11 +24,10 @@ class Polynomial:
     def __init__(self, size: int, parts: list[Term]) -> None:
         self.size = size
         by_order = [[part for part in parts if len(part.reactants) == n] for n in range(3)]
-        source = np.zeros(size if by_order[0] else 0)
+        self.source = np.zeros(size if by_order[0] else 0)
         for part in by_order[0]:
             for places, sign in part.changes:
-                source += sign * np.bincount(places, part.rates, size)
-        self.source = source if by_order[0] else None
+                self.source += sign * np.bincount(places, part.rates, size)
         self.linear = Matrix(self._effects(by_order[1]) @ self._picks(by_order[1], 0))
         self.effects = self._effects(by_order[2])
         self.first, self.second = (self._reactants(by_order[2], n) for n in range(2))
@@ -56,7 +55,7 @@ class Polynomial:
 
     def __call__(self, state: Array) -> Array:
         rates = self.linear @ state
-        if self.source is not None:
+        if len(self.source):
             rates += self.source
         if len(self.first):
             rates += self.effects @ (state.take(self.first) * state.take(self.second))
@@ -83,13 +82,14 @@ class Equations:
     def __init__(self, d: Discretization, u: Unknowns) -> None:
         self.unknowns, self.grid, self.stencils = u, d.grid, list[Stencil]()
         local, rough, lumped = list[Term](), list[Term](), list[Term]()
+        shared: dict[Hashable, NDArray] = {}
         for number, step in enumerate(d.scheme.steps):
             if not step.rate:
                 continue
             if step.membrane or not terms.is_spread(d, step):
                 local.append(terms.term_of(u, number, step, terms.listed(d, number)))
                 continue
-            self.stencils.append(Stencil(d, u, number))
+            self.stencils.append(Stencil(d, u, number, shared))
             lumped.append(terms.term_of(u, number, step, terms.lumped(d, step)))
             rough += [terms.term_of(u, number, step, part) for part in terms.near_walls(d, number)]
         for channel in reservoirs.channels_of(d):

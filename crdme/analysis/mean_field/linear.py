@@ -71,8 +71,9 @@ class Iterative:
     def guess(self, b: Array) -> Array:
         if self.factors is None:
             return self.blocks.solve(b)
-        x = self.coarse.spread @ self.factors.solve(self.coarse.gather @ b)
-        x += self.blocks.solve(b - self._product(x))
+        x = self.coarse.spread(self.factors.solve(self.coarse.gather(b)))
+        rest = self._product(x)
+        x += self.blocks.solve(np.subtract(b, rest, out=rest))
         return x
 
     def solve(self, b: Array, scale: Array) -> Array:
@@ -111,17 +112,29 @@ class _Coarse:
             if (count := int(used.sum())) <= most or side >= max(grid.shape):
                 break
             side = max(side + 1, int(side * (count / most) ** (1 / grid.dim)))
-        groups = (np.cumsum(used) - 1)[cubes].astype(np.int32)
-        weights = equations.weight.astype(float)
-        weights /= np.bincount(groups, weights)[groups]
-        starts = np.minimum(np.arange(u.size + 1, dtype=np.int32), u.cells)
-        self.spread = Matrix((weights, groups, starts), shape=(u.size, count))
-        self.gather = Matrix((np.ones(u.cells), groups, starts), shape=(u.size, count)).T
+        self.groups, self.shape = (np.cumsum(used) - 1)[cubes], (u.size, count)
+        self.weights = equations.weight
+        self.weights /= np.bincount(self.groups, self.weights)[self.groups]
         self.hops = equations.local.linear
-        self.linear = Matrix(self.gather) @ self.hops @ self.spread
+        self.linear = self._galerkin(self.hops)
+
+    def gather(self, b: Array) -> Array:
+        return np.bincount(self.groups, b[: len(self.groups)]).astype(float)
+
+    def spread(self, amounts: Array) -> Array:
+        x = np.zeros(self.shape[0])
+        cells = amounts.take(self.groups, out=x[: len(self.groups)], mode="clip")
+        cells *= self.weights
+        return x
 
     def restricted(self, term: Matrix) -> Matrix:
-        return self.linear if term is self.hops else Matrix(self.gather) @ term @ self.spread
+        return self.linear if term is self.hops else self._galerkin(term)
+
+    def _galerkin(self, term: Matrix) -> Matrix:
+        groups, cells = self.groups.astype(np.int32), len(self.groups)
+        starts = np.minimum(np.arange(self.shape[0] + 1, dtype=np.int32), cells)
+        gather = Matrix(Matrix((np.ones(cells, np.int8), groups, starts), shape=self.shape).T)
+        return gather @ term @ Matrix((self.weights, groups, starts), shape=self.shape)
 
     def factor(self, c: float, terms: list[Matrix]) -> Any:
         jacobian = sum(terms[1:], terms[0])

@@ -1,5 +1,7 @@
 """A kernel's events between whole voxels, summed with no list of them."""
 
+import hashlib
+
 import numpy as np
 
 from crdme.analysis.mean_field.cells import Unknowns
@@ -16,7 +18,8 @@ class Stencil:
     """Arrays are over the grid and a margin round it, flattened, so that an offset is one number.
     A voxel of the margin stands for the one that the walls map it to."""
 
-    def __init__(self, d: Discretization, u: Unknowns, number: int) -> None:
+    def __init__(self, d: Discretization, u: Unknowns, number: int, shared: dict) -> None:
+        """`shared` holds the arrays that other stencils may use too."""
         step, grid = d.scheme.steps[number], d.grid
         rule = d.rule(step)
         tables = list(whole.stencils(grid, rule))
@@ -37,7 +40,8 @@ class Stencil:
             layers, shares = whole.inside_shares(grid, rule)
             factors = factors / shares[np.ix_(*layers)]
         scale = strength(step) * grid.voxel_volume ** (1 - len(step.before))
-        self.factors = np.pad(factors * scale, [(m, m) for m in margins]).ravel()
+        factors = np.pad(factors, [(m, m) for m in margins]).ravel()
+        self.factors = shared.setdefault(hashlib.sha256(factors.data).digest(), factors)
         edges = np.flatnonzero(np.diff(self.factors > 0, prepend=False, append=False))
         self.runs = edges.reshape(-1, 2)
         self.longest = int(np.diff(self.runs).max(initial=0))
@@ -48,14 +52,15 @@ class Stencil:
             x = -strides @ [own[i] for own, i in zip(table.site, index)]
             y = x + strides @ [own[i] for own, i in zip(table.partner, index)]
             offsets.append(np.stack([x, y], axis=1))
-            weights.append(share * table.weights[index])
+            weights.append(scale * share * table.weights[index])
         self.offsets, self.weights = np.concatenate(offsets), np.concatenate(weights)
 
         # Where a species has no cell, its unknown is a spare one past the end, which holds 0.
         places = {}
         for name in {*step.reactants, *step.products}:
             cells = d.mesh.spaces[d.space(name)].first[voxels] if d.mesh.cut else voxels
-            places[name] = np.where(inside & (cells >= 0), u.of[name][cells], u.size).ravel()
+            own = np.where(inside & (cells >= 0), u.of[name][cells], u.size).ravel()
+            places[name] = shared.setdefault((name, rule.walls, *margins), own)
         consumed, new = step.changes
         self.inside, self.tally = inside.ravel(), u.fired.start + number
         self.reactants = [(places[name], spot) for name, spot in step.before]

@@ -38,14 +38,18 @@ class Tolerance:
             self.floors = np.maximum(self.floors, _FORESEEN * sizes * self.unseen)
             self.unseen &= sizes == 0
 
-    def absolute(self, state: Array) -> Array:
+    def allowed(self, state: Array) -> Array:
+        """The error of each unknown."""
         u = self.unknowns
         sizes = u.totals(np.abs(state))
         self.peaks = np.maximum(self.peaks, sizes)
         levels = np.maximum(sizes, np.maximum(self.depth * self.peaks, self.floors))
-        absolute = np.full(u.size, np.inf)  # the tallies follow from the cells
-        absolute[: u.cells] = (self.relative * levels).take(u.species) * u.share
-        return absolute
+        allowed = np.abs(state)
+        allowed[: u.cells] += levels.take(u.species) * u.share
+        allowed[u.cells :] = np.inf  # the tallies follow from the cells
+        # BDF's norm is a mean over all the unknowns, to which the tallies add nothing.
+        allowed *= self.relative * (u.cells / u.size) ** 0.5
+        return allowed
 
 
 class Stepper(BDF):
@@ -67,17 +71,15 @@ class Stepper(BDF):
         self.equations: Equations = solver.equations
         self.factored, self.failures, self.aim = 0, 0, np.nan
         laws.begin(state)
-        # The norm is a mean over all the unknowns, of which the tallies add nothing.
-        relative = tolerance.relative * (self.equations.unknowns.cells / len(state)) ** 0.5
-        absolute, empty = tolerance.absolute(state), sparse.csc_matrix((len(state),) * 2)
-        super().__init__(self._rates, 0.0, state, duration, rtol=relative, atol=absolute, jac=empty)
+        allowed, empty = tolerance.allowed(state), sparse.csc_matrix((len(state),) * 2)
+        super().__init__(self._rates, 0.0, state, duration, rtol=1e-13, atol=allowed, jac=empty)
         self.I, self.J, self.jac = 0.0, 1.0, lambda t, y: 1.0
         self.lu, self.solve_lu, self.newton_tol = self._factor, self._solve, _NEWTON
 
     def advance(self) -> bool:
         """Take a step, if one can be taken."""
-        self.atol = self.tolerance.absolute(self.y)
-        self.scale, self.factored = self.atol + self.rtol * np.abs(self.y), 0
+        self.atol = self.tolerance.allowed(self.y)
+        self.factored = 0
         self.step()
         self.failures += self.factored > 2
         return self.status != "failed"
@@ -103,9 +105,9 @@ class Stepper(BDF):
         last steps' contraction is trusted instead, and a second correction is then 0."""
         if self.settled:
             return np.zeros(len(b))
-        change = self.solver.solve(b, self.scale)
+        change = self.solver.solve(b, self.atol)
         self.laws.restore(self.iterate, change)
-        size = np.linalg.norm(change / self.scale) / len(b) ** 0.5
+        size = np.linalg.norm(change / self.atol) / len(b) ** 0.5
         self.contraction = size / self.last if self.last else max(1.3 * self.contraction, 1e-3)
         self.last, self.settled = size, size * min(self.contraction, 1) < _NEWTON
         return change

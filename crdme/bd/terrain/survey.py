@@ -118,7 +118,8 @@ class Survey:
         scheme, tables = self.scheme, list[Array]()
         size = scheme.high - scheme.low
         nodes = np.maximum(size / (size.prod() / _NODES) ** (1 / scheme.dim), 8).astype(int) + 1
-        axes = map(np.linspace, scheme.low, scheme.high, nodes)
+        inset = 1e-6 * size  # a function may be singular on a wall
+        axes = map(np.linspace, scheme.low + inset, scheme.high - inset, nodes)
         points = None
         for own in (own for own in scheme.source.species if own.name in scheme.landscapes):
             terms: list[Any] = [term for term in own.potential or () if callable(term)]

@@ -199,7 +199,7 @@ def test_it_is_a_method_of_simulate_and_sweep():
 
 def test_a_population_that_blows_up_is_named():
     m = model(Box([1, 1, 1], well_mixed=True), {"A": 1}, Reaction("2 A -> 3 A", k_on=1))
-    with pytest.raises(crdme.ModelError, match=r"past t = 0.99.*A has reached"):
+    with pytest.raises(crdme.ModelError, match=r"past t = (1,|0.999).*A has reached"):
         crdme.mean_field(m, 2)
 
 

@@ -58,13 +58,14 @@ def test_starts_follow_their_densities(run):
     distributed_as(np.histogram2d(*points[4000:].T, 2, [[0, 100], [0, 50]])[0], pixels)
 
 
+@pytest.mark.slow  # it compiles two more engines
 def test_tracks_spread_freely_in_a_periodic_box_while_others_react(run):
     reactions = (
         Reaction("A <-> A2", rate=1e3, off_rate=1e3),
         Reaction("B + B <-> C", kernel=Doi(4, 1e3), off_rate=1e3),
     )
     built = model(periodic(30, 30), {"B": 20, "A": 1500, "A2": 0, "C": 0}, *reactions)
-    result = run(built, 2e-6, times=[0, 2e-3], record=True, track=["A", "B"])
+    result = run(built, 1e-6, times=[0, 2e-3], record=True, track=["A", "B"])
     squares = (result["tracks"].diff("record_time").values[0, 0] ** 2).sum(axis=1)
     assert np.isnan(squares[:20]).any()
     agree(squares[20:], 4e6 * 2e-3)

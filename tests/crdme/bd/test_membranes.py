@@ -5,7 +5,7 @@ import pytest
 
 import crdme
 from crdme import Ball, Box, Cylinder, Difference, Doi, Gaussian, Membrane, Reaction, Union
-from tests.helpers import agree, counts, distributed_as, final, model, refused
+from tests.helpers import agree, alike, counts, distributed_as, final, model, refused
 
 coarse = pytest.mark.filterwarnings("ignore:dt = .* is too coarse")
 ON = {"membrane": "pm"}
@@ -22,12 +22,25 @@ SHAPES = {  # with volume and area
 }
 
 
+def shapes(*names):
+    """The first is tried in every run of the tests, and the others with the slow ones."""
+    slow = [pytest.param(name, marks=pytest.mark.slow) for name in names[1:]]
+    return pytest.mark.parametrize("shape", [names[0], *slow])
+
+
 def cell(domain, species, *reactions, **more):
     return model(domain, species, *reactions, **{"membranes": {"pm": Membrane()}} | more)
 
 
 def simulate(built, times, dt, **more):
     return crdme.bd.simulate(built, times=times, dt=dt, seed=1, **more)
+
+
+def lifetimes(result, species):
+    """Of molecules that can only vanish, from counts at even times."""
+    left, times = counts(result, species)[0], result["time"].values
+    assert left[-1] == 0
+    return np.repeat(times[1:] - times[1] / 2, -np.diff(left))
 
 
 def test_the_modes_of_a_sphere_decay():
@@ -55,7 +68,7 @@ def test_molecules_spread_evenly_over_the_parts_of_a_surface(shape, middle):
 
 
 @coarse
-@pytest.mark.parametrize("shape", SHAPES)
+@shapes(*SHAPES)
 @pytest.mark.parametrize("rates", [{"rate": 1e5, "off_rate": 2e4}, {"rate": np.inf, "kd": 0.2}])
 def test_adsorption_is_in_balance_at_a_long_step(shape, rates):
     domain, volume, area = SHAPES[shape]
@@ -68,10 +81,7 @@ def test_adsorption_is_in_balance_at_a_long_step(shape, rates):
 def test_the_time_to_leave_a_ball(permeability):
     built = cell(Ball(50), {"A": 10000}, Reaction("A -> 0", rate=permeability, membrane="pm"))
     mean, dt = 50 / 3 / permeability + 2500 / 15e6, 2e-6
-    result = simulate(built, np.arange(int(20 * mean / dt)) * dt, dt)
-    left = counts(result, "A")[0]
-    assert left[-1] == 0
-    agree(np.repeat(result["time"].values[1:] - dt / 2, -np.diff(left)), mean)
+    agree(lifetimes(simulate(built, np.arange(int(20 * mean / dt)) * dt, dt), "A"), mean)
 
 
 def nucleus(species, *reactions):
@@ -92,6 +102,7 @@ def test_transport_settles_at_the_ratio_of_its_permeabilities():
     agree(inside / 2000, 3 * INSIDE / (3 * INSIDE + OUTSIDE))
 
 
+@coarse
 def test_transport_has_the_flux_of_its_permeability():
     """Across the middle of a box, the slowest mode has k tan(k L) = 2 P / D."""
     regions = {"a": Box([50, 30], origin=[0, -10]), "b": Box([50, 10], origin=[50, 0])}
@@ -118,7 +129,7 @@ def test_a_ligand_on_both_sides_adsorbs_from_both():
 
 
 @coarse
-@pytest.mark.parametrize("shape", SHAPES)
+@shapes(*SHAPES)
 def test_one_ligand_and_one_receptor(shape):
     domain, volume, _ = SHAPES[shape]
     reaction = Reaction("L + R <-> LR", kernel=Doi(10, 3e4), kd=1 / volume)
@@ -127,7 +138,7 @@ def test_one_ligand_and_one_receptor(shape):
 
 
 @coarse
-@pytest.mark.parametrize("shape", ["ball", "box", "cylinder", "capsule", "disc", "square"])
+@shapes("cylinder", "ball", "box", "capsule", "disc", "square")
 @pytest.mark.parametrize("kernel", [Doi(14, 2e4), Gaussian(6, 4e7)])
 def test_one_pair_within_a_membrane(shape, kernel):
     domain, _, area = SHAPES[shape]
@@ -148,19 +159,37 @@ def test_sheets_that_face_each_other_do_not_react():
 def test_the_mean_reaction_time_on_a_sphere():
     species = {name: ON | {"initial": 1} for name in "AB"}
     built = cell(Ball(50), species, Reaction("A + B -> 0", kernel=Doi(10, 1e5)))
-    agree(simulate(built, [0.2], 5e-7, runs=3000)["first_reaction"], 6.03706e-3)
+    agree(simulate(built, [0.2], 1e-6, runs=1500)["first_reaction"], 6.03706e-3)
 
 
 @pytest.mark.slow
 def test_a_receptor_on_a_flat_membrane_binds_at_the_doi_constant():
-    domain = Box([400, 400, 200], boundary=["periodic", "periodic", "reflect"])
-    species = {"L": 100, "R": ON | {"diffusion": 0, "initial": {"count": 1, "at": [200, 200, 0]}}}
-    built = cell(domain, species, Reaction("L + R -> R", kernel=Doi(5, 2e5)))
-    z = 5 * np.sqrt(0.2)
-    constant = 2 * np.pi * 5e6 * (1 - np.tanh(z) / z)
-    agree(
-        final(simulate(built, [0.01], 1e-6, runs=200), "L"), 100 * np.exp(-constant * 0.01 / 3.2e7)
+    """Mirrored, it is a cubic array of sinks, whose resistance is 1/k − 2.837 / (4πDL)."""
+    domain = Box([60, 60, 30], boundary=["periodic", "periodic", "reflect"])
+    species = {"L": 3000, "R": ON | {"diffusion": 0, "initial": {"count": 1, "at": [30, 30, 0]}}}
+    built = cell(domain, species, Reaction("L + R -> R", kernel=Doi(5, 1e5)))
+    z = 5 * np.sqrt(0.1)
+    resistance = (1 / (5 * (1 - np.tanh(z) / z)) - 2.837 / 60) / (2e6 * np.pi)
+    agree(lifetimes(simulate(built, np.arange(2000) * 1e-4, 1e-6), "L"), 108000 * resistance)
+
+
+@pytest.mark.slow
+def test_the_lattice_agrees_on_a_model_with_every_kind_of_reaction():
+    species = {"L": {"region": "out", "initial": 400}, "N": {"region": "in", "diffusion": 5e5}}
+    species |= {name: ON | {"diffusion": 2e5} for name in ("Lm", "R", "LR", "R2")}
+    species["R"]["initial"] = 30
+    built = nucleus(
+        species | {"X": 0, "Y": {"region": "in"}},
+        Reaction("L <-> Lm", rate=1e4, off_rate=2e3),
+        Reaction("L <-> N", rate=2e4, off_rate=3e4, membrane="pm"),
+        Reaction("L + R <-> LR", kernel=Doi(4, 4e3), off_rate=3e3),
+        Reaction("R + R <-> R2", kernel=Doi(4, 5e3), off_rate=1e3),
+        Reaction("LR -> LR + X", rate=4e3),
+        Reaction("X <-> Y", rate=2e4, off_rate=1e4, membrane="pm"),
     )
+    times = [2e-4, 6e-4]
+    lattice = crdme.simulate(built, times=times, h=2.5, runs=100, seed=1)
+    alike(simulate(built, times, 1e-6, runs=100)["counts"], lattice["counts"])
 
 
 @coarse

@@ -54,7 +54,7 @@ DISCS = [
 ]
 
 
-@pytest.mark.parametrize("disc", DISCS)
+@pytest.mark.parametrize("disc", [DISCS[0], pytest.param(DISCS[1], marks=pytest.mark.slow)])
 @pytest.mark.parametrize("start", [{}, {"density": "boltzmann"}])
 def test_a_slow_droplet_holds_its_share(disc, start):
     step = {"type": "step", "region": "drop", "energy": -2}
