@@ -165,6 +165,11 @@ class _Cells:
 
     def _on_membrane(self) -> Iterator[_Faces]:
         grid, (lower, upper, conductance) = self.d.grid, self.membrane.faces
+        if self.uneven is None:  # then a face's direction does not matter
+            cells = np.flatnonzero(self.membrane.drains)
+            yield _Faces(lower, upper, conductance, 0, 1)
+            yield _Faces(cells, None, self.membrane.drains[cells], 0, 1)
+            return
         index = np.stack(np.unravel_index(self.voxel, grid.shape), axis=1)
         way = self._between(lower, upper) / grid.h
         axes = (abs(way) + 10 * (index[upper] != index[lower])).argmax(axis=1)

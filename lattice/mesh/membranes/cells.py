@@ -189,11 +189,10 @@ class _Cut:
         joins, drained = joins_of(self.polygons, self.normals, self.grid, 0.3 + 2 * slack)
         first, second, turns = self.joins = joins.polygon, joins.other, joins.turns
         within = self.voxel[first] == self.voxel[second]
-        bent = within.copy()
-        bent[within] = dots(self._normals(first[within]), self._normals(second[within])) < _CREASE
+        bent = dots(self._normals(first), self._normals(second)) < _CREASE
         some = np.flatnonzero(~within | bent)
         edges, share = joins.edges(self.polygons.points, some)
-        apart = self._between_nodes(edges, second[some], turns[some], within[some])
+        apart = self._between_nodes(edges, second[some], turns.take(some, 0), within[some])
         within[some] &= apart < _CLOSEST * self.surface.spacing
         label = _components(len(self.voxel), first[within], second[within])
         conductance = share * self._length(edges) / np.maximum(apart, 1e-9 * self.h[0])
@@ -222,8 +221,9 @@ class _Cut:
     def _between_nodes(self, edges: Edges, other: Indices, turns: Indices, creased: Flags) -> Array:
         """Along the surface. Round a crease within a voxel it may be negative."""
         near, far = self._normals(edges.polygon), self._normals(other)
-        way = self._index(other) - self._index(edges.polygon) + turns * (*self.grid.shape, 1)[:3]
-        way = way * self.h
+        index = self._index(np.arange(len(self.voxel)))
+        way = index.take(other, 0) - index.take(edges.polygon, 0)
+        way = (way + turns * (*self.grid.shape, 1)[:3] if turns.any() else way) * self.h
         apart = (_along(way, near) + _along(way, far)) / 2
         crease = edges.take(creased)
         unit = crease.span * self.h / lengths(crease.span * self.h)[:, None]

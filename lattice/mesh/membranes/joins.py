@@ -52,7 +52,7 @@ def joins_of(polygons: Polygons, normals: Array, grid: Grid, gap: float) -> tupl
     is the widest seam, in voxels."""
     sides, points = np.array(grid.shape + (1,) * (3 - grid.dim)), polygons.points
     periods = sides * (grid.periodic + (False,) * (3 - grid.dim))
-    partner, following = partners(polygons, periods), polygons.following
+    partner = partners(polygons, following := polygons.following, periods)
     owner = np.repeat(np.arange(len(polygons.sizes)), polygons.sizes)
     first, loose = np.flatnonzero(partner > np.arange(len(owner))), np.flatnonzero(partner == LOOSE)
     edges = _edges(points, owner[loose], loose, following[loose])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lattice.compile.jit import entry, inline
+from lattice.compile.jit import entry, inline, prefetch
 from lattice.mesh.grid import ROUND_OFF
 from lattice.mesh.membranes.polygons import Flags, Indices, Polygons
 from lattice.shapes.solids import Array
@@ -38,12 +38,13 @@ def sliced(whole: Polygons, normals: Array, shape: tuple[int, ...], h: Array, gu
             return Slices(parts, voxel, moments[: counts[0]])
 
 
-def partners(polygons: Polygons, periods: Indices) -> Indices:
+def partners(polygons: Polygons, following: Indices, periods: Indices) -> Indices:
     """Per corner, the corner whose edge has the same middle and runs the other way, if there is
     just one; or else LOOSE or IDLE."""
     count = len(polygons.points)
-    found, slots = np.full(count, IDLE), np.full(1 << count.bit_length(), -1)
-    _pair(polygons.points, polygons.rim, polygons.following, periods, slots, found)
+    found, slots = np.full(count, IDLE), np.full(1 << count.bit_length(), -1, np.int32)
+    _hash(polygons.points, polygons.rim, following, periods, keys := np.empty(count, np.int64))
+    _pair(polygons.points, following, keys, slots, found)
     return found
 
 
@@ -137,39 +138,40 @@ def _slice(given: tuple, shape: Indices, h: Array, stack: tuple, out: tuple) -> 
     return made, written
 
 
-@inline
-def _step(points: Array, start: int, end: int, axis: int, periods: Indices) -> int:
-    step = int((points[start, axis] + points[end, axis]) * (_FINE / 2) + 0.37)
-    return step % (periods[axis] * _FINE) if periods[axis] else step
-
-
 @entry
-def _pair(
-    points: Array, rim: Flags, following: Indices, periods: Indices, slots: NDArray, found: Indices
-) -> None:
-    """`slots` is a hash table of edges, by their middles."""
+def _hash(points: Array, rim: Flags, following: Indices, periods: Indices, keys: Indices) -> None:
+    """Of each edge's middle; 0 for one that needs no partner."""
     for edge in range(len(points)):
         end, length, key = following[edge], 0.0, 0
         for axis in range(3):
             length += (points[end, axis] - points[edge, axis]) ** 2
-            key = (key + _step(points, edge, end, axis, periods)) * 0x2545F4914F6CDD1D
-        if rim[edge] or length <= SHORTEST**2:
+            step = int((points[edge, axis] + points[end, axis]) * (_FINE / 2) + 0.37)
+            key += step % (periods[axis] * _FINE) if periods[axis] else step
+            key = (key ^ (key >> 31)) * 0x2545F4914F6CDD1D + 1
+        keys[edge] = 0 if rim[edge] or length <= SHORTEST**2 else key | 1
+
+
+@entry
+def _pair(points: Array, following: Indices, keys: Indices, slots: NDArray, found: Indices) -> None:
+    """`slots` is a hash table of edges."""
+    mask = len(slots) - 1
+    for edge in range(len(keys)):
+        prefetch(slots, (keys[min(edge + 16, len(keys) - 1)] >> 24) & mask)
+        if keys[edge] == 0:
             continue
-        found[edge], slot = LOOSE, (key >> 24) & (len(slots) - 1)
-        while slots[slot] >= 0:
-            other, same, miss = slots[slot], True, 0.0
-            for axis in range(3):
-                there = _step(points, other, following[other], axis, periods)
-                same &= there == _step(points, edge, end, axis, periods)
-                span = points[following[other], axis] - points[other, axis]
-                miss += (span + points[end, axis] - points[edge, axis]) ** 2
-            if same:
-                if found[other] >= 0:
-                    found[found[other]] = LOOSE
-                    found[other] = LOOSE
-                elif miss < 1e-12:
-                    found[edge], found[other] = other, edge
-                break
-            slot = (slot + 1) & (len(slots) - 1)
-        if slots[slot] < 0:
+        found[edge], slot = LOOSE, (keys[edge] >> 24) & mask
+        while slots[slot] >= 0 and keys[slots[slot]] != keys[edge]:
+            slot = (slot + 1) & mask
+        other = slots[slot]
+        if other < 0:
             slots[slot] = edge
+        elif found[other] >= 0:
+            found[found[other]] = LOOSE
+            found[other] = LOOSE
+        else:
+            miss = 0.0
+            for axis in range(3):
+                span = points[following[other], axis] - points[other, axis]
+                miss += (span + points[following[edge], axis] - points[edge, axis]) ** 2
+            if miss < 1e-12:
+                found[edge], found[other] = other, edge
