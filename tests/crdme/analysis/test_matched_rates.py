@@ -108,4 +108,4 @@ def test_h_is_chosen_from_the_shortest_length(capsys):
 def test_the_chosen_h_needs_no_warning_for_a_kernel_that_is_not_matched(held):
     species = {name: {"initial": 1, "membrane": "pm" if name in held else None} for name in "AB"}
     reaction = Reaction("A + B -> 0", kernel=Doi(10, 1e5))
-    assert not crdme.audit(model(Ball(25), species, reaction, membranes={"pm": {}})).warnings
+    assert not crdme.audit(model(Ball(32), species, reaction, membranes={"pm": {}})).warnings
