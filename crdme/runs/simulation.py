@@ -93,6 +93,7 @@ def solved(model: Model, options: Options) -> "xr.Dataset":
     method = str(options.run(scheme).method)
     reasons = {
         "dt": ("dt" in options.given, "chooses its own time steps"),
+        "rates": (options.given.get("rates", "auto") != "auto", "sets its kernels by itself"),
         "track": (options.track is not None, "has no single molecules to follow"),
         "record_mean": (options.record_mean, "has one run, which is the mean; use record alone"),
         "checkpoint": (options.checkpoint is not None, "is solved in one piece"),

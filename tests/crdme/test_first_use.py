@@ -77,3 +77,9 @@ def test_an_sbml_file_is_resized_and_its_parameters_are_swept(cli):
     small = substrate("--volume", "1 fL")
     assert substrate("--volume", "3 fL") == pytest.approx(3 * small, rel=1e-3)
     assert substrate("--volume", "1 fL", "--scale", 5) == pytest.approx(5 * small, rel=1e-3)
+
+
+@pytest.mark.parametrize("flags", [["--rates", "matched"], ["--compare", "mean-field"]])
+def test_the_mean_field_refuses_flags_that_it_would_ignore(flags, cli):
+    code, _, errors = cli("run", EXAMPLES / "cube.toml", "--method", "mean-field", *flags)
+    assert code == 2 and f"{flags[0][2:]}: the method" in errors
