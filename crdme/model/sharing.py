@@ -7,12 +7,16 @@ free three-dimensional space.
 
 import math
 from functools import lru_cache
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from crdme.errors import ModelError
 from crdme.model import constants
 from lattice.rates.kernels import Kernel, Kind
+
+if TYPE_CHECKING:
+    from lattice.rates.sinks import Sink
 
 Channels = tuple[tuple[Kernel, float], ...]  # each kernel with its rate, or with its constant
 
@@ -47,7 +51,7 @@ def shared_rates(asked: Channels, rivals: Channels, diffusion: float) -> tuple[f
     return tuple(next(solved) if k else 0.0 for _, k in asked)
 
 
-def _sink(kernels: tuple[Kernel, ...]):  # type: ignore[no-untyped-def]
+def _sink(kernels: tuple[Kernel, ...]) -> "Sink":
     from lattice.rates.sinks import radial_sink
 
     excluded = max(kernel.radius * (kernel.kind == Kind.SPHERE) for kernel in kernels)

@@ -106,7 +106,7 @@ _NORMAL_X, _NORMAL_Y = _ziggurat(
 
 
 @inner
-def _exponential_rim(rng: Rng, layer: int, x: float) -> float:
+def _exponential_wedge(rng: Rng, layer: int, x: float) -> float:
     never_inline()
     if layer == 0:
         return _EXP_EDGE - math.log(1 - uniform(rng))
@@ -120,11 +120,11 @@ def exponential(rng: Rng) -> float:
     drawn = bits(rng)
     layer = int64(drawn & uint64(255))
     x = fraction(drawn) * _EXP_X[layer]
-    return x if x < _EXP_X[layer + 1] else _exponential_rim(rng, layer, x)
+    return x if x < _EXP_X[layer + 1] else _exponential_wedge(rng, layer, x)
 
 
 @inner
-def _normal_rim(rng: Rng, layer: int, x: float) -> float:
+def _normal_wedge(rng: Rng, layer: int, x: float) -> float:
     never_inline()
     while layer == 0:
         beyond = exponential(rng) / _NORMAL_EDGE
@@ -141,7 +141,7 @@ def normal(rng: Rng) -> float:
     drawn = bits(rng)
     layer = int64(drawn & uint64(255))
     x = (2 * fraction(drawn) - 1) * _NORMAL_X[layer]
-    return x if abs(x) < _NORMAL_X[layer + 1] else _normal_rim(rng, layer, x)
+    return x if abs(x) < _NORMAL_X[layer + 1] else _normal_wedge(rng, layer, x)
 
 
 @inner
@@ -169,11 +169,11 @@ def poisson(rng: Rng, mean: float) -> int:
     a = -0.059 + 0.02483 * b
     while True:
         u, v = uniform(rng) - 0.5, 1 - uniform(rng)
-        rim = 0.5 - abs(u)
-        k = np.floor((2 * a / rim + b) * u + mean + 0.43)
-        if rim >= 0.07 and v <= 0.9277 - 3.6224 / (b - 2):
+        margin = 0.5 - abs(u)
+        k = np.floor((2 * a / margin + b) * u + mean + 0.43)
+        if margin >= 0.07 and v <= 0.9277 - 3.6224 / (b - 2):
             return int(k)
-        if k >= 0 and (rim >= 0.013 or v <= rim):
-            hat = v * (1.1239 + 1.1328 / (b - 3.4)) / (a / rim**2 + b)
+        if k >= 0 and (margin >= 0.013 or v <= margin):
+            hat = v * (1.1239 + 1.1328 / (b - 3.4)) / (a / margin**2 + b)
             if math.log(hat) <= k * math.log(mean) - mean - math.lgamma(k + 1):
                 return int(k)

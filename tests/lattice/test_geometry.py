@@ -50,7 +50,7 @@ def test_the_rim_table_holds_the_edges_rates(shape):
     geometry = discretization(model(shape, {"A": 1}), [7, 5, 6][:dim]).network.hops.geometry
     cells, edges = geometry.cells, geometry.edges
     origin = np.repeat(np.arange(len(cells) - 1), np.diff(cells["edge"]))
-    rims = geometry.rims[0, cells["voxel"][origin]]
+    rims = geometry.borders[0, cells["voxel"][origin]]
     simple = rims["volume"] > 0
     rims, edges = rims[simple], edges[simple]
     faces = rims["faces"][np.arange(len(rims)), edges["direction"]]

@@ -1,6 +1,6 @@
 """One step of diffusion in a terrain, and what enters from the reservoirs meanwhile.
 
-A force gives the flight half a kick at each end, and Metropolis's rule then accepts the step. Away
+A force gives the path half a kick at each end, and Metropolis's rule then accepts the step. Away
 from walls that is the Metropolis-adjusted Langevin step.
 """
 
@@ -11,7 +11,7 @@ from crdme.bd.molecules import add, molecule_at, move_to, remove
 from crdme.bd.shapes.sheets import gaussian, normal_at, somewhere
 from crdme.bd.space import holds, position, touches
 from crdme.bd.terrain.fields import drift, kick, phase, smooth
-from crdme.bd.terrain.flights import ABSORBED, LANDED, REFUSED, fly, glide
+from crdme.bd.terrain.paths import ABSORBED, LANDED, REFUSED, fly, glide
 from crdme.bd.vectors import across, dot, plus
 from lattice.compile.jit import inline, inner, never_inline
 from lattice.mesh.geometry import Point
@@ -40,21 +40,21 @@ def _attempt(s: State, species: int, p: Point, sign: float) -> tuple[int, Point,
         (energy, gradient), velocity = smooth(t, species, p), drift(t, species, p)
         u = plus(u, sign, _tangent(s, species, p, kick(s, here[0], gradient, velocity)))
         cost -= energy
-    flight = fly(s, species, p, u, here) if field.membrane < 0 else glide(s, species, p, u, here)
-    if flight.outcome != LANDED:
-        return flight.outcome, p, p
-    end, spread = flight.end, math.sqrt(2 * here[0] * s.runs[0].step)
+    path = fly(s, species, p, u, here) if field.membrane < 0 else glide(s, species, p, u, here)
+    if path.outcome != LANDED:
+        return path.outcome, p, p
+    end, spread = path.end, math.sqrt(2 * here[0] * s.runs[0].step)
     for axis in range(t.dim):
         if touches(s, axis, p[axis], end[axis], spread):
             return ABSORBED, p, p
     if field.forced:
         (energy, gradient), last = smooth(t, species, end), drift(t, species, end)
         push = kick(s, phase(s, species, end)[0], gradient, last)
-        u = plus(flight.u, 1.0, _tangent(s, species, end, push))
-        cost += dot(u, u) / 2 + energy - dot(plus(velocity, 1.0, last), flight.lag) / 2
+        u = plus(path.u, 1.0, _tangent(s, species, end, push))
+        cost += dot(u, u) / 2 + energy - dot(plus(velocity, 1.0, last), path.lag) / 2
         if not (cost <= 1e-12 or cost < exponential(s.rng)):
             return REFUSED, p, p
-    return LANDED, end, flight.moved
+    return LANDED, end, path.moved
 
 
 @inline

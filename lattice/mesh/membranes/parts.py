@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lattice.errors import Refusal
 from lattice.mesh.membranes.contours import ContourSkin
 from lattice.mesh.membranes.polygons import Flags, Indices
 from lattice.mesh.membranes.skins import BallSkin, CylinderSkin, Skin, box_skin, rectangle_skin
@@ -101,7 +100,12 @@ def skin_of(leaf: Shape, window: Bounds, spacing: float) -> Skin:
     if isinstance(leaf, Pixels):
         return PixelSkin(leaf)
     if not isinstance(leaf, Polyhedron):
-        raise Refusal(f"a {type(leaf).__name__} cannot carry a membrane")
+        low, high = leaf.bounds()  # any other solid is the level set of its depth
+
+        def height(*coordinates: Array) -> Array:
+            return -leaf.depth(np.stack(coordinates, axis=1), spacing)
+
+        return ContourSkin(solids.LevelSet(height, low - spacing, high + spacing), window, spacing)
     # A file's triangles may wind either way, and some may lie inside the solid.
     skin, (low, high) = Skin(leaf.triangles, np.ones(len(leaf.triangles))), leaf.bounds()
     middles, nudge = leaf.triangles.mean(axis=1), 1e-8 * (high - low).max() * skin.normals

@@ -46,7 +46,7 @@ def area_vectors(simplices: Array) -> Array:
 @dataclass(frozen=True, eq=False)
 class Polygons:
     points: Array  # (corner, 3), anticlockwise seen from outside
-    rim: Flags  # per corner: the membrane ends at the edge to the next corner
+    border: Flags  # per corner: the membrane ends at the edge to the next corner
     sizes: Indices  # per polygon, its number of corners
     source: Indices  # per polygon, the simplex that it was cut from
 
@@ -60,8 +60,8 @@ class Polygons:
             )
         points = np.empty((count, 4, 3))
         points[..., :2], points[..., 2] = simplices[:, [0, 1, 1, 0]], [0, 0, height, height]
-        rim = np.tile([True, False], 2 * count)
-        return cls(points.reshape(-1, 3), rim, np.full(count, 4), source)
+        border = np.tile([True, False], 2 * count)
+        return cls(points.reshape(-1, 3), border, np.full(count, 4), source)
 
     @classmethod
     def joined(cls, parts: list["Polygons"]) -> "Polygons":
@@ -83,7 +83,9 @@ class Polygons:
         sizes = self.sizes[chosen]
         corners = np.repeat(self.starts[chosen] - np.cumsum(sizes) + sizes, sizes)
         corners += np.arange(len(corners))
-        return Polygons(self.points.take(corners, 0), self.rim[corners], sizes, self.source[chosen])
+        return Polygons(
+            self.points.take(corners, 0), self.border[corners], sizes, self.source[chosen]
+        )
 
     def simplices(self, dim: int) -> tuple[Array, Indices]:
         """Fans of triangles, or the segments under the ribbons; and the polygon of each."""
@@ -98,24 +100,24 @@ class Polygons:
         return self.points.take(corners, 0), polygon
 
     def clipped(
-        self, inside: Flags, crossing: Callable[[Indices, Indices], Array], rim: bool = False
+        self, inside: Flags, crossing: Callable[[Indices, Indices], Array], border: bool = False
     ) -> tuple["Polygons", Indices]:
         """The parts with the corners that are `inside`, and the polygon that each was. `crossing`
-        finds the border between inner and outer corners; `rim` marks the new edges."""
+        finds the border between inner and outer corners; `border` marks the new edges."""
         if inside.all():
             return self, np.arange(len(self.sizes))
         following = self.following
         crosses = inside != inside[following]
         counts = inside.astype(np.int64) + crosses
         origin = np.repeat(np.arange(len(inside)), counts)
-        points, rims = self.points.take(origin, 0), self.rim[origin]
+        points, borders = self.points.take(origin, 0), self.border[origin]
         here = np.flatnonzero(crosses)
         there, leaves, slots = following[here], inside[here], np.cumsum(counts)[here] - 1
         points[slots] = crossing(np.where(leaves, here, there), np.where(leaves, there, here))
-        rims[slots[leaves]] = rim
+        borders[slots[leaves]] = border
         sizes = np.add.reduceat(counts, self.starts)
         kept = np.flatnonzero(sizes)
-        return Polygons(points, rims, sizes[kept], self.source[kept]), kept
+        return Polygons(points, borders, sizes[kept], self.source[kept]), kept
 
     def beyond(self, axis: int, level: float, sign: int) -> tuple["Polygons", Indices]:
         """The parts where sign × (coordinate − level) ≥ 0."""

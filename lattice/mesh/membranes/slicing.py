@@ -25,16 +25,16 @@ class Slices(NamedTuple):
 def sliced(whole: Polygons, normals: Array, shape: tuple[int, ...], h: Array, guess: int) -> Slices:
     """A polygon that lies on a voxel's face goes to the voxel on its inner side. `normals` are the
     sources', and `guess` is about how many parts there will be."""
-    given = whole.points, whole.rim, whole.sizes, whole.source, normals
+    given = whole.points, whole.border, whole.sizes, whole.source, normals
     stack = np.empty((12, 2 * whole.sizes.max() + 16, 4)), np.empty((12, 3), np.int64)
     counts = guess, 5 * guess
     while True:
-        points, rim = np.empty((counts[1], 3)), np.empty(counts[1], bool)
+        points, border = np.empty((counts[1], 3)), np.empty(counts[1], bool)
         table, moments = np.empty((3, counts[0]), np.int64), np.empty((counts[0], 4))
-        counts = _slice(given, np.array(shape), h, stack, (points, rim, table, moments))
+        counts = _slice(given, np.array(shape), h, stack, (points, border, table, moments))
         if counts[0] <= len(moments) and counts[1] <= len(points):
             sizes, source, voxel = table[:, : counts[0]]
-            parts = Polygons(points[: counts[1]], rim[: counts[1]], sizes, source)
+            parts = Polygons(points[: counts[1]], border[: counts[1]], sizes, source)
             return Slices(parts, voxel, moments[: counts[0]])
 
 
@@ -43,20 +43,20 @@ def partners(polygons: Polygons, following: Indices, periods: Indices) -> Indice
     just one; or else LOOSE or IDLE."""
     count = len(polygons.points)
     found, slots = np.full(count, IDLE), np.full(1 << count.bit_length(), -1, np.int32)
-    _hash(polygons.points, polygons.rim, following, periods, keys := np.empty(count, np.int64))
+    _hash(polygons.points, polygons.border, following, periods, keys := np.empty(count, np.int64))
     _pair(polygons.points, following, keys, slots, found)
     return found
 
 
 @inline
-def _put(corners: Array, n: int, x: float, y: float, z: float, rim: float) -> int:
-    corners[n, 0], corners[n, 1], corners[n, 2], corners[n, 3] = x, y, z, rim
+def _put(corners: Array, n: int, x: float, y: float, z: float, border: float) -> int:
+    corners[n, 0], corners[n, 1], corners[n, 2], corners[n, 3] = x, y, z, border
     return n + 1
 
 
 @inline
 def _clip(whole: Array, size: int, axis: int, level: float, sign: int, part: Array) -> int:
-    """The part where sign × (coordinate − level) ≥ 0. The last column is the rim."""
+    """The part where sign × (coordinate − level) ≥ 0. The last column is the border."""
     count = 0
     for n in range(size):
         a, b = whole[n], whole[n + 1 if n + 1 < size else 0]
@@ -102,12 +102,14 @@ def _measure(corners: Array, size: int, h: Array, moments: Array) -> None:
 def _slice(given: tuple, shape: Indices, h: Array, stack: tuple, out: tuple) -> tuple[int, int]:
     """Gives the numbers of parts and of their corners, and writes as many as fit. The stack holds
     the parts that are still to be cut, each with its size, its next axis and its voxel so far."""
-    points, rim, sizes, source, normals = given
+    points, border, sizes, source, normals = given
     (corners, state), (new_points, new_rim, table, moments) = stack, out
     read = made = written = 0
     for polygon in range(len(sizes)):
         for n in range(sizes[polygon]):
-            _put(corners[0], n, points[read, 0], points[read, 1], points[read, 2], 1.0 * rim[read])
+            _put(
+                corners[0], n, points[read, 0], points[read, 1], points[read, 2], 1.0 * border[read]
+            )
             read += 1
         state[0, 0], state[0, 1], state[0, 2], top = sizes[polygon], 0, 0, 0
         while top >= 0:
@@ -139,7 +141,9 @@ def _slice(given: tuple, shape: Indices, h: Array, stack: tuple, out: tuple) -> 
 
 
 @entry
-def _hash(points: Array, rim: Flags, following: Indices, periods: Indices, keys: Indices) -> None:
+def _hash(
+    points: Array, border: Flags, following: Indices, periods: Indices, keys: Indices
+) -> None:
     """Of each edge's middle; 0 for one that needs no partner."""
     for edge in range(len(points)):
         end, length, key = following[edge], 0.0, 0
@@ -148,7 +152,7 @@ def _hash(points: Array, rim: Flags, following: Indices, periods: Indices, keys:
             step = int((points[edge, axis] + points[end, axis]) * (_FINE / 2) + 0.37)
             key += step % (periods[axis] * _FINE) if periods[axis] else step
             key = (key ^ (key >> 31)) * 0x2545F4914F6CDD1D + 1
-        keys[edge] = 0 if rim[edge] or length <= SHORTEST**2 else key | 1
+        keys[edge] = 0 if border[edge] or length <= SHORTEST**2 else key | 1
 
 
 @entry

@@ -82,7 +82,7 @@ def _links(faces: Indices, count: int) -> sparse.csr_array:
 
 def _relaxed(start: Array, faces: Indices, fans: Indices, pinned: NDArray[np.bool_]) -> Array:
     count, dim = start.shape
-    # A flat cut follows its rim and does not pull on it, so an extruded shape keeps its section.
+    # A flat cut follows its border and does not pull on it, so an extruded shape keeps its section.
     flat = (pinned[faces].all(axis=1) & (np.ptp(start[faces], axis=1) == 0)).any(axis=1)
     whole, curved = _links(faces, count), _links(faces[~flat], count)
     on_flat = curved.sum(axis=1) == 0

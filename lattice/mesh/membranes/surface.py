@@ -170,7 +170,7 @@ class Surface:
             return exposed
 
         borders = [(shape, self._grain(shape)) for shape in others.values()]
-        return Trim(passes, self._feet, borders, self.spacing, rim=False)
+        return Trim(passes, self._feet, borders, self.spacing, border=False)
 
     def _rims(self, bounds: Bounds, on_face: bool) -> Trim | None:
         """What keeps a skin within the domain and the limits, and off the open parts of periodic

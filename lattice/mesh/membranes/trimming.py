@@ -18,7 +18,7 @@ class Trim:
     feet: Callable[[Array, Indices], Array]
     borders: list[tuple[Shape, float]]  # the shapes whose surfaces decide it, and the grain of each
     spacing: float
-    rim: bool  # the membrane ends at the cut, and does not go on as another skin
+    border: bool  # the membrane ends at the cut, and does not go on as another skin
 
     def apply(self, simplices: Array, source: Indices) -> Polygons:
         """Simplices near a border are halved down to its grain, and then cut straight. One that
@@ -42,7 +42,7 @@ class Trim:
                 share += np.where(ahead, step, -step)[:, None]
             return parts.points[inner] + share * (parts.points[outer] - parts.points[inner])
 
-        cut = parts.clipped(passed[chosen], crossing, self.rim)[0]
+        cut = parts.clipped(passed[chosen], crossing, self.border)[0]
         return Polygons.joined([Polygons.of(simplices[whole], source[whole], self.spacing), cut])
 
     def _refined(self, simplices: Array, source: Indices) -> tuple[Array, Indices]:

@@ -1,6 +1,6 @@
 """A molecule's path in one step, at the speed √(2 D dt) |u| for unit time.
 
-Walls mirror it, and on a membrane it is a geodesic. Such a flight can be run backwards and keeps
+Walls mirror it, and on a membrane it is a geodesic. Such a path can be run backwards and keeps
 volumes in (x, u), so with u standard normal it keeps the equilibrium exactly, at any dt.
 """
 
@@ -18,11 +18,11 @@ from lattice.mesh.geometry import Point
 from ssa.random.streams import uniform
 
 LANDED, REFUSED, ABSORBED, HIT = range(4)
-_LEGS = 1000  # of a flight; a longer one is refused, and so is its reverse
+_LEGS = 1000  # of a path; a longer one is refused, and so is its reverse
 _ZERO = 0.0, 0.0, 0.0
 
 
-class Flight(NamedTuple):
+class Path(NamedTuple):
     outcome: int
     end: Point
     u: Point
@@ -54,7 +54,7 @@ def _phase_ends(s: State, species: int, p: Point, d: Point) -> tuple[float, floa
 
 
 @inner
-def fly(s: State, species: int, p: Point, u: Point, here: tuple[float, float]) -> Flight:
+def fly(s: State, species: int, p: Point, u: Point, here: tuple[float, float]) -> Path:
     """In the volume, from a point whose phase is `here`."""
     never_inline()
     t, own, left, moved, lag = s.terrain, s.species[species], 1.0, _ZERO, _ZERO
@@ -73,15 +73,15 @@ def fly(s: State, species: int, p: Point, u: Point, here: tuple[float, float]) -
         if not share < 1:  # round-off in a corner must not let it out
             if leg and not holds(s, own.space, hit):
                 break
-            return Flight(LANDED, hit, u, moved, lag)
+            return Path(LANDED, hit, u, moved, lag)
         if escaped(t, far):
-            return Flight(ABSORBED, p, u, moved, lag)
+            return Path(ABSORBED, p, u, moved, lag)
         there = phase(s, species, far)
         if holds(s, own.space, far) and _passes(s, here, there):
             p, here = wrapped(t, far), there
         else:
             p, u = near, _mirrored(u, normal)
-    return Flight(REFUSED, p, u, moved, lag)
+    return Path(REFUSED, p, u, moved, lag)
 
 
 @inner
@@ -91,7 +91,7 @@ def _goes_on(s: State, species: int, patch: int, p: Point, here: tuple[float, fl
 
 
 @inner
-def glide(s: State, species: int, p: Point, u: Point, here: tuple[float, float]) -> Flight:
+def glide(s: State, species: int, p: Point, u: Point, here: tuple[float, float]) -> Path:
     """On a membrane. It turns back where the membrane ends."""
     never_inline()
     t, left, moved, lag = s.terrain, 1.0, _ZERO, _ZERO
@@ -114,9 +114,9 @@ def glide(s: State, species: int, p: Point, u: Point, here: tuple[float, float])
         d = plus(near, -1.0, p)
         moved, lag, left = plus(moved, 1.0, d), plus(lag, 1 / here[0], d), left * (1 - low)
         if low == 1:
-            return Flight(LANDED, wrapped(t, near), w, moved, lag)
+            return Path(LANDED, wrapped(t, near), w, moved, lag)
         if escaped(t, far):
-            return Flight(ABSORBED, p, u, moved, lag)
+            return Path(ABSORBED, p, u, moved, lag)
         following = patch
         if not bears(t, membrane, patch, far):
             following, far, v = turn(t, membrane, patch, wrapped(t, near), w)
@@ -125,7 +125,7 @@ def glide(s: State, species: int, p: Point, u: Point, here: tuple[float, float])
             p, u, patch, here = wrapped(t, far), v, following, there
         else:
             p, u = wrapped(t, near), scaled(-1.0, w)
-    return Flight(REFUSED, p, u, moved, lag)
+    return Path(REFUSED, p, u, moved, lag)
 
 
 @inner
