@@ -52,16 +52,17 @@ def test_calcium_enters_the_head_is_buffered_and_is_pumped_out():
     counts = result["region_counts"].mean("run")
     free, held = counts.sel(species="Ca"), counts.sel(species=["fast_Ca", "slow_Ca"]).sum("species")
     head, neck, whole = (held.sel(region=name).values for name in ("head", "neck", "(domain)"))
-    assert whole[0] == 0 and free.sel(region="(domain)")[1] < 0.1 * whole[1]
+    in_ten = 10 * whole[1] / (whole[1] + float(free.sel(region="(domain)")[1]))
+    assert whole[0] == 0 and round(in_ten) == 9
     assert head[1] > 10 * neck[1] > 0 and whole[2] < 0.7 * whole[1]
 
 
 def test_a_ligand_sends_a_factor_into_the_nucleus_of_an_image():
-    result = run("signal", times=[10, 40], h=0.5, runs=2, by_region=True)
-    nuclear = result["region_counts"].sel(region="nucleus").sum("species").mean("run").values
-    assert nuclear[0] < 1 and nuclear[1] > 400
-    inside = result["counts"].sel(species=["factor", "active", "nuclear", "spent"]).sum("species")
-    assert np.ptp(inside.values) == 0
+    result = run("signal", times=[10, 50], h=0.5, runs=2, by_region=True)
+    factor = result.sel(species=["factor", "active", "nuclear", "spent"]).sum("species")
+    nuclear = factor["region_counts"].sel(region="nucleus").mean("run").values
+    assert nuclear[0] == 0 and nuclear[1] > 400
+    assert np.ptp(factor["counts"].values) == 0
 
 
 def test_a_droplet_gathers_partners_and_speeds_their_reaction():

@@ -45,20 +45,20 @@ def test_volumes_do_not_rest_on_a_lucky_mesh(seed):
 
 
 @pytest.mark.parametrize("shape", [SHELL, crdme.Cylinder([0, 0], [50, 30], 9)])
-def test_the_rim_table_holds_the_edges_rates(shape):
+def test_the_apertures_give_the_edges_rates(shape):
     dim = 3 if shape is SHELL else 2
     geometry = discretization(model(shape, {"A": 1}), [7, 5, 6][:dim]).network.hops.geometry
     cells, edges = geometry.cells, geometry.edges
     origin = np.repeat(np.arange(len(cells) - 1), np.diff(cells["edge"]))
-    rims = geometry.borders[0, cells["voxel"][origin]]
-    simple = rims["volume"] > 0
-    rims, edges = rims[simple], edges[simple]
-    faces = rims["faces"][np.arange(len(rims)), edges["direction"]]
+    own = geometry.apertures[0, cells["voxel"][origin]]
+    simple = own["volume"] > 0
+    own, edges = own[simple], edges[simple]
+    faces = own["faces"][np.arange(len(own)), edges["direction"]]
     assert simple.mean() > 0.9
-    assert faces * geometry.per_face[edges["direction"] // 2] / rims["volume"] == pytest.approx(
+    assert faces * geometry.per_face[edges["direction"] // 2] / own["volume"] == pytest.approx(
         edges["rate"], rel=1e-12
     )
-    assert (rims["levels"] >> 2 * edges["direction"] & 3 == cells["level"][edges["target"]]).all()
+    assert (own["levels"] >> 2 * edges["direction"] & 3 == cells["level"][edges["target"]]).all()
 
 
 def divided(wall, **options):

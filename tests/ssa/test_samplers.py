@@ -24,7 +24,7 @@ from tests.helpers import (
 )
 
 
-@pytest.fixture(params=WAYS)
+@pytest.fixture(params=[pytest.param(WAYS[0], marks=pytest.mark.slow), *WAYS[1:]])
 def run(request, stored):
     def simulate(built, t_end=None, **keywords):
         return crdme.simulate(built, t_end, method=stored(request.param), **{"seed": 1} | keywords)
@@ -53,7 +53,12 @@ SMALL = {
 }
 
 
-@pytest.mark.parametrize("case", SMALL)
+QUICK = "periodic, either", "reflect", "dimer"
+
+
+@pytest.mark.parametrize(
+    "case", [pytest.param(case, marks=[] if case in QUICK else pytest.mark.slow) for case in SMALL]
+)
 def test_the_master_equation_state_by_state(run, case):
     domain, equation, kernel, options = SMALL[case]
     species = {

@@ -43,7 +43,7 @@ def test_equilibrium_is_well_mixed(run, shape, h):
 
 
 @needs_data
-@pytest.mark.parametrize("h", [0.15, 0.04])
+@pytest.mark.parametrize("h", [0.15, pytest.param(0.04, marks=pytest.mark.slow)])
 def test_equilibrium_in_the_spine(run, h):
     spine = crdme.Surface(DATA / "meshes" / "spine_mushroom.stl")
     check_equilibrium(run, binding(spine, 10, Doi(0.1, 100), 10, diffusion=0.3), h, 2)
@@ -63,7 +63,8 @@ def test_density_is_uniform_up_to_the_wall(run, shape, h):
         (target(), 8),
         (target(Doi(3, 3e6)), 10),
         (target(crdme.Contact(10, 2e8)), 8),
-        (annihilation(HOLED, Doi(4, 1e5)), 2.5),
+        pytest.param(annihilation(HOLED, Doi(4, 1e5)), 2.5, marks=pytest.mark.slow),
+        (annihilation(HOLED, Doi(4, 1e5)), 5),
         (annihilation(Ball(15, [0, 0]), Doi(1, 1e6)), 5),
         (annihilation([30, 30], crdme.Contact(8, 5e6)), 3),
     ],

@@ -35,7 +35,10 @@ def wait_for_change(path, process):
         time.sleep(0.005)
 
 
-@pytest.mark.parametrize("method", LONG)
+@pytest.mark.parametrize(
+    "method",
+    [pytest.param(m, marks=[] if m in ("thinning", "bd") else pytest.mark.slow) for m in LONG],
+)
 def test_a_killed_run_resumes_to_the_same_result(method, cli, tmp_path):
     command = [
         "run",
