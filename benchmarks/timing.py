@@ -62,7 +62,8 @@ def per_second(
 ) -> Timed:
     """CPU seconds per simulated second on one core, set-up included."""
     seconds = t_end * more.get("runs", 1)
-    return lambda: cpu(lambda: simulate(model, t_end, seed=1, workers=1, **more))[0] / seconds
+    more = more if "times" in more else more | {"t_end": t_end}
+    return lambda: cpu(lambda: simulate(model, seed=1, workers=1, **more))[0] / seconds
 
 
 def per_hop(model: crdme.Model, t_end: float, h: float, method: str = "thinning") -> Timed:
