@@ -76,25 +76,31 @@ def point_of(s: State, species: int, m: int) -> Point:
                 return point
 
 
+@inline
+def try_separation(s: State, channel: Any) -> tuple[Point, bool]:
+    """A draw, and whether it counts. Those that count are distributed as the channel's kernel."""
+    rng, h, deep = s.rng, s.geometry.h, s.geometry.dim - 2
+    if channel.kernel == Kind.BALL:
+        x, y, z = 2 * uniform(rng) - 1, 2 * uniform(rng) - 1, (2 * uniform(rng) - 1) * deep
+        scale, inside = channel.radius, x * x + y * y + z * z < 1
+    else:
+        x, y, z = normal(rng), normal(rng), normal(rng) * deep
+        scale = channel.sigma
+        inside = max(abs(x), abs(y), abs(z)) * scale < channel.reach
+        if channel.kernel == Kind.SPHERE:
+            scale, inside = channel.radius / math.sqrt(x * x + y * y + z * z), True
+    return (x * scale / h[0], y * scale / h[1], z * scale / h[2]), inside
+
+
 @inner
 def separation(s: State, channel: Any) -> Point:
     """Distributed as the channel's kernel."""
     never_inline()
-    if channel.kernel <= Kind.LOCAL:
-        return 0.0, 0.0, 0.0
-    rng, h, deep = s.rng, s.geometry.h, s.geometry.dim - 2
-    while True:
-        if channel.kernel == Kind.BALL:
-            x, y, z = 2 * uniform(rng) - 1, 2 * uniform(rng) - 1, (2 * uniform(rng) - 1) * deep
-            scale, inside = channel.radius, x * x + y * y + z * z < 1
-        else:
-            x, y, z = normal(rng), normal(rng), normal(rng) * deep
-            scale = channel.sigma
-            inside = max(abs(x), abs(y), abs(z)) * scale < channel.reach
-            if channel.kernel == Kind.SPHERE:
-                scale, inside = channel.radius / math.sqrt(x * x + y * y + z * z), True
+    while channel.kernel > Kind.LOCAL:
+        r, inside = try_separation(s, channel)
         if inside:
-            return x * scale / h[0], y * scale / h[1], z * scale / h[2]
+            return r
+    return 0.0, 0.0, 0.0
 
 
 @inline

@@ -24,7 +24,8 @@ from ssa.steps.occupancy.listed import is_idle
 from ssa.steps.occupancy.partners import draw_offset, node_beyond
 from ssa.steps.picking import row_at
 
-NO_KIND = 2**16 - 1
+# An entry of `shortcut` is a kind that hops, or _TRY + a row that seeks by offset, or _ANY.
+_TRY, _ANY = 2**15, 2**16 - 1
 
 
 @inline
@@ -71,6 +72,12 @@ def _change_level(s: State, index: int, m: int, move: int) -> bool:
     return True
 
 
+@inline
+def _finds_none(s: State, row: Any, node: int, drawn: Any) -> bool:
+    offset, rank = draw_offset(s, row, drawn)
+    return rank >= held_at(s, row.sought, max(node_beyond(s, node, offset), 0))
+
+
 @inner
 def _row_to_do(s: State, drawn: Any) -> int:
     """The row of a draw; or -1 if the draw alone shows that it fails, as most tries do."""
@@ -86,10 +93,8 @@ def _row_to_do(s: State, drawn: Any) -> int:
         mark.misses += 1
         return -1
     node = int64(s.molecules[uint64(kind.base + rank)].node)
-    if row.action == BY_OFFSET:
-        offset, drawn_rank = draw_offset(s, row, rest)
-        if drawn_rank >= held_at(s, row.sought, max(node_beyond(s, node, offset), 0)):
-            return -1
+    if row.action == BY_OFFSET and _finds_none(s, row, node, rest):
+        return -1
     if LISTED:  # noqa: SIM102
         if row.action >= LISTED_SINGLE and is_idle(s, row, node, rest):
             return -1
@@ -112,7 +117,7 @@ def burst(s: State, most: int) -> tuple[int, Any, int]:
     while counter != end:
         drawn, a, b, c, counter = step(a, b, c, counter)
         index, spun = uint64(shortcut[drawn >> uint64(64 - SHORTCUT_BITS)]), stirred(drawn)
-        if index != NO_KIND:
+        if index < _TRY:
             kind, mark = kinds[index], marks[index]
             rank, rest = scaled(spun, kind.cap), spun * uint64(kind.cap)
             if rank < kind.count:
@@ -127,6 +132,14 @@ def burst(s: State, most: int) -> tuple[int, Any, int]:
                     _enter(s, entry, mark, target)
                     hops += moved
                     continue
+        elif index != _ANY:
+            row = s.rows[index - uint64(_TRY)]
+            kind = kinds[uint64(row.kind)]
+            rank, rest = scaled(spun, row.picks), spun * uint64(row.picks)
+            if rank < kind.count and _finds_none(
+                s, row, int64(molecules[uint64(kind.base + rank)].node), rest
+            ):
+                continue
         left = _row_to_do(s, drawn)
         if left >= 0:
             break
@@ -138,12 +151,16 @@ def burst(s: State, most: int) -> tuple[int, Any, int]:
 
 @inner
 def open_shortcut(s: State) -> None:
-    """Point each entry of `shortcut` that lies wholly within one row of hops at its kind."""
+    """Point each entry of `shortcut` that lies wholly within one of those rows at it."""
     shortcut, width, begin = s.picker.shortcut, 53 - SHORTCUT_BITS, 0
     for slot in range(uint64(len(shortcut))):
-        shortcut[slot] = NO_KIND
-    for index in range(s.tables.hop_rows):
-        end, kind = s.rows[index].end, min(s.rows[index].kind, NO_KIND)
-        for slot in range(uint64(-(-begin >> width)), uint64(end >> width)):
-            shortcut[slot] = kind
-        begin = end
+        shortcut[slot] = _ANY
+    for index in range(min(len(s.rows), _ANY - _TRY)):
+        row, entry = s.rows[index], _ANY
+        if index < s.tables.hop_rows and row.kind < _TRY:
+            entry = row.kind
+        elif row.action == BY_OFFSET:
+            entry = _TRY + index
+        for slot in range(uint64(-(-begin >> width)), uint64(row.end >> width)):
+            shortcut[slot] = entry
+        begin = row.end

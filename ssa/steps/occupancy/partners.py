@@ -9,13 +9,14 @@ from numba import int64, uint64
 
 from lattice.compile.jit import inline, inner, never_inline
 from lattice.mesh.geometry import Point, Voxel, flatten
+from lattice.rates.kernels import Kind
 from ssa.random.streams import scaled, uniform
 from ssa.state.layout import UNEVEN, State
 from ssa.state.molecules import land
 from ssa.state.occupancy.store import at_node, held_at, node_of, profile_at, voxel_at
 from ssa.steps import boltzmann
 from ssa.steps.occupancy.bounds import top_level
-from ssa.steps.points import point_in_voxel, point_of, separation
+from ssa.steps.points import point_in_voxel, point_of, separation, try_separation
 from ssa.steps.reactions import fire, react_at, touch
 
 
@@ -104,13 +105,13 @@ def _meeting(s: State, row: Any, voxel: Voxel, offset: Voxel) -> tuple[Point, Po
         here, there = point_in_voxel(s, voxel), point_in_voxel(s, beyond)
         if touch(s, channel, here, there):
             return here, there
-    inner = point_in_voxel(s, (0, 0, 0))
-    while True:
-        r = separation(s, channel)
+    inner, spread = point_in_voxel(s, (0, 0, 0)), channel.kernel > Kind.LOCAL
+    while True:  # one branch for both rejections, as each is hard to predict
+        r, inside = try_separation(s, channel) if spread else ((0.0, 0.0, 0.0), True)
         a, x, dx = _overlap(r[0], offset[0], inner[0])
         b, y, dy = _overlap(r[1], offset[1], inner[1])
         c, z, dz = _overlap(r[2], offset[2], inner[2])
-        if uniform(s.rng) < a * b * c:
+        if uniform(s.rng) < a * b * c * inside:
             here = voxel[0] + x, voxel[1] + y, voxel[2] + z
             return here, (here[0] + dx, here[1] + dy, here[2] + dz)
 
