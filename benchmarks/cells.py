@@ -30,6 +30,8 @@ def _cheapest(
         print(f"  {code} = {setting:g}: {value:.4g} ± {error:.2g}, in {seconds:.3g} s", flush=True)
         if abs(value / exact - 1) <= 0.05:
             break
+    else:
+        print("  none is within 5%, so the last one's time is a lower bound")
     return setting, seconds
 
 
@@ -76,7 +78,7 @@ def mapk(runs: int = 200) -> None:
 
     exact = _shown(ours(0.001), 0.001)
     h = _cheapest("crdme, h", ours, (0.02, 0.01, 0.008, 0.005, 0.004, 0.0025, 0.002), exact)[0]
-    dt = _cheapest("Smoldyn, dt", theirs, (1e-5, 5e-6, 2e-6, 1e-6, 5e-7, 2e-7, 1e-7), exact)[0]
+    dt = _cheapest("Smoldyn, dt", theirs, (1e-5, 5e-6, 4e-6, 3.125e-6, 2.5e-6, 2e-6), exact)[0]
     model = crdme.load(EXAMPLES / "mapk.toml")
     own = cpu(partial(crdme.simulate, model, 1, h=h, runs=1, seed=1, workers=1))[0]
     other = peer.run(peer.mapk_model(RECOVERY), 2e5 * dt, dt, 1, "molcount", 1)[1] / (2e5 * dt)

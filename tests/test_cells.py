@@ -23,7 +23,7 @@ def test_min_swings_from_pole_to_pole():
     (mean, _), along = swings(0.25, 200)
     left = along[:, :9].sum(axis=1) / along.sum(axis=1)
     assert left.min() < 0.15 and left.max() > 0.85
-    assert 25 < mean < 35  # Smoldyn's is 30 s
+    assert 25 < mean < 35  # Smoldyn's is 31.9 s at dt = 5 ms
 
 
 @pytest.mark.slow
