@@ -54,6 +54,9 @@ HOPPER = record(
     bumps=_SMALL,  # 1 if such a hop does not count
     way=_SMALL,  # the bit for a hop down the axis; 0 for ROUGH_HOP
     stride=_SMALL,  # of the axis, in flat voxels
+    partners=(_SMALL, 2),  # the first buckets of two species that exclude it
+    masks=(_SMALL, 2),  # 0 where there is no such species, else -1
+    alone=int,  # their count in a window if it has no company; -1 if there are more species
 )
 
 

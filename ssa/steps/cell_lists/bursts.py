@@ -11,7 +11,7 @@ from ssa.state.cell_lists.layout import ENDLESS, INDEX_BITS, INDEX_MASK, STEP, W
 from ssa.state.cell_lists.store import species_of
 from ssa.state.layout import CONTACT, SHORTCUT_BITS, TRACKS, State
 from ssa.steps.cell_lists.bounds import spare_misses
-from ssa.steps.contact.crowding import has_company
+from ssa.steps.contact.crowding import is_alone, note_partners, rulers_of
 from ssa.steps.picking import row_at
 
 _NOTHING, _THE_EVENT = -1, -2
@@ -33,6 +33,8 @@ def open_hoppers(s: State) -> None:
         hopper.picks, hopper.taken = row.picks, 2 * (kind.base + kind.count)
         padded = grid.padded[row.axis] if is_listed(s, kind.species) else ENDLESS
         hopper.outside = padded << INDEX_BITS
+        if CONTACT:
+            note_partners(s, hopper)
         for slot in range(uint64(-(-begin >> width)), uint64(row.end >> width)):
             shortcut[slot] = index if hopper.way or s.geometry.cut else last
         begin = row.end
@@ -58,6 +60,8 @@ def _plain_hops(s: State, most: int, cut: bool) -> tuple[int, Any, int]:
     """
     hoppers, shortcut, molecules, rng = s.lists.hoppers, s.picker.shortcut, s.molecules, s.rng
     plain = s.geometry.plain
+    if CONTACT:
+        rulers = rulers_of(s)
     a, b, c, counter = rng[0], rng[1], rng[2], rng[3]
     end, drawn, rest = counter + uint64(most), uint64(0), _NOTHING
     next_hopper = _hopper(hoppers, shortcut, peek(a, b, counter))
@@ -78,7 +82,7 @@ def _plain_hops(s: State, most: int, cut: bool) -> tuple[int, Any, int]:
             break
         m, sign, axis = pick >> 1, 2 * (pick & 1) - 1, uint64(hopper.axis)
         if CONTACT:  # noqa: SIM102
-            if not cut and has_company(s, m, hopper.species):
+            if not cut and not is_alone(s, m, hopper, rulers):
                 rest = _THE_EVENT
                 break
         molecule = molecules[uint64(m)]

@@ -11,7 +11,8 @@ from numba import uint64
 from lattice.compile.jit import inline, inner, never_inline
 from lattice.mesh.geometry import Voxel
 from lattice.rates.contact import MAX_RATIO
-from ssa.state.cell_lists.search import first_in_window, window
+from ssa.state.cell_lists.layout import CELL_SHIFT
+from ssa.state.cell_lists.search import first_in_window
 from ssa.state.cell_lists.store import change_level, voxel_of
 from ssa.state.layout import State
 from ssa.steps.points import nearest_offset, offset_between
@@ -49,6 +50,12 @@ def _within(offset: Voxel, span: Any) -> bool:
     return (abs(offset[0]) <= span[0]) & (abs(offset[1]) <= span[1]) & (abs(offset[2]) <= span[2])
 
 
+@inline
+def _round(index: int, cells: int) -> int:
+    """The remainder of an index below twice `cells`, with no division."""
+    return index - (cells & (cells - 1 - index) >> 63)
+
+
 @inner
 def _raise(s: State, m: int) -> int:
     return m if s.filings[m].kind & 1 else change_level(s, m, 1)
@@ -71,11 +78,12 @@ def _scan(
             first_in_window(s, 1, voxel[1], reach[1]),
             first_in_window(s, 2, voxel[2], reach[2]),
         )
-        for i in range(low[0], low[0] + window(s, cells[0], 0, reach[0])):
-            for j in range(low[1], low[1] + window(s, cells[1], 1, reach[1])):
-                line = (i % cells[0] * cells[1] + j % cells[1]) * cells[2]
-                for k in range(low[2], low[2] + window(s, cells[2], 2, reach[2])):
-                    bucket = lists.buckets[lists.listings[pair.other].buckets + line + k % cells[2]]
+        listing = lists.listings[pair.other]  # its windows are wide enough for this reach
+        for i in range(low[0], low[0] + listing.window[0]):
+            for j in range(low[1], low[1] + listing.window[1]):
+                line = (_round(i, cells[0]) * cells[1] + _round(j, cells[1])) * cells[2]
+                for k in range(low[2], low[2] + listing.window[2]):
+                    bucket = lists.buckets[uint64(listing.buckets + line + _round(k, cells[2]))]
                     run.work += 2 + bucket.count
                     for slot in range(bucket.start, bucket.start + bucket.count):
                         other = lists.pool[slot]
@@ -114,16 +122,61 @@ def hop_chance(s: State, m: int, species: int, direction: int) -> float:
 
 
 @inline
+def _ruler(s: State, axis: int) -> tuple[int, int, int, int]:
+    grid, side = s.lists.grids[0], s.geometry.n[axis] * s.geometry.periodic[axis]
+    return s.tables.spans[axis] + grid.skin[axis], side, grid.multiplier[axis], grid.cells[axis]
+
+
+@inline
+def rulers_of(s: State) -> Any:
+    """What `first_in_window` reads along each axis, fetched once for a whole burst."""
+    return _ruler(s, 0), _ruler(s, 1), _ruler(s, 2)
+
+
+@inline
+def _then(cell: int, ruler: tuple[int, int, int, int], index: int) -> int:
+    margin, side, multiplier, cells = ruler
+    low = index - margin
+    return cell * cells + (max(low + (side & low >> 63), 0) * multiplier >> CELL_SHIFT)
+
+
+@inline
+def _window_at(rulers: Any, voxel: Voxel) -> int:
+    """The window of search cells that holds every partner whose span a hop may enter."""
+    return _then(_then(_then(0, rulers[0], voxel[0]), rulers[1], voxel[1]), rulers[2], voxel[2])
+
+
+@inner
 def has_company(s: State, m: int, species: int) -> bool:
     """False if a hop surely leaves a molecule beyond the span of every partner."""
-    (i, j, k), spans, cells = voxel_of(s, m), s.tables.spans, s.lists.grids[0].cells
-    x, y = first_in_window(s, 0, i, spans[0]), first_in_window(s, 1, j, spans[1])
-    cell, found = (x * cells[1] + y) * cells[2] + first_in_window(s, 2, k, spans[2]), 0
+    never_inline()
+    cell, found = _window_at(rulers_of(s), voxel_of(s, m)), 0
     for index in range(s.contact.ranges[uint64(species)], s.contact.ranges[uint64(species + 1)]):
         other = s.contact.exclusions[uint64(index)].other
         bucket = s.lists.buckets[uint64(s.lists.listings[uint64(other)].buckets + cell)]
         found += bucket.crowd - (other == species)
     return found > 0
+
+
+@inline
+def note_partners(s: State, hopper: Any) -> None:
+    first, end = s.contact.ranges[hopper.species], s.contact.ranges[hopper.species + 1]
+    hopper.alone = -1 if end - first > 2 else 0
+    for n in range(2):
+        hopper.partners[n] = hopper.masks[n] = 0
+        if first + n < end:
+            other = s.contact.exclusions[first + n].other
+            hopper.partners[n], hopper.masks[n] = s.lists.listings[other].buckets, -1
+            hopper.alone += other == hopper.species and end - first <= 2
+
+
+@inline
+def is_alone(s: State, m: int, hopper: Any, rulers: Any) -> bool:
+    """The opposite of `has_company`, with no loop if there are at most two species of partner."""
+    cell, buckets, masks = _window_at(rulers, voxel_of(s, m)), s.lists.buckets, hopper.masks
+    found = buckets[uint64(hopper.partners[0] + cell & masks[0])].crowd & masks[0]
+    found += buckets[uint64(hopper.partners[1] + cell & masks[1])].crowd & masks[1]
+    return found <= hopper.alone or (hopper.alone < 0 and not has_company(s, m, hopper.species))
 
 
 @inner
