@@ -4,8 +4,9 @@ A depth may understate the distance, never overstate it, and need only be right 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from lattice.errors import Refusal
 
 Array = NDArray[Any]  # of floats; numpy's stubs lose track of their width
 Bounds = tuple[Array, Array]
+
+_BLOCK = 2**13  # points at a time, where neighbours in a list are likely to be near in space
 
 
 def ball_volume(radius: float, dim: int) -> float:
@@ -36,6 +39,11 @@ class Shape(ABC):
         return False
 
     @property
+    def fades(self) -> bool:
+        """True only if, outside `bounds`, the depth is at most minus the distance to them."""
+        return False
+
+    @property
     def volume(self) -> float | None:
         """The volume, if it has a closed form."""
         return None
@@ -52,14 +60,14 @@ def _norm(vectors: Array) -> Array:
 def _corner_depth(excesses: list[Array]) -> Array:
     """The depth in a product of intervals, given how far each coordinate lies outside its own."""
     outside = np.sqrt(sum(np.maximum(excess, 0) ** 2 for excess in excesses))
-    return -outside - np.minimum(np.maximum.reduce(excesses), 0)
+    return -outside - np.minimum(reduce(np.maximum, excesses), 0)
 
 
 @dataclass(frozen=True, eq=False)
 class Box(Shape):
     low: Array
     high: Array
-    convex = True
+    convex = fades = True
 
     def depth(self, points: Array, reach: float) -> Array:
         sides = zip(points.T, self.low, self.high)
@@ -85,7 +93,7 @@ class Box(Shape):
 class Ball(Shape):
     center: Array
     radius: float
-    convex = True
+    convex = fades = True
 
     def depth(self, points: Array, reach: float) -> Array:
         return self.radius - _norm(points - self.center)
@@ -105,7 +113,7 @@ class Cylinder(Shape):
     start: Array
     end: Array
     radius: float
-    convex = True
+    convex = fades = True
 
     @property
     def length(self) -> float:
@@ -134,16 +142,34 @@ class Combination(Shape):
     def seen_from(self, low: Array, high: Array) -> Shape:
         return replace(self, parts=tuple(part.seen_from(low, high) for part in self.parts))
 
-    def _fold(self, merge: Callable[[Array, Array], Array], points: Array, reach: float) -> Array:
-        depth = self.parts[0].depth(points, reach)
-        for part in self.parts[1:]:
-            depth = merge(depth, part.depth(points, reach))
-        return depth
+
+def _deepest(parts: Sequence[Shape], points: Array, reach: float, floor: Array) -> Array:
+    """The greatest of `floor` and the parts' depths. Each block of points skips the parts that
+    are too far off to give it, so that many parts cost little more than a few."""
+    fading = [part for part in parts if part.fades] if len(points) > _BLOCK // 8 else []
+    for part in parts:
+        if not (fading and part.fades):
+            floor = np.maximum(floor, part.depth(points, reach))
+    if not fading:
+        return floor
+    lows, highs = np.array([part.bounds() for part in fading]).transpose(1, 0, 2)
+    for start in range(0, len(points), _BLOCK):
+        block, depth = np.asfortranarray(points[start : start + _BLOCK]), floor[start:][:_BLOCK]
+        gaps = _norm(np.maximum(np.maximum(lows - block.max(0), block.min(0) - highs), 0))
+        for n in np.argsort(gaps):
+            if gaps[n] > 0 and -gaps[n] < depth.min():
+                break
+            np.maximum(depth, fading[n].depth(block, reach), out=depth)
+    return floor
 
 
 class Union(Combination):
     def depth(self, points: Array, reach: float) -> Array:
-        return self._fold(np.maximum, points, reach)
+        return _deepest(self.parts, points, reach, np.full(len(points), -np.inf))
+
+    @property
+    def fades(self) -> bool:
+        return all(part.fades for part in self.parts)
 
     def bounds(self) -> Bounds:
         lows, highs = zip(*(part.bounds() for part in self.parts))
@@ -152,7 +178,7 @@ class Union(Combination):
 
 class Intersection(Combination):
     def depth(self, points: Array, reach: float) -> Array:
-        return self._fold(np.minimum, points, reach)
+        return reduce(np.minimum, (part.depth(points, reach) for part in self.parts))
 
     def bounds(self) -> Bounds:
         lows, highs = zip(*(part.bounds() for part in self.parts))
@@ -167,7 +193,11 @@ class Difference(Combination):
     """The first part, less all the others."""
 
     def depth(self, points: Array, reach: float) -> Array:
-        return self._fold(lambda kept, cut: np.minimum(kept, -cut), points, reach)
+        return -_deepest(self.parts[1:], points, reach, -self.parts[0].depth(points, reach))
+
+    @property
+    def fades(self) -> bool:
+        return self.parts[0].fades
 
     def bounds(self) -> Bounds:
         return self.parts[0].bounds()
