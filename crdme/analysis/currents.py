@@ -44,8 +44,9 @@ def free_violation(system: Discretization) -> float:
     """Between the two ways across each face of a cut mesh, for all that diffuse freely."""
     geometry = system.network.hops.geometry
     cells, edges = geometry.cells, geometry.edges
-    origin = np.repeat(np.arange(len(cells) - 1), np.diff(cells["edge"]))
-    inside = edges["target"] >= 0
+    counts = np.diff(cells["edge"])  # 0 far from walls, where all hops have one rate
+    origin = np.repeat(np.arange(len(counts)), counts)
+    inside = (edges["target"] >= 0) & (counts[edges["target"]] > 0)
     origin, edges = origin[inside], edges[inside]
     flux, up = edges["rate"] * cells["volume"][origin], edges["direction"] % 2 == 1
     faces = [

@@ -43,14 +43,14 @@ def mean(
     medium = Medium(0.0, medium.smooth, medium.steps) if medium else Medium(0.0)
     shape = region_for(d, species, region) if region else None
     shapes, reach = ([shape] if shape else []) + medium.shapes, clouds.reach_of(d.grid)
+    smooth = function is not None or medium.smooth is not None
     with refusals_of(species):
         if membrane := membrane_cells(d, species):
             means = np.ones(len(membrane.voxel))
-            found = clouds.on_facets(d.grid, membrane.facets, membrane.owner, shapes)
+            found = clouds.on_facets(d.grid, membrane.facets, membrane.owner, shapes, smooth)
         else:
             means, varies = _plain_shares(d, species, shape)
             varies |= function is not None and means > 0
-            smooth = function is not None or medium.smooth is not None
             found = _in_cells(d, species, np.flatnonzero(varies), region, shapes, smooth, effort)
         inside, whole = np.zeros((2, len(means)))
         least = np.full(len(means), np.inf)  # of U so far, from which ρ is measured

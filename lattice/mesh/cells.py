@@ -31,9 +31,12 @@ class Cells:
     cut_faces: list[Faces]  # per axis, those that do not lie between two whole voxels
     piece: NDArray[np.int32]  # per cell, the connected piece of the shape that it is in
 
-    def faces(self, grid: Grid, axis: int) -> Faces:
-        """All those across an axis."""
-        lower, upper = _neighbours(self.whole & np.roll(self.whole, -1, axis), grid, axis)
+    def faces(self, grid: Grid, axis: int, skipped: NDArray[np.bool_] | None = None) -> Faces:
+        """All those across an axis, but for those between two `skipped` whole voxels."""
+        chosen = self.whole & np.roll(self.whole, -1, axis)
+        if skipped is not None:
+            chosen &= ~(skipped & np.roll(skipped, -1, axis))
+        lower, upper = _neighbours(chosen, grid, axis)
         plain: tuple[NDArray, ...] = self.first[lower], self.first[upper], np.ones(len(lower))
         low, high, area = (np.append(a, b) for a, b in zip(plain, self.cut_faces[axis]))
         return low, high, area

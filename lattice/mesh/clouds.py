@@ -6,6 +6,7 @@ however small the shapes are beside a voxel.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ Indices = NDArray[np.int64]
 EFFORT = 2**18  # pieces on the boundaries, unless there are many voxels
 _CHUNK = 2**18  # pieces at a time
 _LEAST = 64  # pieces on a boundary, per voxel
+_FACET_PIECES = 16  # at least, where the integrand varies
 _DEEPEST = 40  # halvings
 # The steps of the R₂ and R₃ sequences, whose multiples modulo 1 are evenly spread.
 _STEPS = {2: 1.324717957244746 ** -np.arange(1, 3), 3: 1.2207440846057596 ** -np.arange(1, 4)}
@@ -109,31 +111,39 @@ def _near(shapes: Sequence[Shape], points: Array, radius: Array, reach: float) -
 
 
 def on_facets(
-    grid: Grid, facets: Array, owner: Indices, shapes: Sequence[Shape] = (), least: int = 16
+    grid: Grid, facets: Array, owner: Indices, shapes: Sequence[Shape] = (), smooth: bool = True
 ) -> Iterator[Cloud]:
-    """Over triangles, or segments in 2D, by the centroids of at least `least` pieces of each.
-    All the points of one owner come in one cloud."""
+    """Over triangles, or segments in 2D, by the centroids of their pieces. Unless the integrand
+    has a `smooth` part, a facet that no boundary crosses is one piece. All the points of one owner
+    come in one cloud."""
     order = np.argsort(owner, kind="stable")
     facets, owner = facets[order], owner[order]
-    each = max(EFFORT / max(len(owner), 1), least)
+    share = EFFORT / max(len(owner), 1)
+    each, brood = max(share, _FACET_PIECES), 2 ** (grid.dim - 1)
     ends = np.unique(np.searchsorted(owner, owner[:: max(int(_CHUNK / each), 1)]))
-    brood = 2 ** (grid.dim - 1)
     for start, end in zip(ends, [*ends[1:], len(owner)]):
         pieces, cells, done = facets[start:end], owner[start:end], []
-        while len(cells) < least * (end - start) or len(cells) * brood <= each * (end - start) / 4:
+        for level in range(_DEEPEST):
+            coarse = brood**level < _FACET_PIECES
+            if not (smooth and (coarse or brood ** (level + 1) <= each / 4)):
+                centres = _centres(pieces)
+                arms = pieces - centres[:, None]
+                radius = np.sqrt(reduce(np.maximum, np.einsum("ijk,ijk->ji", arms, arms)))
+                more = _near(shapes, centres, radius, reach_of(grid))
+                budget = (end - start) * (each if coarse else max(share, 4))
+                if not 0 < more.sum() * brood <= budget:
+                    break
+                done.append((pieces[~more], cells[~more]))
+                pieces, cells = pieces[more], cells[more]
             pieces, cells = _halved(pieces), np.repeat(cells, brood)
-        for _ in range(_DEEPEST if shapes else 0):
-            centres = pieces.mean(axis=1)
-            radius = np.linalg.norm(pieces - centres[:, None], axis=2).max(axis=1)
-            more = _near(shapes, centres, radius, reach_of(grid))
-            if not 0 < more.sum() * brood <= each * (end - start):
-                break
-            done.append((pieces[~more], cells[~more]))
-            pieces, cells = _halved(pieces[more]), np.repeat(cells[more], brood)
         pieces, cells = (np.concatenate(column) for column in zip(*done, (pieces, cells)))
         arms = pieces[:, 1:] - pieces[:, :1]
         spanned = arms[:, 0] if grid.dim == 2 else np.cross(arms[:, 0], arms[:, 1]) / 2
-        yield Cloud(cells, pieces.mean(axis=1), np.linalg.norm(spanned, axis=1))
+        yield Cloud(cells, _centres(pieces), np.linalg.norm(spanned, axis=1))
+
+
+def _centres(facets: Array) -> Array:
+    return np.einsum("ijk->ik", facets) / facets.shape[1]
 
 
 def _halved(facets: Array) -> Array:

@@ -18,7 +18,7 @@ Voxel = tuple[int, int, int]
 
 CELL = np.dtype(
     [
-        ("edge", np.int64),  # its hops are edges[edge : next cell's edge]
+        ("edge", np.int64),  # its hops are edges[edge : next cell's edge], if near a wall
         ("volume", np.float64),  # in voxels
         ("voxel", np.int32),
         ("block", np.int32),  # its row of `labels`, or -1 for a whole voxel

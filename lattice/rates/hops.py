@@ -4,11 +4,13 @@ A sliver of a voxel hops far faster than a whole one. Cells are therefore sorted
 with a rate bound of its own, so that slivers set the bound for slivers alone.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from lattice.mesh.geometry import APERTURE, CELL, EDGE, Geometry
 from lattice.mesh.mesh import Mesh
@@ -27,7 +29,8 @@ class Levels(NamedTuple):
 
 class Hops:
     """`bare` is the geometry with its cells alone, which is enough to locate points. The hops of
-    `geometry` take several times the memory, and are worked out only if they are asked for."""
+    `geometry` take several times the memory, and are worked out only if they are asked for.
+    An inner voxel, which has only whole ones within two hops, needs no edges and has none."""
 
     def __init__(self, mesh: Mesh) -> None:
         self.mesh, self.bare = mesh, _bare(mesh)
@@ -47,27 +50,29 @@ class Hops:
         plain, apertures = (np.zeros(self.bare.first.shape, kind) for kind in (np.uint8, APERTURE))
         shape = (len(mesh.spaces), len(_LEVELS) + 1) if mesh.cut else (1, 1)
         fastest, smallest, shares = levels = Levels(np.zeros(shape), np.ones(shape), np.ones(shape))
-        edges = [np.zeros(0, EDGE)]
+        edges: list[NDArray] = []
         for space in range(len(mesh.spaces)):
-            own, (origin, new) = cells[starts[space] : starts[space + 1]], _edges(mesh, space)
-            own["level"] = _levels(mesh, own, origin, new)
-            np.maximum.at(fastest[space], own["level"], np.bincount(origin, new["rate"], len(own)))
+            inner = ndimage.binary_erosion(mesh.spaces[space].whole, iterations=2)
+            own, groups = cells[starts[space] : starts[space + 1]], [*_groups(mesh, space, inner)]
+            own["level"], total = _levels(mesh, own, groups)
+            np.maximum.at(fastest[space], own["level"], total)
             np.minimum.at(smallest[space], own["level"], own["volume"])
             shares[space] = np.bincount(own["level"], own["volume"], shape[1]) / (
                 own["volume"].sum() or 1
             )
-            plain[space] = _plain_bits(mesh, own, origin, new)
-            _fill_apertures(mesh, apertures[space], own, origin, new, mesh.division)
-            counts = np.bincount(origin, minlength=len(own))
-            own["edge"] = np.cumsum(counts) - counts + sum(map(len, edges))
-            new["target"][new["target"] >= 0] += starts[space]
-            edges.append(new[np.argsort(origin, kind="stable")])
+            _fill_voxels(mesh, plain[space], apertures[space], own, groups)
+            plain[space, inner.ravel()] = 4**mesh.grid.dim - 1
+            open_faces = apertures["faces"][space, :, : 2 * mesh.grid.dim]
+            open_faces[inner.ravel()] = mesh.division ** (mesh.grid.dim - 1)
+            first, new = _edges(groups, len(own), starts[space])
+            own["edge"] = first + sum(map(len, edges))
+            edges.append(new)
         cells["edge"][-1] = sum(map(len, edges))
         fastest[:, 0] = (2 / mesh.grid.h**2).sum()
         arrays: dict[str, Any] = {
             "plain": plain,
             "apertures": apertures,
-            "edges": np.concatenate(edges),
+            "edges": edges[0] if len(edges) == 1 else np.concatenate([np.zeros(0, EDGE), *edges]),
         }
         return self.bare._replace(cells=cells, **arrays), levels
 
@@ -108,53 +113,69 @@ def _bare(mesh: Mesh) -> Geometry:
     )
 
 
-def _edges(mesh: Mesh, space: int) -> tuple[NDArray[np.int32], NDArray]:
-    """The cell that each hop leaves, and the hops."""
+class _Group(NamedTuple):
+    """Hops in one direction. A target of −1 is an absorbing face."""
+
+    direction: int
+    origin: NDArray
+    target: NDArray
+    rate: NDArray
+
+
+def _groups(mesh: Mesh, space: int, inner: NDArray[np.bool_]) -> Iterator[_Group]:
+    """The hops that leave all but the `inner` voxels."""
     source = mesh.spaces[space]
-    groups = []
     for axis in range(mesh.grid.dim):
-        lower, upper, area = mesh.faces(space, axis)
+        lower, upper, area = source.faces(mesh.grid, axis, inner)
         for direction, origin, target in (2 * axis, upper, lower), (2 * axis + 1, lower, upper):
-            rate = area / source.volume[origin] / mesh.grid.h[axis] ** 2
-            groups.append((origin, target, direction, rate))
+            some = ~inner.ravel()[source.voxel[origin]]
+            rate = area[some] / source.volume[origin[some]] / mesh.grid.h[axis] ** 2
+            yield _Group(direction, origin[some], target[some], rate)
     for direction, rate in mesh.drains(space):
-        groups.append((np.flatnonzero(rate), np.array(-1), direction, rate[rate > 0]))
-    origins = np.concatenate([group[0] for group in groups], dtype=np.int32)
-    edges, start = np.zeros(len(origins), EDGE), 0
-    for origin, target, direction, rate in groups:
-        part = edges[start : (start := start + len(origin))]
-        part["target"], part["direction"], part["rate"] = target, direction, rate
-    return origins, edges
+        origin = np.flatnonzero(rate)
+        yield _Group(int(direction), origin, np.full(len(origin), -1), rate[origin])
 
 
-def _levels(mesh: Mesh, cells: NDArray, origin: NDArray, edges: NDArray) -> NDArray[np.int64]:
-    harshness = 1 / cells["volume"]
+def _edges(groups: list[_Group], cells: int, start: int) -> tuple[NDArray, NDArray]:
+    """Where each cell's hops begin, and the hops by cell. Targets are numbered from `start`."""
+    origin = np.concatenate([group.origin for group in groups])
+    edges, done = np.zeros(len(origin), EDGE), 0
+    for direction, _, target, rate in groups:
+        part = edges[done : (done := done + len(target))]
+        part["target"] = np.where(target < 0, -1, target + start)
+        part["direction"], part["rate"] = direction, rate
+    counts = np.bincount(origin, minlength=cells)
+    return np.cumsum(counts) - counts, edges[np.argsort(origin, kind="stable")]
+
+
+def _levels(mesh: Mesh, cells: NDArray, groups: list[_Group]) -> tuple[NDArray, NDArray]:
+    """Each cell's level, and its total hop rate."""
+    harshness, total = 1 / cells["volume"], np.zeros(len(cells))
     for direction in range(2 * mesh.grid.dim):
-        along = edges["direction"] == direction
-        total = np.bincount(origin[along], edges["rate"][along], len(cells))
-        harshness = np.maximum(harshness, total * mesh.grid.h[direction // 2] ** 2)
-    return np.searchsorted(_LEVELS, harshness)
+        along = np.zeros(len(cells))
+        for group in groups:
+            if group.direction == direction:
+                np.add.at(along, group.origin, group.rate)
+        total += along
+        harshness = np.maximum(harshness, along * mesh.grid.h[direction // 2] ** 2)
+    return np.searchsorted(_LEVELS, harshness), total
 
 
-def _fill_apertures(
-    mesh: Mesh, apertures: NDArray, cells: NDArray, origin: NDArray, edges: NDArray, division: int
+def _fill_voxels(
+    mesh: Mesh, plain: NDArray, apertures: NDArray, cells: NDArray, groups: list[_Group]
 ) -> None:
-    target, direction, voxel = edges["target"], edges["direction"], cells["voxel"]
+    """A plain hop stays in level 0 and does not wrap round a periodic edge. A voxel has an
+    aperture if it and its neighbours are one cell each, and none of its hops wraps or absorbs."""
+    voxel, level, division = cells["voxel"].copy(), cells["level"].astype(np.uint8), mesh.division
     shared = (np.bincount(voxel) > 1)[voxel]
-    odd = (target < 0) | shared[target] | ((target > origin) != (direction % 2 == 1))
-    simple = ~shared & (np.bincount(origin[odd], minlength=len(cells)) == 0)
-    volume = cells["volume"] * division**mesh.grid.dim
+    simple, volume = ~shared, cells["volume"] * division**mesh.grid.dim
+    digits = np.zeros(len(cells), apertures["levels"].dtype)
+    for direction, origin, target, rate in groups:
+        onward, voxels = (target > origin) == (direction % 2 == 1), voxel[origin]
+        simple[origin[(target < 0) | shared[target] | ~onward]] = False
+        digits[origin] += level[target].astype(digits.dtype) << 2 * direction
+        plain[voxels[onward & (level[origin] == 0) & (level[target] == 0)]] |= 1 << direction
+        faces = rate * volume[origin] * (mesh.grid.h[direction // 2] ** 2 / division)
+        apertures["faces"][voxels, direction] = np.rint(faces)
     apertures["volume"][voxel] = np.rint(volume) * simple
-    digits = cells["level"][target] * 4**direction * simple[origin]
-    apertures["levels"][voxel] = np.bincount(origin, digits, len(cells))
-    faces = edges["rate"] * volume[origin] * (mesh.grid.h**2 / division)[direction // 2]
-    apertures["faces"][voxel[origin], direction] = np.rint(faces)
-
-
-def _plain_bits(mesh: Mesh, cells: NDArray, origin: NDArray, edges: NDArray) -> NDArray[np.uint8]:
-    """Hops that stay in level 0 and do not wrap round a periodic edge."""
-    target, direction = edges["target"], edges["direction"]
-    plain = (cells["level"][origin] == 0) & (cells["level"][target] == 0)
-    plain &= (target > origin) == (direction % 2 == 1)
-    bits = np.bincount(cells["voxel"][origin[plain]], 1 << direction[plain], mesh.grid.voxels)
-    return bits.astype(np.uint8)
+    apertures["levels"][voxel] = digits * simple

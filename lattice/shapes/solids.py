@@ -120,9 +120,10 @@ class Cylinder(Shape):
         return float(np.linalg.norm(self.end - self.start))
 
     def depth(self, points: Array, reach: float) -> Array:
-        axis, offset = (self.end - self.start) / self.length, points - self.start
-        along = np.einsum("ij,j->i", offset, axis)
-        across = _norm(offset - along[:, None] * axis)
+        axis = (self.end - self.start) / self.length
+        offsets = [x - start for x, start in zip(points.T, self.start)]
+        along = sum(offset * cosine for offset, cosine in zip(offsets, axis))
+        across = np.sqrt(sum((x - along * cosine) ** 2 for x, cosine in zip(offsets, axis)))
         return _corner_depth([across - self.radius, np.maximum(-along, along - self.length)])
 
     def bounds(self) -> Bounds:

@@ -7,6 +7,7 @@ import pytest
 
 import crdme
 from crdme.discrete.discretization import discretization
+from lattice.shapes import solids
 from tests.helpers import HOPPERS, binding, counts, model, refused
 
 SHELL = crdme.Difference([crdme.Ball(40), crdme.Ball(20)])
@@ -59,6 +60,30 @@ def test_the_apertures_give_the_edges_rates(shape):
         edges["rate"], rel=1e-12
     )
     assert (own["levels"] >> 2 * edges["direction"] & 3 == cells["level"][edges["target"]]).all()
+
+
+def test_voxels_far_from_walls_keep_no_edges_and_hop_plainly():
+    geometry = discretization(model(crdme.Ball(20), {"A": 1}), 2).network.hops.geometry
+    inner = geometry.cells["voxel"][:-1][np.diff(geometry.cells["edge"]) == 0]
+    assert len(inner) > 2000
+    assert (geometry.plain[0, inner] == 63).all()
+    own = geometry.apertures[0, inner]
+    assert (own["faces"] * geometry.division == own["volume"][:, None]).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_skipping_far_parts_changes_no_depth(seed):
+    rng = np.random.default_rng(seed)
+    spots = rng.uniform(0, 50, (12, 3))
+    parts = [solids.Ball(at, 3) for at in spots[:4]]
+    parts += [solids.Cylinder(at, at + rng.normal(size=3) * 4, 2) for at in spots[4:8]]
+    parts += [solids.Box(at, at + 3) for at in spots[8:]]
+    parts += [solids.Intersection((parts[0], solids.Ball(spots[0] + 4, 5)))]
+    points = np.indices((50,) * 3).reshape(3, -1).T + 0.3
+    each, whole = np.max([part.depth(points, 1) for part in parts], 0), solids.Ball(spots[0], 30)
+    assert solids.Union(tuple(parts)).depth(points, 1) == pytest.approx(each, abs=1e-12)
+    holed = solids.Difference((whole, *parts)).depth(points, 1)
+    assert holed == pytest.approx(np.minimum(whole.depth(points, 1), -each), abs=1e-12)
 
 
 def divided(wall, **options):

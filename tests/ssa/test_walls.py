@@ -88,6 +88,15 @@ def test_many_contact_partners_keep_apart(run):
         assert (np.linalg.norm(2 * (gaps + 1), axis=-1) > 8).all()
 
 
+def test_a_contact_partner_diffuses_freely_far_from_walls(run):
+    start = {"initial": {"count": 4000, "at": [0.5, 0.5]}}
+    reaction = Reaction("A + B -> 0", kernel=crdme.Contact(3, 1))
+    built = model(Ball(30, [0, 0]), {"A": start, "B": 0}, reaction, diffusion=1)
+    field = run(built, times=[5], h=1, record=True)["voxel_counts"].isel(run=0, species=0)
+    squares = (field["x"] - 0.5) ** 2 + (field["y"] - 0.5) ** 2
+    agree(np.repeat(squares.values.ravel(), field.values.ravel()), 4 * 5)
+
+
 def test_absorbing_faces_count_their_losses(run):
     box = Box([20, 4], boundary=[["absorb", "reflect"], "reflect"])
     result = run(model(box, {"A": 1000}, diffusion=100), times=[1, 3], h=0.5, runs=10)

@@ -145,8 +145,15 @@ class Surface:
         return self.skins[-1].footing(points, simplex)[0]
 
     def _contains(self, shape: Shape, probes: Array) -> Flags:
-        depth = shape.depth(probes.reshape(-1, self.dim), 2 * self.spacing)
-        return depth.reshape(2, -1) >= 0
+        points = probes.reshape(-1, self.dim)
+        low, high = shape.bounds()
+        some = np.arange(len(points))
+        for axis in range(self.dim if shape.fades else 0):
+            x = points[some, axis]
+            some = some[(x >= low[axis] - self.nudge) & (x <= high[axis] + self.nudge)]
+        inside = np.zeros(len(points), bool)
+        inside[some] = shape.depth(points[some], 2 * self.spacing) >= 0
+        return inside.reshape(2, -1)
 
     def _seen(self, shape: Shape, on_face: bool) -> Shape:
         """The grid's faces matter only to a skin that lies on them."""

@@ -108,12 +108,12 @@ def rough_hop(s: State, m: int, kind: Any, unit: float) -> None:
                 break
         return
     aperture = _aperture(s, m, species)
-    if species.excludes or aperture.volume == 0:
+    if aperture.volume == 0:
         _hop_by_edge(s, m, rate, -1)
         return
     rate, total, direction = rate * aperture.volume, 0.0, 0
     for way in range(6):  # without a branch, which would be mispredicted
         total += aperture.faces[way] * geometry.per_face[way >> 1]
         direction += rate >= total
-    if direction < 6:
+    if direction < 6 and not _blocked(s, m, kind.species, direction):
         _hop_by_aperture(s, m, kind, aperture, direction)
