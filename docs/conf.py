@@ -55,7 +55,7 @@ def _source(app: Any, page: str, text: list[str]) -> None:
         readme = (Path(app.srcdir).parent / "README.md").read_text("utf-8")
         readme = re.sub(r"\]\((?!http|#)", "](../", readme).replace("](../docs/", "](")
         pages = dict.fromkeys(re.findall(r"\]\(([\w-]+)\.md", readme))
-        text[0] = "\n".join([readme, "```{toctree}", ":hidden:", ":glob:", *pages, "*", "```"])
+        text[0] = "\n".join([readme, "```{toctree}", ":hidden:", *pages, "```"])
     elif page == "reference":
         public = {name: getattr(crdme, name) for name in crdme.__all__}
         public["bd.simulate"] = crdme.bd.simulate
