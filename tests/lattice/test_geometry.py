@@ -65,7 +65,7 @@ def test_the_apertures_give_the_edges_rates(shape):
 def test_voxels_far_from_walls_keep_no_edges_and_hop_plainly():
     geometry = discretization(model(crdme.Ball(20), {"A": 1}), 2).network.hops.geometry
     inner = geometry.cells["voxel"][:-1][np.diff(geometry.cells["edge"]) == 0]
-    assert len(inner) > 2000
+    assert len(inner) > 4 / 3 * math.pi * (10 - 2 - 3**0.5 / 2) ** 3
     assert (geometry.plain[0, inner] == 63).all()
     own = geometry.apertures[0, inner]
     assert (own["faces"] * geometry.division == own["volume"][:, None]).all()
