@@ -33,8 +33,12 @@ class Hops:
     An inner voxel, which has only whole ones within two hops, needs no edges and has none."""
 
     def __init__(self, mesh: Mesh) -> None:
-        self.mesh, self.bare = mesh, _bare(mesh)
+        self.mesh = mesh
         self.starts = np.cumsum([0] + [len(cells.voxel) for cells in mesh.spaces])  # in `cells`
+
+    @cached_property
+    def bare(self) -> Geometry:
+        return _bare(self.mesh)
 
     @property
     def geometry(self) -> Geometry:
@@ -46,8 +50,9 @@ class Hops:
 
     @cached_property
     def _whole(self) -> tuple[Geometry, Levels]:
-        mesh, starts, cells = self.mesh, self.starts, self.bare.cells.copy()
-        plain, apertures = (np.zeros(self.bare.first.shape, kind) for kind in (np.uint8, APERTURE))
+        mesh, starts, bare = self.mesh, self.starts, _bare(self.mesh)
+        cells = bare.cells
+        plain, apertures = (np.zeros(bare.first.shape, kind) for kind in (np.uint8, APERTURE))
         shape = (len(mesh.spaces), len(_LEVELS) + 1) if mesh.cut else (1, 1)
         fastest, smallest, shares = levels = Levels(np.zeros(shape), np.ones(shape), np.ones(shape))
         edges: list[NDArray] = []
@@ -74,7 +79,7 @@ class Hops:
             "apertures": apertures,
             "edges": edges[0] if len(edges) == 1 else np.concatenate([np.zeros(0, EDGE), *edges]),
         }
-        return self.bare._replace(cells=cells, **arrays), levels
+        return bare._replace(**arrays), levels
 
 
 def hops_of(mesh: Mesh) -> Hops:
