@@ -126,7 +126,7 @@ def _spine_for_smoldyn(model: crdme.Model, surface: str | None) -> tuple[Any, ..
 
 def spine(surface: str | None = None) -> None:
     """The observable is the calcium that the buffers hold at 20 ms. Times are for one run, and
-    crdme's has a twentieth of its mesh, as the example has 20 runs."""
+    crdme's has a twentieth of its mesh, which an ensemble of 20 shares."""
     for name, own_surface in {"the example's spine": None, "the real spine": surface}.items():
         if name == "the real spine" and not surface:
             continue

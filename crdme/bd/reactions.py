@@ -9,8 +9,8 @@ from crdme.bd.molecules import add, hand_on, molecule_at, overlaps, remove
 from crdme.bd.space import allowed, difference, holds, inside, point_between, position, squared
 from crdme.bd.terrain.encounters import alone_at_membrane, pair_at_membrane
 from crdme.bd.terrain.fields import energy_at
-from crdme.bd.vectors import triple
 from lattice.compile.jit import inline, inner, never_inline
+from lattice.compile.vectors import triple
 from lattice.mesh.geometry import Point, split
 from lattice.rates.rule import Walls
 from ssa.random.streams import exponential

@@ -19,9 +19,9 @@ from crdme.bd.molecules import (
     unfile_all,
 )
 from crdme.bd.space import holds, point_between, position
-from crdme.bd.vectors import triple
 from lattice.compile.byref import by_reference
 from lattice.compile.jit import entry, inline, inner
+from lattice.compile.vectors import triple
 from lattice.mesh.geometry import Point
 from lattice.shapes.solids import Array
 from ssa.random.streams import exponential, normal

@@ -25,7 +25,7 @@ class Revisable(Meshed, Protocol):
 
 def changes_of(first: Revisable) -> list[Change]:
     changes, made = [], dict[Any, Any]()
-    for change, d in course(first):
+    for change, d in revisions(first):
         landscapes, conversion = d.scheme.landscapes, None
         if given := change.convert:
             key: Any = given, given.species in landscapes and id(d)
@@ -38,7 +38,7 @@ def changes_of(first: Revisable) -> list[Change]:
     return changes
 
 
-def course(first: Revisable) -> Iterator[tuple[model.Change, Any]]:
+def revisions(first: Revisable) -> Iterator[tuple[model.Change, Any]]:
     """Each change, with the discretization that holds from then on."""
     now, known = first, {first.scheme: first}
     for change in first.scheme.timeline:

@@ -29,8 +29,8 @@ def timeline_of(scheme: Scheme, written: Contents) -> list[Change]:
     if (count := sum(len(event.times) for event in events)) > MAX_CHANGES:
         raise ModelError(f"events: there are {count:,} times; the limit is {MAX_CHANGES:,}")
     order = sorted((time, n) for n, event in enumerate(events) for time in event.times)
-    course = _Course(scheme, written)
-    return [course.change(time, number) for time, number in order]
+    playback = _Playback(scheme, written)
+    return [playback.change(time, number) for time, number in order]
 
 
 def _named_in(written: Any, resolved: Any) -> Iterator[str]:
@@ -47,7 +47,7 @@ def _named_in(written: Any, resolved: Any) -> Iterator[str]:
             yield from _named_in(*pair)
 
 
-class _Course:
+class _Playback:
     """Follows the parameters' values through the events."""
 
     def __init__(self, scheme: Scheme, written: Contents) -> None:

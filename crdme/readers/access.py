@@ -22,9 +22,7 @@ def extra(module: str, name: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError:
-        raise ModelError(
-            f'this needs {module}. In crdme\'s folder, run: pip install -e ".[{name}]"'
-        ) from None
+        raise ModelError(f'this needs {module}. Run: pip install "crdme[{name}]"') from None
 
 
 def resolve_path(folder: Path, file: str) -> str:

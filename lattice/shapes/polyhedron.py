@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lattice.compile.jit import entry, inline
+from lattice.compile.vectors import Vector, cross, dot
 from lattice.shapes.solids import Array, Bounds, Shape
 
-Vector = tuple[float, float, float]
 Bins = tuple[Array, float, NDArray[np.int64], NDArray[np.int64], NDArray[np.int64]]
 
 
@@ -75,16 +75,6 @@ def _minus(a: Array, b: Array) -> Vector:
 
 
 @inline
-def _dot(a: Vector, b: Vector) -> float:
-    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
-
-
-@inline
-def _cross(a: Vector, b: Vector) -> Vector:
-    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
-
-
-@inline
 def _left_of(a: Vector, b: Vector) -> bool:
     """Whether the origin is left of a→b, seen from above. Ties go opposite ways for a→b and
     b→a, so a ray through a shared edge crosses exactly one of its triangles."""
@@ -100,27 +90,27 @@ def _is_above(triangle: Array, point: Array) -> bool:
     side = _left_of(a, b)
     if _left_of(b, c) != side or _left_of(c, a) != side:
         return False
-    volume = _dot(a, _cross(b, c))
+    volume = dot(a, cross(b, c))
     return volume > 0 if side else volume < 0
 
 
 @inline
 def _squared_distance(triangle: Array, point: Array, best: float) -> float:
     """To the triangle, if that is less than `best`."""
-    normal = _cross(_minus(triangle[1], triangle[0]), _minus(triangle[2], triangle[0]))
-    area2 = _dot(normal, normal)
-    height2 = _dot(_minus(point, triangle[0]), normal) ** 2
+    normal = cross(_minus(triangle[1], triangle[0]), _minus(triangle[2], triangle[0]))
+    area2 = dot(normal, normal)
+    height2 = dot(_minus(point, triangle[0]), normal) ** 2
     if height2 >= best * area2:
         return best
     over_face = True
     for corner in range(3):
         edge = _minus(triangle[(corner + 1) % 3], triangle[corner])
         arm = _minus(point, triangle[corner])
-        if _dot(_cross(edge, arm), normal) < 0:
+        if dot(cross(edge, arm), normal) < 0:
             over_face = False
-            t = min(max(_dot(arm, edge) / _dot(edge, edge), 0.0), 1.0)
+            t = min(max(dot(arm, edge) / dot(edge, edge), 0.0), 1.0)
             gap = arm[0] - t * edge[0], arm[1] - t * edge[1], arm[2] - t * edge[2]
-            best = min(best, _dot(gap, gap))
+            best = min(best, dot(gap, gap))
     return height2 / area2 if over_face else best
 
 

@@ -52,7 +52,7 @@ def solution(
     progress: bool = False,
 ) -> "xr.Dataset":
     from crdme.analysis.mean_field.cells import Unknowns
-    from crdme.analysis.mean_field.course import Course
+    from crdme.analysis.mean_field.integration import Integration
     from crdme.analysis.mean_field.outputs import Outputs
 
     stops = Stops.of(d.scheme, schedule)
@@ -65,7 +65,7 @@ def solution(
     ):
         unknowns = Unknowns(d)
         outputs = Outputs(d, unknowns, schedule, stops, by_region)
-        states = Course(d, unknowns, tolerance, show).states(stops.times[wanted])
+        states = Integration(d, unknowns, tolerance, show).states(stops.times[wanted])
         for state, counted, recorded in zip(states, stops.counted[wanted], stops.recorded[wanted]):
             outputs.note(state, counted, recorded)
     return outputs.dataset().assign_attrs(tolerance=tolerance)

@@ -39,16 +39,16 @@ def solve_pair(
 
     from crdme.analysis.pair.equation import Equation
     from crdme.analysis.pair.problem import Problem
-    from crdme.analysis.pair.solutions import course, steady_bound
+    from crdme.analysis.pair.solutions import steady_bound, transient
     from crdme.runs.dataset import provenance, units
 
     scheme = scheme_of(model)
     times = Schedule.of(scheme, arguments(scheme, t_end=t_end, times=times, record=False)).times
     matching.warn(system := discretization(model, h, rates))
     equation = Equation(problem := Problem(system, whole_course=True))
-    apart, bound, reacted = course(equation, times).T
+    apart, bound, reacted = transient(equation, times).T
     if equation.complex:
-        apart, reacted = course(Equation(problem, unbinds=False), times)[:, 0], bound
+        apart, reacted = transient(Equation(problem, unbinds=False), times)[:, 0], bound
     variables = {
         "survival": ("time", np.minimum(apart, 1)),
         "bound": ("time", np.minimum(reacted, 1)),
@@ -64,13 +64,13 @@ def mean_counts(system: Discretization, time: float) -> Array:
     """Over species."""
     from crdme.analysis.pair.equation import Equation
     from crdme.analysis.pair.problem import Problem, Unsolvable
-    from crdme.analysis.pair.solutions import course
+    from crdme.analysis.pair.solutions import transient
 
     scheme, problem = system.scheme, Problem(system, whole_course=True)
     outcomes = {scheme.steps[number].products for number in problem.cast.binding}
     if scheme.absorbing or len(outcomes) > 1:
         raise Unsolvable("the solver gives no counts with absorbing faces or competing reactions")
-    apart = course(Equation(problem), np.array([time]))[0, 0]
+    apart = transient(Equation(problem), np.array([time]))[0, 0]
     after = (problem.cast.bound,) if problem.cast.bound else next(iter(outcomes), ())
     pair = problem.cast.pair
     return np.array([apart * pair.count(n) + (1 - apart) * after.count(n) for n in scheme.species])

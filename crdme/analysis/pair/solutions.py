@@ -40,7 +40,7 @@ def mean_time(system: Discretization) -> float:
 
 
 @_one_thread
-def course(equation: Equation, times: Array) -> Array:
+def transient(equation: Equation, times: Array) -> Array:
     """Over (time, 3): the chances that the pair is apart, that it is in the complex, and the
     expected number of bindings so far."""
     readings = np.zeros((3, len(equation.measure)))

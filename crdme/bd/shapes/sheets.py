@@ -5,9 +5,9 @@ from typing import Any
 
 from crdme.bd.shapes.layout import PLANE, TUBE, Terrain
 from crdme.bd.shapes.solids import arm, facing, height, normal_of, wrapped
-from crdme.bd.vectors import across, cross, dot, plus, scaled, triple, unit
 from lattice.compile.byref import by_reference
 from lattice.compile.jit import entry, inline, inner, never_inline
+from lattice.compile.vectors import across, cross, dot, plus, scaled, triple, unit
 from lattice.mesh.geometry import Point
 from lattice.shapes.solids import Array
 from ssa.random.streams import Rng, normal, uniform

@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 from crdme.bd.shapes.layout import AND, LESS, OR, PLANE, Terrain
-from crdme.bd.vectors import across, dot, plus, scaled, triple, unit
 from lattice.compile.jit import inline, inner, never_inline
+from lattice.compile.vectors import across, dot, plus, scaled, triple, unit
 from lattice.mesh.geometry import Point
 
 

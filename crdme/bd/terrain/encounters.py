@@ -25,9 +25,9 @@ from crdme.bd.shapes.sheets import (
 from crdme.bd.shapes.solids import beside, borders, normal_of, visible, wrapped
 from crdme.bd.space import holds, position
 from crdme.bd.terrain.paths import HIT, LANDED, probe
-from crdme.bd.vectors import across, dot, plus, scaled, triple, unit
 from crdme.model.forms import Form
 from lattice.compile.jit import inline, inner, never_inline
+from lattice.compile.vectors import across, dot, plus, scaled, triple, unit
 from lattice.mesh.geometry import Point
 from lattice.rates.rule import Spot
 from ssa.random.streams import below, exponential, uniform

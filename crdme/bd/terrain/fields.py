@@ -7,8 +7,8 @@ from crdme.bd.shapes.layout import Terrain
 from crdme.bd.shapes.sheets import normal_at
 from crdme.bd.shapes.solids import borders, wrapped
 from crdme.bd.space import holds
-from crdme.bd.vectors import dot, plus, scaled, triple
 from lattice.compile.jit import inline, inner, never_inline
+from lattice.compile.vectors import dot, plus, scaled, triple
 from lattice.mesh.geometry import Point
 
 

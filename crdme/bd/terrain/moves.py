@@ -12,8 +12,8 @@ from crdme.bd.shapes.sheets import gaussian, normal_at, somewhere
 from crdme.bd.space import holds, position, touches
 from crdme.bd.terrain.fields import drift, kick, phase, smooth
 from crdme.bd.terrain.paths import ABSORBED, LANDED, REFUSED, fly, glide
-from crdme.bd.vectors import across, dot, plus
 from lattice.compile.jit import inline, inner, never_inline
+from lattice.compile.vectors import across, dot, plus
 from lattice.mesh.geometry import Point
 from ssa.random.streams import exponential, poisson, uniform
 

@@ -12,8 +12,8 @@ from crdme.bd.shapes.sheets import bears, geodesic, patch_at, turn
 from crdme.bd.shapes.solids import ahead, beside, escaped, facing, wrapped
 from crdme.bd.space import holds, passable
 from crdme.bd.terrain.fields import passage, phase
-from crdme.bd.vectors import dot, plus, scaled
 from lattice.compile.jit import inline, inner, never_inline
+from lattice.compile.vectors import dot, plus, scaled
 from lattice.mesh.geometry import Point
 from ssa.random.streams import uniform
 

@@ -79,7 +79,7 @@ def _read(number: int, own: Any, model: Any) -> _Event:
     )
 
 
-class Course:
+class Playback:
     """Plays the events through, before any run. `extra` holds changes from outside the file."""
 
     def __init__(self, start: Start, changing: set[str], extra: Sequence[Firing]) -> None:

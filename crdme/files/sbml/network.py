@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from crdme.errors import ModelError, shown, unknown
 from crdme.files.sbml import formulas, laws, units
 from crdme.files.sbml.document import caution
-from crdme.files.sbml.events import Course, Firing
+from crdme.files.sbml.events import Firing, Playback
 from crdme.files.sbml.formulas import Tree
 from crdme.files.sbml.polynomials import NotPolynomial, expand, multiplies_differences
 from crdme.files.sbml.symbols import Moment, Start
@@ -54,7 +54,7 @@ class Network:
         self.problems = list(self.document.unsupported())
         self.firings: list[Firing] = []
         with self.noting(""):
-            self.firings = Course(start, changing, extra).firings
+            self.firings = Playback(start, changing, extra).firings
         if self.document.model.getNumConstraints():
             caution("the file's constraints are not checked")
 

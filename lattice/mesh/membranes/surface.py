@@ -114,7 +114,7 @@ class Surface:
                 number = polygons.source[polygon]
             elif not self._parts.holds(np.array([leaf]), lambda _: np.ones(1, bool))[0]:
                 continue
-            if trim := self._rims(bounds, facing):
+            if trim := self._confines(bounds, facing):
                 polygons = trim.apply(some, number)
             else:
                 polygons = Polygons.of(some, number, self.spacing)
@@ -179,7 +179,7 @@ class Surface:
         borders = [(shape, self._grain(shape)) for shape in others.values()]
         return Trim(passes, self._feet, borders, self.spacing, border=False)
 
-    def _rims(self, bounds: Bounds, on_face: bool) -> Trim | None:
+    def _confines(self, bounds: Bounds, on_face: bool) -> Trim | None:
         """What keeps a skin within the domain and the limits, and off the open parts of periodic
         faces. None if nothing can cut it."""
         outline, whole = self.outline, self.outline.region or self.outline.domain

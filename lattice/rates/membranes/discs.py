@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from lattice.compile.jit import entry, inline
+from lattice.compile.vectors import Vector, cross, dot
 from lattice.mesh.membranes.cells import Membrane
 from lattice.mesh.membranes.polygons import Indices
 from lattice.shapes.solids import Array
 
-Vector = tuple[float, float, float]
 _RECORDS = 2**17  # at a time, unless the membrane has more cells
 
 
@@ -59,16 +59,6 @@ class Discs:
 
 
 @inline
-def _dot(a: Vector, b: Vector) -> float:
-    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
-
-
-@inline
-def _cross(a: Vector, b: Vector) -> Vector:
-    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
-
-
-@inline
 def _moved(a: Vector, b: Vector, times: float) -> Vector:
     return a[0] + times * b[0], a[1] + times * b[1], a[2] + times * b[2]
 
@@ -82,8 +72,8 @@ def _corner(facets: Array, facet: int, corner: int, shift: Vector) -> Vector:
 @inline
 def _inside(a: Vector, span: Vector, squared: float) -> tuple[float, float]:
     """The range of t in 0..1 for which a + t span lies in a ball about the origin."""
-    length, along = _dot(span, span), _dot(a, span)
-    room = along * along - length * (_dot(a, a) - squared)
+    length, along = dot(span, span), dot(a, span)
+    room = along * along - length * (dot(a, a) - squared)
     if room <= 0:
         return 0.0, 0.0
     low, high = (-along - math.sqrt(room)) / length, (-along + math.sqrt(room)) / length
@@ -98,10 +88,10 @@ def _wedge(a: Vector, b: Vector, normal: Vector, squared: float) -> tuple[float,
     low, high = _inside(a, span, squared)
     p, q, angle = _moved(a, span, low), _moved(a, span, high), 0.0
     if low > 0:
-        angle += math.atan2(_dot(_cross(a, p), normal), _dot(a, p))
+        angle += math.atan2(dot(cross(a, p), normal), dot(a, p))
     if high < 1:
-        angle += math.atan2(_dot(_cross(q, b), normal), _dot(q, b))
-    return (squared * angle + _dot(_cross(p, q), normal)) / 2, high > low
+        angle += math.atan2(dot(cross(q, b), normal), dot(q, b))
+    return (squared * angle + dot(cross(p, q), normal)) / 2, high > low
 
 
 @inline
@@ -112,15 +102,15 @@ def _overlap(facets: Array, facet: int, shift: Vector, radius: float) -> tuple[f
     if facets.shape[1] == 2:
         low, high = _inside(a, span, radius * radius)
         middle = _moved(a, span, (low + high) / 2)
-        return (high - low) * math.sqrt(_dot(span, span)), high > low, middle
+        return (high - low) * math.sqrt(dot(span, span)), high > low, middle
     c = _corner(facets, facet, 2, shift)
     middle = _moved(_moved(a, span, 1 / 3), _moved(c, a, -1.0), 1 / 3)
-    normal = _cross(span, _moved(c, a, -1.0))
-    size = math.sqrt(_dot(normal, normal))
-    if size == 0 or max(_dot(a, a), _dot(b, b), _dot(c, c)) <= radius * radius:
+    normal = cross(span, _moved(c, a, -1.0))
+    size = math.sqrt(dot(normal, normal))
+    if size == 0 or max(dot(a, a), dot(b, b), dot(c, c)) <= radius * radius:
         return size / 2, True, middle
     normal = _moved((0.0, 0.0, 0.0), normal, 1 / size)
-    height = _dot(a, normal)
+    height = dot(a, normal)
     squared = radius * radius - height * height
     if squared <= 0:
         return 0.0, False, middle
@@ -148,7 +138,7 @@ def _note(
     found: Indices, sums: Array, row: int, facet: int, area: float, middle: Vector, radius: float
 ) -> None:
     """Columns of `sums`: the first moments, the area, and the largest facet's area."""
-    pull = area * min(radius / max(math.sqrt(_dot(middle, middle)), 1e-300), 1.0)
+    pull = area * min(radius / max(math.sqrt(dot(middle, middle)), 1e-300), 1.0)
     for axis in range(3):
         sums[row, axis] += pull * middle[axis]
     sums[row, 3] += area

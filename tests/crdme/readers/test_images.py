@@ -1,6 +1,7 @@
 """One picture, in every way that a file can hold it."""
 
 import struct
+import sys
 import zlib
 from pathlib import Path
 
@@ -183,3 +184,10 @@ def test_white_is_zero_and_foreign_colours():
 def test_a_micrograph_in_centimetres_keeps_its_scale():
     tifffile.imwrite("a.tif", SPOT, resolution=(1e5, 5e4), resolutionunit="centimeter")
     assert images.read("a.tif").pixel_size == ("1e-05 cm", "2e-05 cm")
+
+
+def test_a_missing_extra_is_named_with_a_command_that_works_in_any_folder(monkeypatch):
+    tifffile.imwrite("a.tif", SPOT * np.uint8(255))
+    monkeypatch.setitem(sys.modules, "tifffile", None)
+    with pytest.raises(crdme.ModelError, match=r'pip install "crdme\[geometry\]"'):
+        volume("a.tif")

@@ -4,41 +4,42 @@ import math
 from typing import Any
 
 from lattice.compile.jit import inline
-from lattice.mesh.geometry import Point
+
+Vector = tuple[float, float, float]
 
 
 @inline
-def triple(values: Any) -> Point:
+def triple(values: Any) -> Vector:
     return values[0], values[1], values[2]
 
 
 @inline
-def dot(a: Point, b: Point) -> float:
+def dot(a: Vector, b: Vector) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
 @inline
-def plus(a: Point, times: float, b: Point) -> Point:
+def plus(a: Vector, times: float, b: Vector) -> Vector:
     """a + times × b."""
     return a[0] + times * b[0], a[1] + times * b[1], a[2] + times * b[2]
 
 
 @inline
-def scaled(times: float, a: Point) -> Point:
+def scaled(times: float, a: Vector) -> Vector:
     return times * a[0], times * a[1], times * a[2]
 
 
 @inline
-def cross(a: Point, b: Point) -> Point:
+def cross(a: Vector, b: Vector) -> Vector:
     return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 
 
 @inline
-def unit(a: Point) -> Point:
+def unit(a: Vector) -> Vector:
     return scaled(1 / math.sqrt(dot(a, a) + 1e-300), a)
 
 
 @inline
-def across(a: Point, normal: Point) -> Point:
+def across(a: Vector, normal: Vector) -> Vector:
     """The part of a that is perpendicular to a unit vector."""
     return plus(a, -dot(a, normal), normal)

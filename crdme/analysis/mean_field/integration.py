@@ -16,10 +16,10 @@ from crdme.errors import ModelError
 from crdme.model.description import amount
 from lattice.shapes.solids import Array
 
-_KEPT = 1_000_000  # unknowns, over the sets of rates whose equations are kept for their next turn
+_KEPT = 1_000_000  # unknowns, over the sets of rates whose equations are kept for use again
 
 
-class Course:
+class Integration:
     """`tell` is given each time that is reached."""
 
     def __init__(
@@ -38,7 +38,7 @@ class Course:
         d, u, now = self.first, self.unknowns, 0.0
         state = np.zeros(u.size)
         u.add(state, d, d.scheme.starts)
-        for change, after in timeline.course(d):
+        for change, after in timeline.revisions(d):
             if change.time > times[-1]:
                 break
             before = times[np.searchsorted(times, now) : np.searchsorted(times, change.time)]
