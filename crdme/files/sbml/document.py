@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from functools import cached_property
+from textwrap import shorten
 from typing import Any
 
 from crdme.errors import ModelError
@@ -13,6 +14,12 @@ from crdme.files.sbml.mathml import libsbml, tree_of
 from crdme.model.messages import together
 
 _ABOUT_PACKAGES = (99107, 99108)  # libsbml does not know one; Markup has judged them
+
+
+def _described(error: Any) -> str:
+    """libsbml's message quotes a whole rule, and only after its reference says what broke it."""
+    message = " ".join(re.split(r"\nReference: .*", error.getMessage())[-1].split())
+    return f"line {error.getLine()}: {shorten(message or error.getShortMessage(), 300)}"
 
 
 class Document:
@@ -72,7 +79,7 @@ class Document:
             and error.getPackage() in ("", "core")
             and error.getErrorId() not in _ABOUT_PACKAGES
         ]
-        lines = [f"line {e.getLine()}: {' '.join(e.getMessage().split())[-300:]}" for e in errors]
+        lines = [_described(error) for error in errors]
         grave = (codes.LIBSBML_CAT_MATHML_CONSISTENCY, codes.LIBSBML_CAT_XML)
         if errors and (
             self.geometry is None

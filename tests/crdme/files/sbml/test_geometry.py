@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import re
 import warnings
 from pathlib import Path
 
@@ -234,6 +235,9 @@ def test_untidy_files_warn():
         caught, ["despite 1 error", "taken in um", "has 6, not 50"], strict=True
     ):
         assert words in str(warning.message)
+    assert re.search(
+        r"line \d+: The required attribute 'boundaryCondition'", str(caught[0].message)
+    )
 
 
 def test_check_needs_no_species(cli):
