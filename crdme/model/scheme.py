@@ -60,6 +60,8 @@ class Scheme(Geometry):
         self.timeline: list[Change] = []  # in order of action
         # Species that are not simulated: their counts, from the times and the others' counts.
         self.derived: Mapping[str, Callable[[Array, dict[str, Array]], Array]] = {}
+        # (reaction, reverse) of the steps whose rate equation a file gives as k P (P − 1).
+        self.distinct_pairs: set[tuple[int, bool]] = set()
         with refusals():
             found = list(self._check_shapes())
             if (self.high > self.low).all():

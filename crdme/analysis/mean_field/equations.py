@@ -1,6 +1,6 @@
 """The rate equations dn/dt = source + L n + Q(n, n), under one set of rates."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Container, Hashable, Iterator
 from typing import TypeAlias
 
 import numpy as np
@@ -77,9 +77,12 @@ class Polynomial:
 
 class Equations:
     """`local` has the hops and the steps that are not spread. Those that are have `stencils` and
-    `rough`, near walls; `lumped` stands in for both where a matrix is needed."""
+    `rough`, near walls; `lumped` stands in for both where a matrix is needed.
+    distinct: see `Scheme.distinct_pairs`."""
 
-    def __init__(self, d: Discretization, u: Unknowns) -> None:
+    def __init__(
+        self, d: Discretization, u: Unknowns, distinct: Container[tuple[int, bool]]
+    ) -> None:
         self.unknowns, self.grid, self.stencils = u, d.grid, list[Stencil]()
         local, rough, lumped = list[Term](), list[Term](), list[Term]()
         shared: dict[Hashable, NDArray] = {}
@@ -88,6 +91,9 @@ class Equations:
                 continue
             if step.membrane or not terms.is_spread(d, step):
                 local.append(terms.term_of(u, number, step, terms.listed(d, number)))
+                if (step.reaction, step.reverse) in distinct:
+                    pairs = local[-1]
+                    local.append(Term(pairs.reactants[:1], pairs.changes, -pairs.rates))
                 continue
             self.stencils.append(Stencil(d, u, number, shared))
             lumped.append(terms.term_of(u, number, step, terms.lumped(d, step)))

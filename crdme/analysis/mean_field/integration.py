@@ -31,7 +31,9 @@ class Integration:
         least = min((start.amount for start in scheme.starts + added), default=1.0)
         self.tolerance = Tolerance(u, tolerance, 1e-9 if d.grid.voxels == 1 else 1e-4, least)
         self.laws = Laws(scheme, u)
-        self.solver = lru_cache(_KEPT // u.size)(lambda now: solver_of(Equations(now, u)))
+        self.solver = lru_cache(_KEPT // u.size)(
+            lambda now: solver_of(Equations(now, u, scheme.distinct_pairs))
+        )
 
     def states(self, times: Array) -> Iterator[Array]:
         """At each of these times, after its events."""

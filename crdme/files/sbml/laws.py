@@ -14,6 +14,7 @@ class Term(NamedTuple):
     reactants: tuple[str, ...]
     products: tuple[str, ...]
     backward: bool
+    distinct: bool  # the law has P (P − 1), and not P²
 
 
 def mass_action(law: Polynomial, sides: Sides, reversible: bool) -> dict[Term, float]:
@@ -53,6 +54,8 @@ def _absorb(law: Polynomial, monomial: Monomial, sign: int) -> None:
         square = monomial - {(name, power)} | {(name, 2.0)}
         if power == 1 and math.isclose(law.get((square, -sign), 0), size, rel_tol=1e-13):
             del law[monomial, sign]
+            falling = monomial | {(f"{name}-1", 1.0)}, -sign
+            law[falling] = law.get(falling, 0.0) + law.pop((square, -sign), 0.0)
             return
 
 
@@ -68,4 +71,5 @@ def _step(monomial: Monomial, sign: int, sides: Sides) -> Term | None:
     spare = before - meeting  # on both sides, and not in the law
     before, after = before - spare, after - spare
     reactants, products = before | meeting, meeting - before + after
-    return Term(tuple(reactants.elements()), tuple(products.elements()), sign < 0)
+    distinct = any(name.endswith("-1") for name, _ in monomial)
+    return Term(tuple(reactants.elements()), tuple(products.elements()), sign < 0, distinct)

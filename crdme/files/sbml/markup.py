@@ -10,6 +10,7 @@ from crdme.errors import ModelError, shown
 MAX_DEPTH = 200  # of XML elements; libsbml recurses
 
 _PACKAGE = re.compile(r"sbml\.org/sbml/level3/version\d+/(?!core)(\w+)")
+_REQUIRED = re.compile(rb"""[\w.-]+:required[ \t]*=[ \t]*("[^"\n]*"|'[^'\n]*')""")
 # No trajectory depends on these, whatever a file claims; or they are read here.
 _HARMLESS = ("layout", "render", "groups", "req", "spatial")
 
@@ -81,7 +82,9 @@ class Markup:
 
     @property
     def core(self) -> str:
-        kept, position = [], 0
+        position = self.root.children[0].start if self.root.children else 0
+        # These have been judged, and libsbml rejects even a layout's below level 3.
+        kept = [_REQUIRED.sub(b"", self.data[:position])]
         for element in self._foreign:
             if element.start >= position:
                 lines = self.data.count(b"\n", element.start, element.end)

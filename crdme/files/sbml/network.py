@@ -38,6 +38,7 @@ class Way:
     products: tuple[str, ...]
     rates: Series[float]
     zone: Tree = None  # a condition on the coordinates, if it acts only where that holds
+    distinct: bool = False  # see laws.Term
 
     @property
     def acts(self) -> bool:
@@ -141,7 +142,7 @@ class Network:
         ways = []
         for term, zone in {key: None for _, terms in series for key in terms}:
             rates = [(time, terms.get((term, zone), 0.0) * unit) for time, terms in series]
-            way = Way(name, term.reactants, term.products, rates, zone)
+            way = Way(name, term.reactants, term.products, rates, zone, term.distinct)
             if (term.reactants or term.products) and (way.acts or not (term.backward or zone)):
                 ways.append(way)
                 if term.backward and not reaction.getReversible():

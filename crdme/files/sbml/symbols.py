@@ -252,6 +252,9 @@ class Moment(Symbols):
             return self.state[name]
         if name in self.document.rules and self.start.compartments.given(name) is None:
             return self.bind(self.document.rules[name])
+        own = self.document.references.get(name)
+        if own is not None and own.isSetStoichiometryMath():
+            return self.bind(_stoichiometry(own))
         return self.law(name) if name in self.document.laws else self.start.value(name)
 
     def _timed(self, operator: str, operands: list[Tree]) -> Tree:

@@ -76,13 +76,14 @@ def well_mixed(
                 species[name] = {"diffusion": 0, "initial": amount(name, name)}
         except ModelError as error:
             network.problems += [f"species {name!r}: {error}"] * (name in network.changing)
+    groups = grouped(network.ways, lambda way: way.reaction)
     reactions = [
         tables.reaction(
             ways,
             lambda way: Measure(1, 0, -1).times(box, len(way.reactants) - 1),
             {"type": "local"},
         )
-        for ways in grouped(network.ways, lambda way: way.reaction)
+        for ways in groups
     ]
     events = tables.events(amount)
     network.check()
@@ -105,6 +106,12 @@ def well_mixed(
     scheme_of(model).derived = rules
     if tables.scale == 1:
         _describe_by_counts(model)
+        scheme_of(model).distinct_pairs = {
+            (number, bool(back))
+            for number, ways in enumerate(groups)
+            for back, way in enumerate(ways)
+            if way.distinct
+        }
     return model
 
 

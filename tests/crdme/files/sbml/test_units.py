@@ -4,6 +4,7 @@ import math
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import crdme
@@ -114,9 +115,11 @@ def test_the_functions_of_level_1(formula, rates):
     refused("not mass action", crdme.load, "m.xml")
 
 
-def test_stoichiometry_by_formula():
+@pytest.mark.parametrize("name", [None, "named"])
+def test_stoichiometry_by_formula(name):
     def made(formula):
-        count = s.tag("speciesReference", s.tag("stoichiometryMath", s.math(formula)), species="A")
+        given = s.tag("stoichiometryMath", s.math(formula))
+        count = s.tag("speciesReference", given, species="A", id=name)
         source = s.tag(
             "reaction", s.tag("listOfProducts", count), s.tag("kineticLaw", s.math(1)), id="r"
         )
@@ -125,6 +128,27 @@ def test_stoichiometry_by_formula():
     assert s.solved(made("6 / 2"), [0, 1])["A"][-1] == pytest.approx(3)
     refused("whole number.*not 0.5", crdme.load, made("1 / 2"))
     refused("must be a constant", crdme.load, made("A"))
+    refused("must be a constant", crdme.load, made("1 + time"))
+
+
+@pytest.mark.parametrize("law", ["P * (P - 1)", "P^2 - P"])
+def test_the_mean_field_takes_distinct_pairs_as_written(law):
+    parts = ITEMS, s.species("P", 4), s.species("Q", 0), s.reaction("P P > Q", law)
+    path = s.document(*parts)
+    assert s.solved(path, [1])["P"][-1] == pytest.approx(1 / (1 - 0.75 * np.exp(-2)), rel=1e-6)
+    assert s.solved(path, [1], scale=100)["P"][-1] == pytest.approx(400 / 9, rel=1e-6)
+    squared = s.document(*parts[:3], s.reaction("P P > Q", "P^2"))
+    assert s.solved(squared, [1])["P"][-1] == pytest.approx(4 / 9, rel=1e-6)
+
+
+def test_a_layout_that_is_declared_in_level_2_does_not_matter():
+    spaces = (
+        ' layout:required="false" old:required="false"'
+        ' xmlns:layout="http://www.sbml.org/sbml/level3/version1/layout/version1"'
+        ' xmlns:old="http://projects.eml.org/bcb/sbml/level2"'
+    )
+    parts = ITEMS, s.species("A", 5), s.reaction("A >", "A", level=2)
+    assert constants(s.document(*parts, level=(2, 4), root=spaces)) == [1]
 
 
 def test_errors_in_layout_render_and_notes_do_not_matter():
