@@ -1,7 +1,9 @@
 """The mean field through time, from event to event."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from functools import lru_cache
+from itertools import compress
 
 import numpy as np
 
@@ -68,6 +70,15 @@ class Integration:
                 self.tell(now + stepper.t)
             yield stepper.y if delay == stepper.t else stepper.dense_output()(delay)
         stepper.release()
+
+    def warn_of_revivals(self) -> None:
+        if names := [*compress(self.first.scheme.species, self.tolerance.revived)]:
+            warnings.warn(
+                f"the mean field of {', '.join(names[:5])} fell below what the solver resolves, "
+                "and grew back. That may be growth from round-off, at the wrong time: compare a "
+                "smaller tolerance, or sample the model, in which a species can die out",
+                stacklevel=4,
+            )
 
     def _stuck(self, state: Array, time: float) -> ModelError:
         scheme, sizes = self.first.scheme, self.unknowns.totals(np.abs(state))

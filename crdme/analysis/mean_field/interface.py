@@ -65,7 +65,9 @@ def solution(
     ):
         unknowns = Unknowns(d)
         outputs = Outputs(d, unknowns, schedule, stops, by_region)
-        states = Integration(d, unknowns, tolerance, show).states(stops.times[wanted])
+        integration = Integration(d, unknowns, tolerance, show)
+        states = integration.states(stops.times[wanted])
         for state, counted, recorded in zip(states, stops.counted[wanted], stops.recorded[wanted]):
             outputs.note(state, counted, recorded)
+    integration.warn_of_revivals()
     return outputs.dataset().assign_attrs(tolerance=tolerance)

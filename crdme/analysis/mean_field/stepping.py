@@ -12,6 +12,7 @@ from lattice.shapes.solids import Array
 
 _NEWTON = 0.2  # of the tolerance
 _FORESEEN = 1e-2  # of a species' foreseen level, below which it is not followed
+_REVIVED = 1e-3  # of a species' peak
 _FAILURES = 3  # of Newton's method, after which kernels are no longer lumped
 
 
@@ -23,6 +24,8 @@ class Tolerance:
         self.unknowns, self.relative, self.depth = u, relative, depth
         self.peaks, self.floors = np.zeros(u.kinds), np.full(u.kinds, depth * least)
         self.unseen = np.ones(u.kinds, bool)
+        # Since the last event: totals that were resolved; then were not; then grew back.
+        self.resolved, self.sunk, self.revived = np.zeros((3, u.kinds), bool)
 
     def foresee(self, solver: Direct | Iterative, state: Array, delay: float) -> None:
         """A species that rises from nothing would be followed through endless decades. A few rough
@@ -43,7 +46,11 @@ class Tolerance:
         u = self.unknowns
         sizes = u.totals(np.abs(state))
         self.peaks = np.maximum(self.peaks, sizes)
-        levels = np.maximum(sizes, np.maximum(self.depth * self.peaks, self.floors))
+        least = self.depth * self.peaks
+        self.resolved |= sizes > np.maximum(least, self.floors)
+        self.sunk |= self.resolved & (sizes < self.relative * least)
+        self.revived |= self.sunk & (sizes > _REVIVED * self.peaks)
+        levels = np.maximum(sizes, np.maximum(least, self.floors))
         allowed = np.abs(state)
         allowed[: u.cells] += levels.take(u.species) * u.share
         allowed[u.cells :] = np.inf  # the tallies follow from the cells
@@ -71,6 +78,7 @@ class Stepper(BDF):
         self.equations: Equations = solver.equations
         self.factored, self.failures, self.aim = 0, 0, np.nan
         laws.begin(state)
+        tolerance.resolved[:] = tolerance.sunk[:] = False
         allowed, empty = tolerance.allowed(state), sparse.csc_matrix((len(state),) * 2)
         super().__init__(self._rates, 0.0, state, duration, rtol=1e-13, atol=allowed, jac=empty)
         self.I, self.J, self.jac = 0.0, 1.0, lambda t, y: 1.0

@@ -227,3 +227,16 @@ def test_a_receptor_binds_at_its_k_on():
     assert bound[0] == pytest.approx(4e6 * 1e-3 * 100 * 1e-7, rel=2e-3)
     assert ligand[1] * free[1] / bound[1] == pytest.approx(1000, rel=1e-4)
     np.testing.assert_allclose([free + bound, ligand + bound], [[100] * 2, [1000] * 2], rtol=1e-9)
+
+
+def test_growth_from_below_the_error_is_not_given_in_silence(recwarn):
+    def prey_after(poison):
+        kill = Reaction("A + B -> B", kernel=crdme.Local(1.0))
+        steps = Reaction("A -> 2 A", rate=0.5), Reaction("B -> 0", rate=1), kill
+        built = model([1, 1], {"A": 10, "B": poison}, *steps)
+        return counts(crdme.mean_field(built, 200, h=1), "A")[-1]
+
+    assert prey_after(10) == pytest.approx(10 * np.exp(100 - 10), rel=1e-4)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="mean field of A fell below what the solver resolves"):
+        prey_after(60)
