@@ -69,12 +69,14 @@ def test_the_transient_is_near_the_continuous_one():
 @pytest.mark.parametrize(
     ("kernel", "time"), [(Doi(10, 1e5), 2.177436e-3), (Contact(10, 2e8), 2.545183e-3)]
 )
+@pytest.mark.slow
 def test_targets_converge_to_their_closed_forms(kernel, time):
     errors = [abs(crdme.mean_reaction_time(target(kernel), h) / time - 1) for h in (5, 2.5, 1.25)]
     assert math.log2(errors[0] / errors[2]) / 2 >= 1.7
     assert errors[2] < 0.01
 
 
+@pytest.mark.slow
 def test_the_unbinding_radius_target_converges():
     built = target(off_rate=500, unbinding_radius=15)
     errors = [

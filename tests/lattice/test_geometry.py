@@ -107,7 +107,7 @@ WALLS = [crdme.Box([1, 40], origin=[13, -5]), crdme.Cylinder([-5, -4], [35, 36],
 
 
 @pytest.mark.filterwarnings("ignore:the domain has 2", "ignore:dt = ")
-@pytest.mark.parametrize("method", [*HOPPERS, "bd"])
+@pytest.mark.parametrize("method", [*HOPPERS, pytest.param("bd", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("wall", WALLS)
 def test_nothing_crosses_a_thin_wall(wall, method):
     def bound(built):

@@ -53,7 +53,7 @@ SMALL = {
 }
 
 
-QUICK = "periodic, either", "reflect", "dimer"
+QUICK = ("reflect",)
 
 
 @pytest.mark.parametrize(
@@ -78,7 +78,7 @@ def test_one_pair_has_the_well_mixed_equilibrium(run, h):
     agree(final(run(binding([20] * 3, diffusion=2e4), times=[0.4], h=h, runs=6000), "C"), 0.551171)
 
 
-@pytest.mark.parametrize("h", [10, 100])
+@pytest.mark.parametrize("h", [pytest.param(10, marks=pytest.mark.slow), 100])
 def test_many_pairs_have_its_mean_and_variance(run, h):
     built = binding([100] * 3, 125, Doi(10, 89.7914), diffusion=3e4)
     bound = final(run(built, times=[0.3], h=h, runs=800), "C")
@@ -96,6 +96,7 @@ def test_dimers(run, h):
 
 
 @pytest.mark.parametrize(("walls", "bound"), [("reflect", 0.393), ("uniform", 0.551171)])
+@pytest.mark.slow
 def test_other_wall_rules(run, walls, bound):
     result = run(binding([20] * 3, walls=walls), times=[0.3], h=10, runs=3000)
     agree(final(result, "C"), bound, 0.002 * (walls == "reflect"))

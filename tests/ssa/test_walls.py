@@ -36,7 +36,7 @@ def check_equilibrium(run, built, h, time):
     agree(final(result, "C"), float(crdme.equilibrium(built)["mean"][2]))
 
 
-@pytest.mark.parametrize("h", [12, 3])
+@pytest.mark.parametrize("h", [12, pytest.param(3, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("shape", [SHELL, DUMBBELL])
 def test_equilibrium_is_well_mixed(run, shape, h):
     check_equilibrium(run, binding(shape, 10, Doi(8, 1500), 500, diffusion=3e4), h, 0.03)
@@ -64,7 +64,7 @@ def test_density_is_uniform_up_to_the_wall(run, shape, h):
         (target(Doi(3, 3e6)), 10),
         (target(crdme.Contact(10, 2e8)), 8),
         pytest.param(annihilation(HOLED, Doi(4, 1e5)), 2.5, marks=pytest.mark.slow),
-        (annihilation(HOLED, Doi(4, 1e5)), 5),
+        pytest.param(annihilation(HOLED, Doi(4, 1e5)), 5, marks=pytest.mark.slow),
         (annihilation(Ball(15, [0, 0]), Doi(1, 1e6)), 5),
         (annihilation([30, 30], crdme.Contact(8, 5e6)), 3),
     ],

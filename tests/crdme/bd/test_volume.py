@@ -50,11 +50,13 @@ def test_the_large_cubes_transient(run):
 
 
 @pytest.mark.parametrize("boundary", LIMITED)
+@pytest.mark.slow
 def test_diffusion_limited_binding(run, boundary):
     built = annihilation(crdme.Box([200] * 3, boundary=boundary), count=200)
     agree(counts(run(built, 2e-7, times=LIMITED_TIMES, runs=120), "A"), LIMITED[boundary], 0.17)
 
 
+@pytest.mark.slow
 def test_the_lattice_approaches_that_curve():
     built = annihilation([200] * 3, count=200)
     left = [
@@ -119,6 +121,7 @@ def test_positions_are_recorded(run):
     ("kernel", "dt", "time"),
     [(Doi(10, 1e5), 5e-7, 2.177436e-3), (crdme.Contact(10, 2e8), 4e-7, 2.545183e-3)],
 )
+@pytest.mark.slow
 def test_targets(kernel, dt, time):
     result = crdme.bd.simulate(target(kernel), times=[0.04], dt=dt, runs=4000, seed=1)
     agree(result["first_reaction"], time)
@@ -139,6 +142,7 @@ def test_the_contact_pair():
     agree(final(crdme.bd.simulate(built, times=[0.5], dt=1e-4, runs=4000, seed=1), "C"), 0.629311)
 
 
+@pytest.mark.slow
 def test_contact_reaction_time_is_the_lattices_limit():
     built = annihilation([30, 30], crdme.Contact(8, 5e6))
     coarse, fine, finest = (crdme.mean_reaction_time(built, 30 / n) for n in (4, 8, 24))
