@@ -55,7 +55,7 @@ class Hops:
         plain, apertures = (np.zeros(bare.first.shape, kind) for kind in (np.uint8, APERTURE))
         shape = (len(mesh.spaces), len(_LEVELS) + 1) if mesh.cut else (1, 1)
         fastest, smallest, shares = levels = Levels(np.zeros(shape), np.ones(shape), np.ones(shape))
-        edges: list[NDArray] = []
+        edges = [np.zeros(0, EDGE)]
         for space in range(len(mesh.spaces)):
             inner = ndimage.binary_erosion(mesh.spaces[space].whole, iterations=2)
             own, groups = cells[starts[space] : starts[space + 1]], [*_groups(mesh, space, inner)]
@@ -77,7 +77,7 @@ class Hops:
         arrays: dict[str, Any] = {
             "plain": plain,
             "apertures": apertures,
-            "edges": edges[0] if len(edges) == 1 else np.concatenate([np.zeros(0, EDGE), *edges]),
+            "edges": np.concatenate(edges),
         }
         return bare._replace(**arrays), levels
 

@@ -57,7 +57,7 @@ class Setting:
         solid = scheme.regions[of] if of else scheme.domain
         seen, (inside, whole) = clouds.SeenFromSurface(shape, solid), np.zeros((2, len(facets)))
         for own, points, weights in (
-            clouds.on_facets(grid, facets[near], near, [seen], False) if len(near) else ()
+            clouds.on_facets(grid, facets[near], near, [seen], smooth=False) if len(near) else ()
         ):
             np.add.at(whole, own, weights)
             np.add.at(inside, own, weights * (seen.depth(points, clouds.reach_of(grid)) >= 0))

@@ -146,11 +146,12 @@ class Surface:
 
     def _contains(self, shape: Shape, probes: Array) -> Flags:
         points = probes.reshape(-1, self.dim)
-        low, high = shape.bounds()
+        if not shape.fades:
+            return shape.depth(points, 2 * self.spacing).reshape(2, -1) >= 0
         some = np.arange(len(points))
-        for axis in range(self.dim if shape.fades else 0):
+        for axis, (low, high) in enumerate(zip(*shape.bounds())):
             x = points[some, axis]
-            some = some[(x >= low[axis] - self.nudge) & (x <= high[axis] + self.nudge)]
+            some = some[(x >= low - self.nudge) & (x <= high + self.nudge)]
         inside = np.zeros(len(points), bool)
         inside[some] = shape.depth(points[some], 2 * self.spacing) >= 0
         return inside.reshape(2, -1)

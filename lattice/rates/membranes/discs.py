@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lattice.compile.jit import entry, inline
-from lattice.compile.vectors import Vector, cross, dot
+from lattice.compile.vectors import Vector, cross, dot, plus
 from lattice.mesh.membranes.cells import Membrane
 from lattice.mesh.membranes.polygons import Indices
 from lattice.shapes.solids import Array
@@ -59,14 +59,9 @@ class Discs:
 
 
 @inline
-def _moved(a: Vector, b: Vector, times: float) -> Vector:
-    return a[0] + times * b[0], a[1] + times * b[1], a[2] + times * b[2]
-
-
-@inline
 def _corner(facets: Array, facet: int, corner: int, shift: Vector) -> Vector:
     point = facets[facet, corner, 0], facets[facet, corner, 1], facets[facet, corner, 2]
-    return _moved(point, shift, 1.0)
+    return plus(point, 1.0, shift)
 
 
 @inline
@@ -84,9 +79,9 @@ def _inside(a: Vector, span: Vector, squared: float) -> tuple[float, float]:
 def _wedge(a: Vector, b: Vector, normal: Vector, squared: float) -> tuple[float, bool]:
     """The signed area that the triangle (origin, a, b) shares with a disc about the origin, and
     whether the side a → b enters the disc."""
-    span = _moved(b, a, -1.0)
+    span = plus(b, -1.0, a)
     low, high = _inside(a, span, squared)
-    p, q, angle = _moved(a, span, low), _moved(a, span, high), 0.0
+    p, q, angle = plus(a, low, span), plus(a, high, span), 0.0
     if low > 0:
         angle += math.atan2(dot(cross(a, p), normal), dot(a, p))
     if high < 1:
@@ -98,23 +93,23 @@ def _wedge(a: Vector, b: Vector, normal: Vector, squared: float) -> tuple[float,
 def _overlap(facets: Array, facet: int, shift: Vector, radius: float) -> tuple[float, bool, Vector]:
     """A shifted facet's area in a ball about the origin; whether they touch; and its centroid."""
     a, b = _corner(facets, facet, 0, shift), _corner(facets, facet, 1, shift)
-    span = _moved(b, a, -1.0)
+    span = plus(b, -1.0, a)
     if facets.shape[1] == 2:
         low, high = _inside(a, span, radius * radius)
-        middle = _moved(a, span, (low + high) / 2)
+        middle = plus(a, (low + high) / 2, span)
         return (high - low) * math.sqrt(dot(span, span)), high > low, middle
     c = _corner(facets, facet, 2, shift)
-    middle = _moved(_moved(a, span, 1 / 3), _moved(c, a, -1.0), 1 / 3)
-    normal = cross(span, _moved(c, a, -1.0))
+    middle = plus(plus(a, 1 / 3, span), 1 / 3, plus(c, -1.0, a))
+    normal = cross(span, plus(c, -1.0, a))
     size = math.sqrt(dot(normal, normal))
     if size == 0 or max(dot(a, a), dot(b, b), dot(c, c)) <= radius * radius:
         return size / 2, True, middle
-    normal = _moved((0.0, 0.0, 0.0), normal, 1 / size)
+    normal = plus((0.0, 0.0, 0.0), 1 / size, normal)
     height = dot(a, normal)
     squared = radius * radius - height * height
     if squared <= 0:
         return 0.0, False, middle
-    a, b, c = _moved(a, normal, -height), _moved(b, normal, -height), _moved(c, normal, -height)
+    a, b, c = plus(a, -height, normal), plus(b, -height, normal), plus(c, -height, normal)
     first, second = _wedge(a, b, normal, squared), _wedge(b, c, normal, squared)
     third = _wedge(c, a, normal, squared)
     area = first[0] + second[0] + third[0]
@@ -170,7 +165,7 @@ def _search(
             polygon, i, j, k = queue[head, 0], queue[head, 1], queue[head, 2], queue[head, 3]
             head += 1
             image = i * periods[0], j * periods[1], k * periods[2]
-            shift = _moved(image, (balls[ball, 0], balls[ball, 1], balls[ball, 2]), -1.0)
+            shift = plus(image, -1.0, (balls[ball, 0], balls[ball, 1], balls[ball, 2]))
             touched = table[polygon, 2] == 0
             for facet in range(table[polygon, 1], table[polygon, 1] + table[polygon, 2]):
                 area, touches, middle = _overlap(facets, facet, shift, radius)
