@@ -13,9 +13,10 @@ from crdme.discrete.discretization import Discretization
 from crdme.hybrid.encounters import field_and_molecule, resistance
 from crdme.hybrid.pilot import Pilot
 from crdme.hybrid.roles import Role, changed_species, role_of, takes_mesh_rate
+from crdme.hybrid.split import macroscopic_factor
 from crdme.model.chemistry.steps import Step
 from crdme.model.resolved import ResolvedModel
-from crdme.solvers.mean_field.terms import slowing
+from crdme.solvers.mean_field import terms
 
 _FEW = 100  # molecules, whose own noise would be 10%
 _NOTICEABLE = 0.05  # a relative error in a rate
@@ -79,10 +80,8 @@ def unslowed_pairs(system: Discretization, fields: set[str]) -> Iterator[str]:
     for model, number, step in _pair_steps(system.resolved):
         if role_of(step, fields) != Role.FIELD:
             continue
-        used, real = (
-            step.constant * slowing(model, step),
-            step.macroscopic_constant(model.diffusion),
-        )
+        used = step.constant * terms.slowing(model, step)
+        real = step.macroscopic_constant(model.diffusion)
         diffusion = sum(model.diffusion[name] for name in step.reactants)
         planar = step.kernel is not None and step.kernel.dim < 3 and model is system.resolved
         if planar and used > _NOTICEABLE * diffusion:  # a slower pair is not worth the work
@@ -97,6 +96,23 @@ def unslowed_pairs(system: Discretization, fields: set[str]) -> Iterator[str]:
             f"an exact run: {found}. Leave them out of continuous, so that they are sampled; or, "
             "in a volume, give their reactions by k_on"
         )
+
+
+def unslowed_unbindings(system: Discretization, fields: set[str]) -> Iterator[str]:
+    """Yield a sentence for each unbinding that is not slowed as its binding is, so that K_d is off.
+
+    It is the mean field's check, given the factors that the hybrid method puts on bindings.
+    """
+
+    def factor_of(model: ResolvedModel, binding: Step) -> float:
+        """Return the factor by which a binding is slowed, beyond what an exact run does to it."""
+        if takes_mesh_rate(model, binding, fields):
+            return 1.0
+        if role_of(binding, fields) == Role.FIELD:
+            return terms.slowing(model, binding)
+        return macroscopic_factor(model, binding)
+
+    return terms.unslowed_unbindings(system.resolved, factor_of, "the hybrid method")
 
 
 def _pair_steps(model: ResolvedModel) -> Iterator[tuple[ResolvedModel, int, Step]]:

@@ -166,6 +166,7 @@ def _warn(system: Discretization, fields: set[str], pilot: Pilot) -> None:
         cautions.few_molecules(system, fields, pilot),
         cautions.fast_binding(system, fields),
         cautions.unslowed_pairs(system, fields),
+        cautions.unslowed_unbindings(system, fields),
     ):
         warnings.warn(sentence, stacklevel=4)
     on_mesh = [n for n, step in enumerate(model.steps) if takes_mesh_rate(model, step, fields)]

@@ -26,7 +26,6 @@ from crdme.solvers.mean_field.conservation import ConservationLaws, conserved_we
 from crdme.solvers.mean_field.equations import RateEquations
 from crdme.solvers.mean_field.linear import LinearSolver, linear_solver_for
 from crdme.solvers.mean_field.newton import NewtonSolver
-from crdme.solvers.mean_field.terms import warn_of_unslowed_unbindings
 from crdme.solvers.mean_field.tolerance import Tolerance
 from crdme.solvers.mean_field.unknowns import Unknowns
 from lattice.shapes.solids import Array
@@ -96,7 +95,8 @@ def solve(
     narrow = terms.FAIRLY_NARROW if rough else terms.usual_narrowness(system.resolved)
     tolerance = tolerance or default_tolerance(system)
     if not rough:
-        warn_of_unslowed_unbindings(system.resolved)
+        for sentence in terms.unslowed_unbindings(system.resolved, terms.slowing, "the mean field"):
+            warnings.warn(sentence, stacklevel=4)
     with refusals():
         integration = _Integration(system, tolerance, narrow, on_progress)
     states = integration.states(times)

@@ -8,8 +8,7 @@ happens. A stencil gives the events by offsets between whole voxels, and the sit
 are rough. `narrow` is the reach, in voxels, up to which a kernel is lumped.
 """
 
-import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -27,6 +26,7 @@ from lattice.rates.kernels import KernelShape
 # lumping it, of order (reach × gradient)², is then below that of the mesh.
 NARROW, FAIRLY_NARROW = 2e-3, 0.3
 _MANY_KERNELS = 40  # each that is spread can take a second to set up
+_NOTICEABLE_SLOWING = 0.95  # a factor on a binding's rate; a smaller one moves K_d by over 5%
 
 _POINTS = 2**22  # of the quadrature, over all the sites that no stencil serves
 _BYTES_PER_EVENT = 200  # while a batch of them is merged
@@ -69,22 +69,34 @@ def slowing(model: ResolvedModel, step: Step) -> float:
     return 1.0
 
 
-def warn_of_unslowed_unbindings(model: ResolvedModel) -> None:
-    """Warn of each unbinding that is slowed too little, as its binding has a region of its own.
+def unslowed_unbindings(
+    model: ResolvedModel, factor_of: Callable[[ResolvedModel, Step], float], method: str
+) -> Iterator[str]:
+    """Yield a sentence for each unbinding that is not slowed as its binding is, so that K_d is off.
 
-    `slowing` is one number for a step, so it cannot apply in that region alone.
+    That happens if the two are separate reactions, and the binding is confined to a region that
+    the unbinding is not. A step has one factor on its rate, which cannot apply in that region
+    alone. `factor_of` returns the factor by which a method slows a binding, and `method` names the
+    method in the sentence. The rates that timed events set are checked too.
     """
-    for step in model.steps:
-        if len(step.reactants) != 1 or binding_of(model, step):
-            continue
-        for binding in model.reverse_steps(step):
-            if len(binding.reactants) == 2 and (factor := slowing(model, binding)) < 0.95:
-                warnings.warn(
-                    f"reactions[{step.reaction}]: where reactions[{binding.reaction}] acts too, in "
-                    f"{binding.region!r}, the mean field's K_d is {1 / factor:.2g} times that of "
-                    "exact runs. Write the two as one reversible reaction in that region",
-                    stacklevel=5,
-                )
+    told = set[tuple[int, int]]()  # the reactions of an unbinding and of its binding
+    later_models = [change.resolved for change in model.timeline if change.resolved]
+    for revised in dict.fromkeys([model, *later_models]):
+        for step in revised.steps:
+            if len(step.reactants) != 1 or binding_of(revised, step):
+                continue
+            for binding in revised.reverse_steps(step):
+                if len(binding.reactants) != 2 or (step.reaction, binding.reaction) in told:
+                    continue
+                factor = factor_of(revised, binding)
+                if 0 < factor < _NOTICEABLE_SLOWING:
+                    told.add((step.reaction, binding.reaction))
+                    yield (
+                        f"reactions[{step.reaction}]: where reactions[{binding.reaction}] acts "
+                        f"too, in {binding.region!r}, {method}'s K_d is {1 / factor:.2g} times "
+                        "that of exact runs. Write the two as one reversible reaction in that "
+                        "region"
+                    )
 
 
 def _has_extent(step: Step) -> bool:

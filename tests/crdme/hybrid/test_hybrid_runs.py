@@ -210,6 +210,42 @@ def test_a_binding_has_its_equilibrium_whichever_species_are_fields(fields):
     np.testing.assert_allclose(result["counts"][0, 0, :2] + final(result, "C"), 2000, rtol=1e-12)
 
 
+def binding_in_a_region(unbinding_region=None, **strength):
+    """At half the diffusion limit, so the kernel is over twice the constant that the pair shows."""
+    reactions = (
+        Reaction("A + B -> C", region="half", **strength),
+        Reaction("C -> A + B", kernel=Doi(0.001), rate=50, region=unbinding_region),
+    )
+    species, regions = {"A": 2000, "B": 2000, "C": 2000}, {"half": Box([0.5, 1, 1])}
+    return model([1, 1, 1], species, *reactions, diffusion=1, regions=regions)
+
+
+def plan_for(built, fields):
+    resolved = scheme_of(built)
+    run = run_arguments(resolved, times=[1e-3], method="hybrid", continuous=fields)
+    system = Discretization(resolved, np.full(3, 0.25), sampled=False)
+    return plan_hybrid(system, run, Schedule.of(resolved, run))
+
+
+BY_K_ON, BY_KERNEL = {"kernel": Doi(0.001), "k_on": 0.0125}, {"kernel": Doi(0.001, 7.3e6)}
+
+
+@pytest.mark.parametrize(
+    ("fields", "strength"), [(["A", "B", "C"], BY_K_ON), (["A"], BY_K_ON), (["A"], BY_KERNEL)]
+)
+def test_an_unbinding_that_cannot_share_the_slowing_of_a_binding_in_a_region_is_told(
+    fields, strength
+):
+    with pytest.warns(UserWarning, match=r"reactions\[1\].*'half'.*hybrid method's K_d is 2\.. t"):
+        plan_for(binding_in_a_region(**strength), fields)
+
+
+@pytest.mark.parametrize(("fields", "region"), [(["C"], None), (["A"], "half")])
+def test_an_unbinding_that_keeps_its_equilibrium_is_not_warned_of(fields, region):
+    """Two molecules bind as in an exact run, and an unbinding in the same region is slowed too."""
+    assert plan_for(binding_in_a_region(region, **BY_K_ON), fields).continuous == fields
+
+
 def test_a_field_that_blows_up_is_named():
     built = model(Box([1, 1, 1], well_mixed=True), {"A": 1e4}, Reaction("2 A -> 3 A", k_on=1e-4))
     refused("past t = .*A has reached", hybrid, built, 2, continuous=["A"], dt=1)
