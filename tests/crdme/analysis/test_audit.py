@@ -3,6 +3,7 @@ import pytest
 
 import crdme
 from crdme import Box, Doi, Reaction
+from crdme.discrete.step_events import VolumeEvents
 from tests.helpers import binding, model, periodic
 
 CORNER = crdme.Difference([Box([40, 40]), Box([30, 30], origin=[17, 19])])
@@ -27,6 +28,29 @@ NOTCHED = crdme.Difference([Box([24] * 3), crdme.Ball(13, [24, 24, 20])])
 def test_balanced_models(built):
     found = crdme.audit(built, 5)
     assert found.balanced and found.violation < 1e-10 and found.where is None
+
+
+@pytest.mark.parametrize(("weight_back", "balanced"), [(0.75, True), (0.25, False)])
+def test_steps_written_apart_with_the_pair_in_either_order(weight_back, balanced):
+    """The complex forms a quarter of the way from B to A, and must part from the same point."""
+    reactions = (
+        Reaction("A + B -> C", kernel=Doi(10, 40), placement=crdme.Line(0.25)),
+        Reaction("C -> B + A", kernel=Doi(10), rate=3, placement=crdme.Line(weight_back)),
+    )
+    found = crdme.audit(model(CORNER, {"A": 0, "B": 0, "C": 1}, *reactions), 5)
+    assert found.balanced == balanced
+    assert found.violation < 1e-10 if balanced else found.violation > 0.5
+
+
+def test_a_fault_in_the_events_that_the_solvers_read_is_found(monkeypatch):
+    stream = VolumeEvents.stream
+
+    def skewed(self, *arguments):
+        factor = 1.01 if self.step.reverse else 1
+        return (batch.scaled(factor) for batch in stream(self, *arguments))
+
+    monkeypatch.setattr(VolumeEvents, "stream", skewed)
+    assert crdme.audit(binding(CORNER), 5).violation == pytest.approx(1 - 1 / 1.01)
 
 
 def test_reflection_fails_at_the_walls_only():
