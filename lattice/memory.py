@@ -8,8 +8,9 @@ from lattice.errors import Refusal
 
 _SMALL = 50e6  # bytes; a need this small is not worth the look
 _GROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
-# By cgroup version: the folder, and the files of the limit and the use; the statistics of the
-# file cache, which counts as use but is given up on demand.
+# One entry for version 2 of Linux's cgroups, and one for version 1. Each gives the controller's
+# name, which is also its folder (empty in version 2); the file of the limit; the file of the use;
+# and the prefix of the keys in memory.stat.
 _VERSIONS = (
     ("", "memory.max", "memory.current", ""),
     ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
@@ -59,14 +60,21 @@ def _under_rlimits() -> Iterator[float]:
 
 
 def _under_cgroups() -> Iterator[float]:
-    """Yield the bytes that are left in each of this process's cgroups, and in their ancestors."""
-    for line in _MEMBERSHIP.read_text().splitlines() if _MEMBERSHIP.exists() else ():
+    """Yield the bytes that are left in each of this process's cgroups, and in their ancestors.
+
+    A cgroup's file cache counts as use, but is given up on demand, so it is counted as free.
+    """
+    if not _MEMBERSHIP.exists():
+        return
+    for line in _MEMBERSHIP.read_text().splitlines():
         _, controllers, path = line.split(":", 2)
         group = Path(path.lstrip("/"))
         for controller, limit, use, prefix in _VERSIONS:
-            for level in (group, *group.parents) if controller in controllers.split(",") else ():
-                folder = _GROUPS / controller / level
-                with contextlib.suppress(OSError, ValueError):  # no such level, or "max"
+            if controller not in controllers.split(","):
+                continue
+            for ancestor in (group, *group.parents):
+                folder = _GROUPS / controller / ancestor
+                with contextlib.suppress(OSError, ValueError):  # no such file, or no limit ("max")
                     left = int((folder / limit).read_text()) - int((folder / use).read_text())
                     yield left + _file_cache(folder, prefix)
 

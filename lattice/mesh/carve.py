@@ -8,6 +8,9 @@ A shape's depth at a point is the signed distance to its boundary (its wall), po
 may be understated, and need only be right up to the `reach` that is asked for. `division` is the
 number of sub-voxels along a voxel's side. `revision` is the edition of the discretization: 1 is
 kept for the checkpoints of release 0.1.
+
+A wall thinner than a sub-voxel could pass between two sample points unseen. Such walls are searched
+for, and sealed by closing a sub-voxel beside them.
 """
 
 from dataclasses import dataclass
@@ -29,12 +32,12 @@ _FEW_VOXELS = 30_000  # cut voxels; with more, their random errors in volume can
 # By revision of the mesh: the steps of the search for a wall between two points. A flat wall takes
 # one. The thin wedge beside a line where two round solids touch takes many.
 _WALL_SEARCHES = {1: 4, 2: 12}
-_DIP = (
-    0.95  # of the lesser depth at two points; beside one smooth wall it hardly falls between them
-)
+# A point between two others is in a dip if its depth is below this share of the lesser of theirs.
+# Beside one smooth wall the depth hardly falls between two points.
+_DIP = 0.95
 _GROUP_SIDE = 4  # sub-voxels that are first tested together; 2 and 8 each leave more to test
 _CHUNK = 2**15  # points at a time, few enough to stay in the processor's cache
-_VOXEL_BYTES, _SUBVOXEL_BYTES = 8, 12  # at the peak, per shape
+_VOXEL_BYTES, _SUBVOXEL_BYTES = 8, 12  # of memory at the peak; that for a voxel is per shape
 
 
 @dataclass
@@ -51,9 +54,9 @@ class Carving:
         Over (cut voxel, sub-voxel x, y[, z]), whether that sub-voxel is in it.
     """
 
-    whole: NDArray[np.bool_]  # over the flat grid
-    cut: NDArray[np.int64]  # flat indices, increasing
-    open: NDArray[np.bool_]  # (cut voxel, sub-voxel x, y[, z])
+    whole: NDArray[np.bool_]
+    cut: NDArray[np.int64]
+    open: NDArray[np.bool_]
 
 
 def carve(
@@ -88,8 +91,9 @@ def carve(
     require(_SUBVOXEL_BYTES * subvoxels, f"a mesh whose walls have {subvoxels:,} sub-voxels")
     carvers = [_Carver(shape, grid, division, d, margin) for shape, d in zip(shapes, depths)]
     del depths
-    for carver in carvers if revision > 1 else ():
-        carver.group(_GROUP_SIDE)
+    if revision > 1:
+        for carver in carvers:
+            carver.group(_GROUP_SIDE)
     mirrored = _balance(carvers)
     return [carver.carve(revision) for carver in carvers], mirrored
 
@@ -100,7 +104,10 @@ def _balance(carvers: list["_Carver"]) -> NDArray[np.int64]:
     A voxel's points and their mirror images err in volume by about as much, in opposite ways. Where
     a shape has too few cut voxels for chance to cancel those errors, each voxel takes whichever set
     cancels the errors so far. All shapes share the choice, so a wall they share is in one place.
+
+    Returns the flat indices of the mirrored voxels.
     """
+    # Comparing the two sets samples every sub-voxel twice, so it must also be affordable.
     most = min(_FEW_VOXELS, _PREFERRED_SUBVOXELS / len(carvers[0].offsets))
     few = [carver for carver in carvers if carver.near <= most]
     if not few:
@@ -109,6 +116,7 @@ def _balance(carvers: list["_Carver"]) -> NDArray[np.int64]:
     errors = np.zeros((len(voxels), len(few)))
     for column, carver in enumerate(few):
         errors[np.searchsorted(voxels, carver.voxels), column] = carver.compare()
+    # Take the voxels from the largest error to the smallest. A sign of -1 means mirrored.
     total, signs = np.zeros(len(few)), np.ones(len(voxels))
     for n in np.argsort(-abs(errors).sum(axis=1), kind="stable"):
         signs[n] = -1 if total @ errors[n] > 0 else 1
@@ -142,6 +150,7 @@ def hash_to_unit_interval(keys: NDArray[np.int64]) -> Array:
     bits = (keys.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     for factor in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
         bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(factor)
+    # Keep the top 20 bits.
     return ((bits >> np.uint64(44)) + 0.5) / 2**20
 
 
@@ -150,6 +159,7 @@ def sample_shifts(voxels: NDArray[np.int64], dim: int, mirrored: NDArray[np.int6
 
     The shifts are in (0, 1), in units of a sub-voxel. Voxels in `mirrored` get one minus theirs.
     """
+    # Each voxel has three keys to itself, one for each axis.
     shift = hash_to_unit_interval(3 * voxels[:, None] + np.arange(dim))
     return np.where(np.isin(voxels, mirrored)[:, None], 1 - shift, shift)
 
@@ -160,6 +170,17 @@ class _Carver:
     Each sub-voxel is judged by one point. The points of a voxel share a shift that differs from
     voxel to voxel, so a flat wall that is parallel to a lattice plane biases no volume. Within this
     class a sub-voxel is a pair: its voxel's row in `voxels`, and its flat index within the voxel.
+
+    Attributes
+    ----------
+    voxels, index
+        The voxels that are sampled: their flat indices, and their indices over (voxel, axis).
+    whole
+        Per flat voxel of the grid, whether it is known to lie wholly in the shape.
+    corners, offsets
+        The sample point of the sub-voxel (row, n) is at `corners[row] + offsets[n]`.
+    reach
+        Two diagonals of a sub-voxel, which is as far apart as neighbouring sample points can be.
     """
 
     def __init__(
@@ -168,6 +189,7 @@ class _Carver:
         """Pick the voxels to sample: those whose depth in `centres` is within `margin` of zero."""
         self.near = int((abs(centres) < margin).sum())  # voxels, as `carve` counted them
         if shape.convex:  # nothing is sealed, so only the voxels that a wall may cross matter
+            # Half a voxel's diagonal, and a little for round-off.
             margin = 0.5001 * float(np.linalg.norm(grid.h))
         self.shape, self.grid, self.whole = shape, grid, centres >= margin
         self.voxels = np.flatnonzero(abs(centres) < margin)
@@ -190,6 +212,7 @@ class _Carver:
         """Return the shape's depth at the sample points, over (sampled voxel, sub-voxel)."""
         dim, side = self.grid.dim, self.group_side
         within = np.indices((side,) * dim).reshape(dim, -1) * self.step[:, None]
+        # The cubes that `group` found to be far from any wall get ± reach, and are not sampled.
         depth = np.repeat(self.group_signs * np.float32(self.reach), side**dim).reshape(
             -1, side**dim
         )
@@ -222,7 +245,9 @@ class _Carver:
         # `reach` is two diagonals of a sub-voxel, so `radius` is half a cube's diagonal.
         radius, batch = side * self.reach / 4, max(_CHUNK // len(self.group_offsets), 1)
         sealed = 0 if self.shape.convex else self.reach  # `_seal` needs the depths within this
-        for start in range(0, len(self.voxels) if count > 1 else 0, batch):
+        if count == 1:
+            return
+        for start in range(0, len(self.voxels), batch):
             corners = grid.corners(self.voxels[start : start + batch])
             centres = corners[:, None] + self.group_offsets + side / 2 * self.step
             depth = self.shape.depth(centres.reshape(-1, grid.dim), float(np.linalg.norm(grid.h)))
@@ -230,8 +255,8 @@ class _Carver:
             self.group_signs[start : start + batch] = signs.reshape(len(corners), -1)
 
     def compare(self) -> NDArray[np.int64]:
-        """Return, per voxel, its open sub-voxels with the plain points less those with the
-        mirrored.
+        """Return, per sampled voxel, how many more sub-voxels its plain sample points open than its
+        mirrored ones do.
 
         Both sets of depths are kept, so that `carve` need not work them out again.
         """
@@ -278,35 +303,46 @@ class _Carver:
                 shallower = depth[first] < depth[second]
                 is_open[tuple(np.where(shallower, first, second)[:, walled])] = False
 
-    def _above(self, row: NDArray, subvoxel: NDArray, axis: int) -> tuple[tuple, NDArray[np.bool_]]:
-        """Return the next sub-voxels along an axis, and whether each lies in a sampled voxel."""
+    def _above(
+        self, row: NDArray, subvoxel: NDArray, axis: int
+    ) -> tuple[tuple[NDArray, NDArray], NDArray[np.bool_]]:
+        """Return the sub-voxels that follow the given ones along an axis.
+
+        The results are those sub-voxels, as (rows, flat indices within the voxel), and whether each
+        really lies in a sampled voxel. Where it does not, its row has no meaning.
+        """
         division, later = self.block[0], self.grid.dim - axis - 1
         stride = division**later
-        leaves = subvoxel // stride % division == division - 1
-        target = self.voxels[row] + leaves * int(np.prod(self.grid.shape[axis + 1 :]))
+        exits = subvoxel // stride % division == division - 1
+        target = self.voxels[row] + exits * int(np.prod(self.grid.shape[axis + 1 :]))
         other = np.minimum(np.searchsorted(self.voxels, target), len(self.voxels) - 1)
-        inside = self.index[row, axis] + leaves < self.grid.shape[axis]
+        inside = self.index[row, axis] + exits < self.grid.shape[axis]
         is_sampled = inside & (self.voxels[other] == target)
-        return (other, subvoxel + stride * (1 - leaves * division)), is_sampled
+        return (other, subvoxel + stride * (1 - exits * division)), is_sampled
 
     def _walled(
         self, a: tuple, b: tuple, depth_a: NDArray, depth_b: NDArray, revision: int
     ) -> NDArray[np.bool_]:
         """Return, for each pair of sub-voxels a and b, whether a wall is found between their
         points.
+
+        Both points are in the shape, at the depths given. The segment between them is divided again
+        and again, and there is a wall if a point of division lies outside the shape.
         """
         # A flat wall, however thin, holds the point that divides a→b in the ratio of the depths.
         # A curved one lies close by, and the ratio is taken again on the side that hides it.
         start, end = (self.corners[p[0]] + self.offsets[p[1]] for p in (a, b))
         near, far = depth_a.astype(float), depth_b.astype(float)
         walled = np.zeros(len(start), bool)
-        live = np.arange(len(start))
+        live = np.arange(len(start))  # per segment that is still searched, the pair that it is of
         for _ in range(_WALL_SEARCHES[revision]):
             if not len(live):
                 break
+            # Stay off the ends, so that each part is shorter than the segment.
             share = np.clip(near / np.maximum(near + far, 1e-300), 1e-3, 1 - 1e-3)
             middle = start + share[:, None] * (end - start)
             depth = self.shape.depth(middle, self.reach)
+            # A depth that is zero but for round-off, as where two solids abut, is no wall.
             walled[live[depth < -1e-9 * self.reach]] = True
             # A part of the segment can hide a wall only if its ends' depths do not span it.
             length = np.linalg.norm(end - start, axis=1)

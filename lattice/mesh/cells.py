@@ -5,6 +5,9 @@ cells, and nothing is carried through the wall.
 
 A carving says which voxels lie wholly in a shape, which are cut by its wall, and which sub-voxels
 of the cut ones are open (in the shape). A space is the domain or a region.
+
+A face is the area through which two cells touch, and its open share is that area over a voxel's
+face. The faces across an axis are those between a cell and its upper neighbour along that axis.
 """
 
 from dataclasses import dataclass
@@ -50,19 +53,20 @@ class Cells:
         Per cell, the number of the connected piece of the space that it is in.
     """
 
-    whole: NDArray[np.bool_]  # over the grid's shape
-    first: NDArray[np.int32]  # per voxel, its first cell or -1
-    voxel: Indices  # per cell
-    block: NDArray[np.int32]  # per cell, its row of `labels`; -1 for a whole voxel
-    volume: NDArray[np.float64]  # per cell, in voxels
-    labels: NDArray[np.uint8]  # (cut voxel, sub-voxels): 0 if closed, else 1 + cell − first
-    cut_faces: list[Faces]  # per axis, those that do not lie between two whole voxels
-    piece: NDArray[np.int32]  # per cell, the connected piece of the shape that it is in
+    whole: NDArray[np.bool_]
+    first: NDArray[np.int32]
+    voxel: Indices
+    block: NDArray[np.int32]
+    volume: NDArray[np.float64]
+    labels: NDArray[np.uint8]
+    cut_faces: list[Faces]
+    piece: NDArray[np.int32]
 
     def faces(self, grid: Grid, axis: int, skipped: NDArray[np.bool_] | None = None) -> Faces:
         """Return the lower cell, the upper cell and the open share of each face across an axis.
 
-        Faces between two whole voxels that are both `skipped` are left out.
+        `skipped` flags voxels, over the grid's shape. A face between two whole voxels that are both
+        flagged is left out.
         """
         chosen = self.whole & np.roll(self.whole, -1, axis)
         if skipped is not None:
@@ -80,12 +84,14 @@ class Cells:
         """
         slab = np.asarray(self.labels.take(side, axis + 1))
         slab = slab.reshape(len(slab), int(np.prod(slab.shape[1:])))
+        # A whole voxel's block is -1, which picks the row of ones that is put last.
         return np.vstack([slab, np.ones(slab.shape[1], np.uint8)])[self.block[self.first[voxels]]]
 
     def overlap(self, other: "Cells") -> NDArray[np.float64]:
         """Return, per cell, the volume in voxels that it shares with another space."""
         first = other.first[self.voxel]
-        shared, block = self.volume * (first >= 0), np.where(first >= 0, other.block[first], -1)
+        shared = self.volume * (first >= 0)  # right unless the other space cuts the voxel
+        block = np.where(first >= 0, other.block[first], -1)
         for cell in np.flatnonzero(block >= 0):
             own_block, label = self.block[cell], cell - self.first[self.voxel[cell]] + 1
             both = (other.labels[block[cell]] > 0) & (
@@ -110,11 +116,12 @@ def find_cells(carving: Carving, grid: Grid) -> Cells:
     """Return the cells of a carving, leaving out isolated specks of a few sub-voxels."""
     count = int(carving.whole.sum()) + len(carving.cut)
     require(_VOXEL_BYTES * grid.voxels + _CELL_BYTES * count, f"a mesh of {count:,} cells")
-    whole, (labels, parts, sizes) = carving.whole.reshape(grid.shape), _label(carving.open)
+    whole = carving.whole.reshape(grid.shape)
+    labels, parts, sizes = _label(carving.open)
     cells = _connect(whole, carving.cut, labels, parts, sizes, grid)
     cut = np.flatnonzero(cells.block >= 0)
     subvoxels = np.bincount(cells.piece, cells.volume) * np.prod(labels.shape[1:])
-    speck = subvoxels[cells.piece[cut]] < _SPECK + 0.5
+    speck = subvoxels[cells.piece[cut]] < _SPECK + 0.5  # per cut cell; the half is for round-off
     if not speck.any():
         return cells
     for cell in cut[speck][::-1]:  # last first, since the labels above a speck's move down
@@ -122,7 +129,7 @@ def find_cells(carving: Carving, grid: Grid) -> Cells:
         block[block == label] = 0
         block -= block > label
         parts[cells.block[cell]] -= 1
-    del cells
+    del cells  # free its memory before the cells are made again
     kept = parts > 0
     return _connect(whole, carving.cut[kept], labels[kept], parts[kept], sizes[~speck], grid)
 
@@ -137,8 +144,9 @@ def _connect(
 ) -> Cells:
     """Number the cells in the order of their voxels, and find their faces and connected pieces.
 
-    `parts` is the number of cells in each `cut` voxel, and `sizes` the sub-voxels of each such
-    cell.
+    `whole` and `labels` are as in `Cells`, and `cut` lists the flat voxels that have a row of
+    `labels`. `parts` is the number of cells in each of those, and `sizes` is the number of
+    sub-voxels in each of their cells.
     """
     count = whole.ravel().astype(np.uint8)
     count[cut] = parts
@@ -146,7 +154,8 @@ def _connect(
     count = count[voxel]
     first = np.full(grid.voxels, -1, np.int32)
     first[voxel] = np.cumsum(count, dtype=np.int32) - count
-    voxel = np.repeat(voxel, count) if len(sizes) > len(parts) else voxel
+    if len(sizes) > len(parts):  # some voxel has several cells
+        voxel = np.repeat(voxel, count)
     block, volume = np.full(len(voxel), -1, np.int32), np.ones(len(voxel))
     is_cut = ~whole.ravel()[voxel]
     block[is_cut] = np.repeat(np.arange(len(parts)), parts)
@@ -176,6 +185,7 @@ def _label(is_open: NDArray[np.bool_]) -> tuple[NDArray[np.uint8], Indices, Indi
         sizes.append(np.bincount(running.ravel())[1:])
         running -= (last - parts[rows])[:, None].astype(running.dtype)
         labels[rows] = np.maximum(running, 0).reshape(labels[rows].shape)
+    # A label is stored in one byte.
     if parts.max(initial=0) > 255:
         raise Refusal("walls cut one voxel into more than 255 pieces. Use a smaller h")
     return labels, parts, np.concatenate(sizes)
@@ -191,7 +201,8 @@ def _neighbours(chosen: NDArray[np.bool_], grid: Grid, axis: int) -> tuple[Indic
         lower = np.flatnonzero(chosen)
         return lower, lower + stride
     lower = np.flatnonzero(chosen)
-    return lower, lower + stride * (1 - (lower // stride % side == side - 1) * side)
+    is_top = lower // stride % side == side - 1  # their neighbours are in the bottom layer
+    return lower, lower + stride * (1 - is_top * side)
 
 
 def _cut_faces(cells: Cells, grid: Grid, axis: int) -> Faces:
@@ -211,6 +222,7 @@ def _cut_faces(cells: Cells, grid: Grid, axis: int) -> Faces:
     # Most voxels have one cell, so the faces between first cells are counted apart, and quickly.
     firsts = both & (below == 1) & (above == 1)
     row, column = np.divmod(np.flatnonzero(both & ~firsts), both.shape[1])
+    # A pair of cells is coded as one integer, lower × total + upper.
     others = (low[row] + below[row, column] - 1) * total + high[row] + above[row, column] - 1
     others, counts = np.unique(others, return_counts=True)
     pairs, shared = np.append(low * total + high, others), np.append(firsts.sum(axis=1), counts)
@@ -226,12 +238,14 @@ def _pieces(cells: Cells, grid: Grid) -> NDArray[np.int32]:
     Touching whole voxels are first merged into clumps, which keeps the graph to search small.
     """
     clumps, count = ndimage.label(cells.whole)
-    node, cut = clumps.ravel()[cells.voxel] - 1, np.flatnonzero(cells.block >= 0)
-    node[cut] = count + np.arange(len(cut))
-    links = [(node[lower], node[upper]) for lower, upper, _ in cells.cut_faces]
+    vertex, cut = clumps.ravel()[cells.voxel] - 1, np.flatnonzero(cells.block >= 0)
+    vertex[cut] = count + np.arange(len(cut))
+    links = [(vertex[lower], vertex[upper]) for lower, upper, _ in cells.cut_faces]
+    # Clumps also meet across the periodic faces.
     for axis in np.flatnonzero(grid.periodic):
         last, first = clumps.take(-1, axis) - 1, clumps.take(0, axis) - 1
-        links.append((last[both := (last >= 0) & (first >= 0)], first[both]))
+        both = (last >= 0) & (first >= 0)
+        links.append((last[both], first[both]))
     lower, upper = map(np.concatenate, zip(*links))
     graph = sparse.coo_array((np.ones(len(lower), bool), (lower, upper)), (count + len(cut),) * 2)
-    return connected_components(graph, directed=False)[1][node]
+    return connected_components(graph, directed=False)[1][vertex]

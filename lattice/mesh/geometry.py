@@ -6,6 +6,10 @@ A space is the domain (0) or a region, as in `Mesh`.
 
 A voxel that a wall crosses is cut into sub-voxels, each open (in the space) or closed. A cell is
 one connected piece of a voxel's open part. A site is the point at which a reaction happens.
+
+A hop is a molecule's move to a neighbouring cell, and D is its diffusion constant. A small cell
+hops faster than a whole voxel, so cells are sorted into four levels, 0 to 3, and a sampler bounds
+the hop rate of each level separately. A voxel's aperture is a compact record of its hops.
 """
 
 import math
@@ -88,15 +92,16 @@ def _wrapped(index: int, side: int, periodic: bool) -> int:
 
 @inline
 def _piece_at(geometry: FlatMesh, space: int, fine: Voxel) -> tuple[Voxel, int]:
-    """Return the voxel of the sub-voxel `fine`, and which of that voxel's cells it is in.
+    """Return the voxel of a sub-voxel, and which of that voxel's cells it is in, counted from 0.
 
-    The second number is -1 if the sub-voxel is closed, or lies past a wall of the grid.
+    `fine` is the sub-voxel's index along each axis of the whole grid. The second result is -1 if
+    the sub-voxel is closed, or lies past a wall of the grid.
     """
     division, n, periodic = geometry.division, geometry.n, geometry.periodic
-    deep = division if geometry.dim == 3 else 1
+    z_division = division if geometry.dim == 3 else 1
     a = _wrapped(fine[0], n[0] * division, periodic[0])
     b = _wrapped(fine[1], n[1] * division, periodic[1])
-    c = _wrapped(fine[2], n[2] * deep, periodic[2])
+    c = _wrapped(fine[2], n[2] * z_division, periodic[2])
     if min(a, b, c) < 0:
         return (0, 0, 0), -1
     if not geometry.cut:
@@ -108,7 +113,10 @@ def _piece_at(geometry: FlatMesh, space: int, fine: Voxel) -> tuple[Voxel, int]:
     block = geometry.cells[first]["block"]
     if block < 0:
         return voxel, 0
-    inside = ((a & (division - 1)) * division + (b & (division - 1))) * deep + (c & (division - 1))
+    # The flat index of the sub-voxel within its voxel; `division` is a power of two.
+    inside = ((a & (division - 1)) * division + (b & (division - 1))) * z_division + (
+        c & (division - 1)
+    )
     return voxel, int64(geometry.labels[block, inside]) - 1
 
 
@@ -135,8 +143,10 @@ def locate(geometry: FlatMesh, space: int, point: Point) -> tuple[Voxel, int]:
 
 @inline
 def _first_crossing(start: float, index: int, change: float) -> float:
-    """Return the share of a move by `change` after which a coordinate first leaves the sub-voxel
-    `index`, or infinity if it does not move.
+    """Return the share of a move after which a coordinate first leaves its sub-voxel.
+
+    The coordinate goes from `start`, in the sub-voxel `index`, to `start + change`, in units of
+    sub-voxels. The share is infinite if it does not move.
     """
     if change == 0:
         return math.inf
@@ -178,8 +188,9 @@ def pair_positions(site: Point, r: Point, gamma: float) -> tuple[Point, Point]:
 
 @inline
 def _folded(geometry: FlatMesh, axis: int, coordinate: float) -> float:
-    """Return a coordinate reflected in the grid's walls until it is inside; a periodic
-    one stays.
+    """Return a coordinate reflected in the grid's walls until it is inside.
+
+    A coordinate along a periodic axis is returned unchanged.
     """
     side = geometry.n[axis]
     if geometry.periodic[axis] or 0 <= coordinate < side:
@@ -197,10 +208,11 @@ def reflect_into_box(geometry: FlatMesh, p: Point) -> Point:
 def permits_reaction(
     geometry: FlatMesh, region: int, sight: bool, x: Point, y: Point, site: Point
 ) -> bool:
-    """Return whether the geometry lets a pair at x and y react at a site, or part from it.
+    """Return whether the geometry lets a pair at x and y react at a site, or be made from it.
 
-    The site must lie in the space `region`, unless that is -1. With `sight` it must also lie in the
-    domain and see both x and y. A reaction and its reverse share this test, for detailed balance.
+    The site must lie in the space `region`, unless that is -1. If `sight` is true it must also lie
+    in the domain, with no wall on the straight lines from it to x and to y. A reaction and its
+    reverse share this test, for detailed balance.
     """
     if region >= 0 and locate(geometry, region, site)[1] < 0:
         return False

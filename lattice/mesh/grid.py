@@ -11,7 +11,7 @@ from lattice.errors import Refusal
 # Far beyond any useful mesh, and small enough that no product of indices overflows 64 bits.
 MAX_SIDE = 2**19
 MAX_VOXELS = 2**42
-ROUND_OFF = 1e-9  # in voxels: 0.3 / 0.1 is 3
+ROUND_OFF = 1e-9  # in voxels; the slack with which a quotient like 0.3 / 0.1 counts as whole
 
 
 @dataclass(frozen=True)
@@ -95,15 +95,17 @@ class Grid:
         return np.maximum(span, int(distance > 0))
 
     def distances(self, offsets: NDArray, caps: tuple[int, ...]) -> tuple[NDArray, ...]:
-        """Turn voxel offsets, over (axis, ...), into indices of a table whose shape is `caps`.
+        """Return the indices at which to look up voxel offsets in a table of absolute offsets.
 
-        Each is the absolute offset by the shortest way round a periodic axis, cut to the table's
-        last.
+        `offsets` is over (axis, ...), and `caps` is the table's shape. The result has one array for
+        each axis. Along a periodic axis the shorter way round counts, and an offset beyond the
+        table gets its last entry.
         """
-        return tuple(
-            np.minimum(np.minimum(abs(offset), side - abs(offset) if periodic else side), cap - 1)
-            for offset, side, periodic, cap in zip(offsets, self.shape, self.periodic, caps)
-        )
+        indices = []
+        for offset, side, periodic, cap in zip(offsets, self.shape, self.periodic, caps):
+            distance = np.minimum(abs(offset), side - abs(offset) if periodic else side)
+            indices.append(np.minimum(distance, cap - 1))
+        return tuple(indices)
 
     def scaled(self, point: ArrayLike) -> NDArray[np.float64]:
         """Return a point in voxel units from the low corner.

@@ -6,6 +6,9 @@ A voxel that a wall crosses is cut into sub-voxels, each open (in the space) or 
 one connected piece of a voxel's open part, so a voxel may hold several. In a space's `Cells`,
 `first` is each voxel's first cell or -1, and `block` is each cell's row of `labels`, or -1 for a
 whole voxel. A sub-voxel's label is 0 if it is closed, 1 in its voxel's first cell, and so on.
+
+A space's true shape is the exact solid, which its open sub-voxels approximate. D is a diffusion
+constant, and h the width of a voxel.
 """
 
 from typing import TYPE_CHECKING
@@ -43,6 +46,7 @@ class Mesh:
         self.spaces: list[Cells] = []
         self.convex = not shapes or shapes[0].convex
         if not shapes and grid.absorbing.any():
+            # The rates of loss at an absorbing face are kept per cell, so the box needs cells.
             shapes = [Box(np.array(grid.origin), np.add(grid.origin, grid.size))]
         if shapes:
             from lattice.mesh.carve import carve
@@ -90,6 +94,7 @@ class Mesh:
             return voxels
         layout = self.spaces[space]
         cells = layout.first[voxels].astype(np.int64)
+        # Only a voxel with several cells needs its labels: there the next cell is in it too.
         following = np.minimum(cells + 1, len(layout.voxel) - 1)
         split = np.flatnonzero((following > cells) & (layout.voxel[following] == voxels))
         index = self._subvoxels(voxels[split], points[split])
@@ -106,6 +111,7 @@ class Mesh:
         layout = self.spaces[space]
         cut = layout.block[cells] >= 0
         labels = layout.labels[layout.block[cells[cut]]].reshape(-1, self.division**self.grid.dim)
+        # In a cut voxel, take the first sub-voxel that has the cell's label.
         found = (labels == (cells - layout.first[voxels] + 1)[cut, None]).argmax(axis=1)
         inner[cut] = (
             np.transpose(np.unravel_index(found, layout.labels.shape[1:])) + 0.5
@@ -148,9 +154,9 @@ class Mesh:
             return np.zeros(self.grid.dim, np.int64), np.array(self.grid.shape)
         is_open, axes = self.spaces[space].first.reshape(self.grid.shape) >= 0, range(self.grid.dim)
         layers = [np.flatnonzero(is_open.any(tuple(set(axes) - {axis}))) for axis in axes]
-        return np.array([occupied[0] for occupied in layers]), np.array(
-            [occupied[-1] + 1 for occupied in layers]
-        )
+        low = np.array([occupied[0] for occupied in layers])
+        high = np.array([occupied[-1] + 1 for occupied in layers])
+        return low, high
 
     def fractions(self, space: int = 0) -> NDArray[np.float64]:
         """Return the share of every voxel that lies in a space, over the grid's shape."""
@@ -161,7 +167,12 @@ class Mesh:
         return shares.reshape(self.grid.shape).astype(float)
 
     def faces(self, space: int, axis: int) -> tuple[NDArray, NDArray, NDArray]:
-        """Return the lower cell, the upper cell and the open share of each face across an axis."""
+        """Return the faces through which a space's cells touch their upper neighbours along an
+        axis.
+
+        The three arrays give each face's lower cell, its upper cell, and its area as a share of a
+        voxel's face.
+        """
         if self.cut:
             return self.spaces[space].faces(self.grid, axis)
         index = np.arange(self.grid.voxels).reshape(self.grid.shape)
@@ -180,6 +191,7 @@ class Mesh:
         rates = []
         for axis, high in np.argwhere(self.grid.absorbing):
             cells = self.spaces[space]
+            # `opening` names the low side 0 and the high side -1.
             share = cells.opening(self.grid, axis, -high) / cells.volume
             rates.append((2 * axis + high, 2 * share / self.grid.h[axis] ** 2))
         return rates
@@ -195,6 +207,7 @@ class Mesh:
             return int(np.ravel_multi_index(tuple(point.astype(np.int64)), grid.shape)), 0
         cells = self.spaces[space]
         division = cells.labels.shape[1]
+        # The offsets from -4 to 4 along each axis are tried from the nearest to the farthest.
         around = np.indices((9,) * grid.dim).reshape(grid.dim, -1).T - 4
         fine = (point * division).astype(np.int64) + around[np.argsort((around**2).sum(axis=1))]
         for index in fine[((fine >= 0) & (fine < np.array(grid.shape) * division)).all(axis=1)]:

@@ -18,26 +18,29 @@ def overlaps(mesh: Mesh, spaces: list[int]) -> tuple[NDArray[np.int64], NDArray[
 
     Returns the cells, over (space, overlap), and the volume of each overlap.
     """
-    if len(set(spaces)) == 1:
+    if len(set(spaces)) == 1:  # all are the same space, so each cell overlaps only itself
         cells = np.arange(mesh.size(spaces[0]))
         return np.tile(cells, (len(spaces), 1)), mesh.volumes(spaces[0], cells)
     layouts = [mesh.spaces[space] for space in spaces]
+    # Over (space, voxel): the voxel's first cell. Only voxels that all the spaces enter are kept.
     first = np.array([cells.first for cells in layouts], np.int64)
     first = first[:, (first >= 0).all(axis=0)]
     blocks = np.array([cells.block[row] for cells, row in zip(layouts, first)])
-    whole, parts = (blocks < 0).all(axis=0), mesh.division**mesh.grid.dim
+    whole, per_voxel = (blocks < 0).all(axis=0), mesh.division**mesh.grid.dim
     found, shares = [first[:, whole]], [np.ones(whole.sum())]
     cut = np.flatnonzero(~whole)
-    for voxels in np.array_split(cut, len(cut) * parts // _CHUNK + 1):
-        labels = np.ones((len(layouts), len(voxels), parts), np.uint8)
+    for voxels in np.array_split(cut, len(cut) * per_voxel // _CHUNK + 1):
+        labels = np.ones((len(layouts), len(voxels), per_voxel), np.uint8)
         for space, block, out in zip(layouts, blocks[:, voxels], labels):
-            out[block >= 0] = space.labels[block[block >= 0]].reshape(-1, parts)
-        left = np.asarray(labels.all(axis=0))
-        while len(rows := np.flatnonzero(left.any(axis=1))):  # one overlap per voxel at a time
-            voxels, labels, left = voxels[rows], labels[:, rows], left[rows]
-            pieces = labels[:, np.arange(len(rows)), left.argmax(axis=1)]
-            same = (labels == pieces[..., None]).all(axis=0)
-            found.append(first[:, voxels] + pieces - 1)
+            out[block >= 0] = space.labels[block[block >= 0]].reshape(-1, per_voxel)
+        # Over (voxel, sub-voxel): in every space, and not yet counted. Each pass takes a voxel's
+        # first such sub-voxel, and counts all that have the same labels as one overlap.
+        unassigned = np.asarray(labels.all(axis=0))
+        while len(rows := np.flatnonzero(unassigned.any(axis=1))):
+            voxels, labels, unassigned = voxels[rows], labels[:, rows], unassigned[rows]
+            chosen_labels = labels[:, np.arange(len(rows)), unassigned.argmax(axis=1)]
+            same = (labels == chosen_labels[..., None]).all(axis=0)
+            found.append(first[:, voxels] + chosen_labels - 1)
             shares.append(same.mean(axis=1))
-            left &= ~same
+            unassigned &= ~same
     return np.hstack(found), np.concatenate(shares) * mesh.grid.voxel_volume

@@ -8,6 +8,9 @@ speak of, as between two balls that overlap, is found by shrinking the solid unt
 A cleft is a narrow part of that second kind: it is itself the pool, as the gap of a synapse is. The
 simple solids, or leaves, are those of which the solid is a union, intersection or difference. A
 solid's depth at a point is the signed distance to its boundary, positive inside.
+
+The result serves to warn of a mesh that is too coarse for a passage, so it is rough. The thresholds
+here trade passages that are missed against dents that are taken for passages.
 """
 
 from collections.abc import Iterator, Sequence
@@ -26,10 +29,14 @@ from lattice.shapes.solids import Array, Bounds, Shape
 _PROBES = 100_000  # over the solid's bounds
 _RAYS, _FEWEST_RAYS = 6_000, 100  # from all the simple solids together, and from each at least
 _MOST_LEAVES = 100  # of the simple solids, from which rays start
-_SHORTEST, _LONGEST, _RUNGS = 1e-5, 1 / 4, 26  # rays' lengths that are tried, over the solid's size
+# The lengths that are tried for a ray, as shares of the solid's size: `_RUNGS` of them, in equal
+# ratios of about 1.5. A ray that is still inside at the longest crosses no narrow part.
+_SHORTEST, _LONGEST, _RUNGS = 1e-5, 1 / 4, 26
 _SMALLEST_POOL = 0.002  # of the solid's volume
 _ALIGNED = 0.99  # the squared cosine between a passage and an axis that it runs along: within 6°
-_ALONG = 0.12  # the mean square of the walls' normals along a direction in which a passage runs
+# A passage runs along a direction if its walls' unit normals have a mean square below this along
+# it. A tube has 0 along its axis and 1/2 across it, and a sphere has 1/3 in every direction.
+_ALONG = 0.12
 
 
 @dataclass(frozen=True)
@@ -100,6 +107,7 @@ def passages_of(solid: Shape, bounds: Bounds, landmarks: Sequence[Array]) -> lis
             found += new
             seen |= narrow
         limit = 2 * float(rays.lengths[~narrow].min(initial=np.inf))
+    # The search for necks is the fallback for when the rays have found nothing.
     return found or probes.necks()
 
 
@@ -124,11 +132,13 @@ def _rays_of(solid: Shape, bounds: Bounds) -> _Rays:
         bounded = np.clip(points, low, high)
         return (solid.depth(bounded, size / 64) >= 0) & (bounded == points).all(axis=1)
 
+    # A start is on a wall if the solid lies on just one side of it. Its ray goes to that side.
     nudge = _SHORTEST * size / 2 * normals
     ahead, behind = is_inside(starts + nudge), is_inside(starts - nudge)
     is_wall = (ahead != behind) & ((starts > low) & (starts < high)).all(axis=1)
     starts, ways = starts[is_wall], np.where(ahead[:, None], normals, -normals)[is_wall]
 
+    # Bracket each ray's length: it is still inside at `shorter`, and has left at `longer`.
     ladder = size * np.geomspace(_SHORTEST, _LONGEST, _RUNGS)
     shorter, longer = np.zeros(len(starts)), np.full(len(starts), np.inf)
     for length in ladder:
@@ -145,12 +155,19 @@ def _rays_of(solid: Shape, bounds: Bounds) -> _Rays:
 
 
 def _wall_points(leaf: Shape, bounds: Bounds, count: int) -> tuple[Array, Array, Array]:
-    """Return points spread by area over a simple solid's surface, its normals, and their areas."""
+    """Return `count` points spread by area over a simple solid's surface, or none if it is empty.
+
+    The results are the points and the unit normals there, both over (point, axis), and the area
+    that each point stands for. A polyhedron's normals may point either way.
+    """
     low, high = bounds
     if isinstance(leaf, solids.Box):  # it may reach far beyond the bounds
         leaf = solids.Box(np.maximum(leaf.low, low), np.minimum(leaf.high, high))
-    surface = None if isinstance(leaf, Polyhedron) else triangulate(leaf, bounds, np.inf)
-    simplices = leaf.triangles if isinstance(leaf, Polyhedron) else surface.simplices  # type: ignore[union-attr]
+    if isinstance(leaf, Polyhedron):
+        surface, simplices = None, leaf.triangles
+    else:
+        surface = triangulate(leaf, bounds, np.inf)  # the coarsest triangulation will do
+        simplices = surface.simplices
     vectors = area_vectors(simplices)
     totals = np.cumsum(lengths(vectors))
     if not len(totals) or not totals[-1] or (leaf.bounds()[1] < leaf.bounds()[0]).any():
@@ -179,6 +196,8 @@ class _Probes:
         """Spread about `_PROBES` points over the bounds, as evenly along each axis as may be."""
         self.low, size = bounds[0], bounds[1] - bounds[0]
         sides = np.sort(size)[::-1]
+        # A side shorter than the spacing gets just one point, so take the widest of the spacings
+        # that fill the longest side alone, the longest two, and so on.
         width = max((sides[:n].prod() / _PROBES) ** (1 / n) for n in range(1, len(size) + 1))
         shape = tuple(np.ceil(size / width).astype(int).tolist())
         self.step = size / shape
@@ -214,8 +233,14 @@ class _Probes:
     def passages_along(
         self, rays: _Rays, seen: Flags, landmarks: Sequence[Array]
     ) -> Iterator[Passage]:
-        """Yield the passages that some rays cross, leaving out those with a ray already `seen`."""
+        """Yield the passages that some rays cross.
+
+        `seen` flags the rays that an earlier search has accounted for, and a passage with any such
+        ray is left out. `landmarks` are as in `passages_of`. Passages that join the same pools are
+        yielded as one.
+        """
         width, dim = float(np.median(rays.lengths)), len(self.low)
+        # Sample each ray about once per probe that it passes, but at no more than 18 points.
         samples = int(min(rays.lengths.max() / self.step.min(), 16)) + 2
         along = np.linspace(0, 1, samples)[:, None, None] * (rays.lengths[:, None] * rays.ways)
         # Block the probes at and beside the rays. What stays open falls into pools, and each
@@ -223,9 +248,11 @@ class _Probes:
         blocked = np.zeros(self.open.shape, bool)
         blocked[self.index_of(rays.starts + along)] = True
         blocked = ndimage.maximum_filter(blocked, 3)
+        # A pool must hold at least two cubes of the passages' width.
         pools, volumes = self.pools(self.open & ~blocked, 2 * width**dim)
         clusters = ndimage.label(blocked, self._touching)[0]
         around = ndimage.maximum_filter(clusters, 3)
+        # Each cluster and pool that touch, coded as one integer.
         contacts = np.unique((around * len(volumes) + pools)[(around > 0) & (pools > 0)])
         cluster_of_contact, pool_of_contact = np.divmod(contacts, len(volumes))
         cluster_of_ray = clusters[self.index_of(rays.starts)]
@@ -240,6 +267,7 @@ class _Probes:
             joined = pool_of_contact[cluster_of_contact == cluster]
             members = rays.take(cluster_of_ray == cluster)
             if len(joined) > 1:
+                # The largest pool is the rest of the solid, and the next is behind the passage.
                 passage = _measured(members, float(np.sort(volumes[joined])[-2]))
                 parallel.setdefault(tuple(joined), []).append(passage)
             elif cluster in held:
@@ -251,15 +279,25 @@ class _Probes:
             yield replace(widest, section=sum(passage.section for passage in group))
 
     def _unfolded(self, cleft: Passage, rays: _Rays) -> Passage:
-        """Return a cleft, at twice its length if one of its edges is closed by the bounds."""
+        """Return a cleft, at twice its length if one of its two edges is closed by the bounds.
+
+        Such a cleft is left only through its other edge, like one half of a cleft twice as long.
+        """
         high = self.low + self.step * self.open.shape
         first, last = rays.starts.min(axis=0), rays.starts.max(axis=0)
         is_closed = (first - self.low < self.step / 2) != (high - last < self.step / 2)
+        # The axis counts only if the cleft's length was measured along it, to within 20%.
         is_shortest = abs(last - first - cleft.length) < 0.2 * cleft.length
         return replace(cleft, length=2 * cleft.length) if (is_closed & is_shortest).any() else cleft
 
     def necks(self) -> list[Passage]:
-        """Return the narrowest neck at which the solid falls into more pools as it is shrunk."""
+        """Return a list of the narrowest neck between two pools, or an empty list if there is none.
+
+        The solid is shrunk by a radius that grows by 30% at a time, from just over the probes'
+        spacing. What is left are its cores. When one connected piece of the solid has two wide
+        cores, the neck is the point midway between the largest two, and is about twice the radius
+        wide.
+        """
         if self.open.all():
             return []
         dim, finest = len(self.low), float(self.step.max())
@@ -272,17 +310,18 @@ class _Probes:
             wide = np.unique(cores[depth > 1.5 * radius + finest / 2])
             piece_of = np.zeros(count + 1, np.int64)
             piece_of[cores] = pieces
+            # Keep the wide cores of the piece that has the most of them.
             joined = wide[piece_of[wide] == np.bincount(piece_of[wide], minlength=1).argmax()]
             if len(joined) > 1:
                 sizes = np.bincount(cores.ravel())[joined]
                 second, first = joined[np.argsort(sizes)[-2:]]
-                apart = [
+                to_cores = [
                     ndimage.distance_transform_edt(cores != n, self.step) for n in (first, second)
                 ]
-                detour = np.where(self.open, np.maximum(*apart), np.inf)
+                detour = np.where(self.open, np.maximum(*to_cores), np.inf)
                 middle = np.unravel_index(detour.argmin(), detour.shape)
                 width = 2 * radius - finest
-                pool = float((self.open & (apart[1] < apart[0])).sum() * self.step.prod())
+                pool = float((self.open & (to_cores[1] < to_cores[0])).sum() * self.step.prod())
                 length = max(2 * float(detour[middle]) - width, 0)
                 section = solids.ball_volume(width / 2, dim - 1)
                 position = self.low + (np.array(middle) + 0.5) * self.step
@@ -308,9 +347,13 @@ def _measured(rays: _Rays, pool: float | None) -> Passage:
         length = float(np.ptp(offsets @ principal, axis=0).min())
     else:
         length, across = float(np.ptp(middles, axis=0).max()), 1
+    # A hole in a thin wall has next to no length, and the volume is divided by the length below.
     length = max(length, width / 100)
-    volume = float(weights @ rays.lengths) / (2 * across)  # of a slab, or a round or square tube
+    # Wall area × width is twice the volume of a slab, which is narrow in one direction, and four
+    # times that of a round or square tube, which is narrow in two.
+    volume = float(weights @ rays.lengths) / (2 * across)
     position = middles[lengths(middles - middles.mean(axis=0)).argmin()]
-    is_aligned = bool(runs.size) and int(((runs**2).sum(axis=1) > _ALIGNED).sum()) == runs.shape[1]
+    axes_along = int(((runs**2).sum(axis=1) > _ALIGNED).sum())
+    is_aligned = bool(runs.size) and axes_along == runs.shape[1]
     section = volume / length
     return Passage(position, width, length, section, pool or volume, is_aligned, pool is None)

@@ -86,6 +86,7 @@ def in_voxels(
     """
     dim = grid.dim
     children = np.indices((2,) * dim).reshape(dim, -1).T
+    # The number of pieces that each voxel may have near a boundary.
     each = max(effort / max(len(voxels), 1), _LEAST, 2 ** (dim * halvings))
     batch, made = max(int(max(effort, _CHUNK) / each), 1), 0
     for start in range(0, len(voxels), batch):
@@ -105,6 +106,8 @@ def in_voxels(
             low = (low[:, None] + children * size[:, None] / 2).reshape(-1, dim)
             owner, size = owner.repeat(len(children)), (size / 2).repeat(len(children), axis=0)
         owner, low, size = (np.concatenate(column) for column in zip(*done, (owner, low, size)))
+        # Each piece's point is the next of an evenly spread sequence, so that the errors of the
+        # pieces along a flat boundary cancel. The sequence's start, 0.3, is arbitrary.
         spot = (0.3 + np.arange(made, made + len(owner))[:, None] * _STEPS[dim]) % 1
         made += len(owner)
         for place in spot, 1 - spot:
@@ -142,36 +145,44 @@ def _near(shapes: Sequence[Shape], points: Array, radius: Array, reach: float) -
 def on_facets(
     grid: Grid, facets: Array, owner: Indices, shapes: Sequence[Shape] = (), smooth: bool = True
 ) -> Iterator[QuadraturePoints]:
-    """Yield quadrature points over triangles, or segments in 2D, gathered at the boundaries of
-    `shapes`.
+    """Yield quadrature points over facets, gathered at the boundaries of `shapes`.
 
-    The points are the centroids of the facets' pieces. Unless the integrand has a `smooth` part, a
-    facet that no boundary crosses stays one piece. All the points of one owner come in one batch.
+    `facets` is over (facet, corner, axis), and `owner` gives the item, such as a membrane's cell,
+    that each belongs to. All the points of one owner come in one batch.
+
+    The points are the centroids of the facets' pieces. `smooth` says that the integrand also varies
+    away from the boundaries, so that every facet must be halved a few times. Otherwise a facet that
+    no boundary crosses stays one piece.
     """
     order = np.argsort(owner, kind="stable")
     facets, owner = facets[order], owner[order]
+    # `share` is one facet's share of the effort, and `allowed` the pieces that it may have.
     share = EFFORT / max(len(owner), 1)
-    each, children = max(share, _FACET_PIECES), 2 ** (grid.dim - 1)
-    ends = np.unique(np.searchsorted(owner, owner[:: max(int(_CHUNK / each), 1)]))
+    allowed, children = max(share, _FACET_PIECES), 2 ** (grid.dim - 1)
+    # The first facet of each batch, moved back to the first facet of its owner.
+    ends = np.unique(np.searchsorted(owner, owner[:: max(int(_CHUNK / allowed), 1)]))
     for start, end in zip(ends, [*ends[1:], len(owner)]):
-        pieces, cells, done = facets[start:end], owner[start:end], []
+        pieces, owners, done = facets[start:end], owner[start:end], []
         for level in range(_DEEPEST):
             coarse = children**level < _FACET_PIECES
-            if not (smooth and (coarse or children ** (level + 1) <= each / 4)):
+            # For a smooth integrand, a quarter of the allowance goes on halving all pieces alike.
+            halve_all = smooth and (coarse or children ** (level + 1) <= allowed / 4)
+            if not halve_all:
                 centres = _centres(pieces)
                 arms = pieces - centres[:, None]
                 radius = np.sqrt(reduce(np.maximum, np.einsum("ijk,ijk->ji", arms, arms)))
                 more = _near(shapes, centres, radius, depth_reach(grid))
-                budget = (end - start) * (each if coarse else max(share, 4))
+                # Past the first halvings, a facet may have only its share, but at least 4 pieces.
+                budget = (end - start) * (allowed if coarse else max(share, 4))
                 if not 0 < more.sum() * children <= budget:
                     break
-                done.append((pieces[~more], cells[~more]))
-                pieces, cells = pieces[more], cells[more]
-            pieces, cells = _halved(pieces), np.repeat(cells, children)
-        pieces, cells = (np.concatenate(column) for column in zip(*done, (pieces, cells)))
+                done.append((pieces[~more], owners[~more]))
+                pieces, owners = pieces[more], owners[more]
+            pieces, owners = _halved(pieces), np.repeat(owners, children)
+        pieces, owners = (np.concatenate(column) for column in zip(*done, (pieces, owners)))
         arms = pieces[:, 1:] - pieces[:, :1]
         spanned = arms[:, 0] if grid.dim == 2 else np.cross(arms[:, 0], arms[:, 1]) / 2
-        yield QuadraturePoints(cells, _centres(pieces), np.linalg.norm(spanned, axis=1))
+        yield QuadraturePoints(owners, _centres(pieces), np.linalg.norm(spanned, axis=1))
 
 
 def _centres(facets: Array) -> Array:
@@ -204,6 +215,8 @@ class RegionOnSurface(Shape):
         """Return the region's depth, made positive where its boundary is also the solid's."""
         depth = self.region.depth(points, reach)
         gap = abs(self.solid.depth(points, reach))
+        # The boundaries are one if both are equally far, to within round-off. Depths that have been
+        # cut off at the reach are equal too, and prove nothing.
         shared = (abs(abs(depth) - gap) < 1e-7 * reach) & (gap < 0.999 * reach)
         return np.where(shared, abs(depth), depth)
 

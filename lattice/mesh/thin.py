@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lattice.mesh import quadrature_points as clouds
+from lattice.mesh import quadrature_points
 from lattice.mesh.grid import Grid
 from lattice.mesh.mesh import Mesh
 from lattice.shapes.solids import Array, Shape
@@ -30,12 +30,15 @@ class TrueVolume(NamedTuple):
         An h at which sub-voxels would give the volume to 1%; zero if the shape is empty.
     """
 
-    fractions: Array  # of every flat voxel, in the true shape
-    needed_h: float  # an h at which sub-voxels give the volume to 1%
+    fractions: Array
+    needed_h: float
 
 
 def has_doubtful_volume(mesh: Mesh, space: int) -> bool:
-    """Return whether the standard error of a space's meshed volume may be above 0.3%."""
+    """Return whether the standard error of a space's meshed volume may be above 0.3%.
+
+    The errors of the n cut voxels are independent, so the total's is `_SPREAD` √n layers.
+    """
     if not mesh.cut:
         return False
     cells = mesh.spaces[space]
@@ -61,15 +64,17 @@ def measure_true_volume(shape: Shape, grid: Grid) -> TrueVolume:
     """
     low = np.array(grid.origin)
     planes, shape = shape.bounds(), shape.without_faces_on(low, low + grid.size)
-    near, inside = clouds.classify_voxels(shape, grid, np.arange(grid.voxels))
+    near, inside = quadrature_points.classify_voxels(shape, grid, np.arange(grid.voxels))
     fractions, voxels, moment = 1.0 * (inside & ~near), np.flatnonzero(near), 0.0
-    for owner, points, weights in clouds.in_voxels(grid, voxels, [shape], planes):
-        depth = shape.depth(points, clouds.depth_reach(grid))
+    for owner, points, weights in quadrature_points.in_voxels(grid, voxels, [shape], planes):
+        depth = shape.depth(points, quadrature_points.depth_reach(grid))
         np.add.at(fractions, voxels[owner], weights * (depth >= 0) / grid.voxel_volume)
-        moment += float(weights @ np.clip(depth, 0, clouds.depth_reach(grid)))
+        moment += float(weights @ np.clip(depth, 0, quadrature_points.depth_reach(grid)))
     if not (volume := fractions.sum() * grid.voxel_volume):
         return TrueVolume(fractions, 0.0)
     thickness = 4 * moment / volume
-    # With the fewest sub-voxels to a side, 4, and 2 V / (thickness h^(d − 1)) cut voxels:
+    # Solve for the h at which the relative error of `has_doubtful_volume` is `_ERROR`, with the
+    # fewest sub-voxels to a side, 4, and 2 V / (thickness h^(d − 1)) cut voxels.
     width = (4 * _ERROR / _SPREAD * np.sqrt(volume * thickness / 2)) ** (2 / (grid.dim + 1))
+    # The shape must also be two such sub-voxels thick, and h at most half of what it is now.
     return TrueVolume(fractions, float(min(width, 2 * thickness, grid.h.min() / 2)))

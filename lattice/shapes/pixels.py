@@ -42,16 +42,20 @@ class Pixels(Shape):
         return self.count * float(self.size.prod())
 
     def depth(self, points: Array, reach: float) -> Array:
-        """Return the signed distance to the pixels' staircase, understated beyond a
-        pixel from it.
+        """Return the signed distance to the staircase from points given over (point, axis).
+
+        It is understated for points more than a pixel away. `reach`, the distance beyond which the
+        caller needs no accuracy, is not used.
         """
         if self._clearance is None:
-            # From any point of a pixel to the other phase: the distance between centres less a
-            # diagonal is a lower bound.
+            # A pixel's clearance is a lower bound on the distance from any point of it to the
+            # boundary: the distance between its centre and that of the nearest pixel on the other
+            # side, less a pixel's diagonal. The factor 1.001 covers single-precision round-off.
             centres = ndimage.distance_transform_edt(self.mask, self.size).astype(np.float32)
             centres += ndimage.distance_transform_edt(~self.mask, self.size)
             self._clearance = centres - np.float32(1.001 * np.linalg.norm(self.size))
         depth = np.empty(len(points))
+        # In pixels of the mask, whose padding shifts the image by 2.
         scaled = np.ascontiguousarray((points - self.origin) / self.size + 2)
         _depth(np.atleast_3d(self.mask), np.atleast_3d(self._clearance), self.size, scaled, depth)
         return depth
@@ -64,22 +68,26 @@ def _depth(mask: NDArray, clearance: NDArray, size: Array, points: Array, depth:
     It is exact within a pixel of the boundary, where the neighbouring pixels are searched. Further
     off it is the pixel's `clearance`, a lower bound.
     """
-    deep = 1 if len(size) == 3 else 0
+    # A 2D image is one layer deep, and has no neighbours along z.
+    z_reach = 1 if len(size) == 3 else 0
     smallest = min(size[0], size[1], size[-1])
     for p in range(len(points)):
+        # Move a point beyond the image into the inner layer of the padding, so that its pixel has
+        # neighbours on all sides.
         x = min(max(points[p, 0], 1.0), mask.shape[0] - 1.001)
         y = min(max(points[p, 1], 1.0), mask.shape[1] - 1.001)
-        z = min(max(points[p, 2], 1.0), mask.shape[2] - 1.001) if deep else 0.5
+        z = min(max(points[p, 2], 1.0), mask.shape[2] - 1.001) if z_reach else 0.5
         i, j, k = int(x), int(y), int(z)
         nearest = smallest**2
         if clearance[i, j, k] < smallest:
             for a in range(i - 1, i + 2):
                 for b in range(j - 1, j + 2):
-                    for c in range(k - deep, k + deep + 1):
+                    for c in range(k - z_reach, k + z_reach + 1):
                         if mask[a, b, c] != mask[i, j, k]:
                             gap = (max(a - x, x - a - 1, 0.0) * size[0]) ** 2
                             gap += (max(b - y, y - b - 1, 0.0) * size[1]) ** 2
                             gap += (max(c - z, z - c - 1, 0.0) * size[-1]) ** 2
                             nearest = min(nearest, gap)
+        # It is never zero, so that a point on the boundary keeps the sign of its pixel.
         distance = max(np.sqrt(nearest), clearance[i, j, k], 1e-12 * smallest)
         depth[p] = distance if mask[i, j, k] else -distance

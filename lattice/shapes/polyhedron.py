@@ -48,12 +48,14 @@ class Polyhedron(Shape):
         """List the triangles within `margin` of each cube of a grid, or of each column if `flat`.
 
         The cubes are widened until the lists hold at most 4 million entries, or 30 for each
-        triangle.
+        triangle. These sizes, like the others here, trade memory against the number of triangles
+        that a point is tested against, and do not affect any depth.
         """
         low, high = self.bounds()
         low, high = low - margin, high + margin
         lows = self.triangles.min(axis=1) - margin - low
         highs = self.triangles.max(axis=1) + margin - low
+        # The number of bins along the longest side. A surface of n triangles is about √n across.
         across = min(512 if flat else 160, 4 * len(lows) ** 0.5)
         width = max(margin, (high - low).max() / across)
         axes = np.array([1, 1, 0 if flat else 1])
@@ -65,19 +67,25 @@ class Polyhedron(Shape):
                 break
             width *= 1.3
         shape = last.max(axis=0) + 1
-        owner = np.repeat(np.arange(len(counts)), counts)
-        rank = np.arange(len(owner)) - np.repeat(np.cumsum(counts) - counts, counts)
-        cube = np.zeros(len(owner), np.int64)
+        # Make one entry for each cube of each triangle's box. `rank` numbers a triangle's entries,
+        # and is unravelled into the cube's offset within that box.
+        triangle = np.repeat(np.arange(len(counts)), counts)
+        rank = np.arange(len(triangle)) - np.repeat(np.cumsum(counts) - counts, counts)
+        cube = np.zeros(len(triangle), np.int64)
         for axis in range(3):
-            rank, step = np.divmod(rank, spans[owner, axis])
-            cube = cube * shape[axis] + first[owner, axis] + step
+            rank, step = np.divmod(rank, spans[triangle, axis])
+            cube = cube * shape[axis] + first[triangle, axis] + step
         starts = np.concatenate([[0], np.cumsum(np.bincount(cube, minlength=shape.prod()))])
-        return low, float(width), shape, starts, owner[np.argsort(cube, kind="stable")]
+        return low, float(width), shape, starts, triangle[np.argsort(cube, kind="stable")]
 
 
 @inline
 def _members(bins: Bins, point: Array) -> tuple[int, int]:
-    """Return the range, in the last of the bins' arrays, of the triangles listed at a point."""
+    """Return the start and the end of the list of triangles for the bin that holds a point.
+
+    They are indices into `bins[4]`, the lists laid end to end. A point outside the grid of bins
+    takes the nearest bin.
+    """
     low, width, shape, starts, _ = bins
     cube = 0
     for axis in range(3):
@@ -112,6 +120,8 @@ def _is_above(triangle: Array, point: Array) -> bool:
     side = _left_of(a, b)
     if _left_of(b, c) != side or _left_of(c, a) != side:
         return False
+    # The point is within the triangle as seen from above. The triple product has the sign of the
+    # triangle's winding if the triangle is the higher of the two.
     volume = dot(a, cross(b, c))
     return volume > 0 if side else volume < 0
 
@@ -120,6 +130,7 @@ def _is_above(triangle: Array, point: Array) -> bool:
 def _squared_distance(triangle: Array, point: Array, best: float) -> float:
     """Return the squared distance from a point to a triangle, or `best` if that is less."""
     normal = cross(_minus(triangle[1], triangle[0]), _minus(triangle[2], triangle[0]))
+    # The normal is not a unit vector: height2 / area2 is the squared distance to the plane.
     area2 = dot(normal, normal)
     height2 = dot(_minus(point, triangle[0]), normal) ** 2
     if height2 >= best * area2:
@@ -128,7 +139,7 @@ def _squared_distance(triangle: Array, point: Array, best: float) -> float:
     for corner in range(3):
         edge = _minus(triangle[(corner + 1) % 3], triangle[corner])
         arm = _minus(point, triangle[corner])
-        if dot(cross(edge, arm), normal) < 0:
+        if dot(cross(edge, arm), normal) < 0:  # outside this edge, so try its nearest point
             over_face = False
             t = min(max(dot(arm, edge) / dot(edge, edge), 0.0), 1.0)
             gap = arm[0] - t * edge[0], arm[1] - t * edge[1], arm[2] - t * edge[2]
@@ -140,7 +151,11 @@ def _squared_distance(triangle: Array, point: Array, best: float) -> float:
 def _depth(
     triangles: Array, columns: Bins, cubes: Bins, reach: float, points: Array, depth: Array
 ) -> None:
-    """Write each point's signed distance to the triangles, at most `reach`, into `depth`."""
+    """Write each point's signed distance to the triangles, at most `reach`, into `depth`.
+
+    `columns` lists the triangles over each vertical column, and `cubes` those within `reach` of
+    each cube. The point is inside if an odd number of triangles lie above it.
+    """
     for p in range(len(points)):
         inside, nearest = False, reach**2
         first, last = _members(columns, points[p])

@@ -23,14 +23,17 @@ _CONTACT = 1e-5
 
 @dataclass(frozen=True, eq=False)
 class TouchingShells(Union):
-    """The solid of a file in which some shells touch. It is a union of one part.
+    """The solid of a file in which some shells touch.
+
+    It is a `Union` whose only part is that solid, so that code which walks through combinations of
+    shapes looks inside it.
 
     Attributes
     ----------
     tolerance
         The width of a gap or an overlap between shells that is only round-off in the file.
     as_one
-        The solid with touching shells in one polyhedron, as revision 1 of the mesh has it.
+        The solid as revision 1 of the mesh has it, built without looking for shells that touch.
     """
 
     tolerance: float
@@ -42,7 +45,11 @@ class TouchingShells(Union):
 
 
 def at_revision(shape: Shape, revision: int) -> Shape:
-    """Return a shape as that revision of the mesh takes it: at 1, no shells are known to touch."""
+    """Return a shape as the given revision of the mesh takes it.
+
+    For revision 1, each `TouchingShells` within it is replaced by its `as_one`. Later revisions
+    take the shape as it is.
+    """
     if revision > 1 or not isinstance(shape, Combination):
         return shape
     if isinstance(shape, TouchingShells):
@@ -74,8 +81,9 @@ class _Shell:
 
     @cached_property
     def probes(self) -> Array:
-        """Points on the shell: its corners, the middles of its faces, and some
-        scattered over them.
+        """Points on the shell, over (point, axis), at which it is tested against other shells.
+
+        They are its corners, the middles of its faces, and random points from a fixed seed.
         """
         random, corners = np.random.default_rng(0), self.triangles
         weights = random.dirichlet(np.ones(3), _PROBES)
@@ -100,13 +108,18 @@ class _Shell:
 
 
 def enclosed(triangles: list[Array]) -> Shape:
-    """Return the solid that closed shells bound, given the triangles of each."""
+    """Return the solid that closed shells bound.
+
+    Each shell is given as its triangles, over (face, corner, axis).
+    """
     shells = [_Shell(faces) for faces in triangles]
     lows = np.array([faces.min(axis=(0, 1)) for faces in triangles])
     highs = np.array([faces.max(axis=(0, 1)) for faces in triangles])
     size = float((highs.max(axis=0) - lows.min(axis=0)).max())
+    # A shell must enter another by more than `slack`, a tenth of the tolerance, to count as being
+    # partly inside it.
     slack, tolerance = 1e-6 * size, _CONTACT * size
-    neighbours = []
+    neighbours = []  # pairs of shells whose bounding boxes overlap or nearly touch
     for n, one in enumerate(shells):
         overlap = (np.minimum(highs[:n], highs[n]) - np.maximum(lows[:n], lows[n])).min(axis=1)
         for m in np.flatnonzero(overlap > -tolerance):
@@ -143,6 +156,7 @@ def _relate(one: _Shell, other: _Shell, slack: float) -> None:
         one.around.add(other)
     elif second == (True, False) and not first[0]:
         other.around.add(one)
+    # Either one enters the other, or neither has a point off the other and they coincide.
     elif first[0] or second[0] or not (first[1] or second[1]):
         one.crossing.add(other)
         other.crossing.add(one)
@@ -157,10 +171,14 @@ def _solid(shells: list[_Shell]) -> Shape:
     if not any(shell.crossing & members for shell in shells):
         return Polyhedron(np.concatenate([shell.triangles for shell in shells]))
     groups: list[list[_Shell]] = []  # of outermost shells that do not cross one another
-    for shell in (shell for shell in shells if not shell.around & members):
-        if (group := next((g for g in groups if shell.crossing.isdisjoint(g)), None)) is None:
-            groups.append(group := [])
-        group.append(shell)
+    outermost = [shell for shell in shells if not shell.around & members]
+    for shell in outermost:
+        for group in groups:
+            if shell.crossing.isdisjoint(group):
+                group.append(shell)
+                break
+        else:
+            groups.append([shell])
     parts = []
     for group in groups:
         held = [shell for shell in shells if not shell.around.isdisjoint(group)]

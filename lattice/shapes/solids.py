@@ -1,6 +1,8 @@
 """Shapes, each known by its depth: the distance to its boundary, positive inside.
 
 A depth may understate the distance, never overstate it, and need only be right up to `reach`.
+
+`reach` is a distance that the caller of `depth` chooses. Arrays of points are over (point, axis).
 """
 
 from abc import ABC, abstractmethod
@@ -10,7 +12,7 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from lattice.errors import Refusal
 
@@ -62,7 +64,8 @@ class Shape(ABC):
         """Return a shape that is the same within the box low..high, but has no boundary on its
         faces.
 
-        The voxels along those faces are then whole, and need no sub-voxels.
+        A mesh over that box then need not cut the voxels along its faces. Only boxes, and
+        combinations that hold them, are changed by this.
         """
         return self
 
@@ -73,8 +76,10 @@ def _norm(vectors: Array) -> Array:
 
 
 def _corner_depth(excesses: list[Array]) -> Array:
-    """Return the depth in a product of intervals, given how far each coordinate is
-    outside its own.
+    """Return the depth in a shape that is a product of intervals, such as a box.
+
+    `excesses` has an array for each coordinate, which says how far each point lies outside that
+    coordinate's interval, and is negative within it.
     """
     outside = np.sqrt(sum(np.maximum(excess, 0) ** 2 for excess in excesses))
     return -outside - np.minimum(reduce(np.maximum, excesses), 0)
@@ -103,7 +108,9 @@ class Box(Shape):
         return float(np.prod(self.high - self.low))
 
     def without_faces_on(self, low: Array, high: Array) -> Shape:
-        """Move each face that is on or beyond one of low..high far outward."""
+        """Return this box, with each face that is on or beyond a face of low..high moved far
+        outward.
+        """
         far = 1e3 * (high - low).max()
         slack = 1e-12 * (high - low)
         return Box(
@@ -183,14 +190,15 @@ class Combination(Shape):
 
 
 def _deepest(parts: Sequence[Shape], points: Array, reach: float, floor: Array) -> Array:
-    """Return, per point, the greatest of `floor` and the parts' depths.
+    """Return, per point, the greatest of `floor` and the parts' depths. `floor` may be overwritten.
 
-    Each block of points skips the parts that are too far off to give it, so that many parts cost
-    little more than a few.
+    The points are taken in blocks. A block tries the parts from the nearest to the farthest, and
+    stops at one that is too far off to raise any of its depths. So many parts cost little more than
+    a few.
     """
     skippable = (
         [part for part in parts if part.depth_falls_with_distance]
-        if len(points) > _BLOCK // 8
+        if len(points) > _BLOCK // 8  # for fewer points, sorting the parts is not worth it
         else []
     )
     for part in parts:
@@ -201,6 +209,7 @@ def _deepest(parts: Sequence[Shape], points: Array, reach: float, floor: Array) 
     lows, highs = np.array([part.bounds() for part in skippable]).transpose(1, 0, 2)
     for start in range(0, len(points), _BLOCK):
         block, depth = np.asfortranarray(points[start : start + _BLOCK]), floor[start:][:_BLOCK]
+        # The distance from the box round the block's points to each part's bounds.
         gaps = _norm(np.maximum(np.maximum(lows - block.max(0), block.min(0) - highs), 0))
         for n in np.argsort(gaps):
             if gaps[n] > 0 and -gaps[n] < depth.min():
@@ -218,7 +227,7 @@ class Union(Combination):
 
     @property
     def depth_falls_with_distance(self) -> bool:
-        """Whether that holds for every part."""
+        """Whether every part's depth is known to fall with the distance from its bounds."""
         return all(part.depth_falls_with_distance for part in self.parts)
 
     def bounds(self) -> Bounds:
@@ -254,7 +263,7 @@ class Difference(Combination):
 
     @property
     def depth_falls_with_distance(self) -> bool:
-        """Whether that holds for the first part."""
+        """Whether the first part's depth is known to fall with the distance from its bounds."""
         return self.parts[0].depth_falls_with_distance
 
     def bounds(self) -> Bounds:
@@ -266,7 +275,7 @@ class Difference(Combination):
 class LevelSet(Shape):
     """The part of the box low..high where a user's `function(x, y[, z])` is negative."""
 
-    function: Callable[..., Any]
+    function: Callable[..., ArrayLike]
     low: Array
     high: Array
 
@@ -288,7 +297,7 @@ class LevelSet(Shape):
         # Value over slope estimates the distance; the half allows for curvature within reach.
         inner = np.clip(points, self.low, self.high)
         values = self.values(inner)
-        slope2 = np.full(len(points), 1e-200)
+        slope2 = np.full(len(points), 1e-200)  # the squared slope; never zero, as it divides
         for step in reach * np.eye(len(self.low)):
             up, down = (self.values(np.clip(inner + s, self.low, self.high)) for s in (step, -step))
             slope2 += (np.maximum(abs(up - values), abs(down - values)) / reach) ** 2
@@ -313,6 +322,7 @@ def measure(shape: Shape) -> float:
     low, high = shape.bounds()
     if (high <= low).any():
         return 0.0
+    # Only the sign of the depth is used, so a short reach will do.
     points, reach = qmc.Sobol(len(low), seed=0), float((high - low).max()) / 500
     inside = [shape.depth(low + points.random(2**18) * (high - low), reach) >= 0 for _ in range(8)]
     if np.sum(inside) >= _ENOUGH_HITS:
@@ -331,19 +341,25 @@ def covering_boxes(shape: Shape, low: Array, high: Array, most: int) -> tuple[Ar
     until there are about `most`. The result is their low corners, and their size.
     """
     corners, size = low[None].astype(float), (high - low).astype(float)
+    # The limit on the size ends the halving for a shape with no volume, such as a point.
     while 0 < len(corners) <= most // 2 and size.max() > 1e-9 * (high - low).max():
         axis = int(size.argmax())
         size[axis] /= 2
         corners = np.concatenate([corners, corners + np.eye(len(size))[axis] * size])
         if len(corners) >= 2**9:  # fewer are not worth a look
             radius = float(np.linalg.norm(size)) / 2
+            # Ask a little past the radius, so that a depth cut off at the reach is below -radius.
             corners = corners[shape.depth(corners + size / 2, 1.001 * radius) > -radius]
     return corners, size
 
 
 def spread_over(corners: Array, size: Array, count: int) -> Array:
-    """Return about `count` evenly spread points, the same number in each of these equal boxes."""
+    """Return about `count` evenly spread points, the same number in each of these equal boxes.
+
+    The boxes are given by their low `corners`, over (box, axis), and their sides `size`.
+    """
     corners = np.repeat(corners, max(count // len(corners), 1), axis=0)
-    # The multiples of these steps, modulo 1, are the R₂ and R₃ sequences.
+    # The multiples of these steps, modulo 1, are the low-discrepancy sequences R₂ and R₃. The
+    # bases are the roots of x³ = x + 1 and x⁴ = x + 1.
     steps = {2: 1.324717957244746, 3: 1.2207440846057596}[len(size)] ** -np.arange(1, len(size) + 1)
     return corners + (0.5 + np.arange(len(corners))[:, None] * steps) % 1 * size

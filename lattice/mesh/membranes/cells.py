@@ -9,6 +9,10 @@ and that of the voxel's face. A simplex is a triangle, or a segment in 2D; a pol
 simplex that it was cut from. A link is a pair of pieces or cells with the conductance between them.
 A sliver is a piece so small that it would hop very fast, and is merged into a neighbour. A seam is
 where the surfaces of two solids meet.
+
+A conductance over a cell's area is that cell's hop rate per unit diffusion constant D. A piece is a
+cell before the slivers have been merged. A crease is a sharp fold of the surface. Each simple solid
+is triangulated by itself, and trimming cuts away the parts that other solids hide.
 """
 
 from dataclasses import dataclass, replace
@@ -41,8 +45,8 @@ _BYTES = 4000  # of memory at the peak, for each voxel face's worth of area
 _NOTHING = 1e-13  # of a voxel's face: an area that does not count
 _CRUMB = 1e-5  # of a voxel's face; the loose bits of files in single precision are below 1e-7
 _LARGE = 10**8  # voxels, past which even the uncut surface may not fit
-# The step of the R₆ sequence, whose multiples modulo 1 are evenly spread. Its base solves x⁷ = x +
-# 1.
+# The step of the R₆ sequence, whose multiples modulo 1 are evenly spread in six dimensions.
+# Its base solves x⁷ = x + 1.
 _STEP = 1.1127756842787055 ** -np.arange(1, 7)
 
 
@@ -73,14 +77,14 @@ class MembraneMesh:
 
     grid: Grid
     surface: Surface
-    voxel: Indices  # per cell, in order
+    voxel: Indices
     area: Array
     centroid: Array
-    faces: Faces  # two cells, and the conductance between them per unit D
-    drains: Array  # per cell, its conductance to absorbing faces
-    polygons: Polygons  # in voxel units, each within one voxel
-    cell: Indices  # per polygon
-    joins: tuple[Indices, Indices, Indices]  # polygons that meet, and the periods between them
+    faces: Faces
+    drains: Array
+    polygons: Polygons
+    cell: Indices
+    joins: tuple[Indices, Indices, Indices]
 
     @property
     def source(self) -> Indices:
@@ -113,6 +117,7 @@ class MembraneMesh:
         facets, polygon = self.polygons.simplices(self.grid.dim)
         facets *= self.grid.h
         sizes = lengths(area_vectors(facets)) * self.surface.area_factor[self.source[polygon]]
+        # The threshold is lower than a polygon's, so that a polygon which counts keeps a facet.
         kept = np.flatnonzero(sizes > _NOTHING / 100 * self.surface.spacing ** (self.grid.dim - 1))
         kept = kept[np.argsort(self.cell[polygon[kept]], kind="stable")]
         return facets.take(kept, 0) + self.grid.origin, polygon[kept], sizes[kept]
@@ -137,6 +142,8 @@ class MembraneMesh:
         which a caller can choose an offset from it.
         """
         cell, rank = np.repeat(cells, count), np.tile(np.arange(count), len(cells))
+        # Six numbers per point: 0 to 2 are for the caller, 3 and 4 give its place in its facet, and
+        # 5 chooses the facet, within the point's own share of the cell's area.
         cube = (0.5 + (cell * count + rank)[:, None] * _STEP) % 1
         totals, ends = self._running
         wanted = totals[ends[cell]] + (rank + cube[:, 5]) / count * self.area[cell]
@@ -162,6 +169,8 @@ class MembraneMesh:
         distance = lengths(self.facets.mean(axis=1) - point)
         near = np.flatnonzero(distance <= distance.min() + lengths(self.grid.h))
         grid = np.indices((17,) * self.grid.dim).reshape(self.grid.dim, -1).T
+        # Barycentric coordinates in sixteenths, moved just inside the facet, so that a point on an
+        # edge between two cells is not at the same distance from both.
         shares = (grid[grid.sum(axis=1) == 16] + 1e-3) / (16 + 1e-3 * self.grid.dim)
         distance = lengths(shares @ self.facets[near] - point).min(axis=1)
         return int(self.owner[near[distance.argmin()]]), float(distance.min())
@@ -174,6 +183,7 @@ def membrane_of(outline: MembraneShapes, grid: Grid, mixed: bool = False) -> Mem
     takes the voxel and the centroid of its largest piece.
     """
     spacing, dim = float(grid.h.min()), grid.dim
+    # On so fine a grid, check the memory from a coarse surface before the fine one is built.
     if grid.voxels > _LARGE:
         _check_room(area_of(outline.domain, outline.region, outline.limits, grid), grid)
     surface = Surface(outline, spacing)
@@ -185,17 +195,21 @@ def membrane_of(outline: MembraneShapes, grid: Grid, mixed: bool = False) -> Mem
     label, links, drains = cut.linked()
     # In 2D a polygon is a ribbon of height `spacing`, so its area over that is a length.
     weights = surface.area_factor[cut.polygons.source] / (spacing if dim == 2 else 1)
+    # The columns of `moments` are ∫ x, ∫ y, ∫ z and ∫ 1 over each polygon.
     weights *= cut.moments[:, 3] > _NOTHING * spacing**2
     *moments, area = (sums(label, weights * column) for column in cut.moments.T)
     centroid = grid.origin + np.stack(moments[:dim], axis=1) / np.maximum(area, 1e-300)[:, None]
     voxel = np.zeros(pieces := len(area), np.int64)
     voxel[label] = cut.voxel
 
-    group = np.zeros(pieces, np.int64)
+    group = np.zeros(pieces, np.int64)  # per piece, the cell that it joins
     if not mixed:
+        # Only seams make crumbs. Revision 1, the mesh of old checkpoints, leaves them loose.
         if len(surface.triangulations) > 1 and surface.shapes.revision > 1:
             links = _with_crumbs_attached(links, area / spacing ** (dim - 1), voxel)
         group, links, drains = without_slivers(area, links, drains, (2 / grid.h**2).sum())
+    # Find each group's largest piece (the last assignment wins), and number the cells in the order
+    # of those pieces' voxels.
     by_area = np.argsort(area, kind="stable")
     largest = np.zeros(group.max() + 1, np.int64)
     largest[group[by_area]] = by_area
@@ -244,7 +258,8 @@ class _Cut:
     Attributes
     ----------
     polygons, voxel, moments
-        As in `Slices`.
+        The polygons, in voxel units; the flat voxel of each; and over (polygon, 4), its ∫ x, ∫ y,
+        ∫ z and ∫ 1, in the model's lengths from the grid's low corner.
     h, normals
         The voxel's widths, and the normal of each source simplex. Both have three axes, also in 2D.
     """
@@ -258,6 +273,7 @@ class _Cut:
         scaled = replace(
             whole, points=(whole.points - np.append(grid.origin, [0.0] * pad)) / self.h
         )
+        # A generous estimate of the number of polygons after slicing, which only sizes arrays.
         guess = int(4 * area / grid.voxel_volume ** (1 - 1 / grid.dim)) + 3 * len(whole.sizes)
         self.polygons, self.voxel, self.moments = sliced(
             scaled, self.normals, grid.shape, self.h, guess
@@ -270,24 +286,35 @@ class _Cut:
         Returns each polygon's piece, the conductances between pieces, and each piece's conductance
         to absorbing faces. It also keeps the pairs of polygons that meet, as `joins`.
         """
-        slack = max(skin.max_offset for skin in self.surface.triangulations) / self.surface.spacing
+        # Each side of a seam may lie off the true surface by `slack`, in voxels. Another 0.3 allows
+        # for the straight cuts with which trimming follows a curved seam.
+        slack = max(each.max_offset for each in self.surface.triangulations) / self.surface.spacing
         joins, drained = joins_of(self.polygons, self.surface, self.grid, 0.3 + 2 * slack)
         first, second, turns = self.joins = joins.polygon, joins.other, joins.turns
         within = self.voxel[first] == self.voxel[second]
-        bent = dots(self._normals(first), self._normals(second)) < _CREASE
-        some = np.flatnonzero(~within | bent)
+        creased = dots(self._normals(first), self._normals(second)) < _CREASE
+        some = np.flatnonzero(~within | creased)  # the joins that may lie between two pieces
         edges, share = joins.edges(self.polygons.points, some)
         apart = self._between_nodes(edges, second[some], turns.take(some, 0), within[some])
         within[some] &= apart < _CLOSEST * self.surface.spacing
         label = _components(len(self.voxel), first[within], second[within])
         conductance = share * self._length(edges) / np.maximum(apart, 1e-9 * self.h[0])
         links = _summed((first[some], second[some], conductance), label)
-        reach = self._arms(drained)[:, : self.grid.dim]
-        outward = np.where(abs(reach) > self.grid.h * (0.5 - 1e-6), reach, 0)
+        return label, links, self._drains(drained, label)
+
+    def _drains(self, edges: Edges, label: Indices) -> Array:
+        """Return each piece's conductance to absorbing faces, through the `edges` that lie on them.
+
+        `label` is each polygon's piece. An edge conducts its length over the distance, along the
+        surface, from the node to the face. The floor on that distance keeps the conductance finite
+        where the surface is nearly parallel to the face.
+        """
+        arms = self._arms(edges)[:, : self.grid.dim]
+        # Keep the component that leads to the voxel's face, which is half a voxel long.
+        outward = np.where(abs(arms) > self.grid.h * (0.5 - 1e-6), arms, 0)
         outward = np.pad(outward, ((0, 0), (0, 3 - self.grid.dim)))
-        depth = np.maximum(_along(outward, self._normals(drained.polygon)), 1e-3 * self.h[0])
-        drains = sums(label[drained.polygon], self._length(drained) / depth, label.max() + 1)
-        return label, links, drains
+        distance = np.maximum(_along(outward, self._normals(edges.polygon)), 1e-3 * self.h[0])
+        return sums(label[edges.polygon], self._length(edges) / distance, label.max() + 1)
 
     def _index(self, polygon: Indices) -> Indices:
         """Return the voxel of each polygon as three indices."""
@@ -318,7 +345,9 @@ class _Cut:
         index = self._index(np.arange(len(self.voxel)))
         way = index.take(other, 0) - index.take(edges.polygon, 0)
         way = (way + turns * (*self.grid.shape, 1)[:3] if turns.any() else way) * self.h
+        # Between voxels: the step from centre to centre, projected onto each side's plane in turn.
         apart = (_along(way, near) + _along(way, far)) / 2
+        # Round a crease: from the node to the edge within one plane, and on within the other.
         crease = edges.take(creased)
         unit = crease.span * self.h / lengths(crease.span * self.h)[:, None]
         apart[creased] = dots(self._arms(crease), np.cross(unit, (near - far)[creased]))

@@ -22,6 +22,10 @@ def roots(function: Callable[[Array], Array], inner: Array, outer: Array) -> Arr
     """Return a zero of a function on each segment from `inner`, where it is negative, to `outer`.
 
     It uses the Illinois method, with every fourth step a bisection in case the function jumps.
+
+    `inner` and `outer` are over (segment, axis), and so is the result. The search ends when the
+    value has fallen by a factor of 1e14, or the bracket by 1e12. The 160 turns hold the 40
+    bisections that the latter needs at worst.
     """
     ends = np.stack([np.zeros(len(inner)), np.ones(len(inner))])
     values = np.stack([function(inner), function(outer)])
@@ -34,6 +38,7 @@ def roots(function: Callable[[Array], Array], inner: Array, outer: Array) -> Arr
         share = low + (high - low) * (0.5 if turn % 4 == 3 else below / (below - above))
         value = function(inner[live] + share[:, None] * (outer[live] - inner[live]))
         end = (value >= 0).astype(np.int64)
+        # The Illinois rule: if the same end moves twice running, halve the other's value.
         values[1 - end, live] *= np.where(end == last[live], 0.5, 1)
         found[live], ends[end, live], values[end, live], last[live] = share, share, value, end
         live = live[(abs(value) > small[live]) & (high - low > 1e-12)]
@@ -54,6 +59,7 @@ class ContourTriangulation(Triangulation):
         cubes, step = self._crossed(low, high, spacing)
         self.width = float(lengths(step))
         simplices = self._march(cubes, low, step)
+        # Drop the simplices with no area, which arise where the zero set meets a grid point.
         simplices = simplices[lengths(area_vectors(simplices)) > 1e-14 * step[1:].prod()]
         super().__init__(simplices, np.ones(len(simplices)))
         # Estimate the greatest distance to the zero set from at most 5,000 simplices.
@@ -68,7 +74,12 @@ class ContourTriangulation(Triangulation):
         return self.shape.values(np.clip(points, self.shape.low, self.shape.high))
 
     def project_to_surface(self, points: Array, simplex: Indices) -> tuple[Array, Array]:
-        """Move points along their simplices' normals onto the zero set, where it is close by."""
+        """Move points along their simplices' normals onto the zero set, and also return the
+        normals.
+
+        A point stays where it is unless the function changes sign within an eighth of `width` of
+        it.
+        """
         feet, normals = points.copy(), self.normals[simplex]
         inner, outer = points - self.width / 8 * normals, points + self.width / 8 * normals
         held = (self.values(inner) < 0) & (self.values(outer) >= 0)
@@ -92,10 +103,13 @@ class ContourTriangulation(Triangulation):
             middle, spread = self.values(centres), np.zeros(len(cubes))
             for corner in (halves - 0.5) * step:
                 spread = np.maximum(spread, abs(self.values(centres + corner) - middle))
-            crossed, cubes = (abs(middle) <= spread).sum(), cubes[abs(middle) < 2 * spread]
+            # Count the cubes that are likely to be crossed, and keep more, with a safety factor 2.
+            crossed = (abs(middle) <= spread).sum()
+            cubes = cubes[abs(middle) < 2 * spread]
             widest = step.max() / spacing
             if widest < 1 / 8 or (widest < 1.001 and crossed > _ENOUGH) or not len(cubes):
                 return cubes, step
+            # A rough estimate of the simplices that the halved cubes will give.
             check_facet_count(8 * crossed)
             cubes, step = (2 * cubes[:, None] + halves).reshape(-1, dim), step / 2
 
@@ -109,19 +123,27 @@ class ContourTriangulation(Triangulation):
         dim = len(low)
         shape = tuple(cubes.max(axis=0, initial=0) + 2)
         strides = np.cumprod((1, *shape[:0:-1]))[::-1]
+        # Each simplex of a cube is a path from its low corner to its high one, by one step along
+        # each axis in some order. A path is held as offsets in the flat index of grid points.
         paths = np.array([np.cumsum([0, *order]) for order in permutations(strides)])
-        nodes, corners = np.unique((cubes @ strides)[:, None] + np.unique(paths), False, True)
+        cube_corners = (cubes @ strides)[:, None] + np.unique(paths)
+        nodes, corners = np.unique(cube_corners, return_inverse=True)
         points = low + np.stack(np.unravel_index(nodes, shape), axis=1) * step
         inside = self.values(points) < 0
         corners = corners.reshape(len(cubes), 2**dim)
+        # Keep the cubes in which the sign changes, split them into simplices, and list each
+        # simplex's inside corners first.
         corners = corners[inside[corners].any(axis=1) & ~inside[corners].all(axis=1)]
         corners = corners[:, np.searchsorted(np.unique(paths), paths)].reshape(-1, dim + 1)
         corners = np.take_along_axis(corners, np.argsort(~inside[corners], 1, kind="stable"), 1)
         count, edges = inside[corners].sum(axis=1), []
         for inner in range(1, dim + 1):
+            # The edges from the `inner` inside corners to the others. A tetrahedron with two
+            # corners inside has four, whose quadrilateral is split into two triangles.
             pairs = np.array([e for e in combinations(range(dim + 1), 2) if e[0] < inner <= e[1]])
             fans = pairs[None] if len(pairs) == dim else pairs[[[0, 1, 3], [0, 3, 2]]]
             edges.append(corners[count == inner][:, fans].reshape(-1, dim, 2))
+        # Find the root on each edge once, however many simplices share the edge.
         keys, which = np.unique(np.concatenate(edges) @ [len(nodes), 1], return_inverse=True)
         start, end = points[keys // len(nodes)], points[keys % len(nodes)]
         which = which.reshape(-1, dim)

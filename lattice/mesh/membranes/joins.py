@@ -8,6 +8,10 @@ Each simple solid (a ball, a box, ...) has its own triangulation, which trimming
 exposed part. A hairline is the thin hole that trimming leaves where two solids only touch.
 `periods` is the grid's side in voxels along each periodic axis, and 0 along the others. An edge is
 LOOSE if it has no one coinciding partner.
+
+The polygons are in voxel units, and a polygon's source is the triangle (in 2D, the segment) that it
+was cut from. An edge has the number of the corner at which it starts. Revision 1 of the mesh, which
+is kept for old checkpoints, does not tell a seam from a mere contact.
 """
 
 from typing import NamedTuple
@@ -22,9 +26,8 @@ from lattice.mesh.membranes.surface import Surface
 from lattice.shapes.solids import Array
 
 _PIECE = 1 / 8  # in voxels: the longest piece of a seam that looks for its own partner
-_WIDEST_HAIRLINE = (
-    0.02  # in voxels, so that no real feature which the mesh can see is taken for one
-)
+# In voxels, so that no real feature which the mesh can see is taken for a hairline.
+_WIDEST_HAIRLINE = 0.02
 _TANGENT = 1e-6  # 1 + the cosine between two normals, below which their surfaces only touch
 _CANDIDATES = 12  # nearest pieces, among which a partner is sought; half are on the same side
 
@@ -93,20 +96,21 @@ def joins_of(polygons: Polygons, surface: Surface, grid: Grid, gap: float) -> tu
     """
     sides, points = np.array(grid.shape + (1,) * (3 - grid.dim)), polygons.points
     periods = sides * (grid.periodic + (False,) * (3 - grid.dim))
-    partner = partners(polygons, following := polygons.following, periods)
+    following = polygons.following
+    partner = partners(polygons, following, periods)
     owner = np.repeat(np.arange(len(polygons.sizes)), polygons.sizes)
-    parts_touching = len(surface.triangulations) > 1 and surface.shapes.revision > 1
-    if (
-        parts_touching
-    ):  # an edge that two solids share may be a line of contact, so judge it as a seam
+    may_touch = len(surface.triangulations) > 1 and surface.shapes.revision > 1
+    if may_touch:
+        # An edge that two solids share may be a line of contact, so judge it as a seam.
         solid = surface.triangulation_of_source[polygons.source][owner]
         partner[(partner >= 0) & (solid != solid[np.maximum(partner, 0)])] = LOOSE
-    first, loose = np.flatnonzero(partner > np.arange(len(owner))), np.flatnonzero(partner == LOOSE)
+    first = np.flatnonzero(partner > np.arange(len(owner)))  # one edge of each coinciding pair
+    loose = np.flatnonzero(partner == LOOSE)
     edges = _edges(points, owner[loose], loose, following[loose])
     drained = np.asarray((_on_faces(edges, grid) & grid.absorbing).any(axis=(1, 2)))
     pieces = _pieces(edges.take(~drained))
     source = polygons.source[pieces.polygon]
-    contacts = _Contacts(pieces, source, surface, grid) if parts_touching else None
+    contacts = _Contacts(pieces, source, surface, grid) if may_touch else None
     near, far = _alongside(pieces, surface.normals[source], grid, periods, gap, contacts)
     turns = np.zeros((len(first) + len(near), 3), np.int64)
     for axis in np.flatnonzero(periods):
@@ -152,6 +156,8 @@ class _Contacts:
         Per piece of a seam: its triangulation, and the true surface's normal at its middle.
     hairline
         In voxels, the widest hole that trimming makes at such a place.
+    is_tiny
+        Per piece, whether it is shorter than that.
     """
 
     def __init__(self, pieces: Edges, source: Indices, surface: Surface, grid: Grid) -> None:
@@ -195,6 +201,7 @@ def _alongside(
 
     # The tree wraps every axis, so one that is not periodic gets a period too long to matter.
     box = np.where(periods > 0, periods, 4 * max(grid.shape) + 4 * gap + 4)
+    # The shift keeps a coordinate that round-off has made negative from wrapping to `box` itself.
     places = (pieces.middle + 0.25) % box
     count = min(_CANDIDATES, len(places))
     near = KDTree(places, boxsize=box).query(places, count)[1]
@@ -202,12 +209,14 @@ def _alongside(
     unit = pieces.span / size[:, None]
     apart = pieces.middle[:, None] - pieces.middle[near]
     apart -= np.rint(apart / box) * box
+    # The distance from each piece's middle to the nearest point of each candidate.
     along = np.clip(dots(apart, unit[near]), -size[near] / 2, size[near] / 2)
     distance = lengths(apart - along[..., None] * unit[near])
     # A partner runs the other way, to within 60°.
     fits = (dots(unit[:, None], unit[near]) < -0.5) & (distance < gap)
     fits &= pieces.polygon[near] != pieces.polygon[:, None]
-    # Two sheets that both end at one of the grid's walls do not meet there.
+    # Two sheets that both end at one of the grid's walls do not meet there, unless their edges
+    # coincide. A sheet that lies flat on the wall does not end at it.
     walls = _on_faces(pieces, grid).any(axis=2) & ~np.array(grid.periodic)
     ends = walls & (abs(normals[:, : grid.dim]) < 1 - 1e-9)
     fits &= ~(ends[:, None] & ends[near]).any(axis=2) | (distance < 10 * SHORTEST)

@@ -34,6 +34,7 @@ class _Negative(solids.LevelSet):
 
     def depth(self, points: Array, reach: float) -> Array:
         """Return the depth of the level set, with its function continued beyond the box."""
+        # Put the faces of the box so far off that they never set the depth.
         room = 1e3 * (self.high - self.low)
         wide = solids.LevelSet(self._clamped, self.low - room, self.high + room)
         return wide.depth(points, reach)
@@ -121,21 +122,27 @@ class Parts:
             """
             if not node.children:
                 return inside(node.firsts[0])
+            # For each leaf, the child that it lies under.
             under = np.searchsorted(node.firsts, leaves, side="right") - 1
             found = {n: visit(node.children[n], leaves[under == n]) for n in np.unique(under)}
             values = list(found.values())
+            # A child that is missing from `found` holds none of the points.
             if node.kind is solids.Union:
                 return np.logical_or.reduce(values)
             if node.kind is solids.Intersection:
                 return np.logical_and.reduce(values) & (len(found) == len(node.children))
+            # A difference holds what is in its first child, and in none of the others.
             return values[0] & ~np.logical_or.reduce(values[1:]) & (0 in found)
 
         return visit(self._root, leaves)
 
 
 def seam_resolution(leaf: Shape, spacing: float) -> float:
-    """Return the size of simplex that can follow the seam where this solid's surface
-    meets another.
+    """Return how small another surface's triangles must be to follow their seam with this solid.
+
+    The seam is the curve in which the two surfaces cross. The size is a fraction of a voxel, or of
+    the solid's own scale: its radius or its pixel. Smaller fractions would follow the seam better,
+    at the cost of more triangles.
     """
     if isinstance(leaf, solids.Ball | solids.Cylinder):
         return min(spacing / 2, leaf.radius / 8)
@@ -147,6 +154,8 @@ def seam_resolution(leaf: Shape, spacing: float) -> float:
 def triangulate(leaf: Shape, window: Bounds, spacing: float, revision: int = 2) -> Triangulation:
     """Return a simple solid's surface, fine enough for voxels of width `spacing` within
     `window`.
+
+    `revision` is the edition of the mesh; 1 smooths an image's pixels as old checkpoints need.
     """
     if isinstance(leaf, solids.Box):
         return triangulate_box(leaf, window)
@@ -179,6 +188,7 @@ def _outer_triangles(solid: Polyhedron, spacing: float) -> Triangulation:
     """
     triangles, (low, high) = solid.triangles, solid.bounds()
     normals = Triangulation(triangles, np.ones(len(triangles))).normals
+    # Test a point just behind and just ahead of each triangle, by a step well above round-off.
     middles, nudge = triangles.mean(axis=1), 1e-8 * (high - low).max() * normals
     behind, ahead = (solid.depth(middles + step, 2 * spacing) > 0 for step in (-nudge, nudge))
     outer = np.where(ahead[:, None, None], triangles[:, ::-1], triangles)[behind != ahead]

@@ -1,6 +1,9 @@
 """Flat convex polygons in space, stored end to end, and the ways to cut them.
 
 A curve in the plane is handled as a ribbon that stands on it, so all polygons have three axes.
+
+A simplex is a triangle, or a segment in the plane. Arrays of them are over (simplex, corner, axis).
+The polygons are parts of a membrane, and "outside" is outside the solid that it bounds.
 """
 
 from collections.abc import Callable
@@ -64,10 +67,10 @@ class Polygons:
         Per polygon, the simplex that it was cut from.
     """
 
-    points: Array  # (corner, 3), anticlockwise seen from outside
-    border: Flags  # per corner: the membrane ends at the edge to the next corner
-    sizes: Indices  # per polygon, its number of corners
-    source: Indices  # per polygon, the simplex that it was cut from
+    points: Array
+    border: Flags
+    sizes: Indices
+    source: Indices
 
     @classmethod
     def of(cls, simplices: Array, source: Indices, height: float) -> "Polygons":
@@ -81,12 +84,14 @@ class Polygons:
             )
         points = np.empty((count, 4, 3))
         points[..., :2], points[..., 2] = simplices[:, [0, 1, 1, 0]], [0, 0, height, height]
+        # A ribbon's bottom and top edges are borders. Its upright ones join the next ribbons.
         border = np.tile([True, False], 2 * count)
         return cls(points.reshape(-1, 3), border, np.full(count, 4), source)
 
     @classmethod
     def joined(cls, parts: list["Polygons"]) -> "Polygons":
         """Return the polygons of all the parts, in a row."""
+        # With no parts, an empty one gives the arrays their shapes and types.
         parts = parts or [cls.of(np.zeros((0, 3, 3)), np.zeros(0, np.int64), 0)]
         return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts))))
 
@@ -117,8 +122,8 @@ class Polygons:
         With `dim` 2 they are ribbons, and it returns the segments that they stand on.
         """
         if dim == 2:
-            following, level = self.following, self.points[:, 2] == 0
-            first = np.flatnonzero(level & level[following])
+            following, on_floor = self.following, self.points[:, 2] == 0
+            first = np.flatnonzero(on_floor & on_floor[following])
             corners = np.stack([first, following[first]], axis=1)
             return self.points[:, :2][corners], ranks(self.sizes)[0][first]
         polygon, place = ranks(self.sizes - 2)
@@ -138,13 +143,14 @@ class Polygons:
             return self, np.arange(len(self.sizes))
         following = self.following
         crosses = inside != inside[following]
+        # Each corner gives itself if it is inside, and then a new corner if its edge crosses.
         counts = inside.astype(np.int64) + crosses
         origin = np.repeat(np.arange(len(inside)), counts)
         points, borders = self.points.take(origin, 0), self.border[origin]
         start = np.flatnonzero(crosses)
-        end, leaves, slots = following[start], inside[start], np.cumsum(counts)[start] - 1
-        points[slots] = crossing(np.where(leaves, start, end), np.where(leaves, end, start))
-        borders[slots[leaves]] = border
+        end, exits, slots = following[start], inside[start], np.cumsum(counts)[start] - 1
+        points[slots] = crossing(np.where(exits, start, end), np.where(exits, end, start))
+        borders[slots[exits]] = border
         sizes = np.add.reduceat(counts, self.starts)
         kept = np.flatnonzero(sizes)
         return Polygons(points, borders, sizes[kept], self.source[kept]), kept

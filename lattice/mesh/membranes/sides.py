@@ -4,6 +4,10 @@ A space is the domain or a region, and `home` is its true shape, which the mesh 
 voxels. A sub-voxel is open if its one sample point lies in that shape, and closed otherwise. A
 facet is a flat triangle of the membrane, or a segment in 2D. Its foot is the point of the true,
 curved surface that its middle stands for.
+
+In a space's cells, `first` is each voxel's first cell or -1, and `block` is each cell's row of
+`labels`, or -1 for a whole voxel. A sub-voxel's label is 0 if it is closed, 1 in its voxel's first
+cell, and so on. `mesh.division` is the number of sub-voxels along a voxel's side.
 """
 
 from dataclasses import dataclass
@@ -48,9 +52,10 @@ class Sides:
         return _nudged(self.membrane, side, facet)
 
     def depths(self, side: Indices, facet: Indices) -> tuple[Array, Array]:
-        """Return how far the centre of the neighbouring cell's voxel is from each facet, and the
-        unit vector along which that distance grows. It is negative if the centre is on the far
-        side.
+        """Return how far from each facet the voxel of the cell on the given side has its centre.
+
+        The results are that distance along the normal, and the unit normal that points to that
+        side. The distance is negative if the centre lies on the membrane's other side.
         """
         grid, (feet, normals) = self.mesh.grid, self.membrane.facet_projections
         centres = grid.corners(self.mesh.voxels(self.space, self.cells[side, facet])) + grid.h / 2
@@ -63,14 +68,17 @@ class Sides:
         return _holds(self.membrane, self.home, points)
 
     def cells_at(self, points: Array, side: int, facet: Indices, arms: Array) -> Indices:
-        """Return the cells of points in `home` that lie at the offsets `arms` from these facets.
+        """Return the cell of each of some points, which lie in `home` near the membrane.
 
-        Where the sub-voxels leave doubt, it is the cell beside the facet, on `side` if there is
-        one.
+        Each point lies at the offset `arms` from its `facet`, on the given side. A point that the
+        sub-voxels do not place gets the cell beside its facet: that on `side` if there is one, and
+        otherwise that on the other side.
         """
         mesh, inward = self.mesh, SIGNS[side] * self.membrane.facet_projections[1][facet]
         cells, voxels = _located(self.membrane, mesh, self.space, points, inward, arms)
         if mesh.cut:
+            # A point more than two sub-voxels' diagonals from its facet is better placed by its own
+            # voxel, if that has just one cell.
             far = lengths(arms) > 2 * lengths(mesh.grid.h) / mesh.division
             some = np.flatnonzero((cells < 0) & far & (mesh.spaces[self.space].first[voxels] >= 0))
             inner = self.membrane.surface.wrapped(points[some])
@@ -95,6 +103,8 @@ def sides_of(
         left = np.arange(len(feet))
         if not is_own_surface:
             left = left[_holds(membrane, home, _nudged(membrane, np.array(side), left))]
+        # Each try is a depth along the normal and a shift. After the depths alone come the shifts
+        # of up to two sub-voxels along each axis, nearest first.
         around = np.indices((5,) * len(step)).reshape(len(step), -1).T - 2
         tries = [(depth, 0 * step) for depth in _DEPTHS]
         tries += [(0.5, shift * step) for shift in around[np.argsort((around**2).sum(axis=1))]]
@@ -120,6 +130,7 @@ def _holds(membrane: MembraneMesh, home: Shape, points: Array) -> Flags:
     surface = membrane.surface
     points = surface.wrapped(points)
     framed = ((points >= surface.shapes.low) & (points <= surface.shapes.high)).all(axis=1)
+    # Only the sign of the depth is used, so a short reach will do.
     return framed & (home.depth(points, surface.spacing / 64) >= 0)
 
 
@@ -145,9 +156,12 @@ def _located(
     cut = np.flatnonzero((cells >= 0) & (layout.block[cells] >= 0))
     labels = layout.labels[(layout.block[cells[cut]], *inner[cut].T)]
     cells[cut] = np.where(labels > 0, cells[cut] + labels - 1, -1)
+    # Only a convex domain (space 0) is sure to have no other part just across the membrane.
     if not mesh.convex or space:
         cut, step = cut[labels > 0], lengths(grid.h) / division
+        # A sub-voxel can straddle the membrane only if the point is within a diagonal of it.
         cut = cut[abs(dots(arms[cut], inward[cut])) < step]
-        judged = mesh.sample_points(voxels[cut], points[cut]) - points[cut] + arms[cut]
-        cells[cut[dots(judged, inward[cut]) < -0.05 * step]] = -1
+        sample_arms = mesh.sample_points(voxels[cut], points[cut]) - points[cut] + arms[cut]
+        # The margin allows for a membrane that curves away from its tangent plane.
+        cells[cut[dots(sample_arms, inward[cut]) < -0.05 * step]] = -1
     return cells, voxels

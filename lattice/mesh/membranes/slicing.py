@@ -36,7 +36,7 @@ class Slices(NamedTuple):
 
     polygons: Polygons
     voxel: Indices
-    moments: Array  # (polygon, 4): ∫ x, ∫ y, ∫ z and ∫ 1 over it, in the units of h
+    moments: Array
 
 
 def sliced(whole: Polygons, normals: Array, shape: tuple[int, ...], h: Array, guess: int) -> Slices:
@@ -47,8 +47,10 @@ def sliced(whole: Polygons, normals: Array, shape: tuple[int, ...], h: Array, gu
     twice.
     """
     given = whole.points, whole.border, whole.sizes, whole.source, normals
+    # Room for the parts that wait to be cut. There is at most one for each axis, besides the two
+    # halves in hand, and each cut adds at most a corner, so these sizes are generous.
     stack = np.empty((12, 2 * whole.sizes.max() + 16, 4)), np.empty((12, 3), np.int64)
-    counts = guess, 5 * guess
+    counts = guess, 5 * guess  # of parts, and of their corners
     while True:
         points, border = np.empty((counts[1], 3)), np.empty(counts[1], bool)
         table, moments = np.empty((3, counts[0]), np.int64), np.empty((counts[0], 4))
@@ -66,8 +68,9 @@ def partners(polygons: Polygons, following: Indices, periods: Indices) -> Indice
     such partner, and IDLE if it needs none. `periods` are the grid's sides, or 0 if not periodic.
     """
     count = len(polygons.points)
-    found, slots = np.full(count, IDLE), np.full(1 << count.bit_length(), -1, np.int32)
-    _hash(polygons.points, polygons.border, following, periods, keys := np.empty(count, np.int64))
+    found, keys = np.full(count, IDLE), np.empty(count, np.int64)
+    slots = np.full(1 << count.bit_length(), -1, np.int32)  # a power of two above the count
+    _hash(polygons.points, polygons.border, following, periods, keys)
     _pair(polygons.points, following, keys, slots, found)
     return found
 
@@ -85,6 +88,8 @@ def _clip(whole: Array, size: int, axis: int, level: float, sign: int, part: Arr
 
     The polygon is the first `size` rows of `whole`, each a corner and its border flag. Returns the
     number of the part's corners.
+
+    An edge along the cut is never a border, and the other edges keep their flags.
     """
     count = 0
     for n in range(size):
@@ -126,7 +131,7 @@ def _measure(corners: Array, size: int, h: Array, moments: Array) -> None:
         u = (b[0] - a[0]) * h[0], (b[1] - a[1]) * h[1], (b[2] - a[2]) * h[2]
         v = (c[0] - a[0]) * h[0], (c[1] - a[1]) * h[1], (c[2] - a[2]) * h[2]
         w = u[1] * v[2] - u[2] * v[1], u[2] * v[0] - u[0] * v[2], u[0] * v[1] - u[1] * v[0]
-        third = math.sqrt(w[0] * w[0] + w[1] * w[1] + w[2] * w[2]) / 6
+        third = math.sqrt(w[0] * w[0] + w[1] * w[1] + w[2] * w[2]) / 6  # of this triangle's area
         x, y = x + third * (a[0] + b[0] + c[0]), y + third * (a[1] + b[1] + c[1])
         z, total = z + third * (a[2] + b[2] + c[2]), total + 3 * third
     moments[0], moments[1], moments[2], moments[3] = x * h[0], y * h[1], z * h[2], total
@@ -153,7 +158,7 @@ def _slice(given: tuple, shape: Indices, h: Array, stack: tuple, out: tuple) -> 
         state[0, 0], state[0, 1], state[0, 2], top = sizes[polygon], 0, 0, 0
         while top >= 0:
             current, size, axis, voxel = corners[top], state[top, 0], state[top, 1], state[top, 2]
-            if axis == len(shape):
+            if axis == len(shape):  # cut along every axis, so it lies in one voxel
                 if made < len(moments) and written + size <= len(new_border):
                     table[0, made], table[1, made], table[2, made] = size, source[polygon], voxel
                     _measure(current, size, h, moments[made])
@@ -165,6 +170,7 @@ def _slice(given: tuple, shape: Indices, h: Array, stack: tuple, out: tuple) -> 
                 continue
             low, high = _layers(current, size, axis)
             if high - low > 1:
+                # Push the part in the lowest layer, and leave the rest to be cut again.
                 below = _clip(current, size, axis, low + 1.0, -1, corners[top + 1])
                 rest = corners[top + 2]
                 state[top, 0] = _clip(current, size, axis, low + 1.0, 1, rest)
@@ -173,6 +179,7 @@ def _slice(given: tuple, shape: Indices, h: Array, stack: tuple, out: tuple) -> 
                 top += 1
                 state[top, 0] = below
             elif high == low and normals[source[polygon], axis] > 0:
+                # It lies flat on a face and looks up the axis, so its inner side is below.
                 low -= 1
             layer = min(max(low, 0), shape[axis] - 1)
             state[top, 1], state[top, 2] = axis + 1, voxel * shape[axis] + layer
@@ -194,6 +201,7 @@ def _hash(
             length += (points[end, axis] - points[edge, axis]) ** 2
             step = int((points[edge, axis] + points[end, axis]) * (_FINE / 2) + 0.37)
             key += step % (periods[axis] * _FINE) if periods[axis] else step
+            # Mix the bits, with the multiplier of the xorshift* generator.
             key = (key ^ (key >> 31)) * 0x2545F4914F6CDD1D + 1
         keys[edge] = 0 if border[edge] or length <= SHORTEST**2 else key | 1
 
@@ -221,6 +229,7 @@ def _pair(points: Array, following: Indices, keys: Indices, slots: NDArray, foun
             found[found[other]] = LOOSE
             found[other] = LOOSE
         else:
+            # The two edges' vectors must cancel, to within 1e-6 of a voxel.
             miss = 0.0
             for axis in range(3):
                 span = points[following[other], axis] - points[other, axis]

@@ -33,25 +33,28 @@ def without_slivers(
     """
     count, area = len(area), area.copy()
     table = sparse.csr_array((links[2], links[:2]), (count, count))
-    table, host, tie_break = (
-        table + table.T,
-        np.arange(count),
-        1 + hash_to_unit_interval(np.arange(count)),
-    )
+    table = table + table.T
+    host = np.arange(count)  # per piece, the piece that has taken its area
+    # Factors between 1 and 2 that shuffle slivers of like speed, so that many go in each round.
+    tie_break = 1 + hash_to_unit_interval(np.arange(count))
     while True:
         total, entries = table.sum(axis=1), table.tocoo()
         origin, target, conductance = entries.row, entries.col, entries.data
         too_fast = total > _HARSHEST * usual * area
         if not too_fast.any():
             break
+        # Rank the slivers from the slowest to the fastest. One with a faster neighbour waits.
         rank = np.zeros(count, np.int64)
         speed = (tie_break * total / np.maximum(area, 1e-100))[too_fast]
         rank[too_fast] = 1 + np.argsort(np.argsort(speed))
         too_fast[origin[rank[target] > rank[origin]]] = False  # no two neighbours go at once
+        # Sort the slivers' links by conductance, so that the strongest is assigned last and wins.
         out = np.flatnonzero(too_fast[origin])
         out = out[np.argsort(conductance[out], kind="stable")]
         host[origin[out]] = target[out]
         np.add.at(area, host[too_fast], area[too_fast])
+        # The star-mesh transform. Over (neighbour, sliver), `shared` is the neighbour's share of
+        # all the sliver's conductance, drains included.
         star = sparse.csr_array((conductance[out], (origin[out], target[out])), (count, count))
         shared = star.T @ sparse.diags_array(1 / np.where(too_fast, total + drains, 1))
         drains, new = (drains + shared @ drains) * ~too_fast, (shared @ star).tocoo()
@@ -61,6 +64,8 @@ def without_slivers(
         ends = np.append(origin[kept], new.row[useful]), np.append(target[kept], new.col[useful])
         values = np.append(conductance[kept], new.data[useful])
         table = sparse.csr_array((values, ends), (count, count))
+    # A piece with no area and no links cannot be a cell, so it joins the largest. Then follow each
+    # chain of hosts to its end.
     host[(area == 0) & (host == np.arange(count))] = area.argmax()
     while (host != host[host]).any():
         host = host[host]

@@ -27,10 +27,11 @@ from lattice.shapes.solids import Array
 # Rounds of smoothing in the plane; twice as many in space, where a corner has twice the neighbours.
 # They reach about three pixels, which leaves a ball of 20 pixels' radius 0.4% too much area.
 _ROUNDS = 16
-_SPREAD = 3  # likewise: steps between corners, over which swept volume is shared out in a round
+_SPREAD = 3  # steps between corners over which a round shares out swept volume; twice that in 3D
 _LEASH = 0.6  # in pixels: how far a corner may move along each axis; the truth is within a half
 _TALL = 1.4  # the ratio of a pixel's sides from which its terraces are too wide for those rounds
-_SLOPE_REACH = 3.0  # in slices' heights: how far from its edge a terrace is tilted, as they reach
+# How far from its edge a terrace is tilted, in slices' heights. It matches the rounds' reach.
+_SLOPE_REACH = 3.0
 
 
 class PixelTriangulation(Triangulation):
@@ -43,14 +44,19 @@ class PixelTriangulation(Triangulation):
     """
 
     def __init__(self, shape: Pixels, revision: int = 2) -> None:
-        """Smooth the faces of the shape's pixels. Revision 1 takes no heed of their proportions."""
+        """Smooth the faces of the shape's pixels.
+
+        Revision 1 of the mesh, which is kept for old checkpoints, leaves out the tilting of
+        terraces.
+        """
         self.shape, dim = shape, len(shape.sides)
         points, faces, self.centres, self.outward = _staircase(shape.mask)
         # Where the image's edge cuts the shape off, the cut stays flat.
         pinned = (points == 2) | (points == shape.sides + 2)
         fans = faces if dim == 2 else faces[:, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3)
         sloped = points.copy()
-        for axis in np.flatnonzero(shape.size >= _TALL * shape.size.min()) if revision > 1 else ():
+        is_tall = (shape.size >= _TALL * shape.size.min()) & (revision > 1)
+        for axis in np.flatnonzero(is_tall):
             is_terrace = self.outward[:, axis] != 0
             sloped[:, axis] += _tilt(
                 points, faces, is_terrace, pinned[:, axis], int(axis), shape.size
@@ -92,7 +98,11 @@ def _staircase(mask: NDArray[np.bool_]) -> tuple[Array, Indices, Array, NDArray]
     pixels, corners, outward = [], [], []
     for axis in range(dim):
         u, v = axes[(axis + 1) % dim], axes[(axis + 2) % dim]
-        ring = np.array([0 * u, u, u + v, v] if dim == 3 else [0 * u, u][:: 1 - 2 * axis])
+        # A face's corners, as offsets, in the order that makes its normal point up the axis.
+        if dim == 3:
+            ring = np.array([0 * u, u, u + v, v])
+        else:
+            ring = np.array([0 * u, u] if axis == 0 else [u, 0 * u])
         for sign in -1, 1:
             found = np.argwhere(mask & ~np.roll(mask, -sign, axis))
             pixels.append(found)
@@ -101,6 +111,9 @@ def _staircase(mask: NDArray[np.bool_]) -> tuple[Array, Indices, Array, NDArray]
     check_facet_count(2 * sum(map(len, pixels)))
     pixel, corner, normals = np.vstack(pixels), np.vstack(corners), np.vstack(outward)
     strides = np.cumprod((1, *mask.shape[:0:-1]))[::-1]
+    # For each corner of each face, find the pattern of the pixels round it, and the cluster in that
+    # pattern of the face's own pixel. Faces share a corner only if their clusters agree. A corner
+    # has at most 8 pixels, so 8 × its flat index + the cluster is a unique key.
     flat, pattern = corner @ strides, np.zeros(corner.shape[:2], np.int64)
     for bit, offset in enumerate(np.ndindex((2,) * dim)):
         pattern += mask.ravel()[flat + (np.array(offset) - 1) @ strides].astype(np.int64) << bit
@@ -127,6 +140,9 @@ def _tilt(
     shows the true outline at its own middle, so a terrace's edges move half a pixel, to the middles
     of their risers. Within it the move u solves u − ℓ² ∇²u = p, where ℓ is `_SLOPE_REACH` slices
     and the constant p is such that the terrace sweeps no volume.
+
+    `is_terrace` is per face, and `pinned` flags the corners that may not move. `size` is a pixel's
+    sides.
     """
     count, risers = len(points), faces[~is_terrace]
     heights = points[risers, axis]
@@ -143,7 +159,7 @@ def _tilt(
     stiffness = (_SLOPE_REACH * size[axis] / link_lengths) ** 2
     pulls = sparse.csr_array((stiffness, (links.row, links.col)), (count, count))
     system = sparse.diags_array(1 + pulls.sum(axis=1)[free]) - pulls[free][:, free]
-    bulge = np.zeros(count)  # the answer to p = 1, with the edges held
+    bulge = np.zeros(count)  # the solution for p = 1 with the edges held; `move` is that for p = 0
     bulge[free] = cg(system, np.ones(len(free)), rtol=1e-4)[0]
     move[free] = cg(system, (pulls @ move)[free], rtol=1e-4)[0]
 
@@ -163,7 +179,8 @@ def _relaxed(start: Array, sloped: Array, faces: Indices, fans: Indices, pinned:
     a push along the normal.
     """
     count, dim = start.shape
-    # A flat cut follows its border and does not pull on it, so an extruded shape keeps its section.
+    # Where the image's edge cuts the shape off, there are flat faces. Their corners follow the
+    # border of the cut and do not pull on it, so an extruded shape keeps its section.
     flat = (pinned[faces].all(axis=1) & (np.ptp(start[faces], axis=1) == 0)).any(axis=1)
     whole, curved = _links(faces, count), _links(faces[~flat], count)
     on_flat = curved.sum(axis=1) == 0
@@ -179,27 +196,30 @@ def _relaxed(start: Array, sloped: Array, faces: Indices, fans: Indices, pinned:
         """Return the gradient of the enclosed volume with respect to each corner's position."""
         return gather @ area_vectors(points.take(fans, 0))
 
-    def volumes(points: Array, slope: Array) -> Array:
+    def volumes(points: Array, volume_gradient: Array) -> Array:
         """Return the volume that each closed sheet encloses, given its gradient."""
-        return np.bincount(sheet, dots(points, slope)) / dim
+        return np.bincount(sheet, dots(points, volume_gradient)) / dim
 
     wanted = volumes(start, gradient(start))
-    points, owed, slope = sloped, np.zeros(count), gradient(sloped)
+    points, owed, volume_gradient = sloped, np.zeros(count), gradient(sloped)
     for _ in range(_ROUNDS * (dim - 1)):
+        # Go only part of the way to the neighbours' mean, or a zigzag would flip and not fade.
         pull = 0.6 * (links @ points / degree[:, None] - points) * ~pinned
-        debt = owed - dots(pull, slope)
+        debt = owed - dots(pull, volume_gradient)
         for _ in range(_SPREAD * (dim - 1)):
             debt = (debt + curved @ (debt / degree)) / 2
-        free = slope * ~pinned
+        free = volume_gradient * ~pinned
         push = free * (debt / np.maximum(dots(free, free), least))[:, None]
         moved = np.clip(points + pull + push, start - _LEASH, start + _LEASH)
-        before, slope = slope, gradient(moved)
-        owed -= dots(moved - points, before + slope) / 2
+        before, volume_gradient = volume_gradient, gradient(moved)
+        owed -= dots(moved - points, before + volume_gradient) / 2
         owed = (owed + curved @ (owed / degree)) / 2
         points = moved
     for _ in range(4):  # Newton's method, for what each closed sheet still lacks
-        free = slope * ~pinned
-        lack = (wanted - volumes(points, slope)) / (np.bincount(sheet, dots(free, free)) + 1e-9)
+        free = volume_gradient * ~pinned
+        lack = (wanted - volumes(points, volume_gradient)) / (
+            np.bincount(sheet, dots(free, free)) + 1e-9
+        )
         points = points + free * lack[sheet, None]
-        slope = gradient(points)
+        volume_gradient = gradient(points)
     return points

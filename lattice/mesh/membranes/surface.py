@@ -6,6 +6,10 @@ point's foot is the point of the true boundary that it stands for, and its probe
 just inside and just outside that foot. A `Trim` cuts simplices down to the part that passes a test.
 The "latest" triangulation is the one that `Surface.__init__` is working on, and `on_face` says that
 the simplices in hand lie flat on a face of the grid's box.
+
+A polygon's source is the simplex that it was cut from. In 2D a polygon is an upright ribbon that
+stands on a segment. A shape's depth is the signed distance to its boundary, positive inside.
+Revision 1 of the mesh is that of release 0.1, which is kept for its checkpoints.
 """
 
 from collections.abc import Sequence
@@ -40,7 +44,7 @@ class MembraneShapes:
     low, high, faces
         The corners of the grid, and what its faces do.
     revision
-        The edition of the discretization, as in `Mesh`.
+        The revision of the mesh.
     """
 
     domain: Shape
@@ -114,6 +118,8 @@ def measure_patch(shapes: MembraneShapes) -> PatchSize:
     sizes = lengths(ends - starts)
     if dim == 2:  # only a ribbon's upright edges are ends of the curve
         sizes = 1.0 * (starts[:, 2] != ends[:, 2])
+    # Step across each border edge both ways, in the patch's plane. The edge is rim only if both
+    # steps end near the wall, which they do not at a crease.
     across = np.cross(ends - starts, np.pad(normals, ((0, 0), (0, 3 - dim))))[:, :dim]
     step = _RIM_STEP * area ** (1 / (dim - 1))
     across *= step / np.maximum(lengths(across), 1e-300)[:, None]
@@ -121,6 +127,7 @@ def measure_patch(shapes: MembraneShapes) -> PatchSize:
     slack = step / 2 + max(each.max_offset for each in surface.triangulations)
     for points in surface.wrapped(middles + across), surface.wrapped(middles - across):
         sizes = sizes * (abs(wall.depth(points, 2 * slack)) < slack)
+    # Per axis, the area as projected along it. A twentieth of the whole is notable.
     facing = abs(area_vectors(polygons.simplices(dim)[0])).sum(axis=0)
     return PatchSize(area, float(sizes.sum()), tuple(np.flatnonzero(facing > area / 20).tolist()))
 
@@ -159,6 +166,7 @@ class Surface:
     def __init__(self, shapes: MembraneShapes, spacing: float) -> None:
         """Triangulate each simple solid near the membrane, and keep the parts that belong to it."""
         self.shapes, self.spacing, self.dim = shapes, spacing, len(shapes.low)
+        # Round-off grows with the largest coordinate.
         self.nudge = 1e-10 * float(abs(np.array([shapes.low, shapes.high])).max())
         self._parts = parts = Parts(shapes.region or shapes.domain)
         self._limits = [shapes.domain, *shapes.limits] if shapes.region else [*shapes.limits]
@@ -173,7 +181,8 @@ class Surface:
         self._signs: list[int] = []  # per triangulation: -1 if its solid is cut out of the rest
         self._firsts = [0]  # per triangulation, the source number of its first simplex
         pieces = []
-        for leaf in parts.touching(window, self.nudge) if (window[0] < window[1]).all() else ():
+        has_room = (window[0] < window[1]).all()
+        for leaf in parts.touching(window, self.nudge) if has_room else ():
             self.triangulations.append(
                 triangulate(parts.leaves[leaf], window, spacing, shapes.revision)
             )
@@ -229,6 +238,7 @@ class Surface:
         an absorbing face are dropped.
         """
         triangulation, shapes, found = self.triangulations[-1], self.shapes, []
+        # A hollow leaf's corners are reversed, so that its simplices face out of the whole solid.
         simplices, source = self._framed(triangulation.simplices[:, :: self._signs[-1]])
         # Over (simplex, axis, low or high face): whether it lies flat on that face of the grid.
         flat = np.stack([(simplices == end).all(axis=1) for end in (shapes.low, shapes.high)], 2)
@@ -261,6 +271,7 @@ class Surface:
         low, high = self.shapes.low, self.shapes.high
         source = near_window(simplices, (low, high), self.nudge)
         simplices = simplices[source]
+        # Move corners that are within round-off of a face onto it.
         for end in low, high:
             simplices = np.where(abs(simplices - end) < self.nudge, end, simplices)
         polygons = Polygons.of(simplices, source, self.spacing)
@@ -284,6 +295,7 @@ class Surface:
         points = probes.reshape(-1, self.dim)
         if not shape.depth_falls_with_distance:
             return shape.depth(points, 2 * self.spacing).reshape(2, -1) >= 0
+        # For speed, ask such a shape only about the points within its bounds.
         some = np.arange(len(points))
         for axis, (low, high) in enumerate(zip(*shape.bounds())):
             x = points[some, axis]
@@ -293,8 +305,10 @@ class Surface:
         return inside.reshape(2, -1)
 
     def _seen(self, shape: Shape, on_face: bool) -> Shape:
-        """Return a shape without its faces on the grid's box, unless the simplices to judge lie
-        there.
+        """Return a shape as it should be asked about the simplices in hand.
+
+        Its faces on the grid's box are moved far out, so that they trim nothing. But if the
+        simplices lie flat on the box (`on_face`), those faces matter and the shape is unchanged.
         """
         return shape if on_face else shape.without_faces_on(self.shapes.low, self.shapes.high)
 
@@ -319,6 +333,8 @@ class Surface:
             behind, ahead = in_whole[::sign]  # a hollow leaf's outside is behind its surface
             exposed = behind & ~ahead
             for n in leaves[leaves < leaf]:
+                # Drop the points with the earlier leaf's solid behind them and not ahead: its own
+                # surface is there, facing the same way.
                 in_earlier = inside[n][:: sign * (-1 if self._parts.hollow[n] else 1)]
                 exposed &= ~in_earlier[0] | in_earlier[1]
             return exposed
@@ -337,11 +353,15 @@ class Surface:
         limits, ends_at_grid = [], []
         for shape in self._limits:
             seen = self._seen(shape, False)
+            # A box that holds the whole grid cuts nothing.
             if not (isinstance(seen, Box) and (seen.depth(corners, 1) > 0).all()):
                 limits.append(seen)
-                # A region that touches a wall from outside holds it; the domain cannot do so.
+                # A limit that touches one of the grid's walls from outside holds the membrane on
+                # that wall. The domain ends at the grid, so its probes beyond it do not count.
                 ends_at_grid.append(shape is shapes.domain or shapes.revision == 1)
         wraps = on_face and any("periodic" in pair for pair in shapes.faces)
+        if not limits and not wraps:
+            return None
 
         def passes(points: Array, simplex: Indices) -> Flags:
             """Return whether each point is within every limit, and not on an open part of a
@@ -360,7 +380,7 @@ class Surface:
             parts = Parts(shape)
             near = parts.touching(bounds, self.triangulations[-1].max_offset + self.nudge)
             borders += [(parts.leaves[n], self._grain(parts.leaves[n])) for n in near]
-        return Trim(passes, self._feet, borders, self.spacing, True) if limits or wraps else None
+        return Trim(passes, self._feet, borders, self.spacing, border=True)
 
     def _grain(self, leaf: Shape) -> float:
         """Return the size to which simplices are halved where a leaf's surface crosses the latest

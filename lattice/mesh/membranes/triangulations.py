@@ -2,6 +2,9 @@
 
 `spacing` is the width of the voxels that the surface must be fine enough for. `window` is the box,
 as its low and high corners, within which the surface is needed.
+
+A simplex is such a triangle or segment. It is wound outward if its corners run anticlockwise as
+seen from outside the solid; a segment then has the outside on its right.
 """
 
 import math
@@ -20,7 +23,7 @@ MAX_FACETS = 20_000_000  # whose corners alone take 1.4 GB
 
 @dataclass(eq=False)
 class Triangulation:
-    """The surface of one simple solid as flat simplices, wound as `area_vectors` expects.
+    """The surface of one simple solid as flat simplices, wound outward.
 
     Each point of them stands for a point of the solid's true boundary, its foot, where the solid
     can be asked what lies on either side.
@@ -39,12 +42,10 @@ class Triangulation:
         Per simplex, its outward unit normal.
     """
 
-    simplices: Array  # (simplex, corner, axis)
-    area_factor: Array  # per simplex, the true area that it stands for over its own
-    max_offset: float = 0.0  # how far a point may be from its foot
-    is_staircase: bool = (
-        False  # the boundary is a staircase, and the simplices are the truer surface
-    )
+    simplices: Array
+    area_factor: Array
+    max_offset: float = 0.0
+    is_staircase: bool = False
     normals: Array = field(init=False)
 
     def __post_init__(self) -> None:
@@ -79,15 +80,17 @@ def near_window(simplices: Array, window: Bounds, margin: float) -> Indices:
 
 
 def _chord(radius: float, spacing: float) -> float:
-    """Return the length of an edge on a round surface, for voxels of width `spacing`.
+    """Return the scale of the edges on a round surface, for voxels of width `spacing`.
 
     It is half a voxel, kept between 1/32 and 1/8 of the radius, and never more than two voxels.
+    Shorter edges would follow the curve better, at the cost of more simplices.
     """
     return min(radius / 8, max(spacing / 2, radius / 32), 2 * spacing)
 
 
 def _circle(radius: float, spacing: float) -> tuple[Array, float]:
     """Return the unit circle's chords, over (chord, end, axis), and the angle that each spans."""
+    # The chords are at most half of `_chord`. A multiple of four puts a corner on each axis.
     count = 4 * math.ceil(math.pi * radius / _chord(radius, spacing))
     check_facet_count(count)
     angles = 2 * np.pi / count * ((np.arange(count)[:, None] + [0, 1]) % count)
@@ -101,6 +104,7 @@ def triangulate_box(box: Box, window: Bounds) -> Triangulation:
     margin = (window[1] - window[0]).max()
     low, high = np.maximum(box.low, window[0] - margin), np.minimum(box.high, window[1] + margin)
     dim, faces = len(low), []
+    # The simplices of one face of the unit cube, in the coordinates along that face.
     fans = [[[0], [1]]] if dim == 2 else [[[0, 0], [1, 0], [1, 1]], [[0, 0], [1, 1], [0, 1]]]
     for axis, end in product(range(dim), (0, 1)):
         faces.append(np.insert(fans, axis, end, axis=2))
@@ -127,6 +131,7 @@ class BallTriangulation(Triangulation):
             volume = 2 * dots(a, area_vectors(unit))
             true = 2 * np.arctan2(volume, 1 + dots(a, b) + dots(b, c) + dots(c, a))
         stretch = true / lengths(area_vectors(unit))
+        # A triangle whose edges span this angle sinks at most r angle² / 6 below the sphere.
         super().__init__(ball.center + ball.radius * unit, stretch, ball.radius * angle**2 / 6)
 
     def project_to_surface(self, points: Array, simplex: Indices) -> tuple[Array, Array]:
@@ -143,6 +148,8 @@ def _geodesic(ball: Ball, window: Bounds, widest: float) -> tuple[Array, float]:
     on the ball is far from `window` are dropped on the way.
     """
     signs = np.array(list(product((-1.0, 1.0), repeat=3)))
+    # √6 is the edge of the octahedron whose faces touch the unit sphere. The bound on the angle
+    # starts there, and halves with each quartering.
     unit, angle = wound_outward(signs[:, :, None] * np.eye(3), signs), math.sqrt(6)
     while angle > 2 * widest:
         unit = unit[near_window(ball.center + ball.radius * unit, window, ball.radius * angle**2)]
@@ -172,9 +179,12 @@ class CylinderTriangulation(Triangulation):
         inner = 0.9
         rings = [cylinder.start + share * arms for share in (0, inner, 1)]
         rings += [cylinder.end + share * arms for share in (1, inner, 0)]
+        # True area over flat area: arc over chord on the side, and sector over triangle on an end.
         side, end = angle / (2 * math.sin(angle / 2)), angle / math.sin(angle)
         end = (end - inner**2) / (1 - inner**2)
         simplices, stretch = [], []
+        # The band between each ring and the next: the side first, then the ends' outer bands, then
+        # their middles.
         for ring, factor in (2, side), (1, end), (3, end), (0, 1), (4, 1):
             corners = np.concatenate(rings[ring : ring + 2], axis=1)
             halves = [[0, 1, 3], [0, 3, 2]]  # of each quadrilateral between two rings
@@ -185,7 +195,7 @@ class CylinderTriangulation(Triangulation):
             simplices.append(corners[:, halves].reshape(-1, 3, 3))
             stretch.append(np.full(len(simplices[-1]), factor))
         self.sides = len(simplices[0])
-        slack = cylinder.radius * angle**2 / 8
+        slack = cylinder.radius * angle**2 / 8  # the gap between a chord and its arc
         super().__init__(np.concatenate(simplices), np.concatenate(stretch), slack)
 
     def project_to_surface(self, points: Array, simplex: Indices) -> tuple[Array, Array]:

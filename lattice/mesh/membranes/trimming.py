@@ -36,11 +36,11 @@ class Trim:
         Whether the membrane ends at the cut, rather than going on as another triangulation.
     """
 
-    passes: Callable[[Array, Indices], Flags]  # for points, and the source of each
+    passes: Callable[[Array, Indices], Flags]
     feet: Callable[[Array, Indices], Array]
-    borders: list[tuple[Shape, float]]  # the shapes whose surfaces decide it, and the grain of each
+    borders: list[tuple[Shape, float]]
     spacing: float
-    border: bool  # the membrane ends at the cut, and does not go on as another surface
+    border: bool
 
     def apply(self, simplices: Array, source: Indices) -> Polygons:
         """Return the parts of the simplices that pass.
@@ -49,12 +49,14 @@ class Trim:
         out to pass whole stays whole.
         """
         dim = simplices.shape[1]
+        # `root` is the given simplex that each small one came from.
         small, root = self._refined(simplices, source)
         inset = Polygons.of(_inset(small), source[root], self.spacing)
         owner = np.repeat(inset.source, inset.sizes)
         passed = self.passes(inset.points[:, :dim], owner)
         whole = np.ones(len(simplices), bool)
         whole[np.repeat(root, inset.sizes)[~passed]] = False
+        # The small simplices of those that failed somewhere are cut. `chosen` flags their corners.
         chosen = np.repeat(~whole[root], inset.sizes)
         parts = Polygons.of(small[~whole[root]], source[root[~whole[root]]], self.spacing)
         judged, owner = inset.points[chosen], owner[chosen]
@@ -65,7 +67,7 @@ class Trim:
             """
             start, span = judged[inner, :dim], (judged[outer] - judged[inner])[:, :dim]
             share = np.full((len(inner), 1), 0.5)
-            for step in 0.5 ** np.arange(2, 28):
+            for step in 0.5 ** np.arange(2, 28):  # to about 1e-8 of the edge
                 ahead = self.passes(start + share * span, owner[inner])
                 share += np.where(ahead, step, -step)[:, None]
             return parts.points[inner] + share * (parts.points[outer] - parts.points[inner])
@@ -100,12 +102,14 @@ class Trim:
         for shape, grain in self.borders:
             some = np.flatnonzero(~doubt & (longest > grain))
             depth = shape.depth(middles[some], reach)
-            # No point of a simplex is further from its middle than 2/3 of its longest side.
+            # No point of a simplex is further from its middle than 2/3 of its longest side. A depth
+            # far beyond the reach is not trusted, so a very large simplex is always near.
             near = np.minimum(abs(depth), 2 * reach) < 0.7 * longest[some]
             some, depth = some[near], depth[near]
             corners = self.feet(simplices[some].reshape(-1, dim), np.repeat(source[some], dim))
             tilt = abs(shape.depth(corners, reach).reshape(-1, dim) - depth[:, None]).max(axis=1)
-            # A border that runs alongside, or on the surface itself, does not cross it.
+            # If the depth is the same at the corners as at the middle, the border runs alongside or
+            # on the surface, and does not cross it. That proves nothing of a large simplex.
             doubt[some] = (tilt > 1e-6 * longest[some]) | (longest[some] > reach)
         return doubt
 
@@ -121,6 +125,7 @@ def _halved(simplices: Array, side: Indices) -> Array:
     Returns all the first halves and then all the second, wound as before.
     """
     dim = simplices.shape[1]
+    # Rotate a triangle's corners so that this side comes first. A segment has only one side.
     order = (side[:, None] * (dim == 3) + np.arange(dim)) % dim
     first = np.take_along_axis(simplices, order[..., None], axis=1)
     second = first.copy()
