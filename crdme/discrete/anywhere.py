@@ -1,11 +1,13 @@
-"""Steps whose products appear anywhere in their own places, for carriage that is not resolved.
+"""Steps whose products appear anywhere in their own places, for transport that is not resolved.
 
 A molecule in the cell i of A becomes one in the cell j of B at the rate k |V_j| / |V_B|. With each
-species spread evenly, the flux from i to j is then k N_A |V_i| |V_j| / (|V_A| |V_B|). That is the
-flux back as soon as k N_A = k' N_B, so a reversible step is in detailed balance.
+species spread evenly, the flux from i to j is then k N_A |V_i| |V_j| / (|V_A| |V_B|). That equals
+the flux back as soon as k N_A = k' N_B, so a reversible step is in detailed balance.
 
-A place is where a species lives: the domain, a region or a membrane. To lump a step is to put all
-its molecules at one point.
+A step is one direction of a reaction, with the rate constant k; k' is that of its reverse. N_A is
+the number of A, |V_i| the size of a cell, and |V_A| that of A's whole place. A place is where a
+species lives: the domain, a region or a membrane. To lump a step is to put all its molecules at one
+point. `step.changes[1]` lists the step's new molecules, as (species, position in the event).
 """
 
 import numpy as np
@@ -24,7 +26,10 @@ from ssa.network import Channel, Destination
 
 
 class AnywhereEvents(StepEvents):
-    """The events of such a step: one for each cell in which its one reactant can react."""
+    """The events of a step whose products appear anywhere: one for each cell of its one reactant.
+
+    The events list no products. `destinations` says, for each product, where it goes.
+    """
 
     def __init__(self, meshed: MeshedModel, step: Step) -> None:
         super().__init__(meshed, step)
@@ -33,7 +38,10 @@ class AnywhereEvents(StepEvents):
 
     @property
     def shared_list(self) -> SharedEvents:
-        """All the events. Each cell reacts by the share of its molecules in the step's region."""
+        """All the events. Each cell reacts by the share of its molecules in the step's region.
+
+        Refuses a region that lies wholly outside the reactant's place.
+        """
         step, (reactant,) = self.step, self.step.reactants
         events = _losses(self.meshed.geometry, self.meshed.motions[reactant].place)
         if not step.region:

@@ -2,6 +2,9 @@
 
 U is the potential in kT, and a cell's energy is −ln(Z / size). A species is in uneven space if it
 has a potential, a drift or a D that differs by region.
+
+D is the diffusion constant. A `Motion` says where a species lives and how it moves; its `transport`
+is None in even space. A `shared` function builds its result once for equal arguments.
 """
 
 from typing import NamedTuple

@@ -4,6 +4,11 @@ A step is one direction of a reaction. A space is the domain (number 0) or a reg
 its own. A kernel is matched if it is scaled so that the mesh gives the particle model's rate
 constant. The partners of a contact step cannot overlap, and φ is the share of their positions in
 two voxels at which they do not. `baths` are the species of constant concentration.
+
+h is a voxel's width. A sampler draws exact runs of the jump process, and takes each step or inflow
+as a `Channel`. A reservoir is a concentration that the box's absorbing faces hold. A timed event
+may change the model's rates, which gives another `ResolvedModel`. A step's `before` lists its
+reactants.
 """
 
 from collections.abc import Container
@@ -44,7 +49,8 @@ MAX_MAP = 200_000_000  # voxels in an array over the whole grid, which is then 1
 def discretization(model: Model, h: object, rates: str | None = None) -> "Discretization":
     """Put a model on a mesh, ready to be sampled.
 
-    An argument that is None comes from the model's [run], which must then have it.
+    `h` is the voxel width as the user gave it, and `rates` is as in `Discretization`. If either is
+    None it comes from the model's [run] settings, which must then have an h.
     """
     resolved = scheme_of(model)
     rates = run_arguments(resolved, rates=rates).rates or "auto"
@@ -88,6 +94,7 @@ class Discretization(MeshedModel):
     ) -> None:
         rates = rates or getattr(resolved.source.run, "rates", None) or "auto"
         self.refine = refine
+        # A mesh that is taken over has been checked already, and is not checked again.
         if like:
             super().__init__(resolved, like.geometry, rates, like.origins)
             return
@@ -99,10 +106,11 @@ class Discretization(MeshedModel):
         with refusals():
             warn_of_pieces(resolved, self.mesh, self.spaces)
             thin.warn_of_wrong_volumes(self)
+            # This is for its refusals: of a periodic side too short, or a table too large.
             for radius in resolved.exclusions.values():
                 exclusion_on(grid, radius)
         if sampled:
-            self.network  # noqa: B018
+            self.network  # noqa: B018 (building it refuses whatever cannot be sampled)
 
     @property
     def h(self) -> tuple[float, ...]:
@@ -130,6 +138,8 @@ class Discretization(MeshedModel):
         if species in self.resolved.baths:
             return False
         motion = self.motions[species]
+        # Between absorbing faces that are few voxels apart, free diffusion's losses are corrected
+        # to give the true decay. A species whose reservoirs drive a flux must go without that.
         if motion.has_gradient and thin_slab_axes(self.mesh):
             return True
         return bool(motion.transport or motion.place.membrane or self._uptake(species))
@@ -169,13 +179,13 @@ class Discretization(MeshedModel):
 
     @cached_property
     def _at_membranes(self) -> "MembraneReactions":
-        """The reactions at membranes."""
+        """The builder of the events, and of the reports, of the reactions at membranes."""
         from crdme.discrete.membranes.events import MembraneReactions
 
         return MembraneReactions(self.meshed)
 
     def membrane_constants(self) -> list[matching.MeshConstant]:
-        """Return what the mesh makes of the constant of each pair at a membrane."""
+        """Return a report of how the mesh changes the rate constant of each pair at a membrane."""
         return self._at_membranes.constants() if self.resolved.membranes else []
 
     @cached_property
@@ -190,6 +200,7 @@ class Discretization(MeshedModel):
     def reservoir_channel(self, species: str) -> Channel:
         """Return the inflow from a species' reservoir, in the form that a sampler takes."""
         events = self.inflows[species]
+        # The channel has no reactants and one product. Its nominal rate is per unit volume.
         rate = float(events.rates.sum() / self.mesh.volume())
         return Channel((), (), ((self.index[species], Spot.SITE),), rate, Rule(), events)
 
@@ -205,7 +216,8 @@ class Discretization(MeshedModel):
     def network_of(self, channels: list[Channel], moving: Container[str] | None = None) -> Network:
         """Return a network of the model's species with some channels, and with no start.
 
-        If `moving` is given, a volume species that is not in it gets no table of its own hops.
+        If `moving` is given, a volume species that is not in it gets no table of its own hops. A
+        membrane species, whose space is −1, always has one.
         """
         resolved, index = self.resolved, self.index
         listed = [
@@ -249,16 +261,20 @@ class Discretization(MeshedModel):
             )
 
     def non_overlap_fraction(self, step: Step, offsets: NDArray) -> Array:
-        """Return φ for a contact step's pair at voxel offsets (axis, ...); 1 for any other step."""
+        """Return φ for a contact step's pair at some offsets between voxels; 1 for any other step.
+
+        `offsets` is over (axis, ...), and the result over the remaining axes.
+        """
         if not step.contact or step.kernel is None:
             return np.ones(offsets.shape[1:])
         table = exclusion_on(self.grid, step.kernel.radius).non_overlap_fraction
         return table[self.grid.distances(offsets, table.shape)]
 
     def binding_step(self, reaction: int, binding: bool) -> tuple[int, Step]:
-        """Return the number and the step of a volume reaction's binding, or of its unbinding.
+        """Return the number and the step of a volume reaction's binding, or else of its unbinding.
 
         For the unbinding of an irreversible reaction the number is -1, with the binding step.
+        Refuses a reaction at a membrane, and one that has no such direction with a kernel.
         """
         steps, numbers = self.resolved.steps, self.resolved.directions(reaction)
         if steps[numbers[0]].membrane:

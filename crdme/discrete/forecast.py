@@ -2,6 +2,10 @@
 
 It picks the sampler for `method="auto"`, and tells whether a study is long enough for its cost to
 be measured. It ignores the rates that events set, and may be several times off.
+
+A step is one direction of a reaction, and its `constant` is its well-mixed rate constant. A
+reservoir is a concentration that the box's absorbing faces hold. Events here are the model's timed
+ones. Counts and populations are numbers of molecules, by species. D is a diffusion constant.
 """
 
 from dataclasses import dataclass
@@ -47,7 +51,11 @@ def forecast(system: Discretization, t_end: float) -> Forecast:
 
 
 def _amounts(system: Discretization, end: float) -> Array:
-    """Return the start, as if reservoirs were full and all that events add were there at once."""
+    """Return the number of each species from which the guess starts.
+
+    It is the model's start, as if each reservoir had already filled its species' place, and all
+    that events add up to the time `end` were there at once.
+    """
     resolved = system.resolved
     amounts = resolved.amounts.copy()
     for name, level in resolved.reservoirs.items():
@@ -86,7 +94,11 @@ class _WellMixed:
                 self.constants[directions] *= slowing
 
     def _constant(self, step: Step) -> float:
-        """Return a step's events per unit time when there is one molecule of each reactant."""
+        """Return a step's events per unit time when there is one molecule of each reactant.
+
+        That is its constant × the size of the place where it happens / Π the sizes of its
+        reactants' places. It is 0 if one of those is empty, or if the constant is infinite.
+        """
         system, constant = self.system, step.constant
         sizes = [self.sizes[name] for name in step.reactants]
         if not all(sizes):
@@ -95,15 +107,18 @@ class _WellMixed:
             site = float(system.membranes[step.membrane].area.sum())
             if len(sizes) == 1 and not system.resolved.membrane_by_species[step.reactants[0]]:
                 diffusion = system.resolved.diffusion[step.reactants[0]]
-                constant = min(constant, 2 * diffusion * site / sizes[0])  # uptake waits for it
+                # An uptake from the volume is no faster than diffusion over half of volume / area.
+                constant = min(constant, 2 * diffusion * site / sizes[0])
         else:
+            # The smallest place of a reactant or, for a source, of a product.
             site = min(sizes or [self.sizes[name] for name in step.products] or [0.0])
         return constant * site / float(np.prod(sizes)) if np.isfinite(constant) else 0.0
 
     def _losses(self) -> Array:
         """Return the rate at which absorbing faces take each species that no reservoir refills.
 
-        A molecule lasts L²/12D between two such faces, and L²/3D if one of them reflects.
+        Along a side of length L, a molecule lasts L²/12D between two such faces, and L²/3D if one
+        of them reflects. So n absorbing faces give the rate 3 n² D / L².
         """
         resolved = self.system.resolved
         per_diffusion = 0.0
@@ -114,7 +129,7 @@ class _WellMixed:
         return losses
 
     def _factors(self, counts: Array) -> Array:
-        """Return the counts of each step's two reactants, with 1 for a missing one."""
+        """Return the counts of each step's reactants over (step, 2), with 1 for a missing one."""
         return np.append(counts, 1)[self.reactants]
 
     def rates(self, counts: Array) -> Array:
@@ -122,10 +137,11 @@ class _WellMixed:
         return self.constants * self._factors(counts).prod(axis=1)
 
     def solve(self, counts: Array, times: Array) -> Array:
-        """Return the populations at some times, to within tens of percent.
+        """Return the populations over (time, species) from these counts, to within tens of percent.
 
         The method is linearly implicit Euler, since SciPy's solvers would take longer to import
-        than most runs take.
+        than most runs take. If it fails or runs out of steps, the last counts stand for all later
+        times.
         """
         change, losses = self.system.resolved.stoichiometry.T.astype(float), self._losses()
         steps = np.arange(len(self.constants))[:, None]
@@ -133,6 +149,7 @@ class _WellMixed:
         now, dt = 0.0, times[0]
         for _ in range(_MOST_STEPS):
             slopes = np.zeros((len(steps), len(counts) + 1))  # of the rates, by the counts
+            # A rate's slope by one reactant is the constant times the other one's count.
             by_reactant = self.constants[:, None] * self._factors(counts)[:, ::-1]
             np.add.at(slopes, (steps, self.reactants), by_reactant)
             jacobian = change @ slopes[:, :-1] - np.diag(losses)
@@ -141,12 +158,15 @@ class _WellMixed:
                 moved = np.linalg.solve(np.eye(len(counts)) / dt - jacobian, derivative)
             except np.linalg.LinAlgError:
                 break
+            # The largest relative change, where a rare species is measured against 1% of the
+            # commonest.
             jump = (abs(moved) / (counts + 0.01 * counts.max() + 1)).max()
             # A step that is longer than a population's time to grow points backward.
             if jump < 1 and moved @ derivative >= 0:
                 counts = np.clip(counts + moved, 0, MAX_MOLECULES)
                 populations[times > now] = counts
                 now += dt
+                # Aim at a change of 30%, but at most double the step, and take at least fifty.
                 dt = min(dt * min(2, 0.3 / (jump + 1e-9)), times[-1] / 50)
             else:
                 dt /= 4

@@ -6,6 +6,14 @@ In uneven space D is an effective one for that face, and differs in its two dire
 Space is uneven for a species with a potential, a drift or a D that differs by region. A drain is a
 cell's conductance into an absorbing face of the box, and a hop through it has the target −1.
 Revision 1 keeps the mesh and the rates of release 0.1, for its checkpoints.
+
+D is the diffusion constant, |V_i| a cell's volume or area, and v the drift velocity. A `Motion`
+says where a species lives and how it moves; its `transport` is None in even space. A batch of
+`Faces` has the cells `first` and `second` on their two sides (`second` is None at an absorbing
+face), their conductances, the `axis` that crosses them, and the `side` of the first cell that they
+lie on: 0 for low and 1 for high. In uneven space, `coefficients` give each cell's energy, which is
+−ln of its mean Boltzmann factor, and its `halves`: its resistance toward each face, over (cell,
+axis, side). A `shared` function builds its result once for equal arguments.
 """
 
 from collections.abc import Iterator
@@ -85,7 +93,7 @@ def inflows(geometry: MeshedGeometry, motion: Motion) -> list[Inflow]:
                 faces.axis,
                 faces.side,
                 faces.first,
-                crossings.diffusion(faces)[1] * faces.conductance,
+                crossings.diffusion(faces)[1] * faces.conductance,  # D into the cells, times G
             )
             for faces in crossings.absorbing_faces()
         ]
@@ -104,7 +112,11 @@ class _Crossings:
             self.coefficients = cell_averages(geometry, motion).coefficients
 
     def faces(self, factors: list[Array]) -> Iterator[Faces]:
-        """Yield all the faces in batches. `factors`, if any, scale those across each axis."""
+        """Yield all the faces in batches.
+
+        `factors` is empty, or has for each axis a factor on the conductance of each inner face of a
+        volume across it.
+        """
         every = self._on_membrane(self.membrane) if self.membrane else self._in_volume(factors)
         for first, second, conductance, axis, side in every:
             for start in range(0, len(first), _CHUNK):
@@ -121,6 +133,9 @@ class _Crossings:
     def _in_volume(self, factors: list[Array]) -> Iterator[Faces]:
         """Yield the faces of a volume species, with the inner ones scaled by `factors`."""
         motion, space = self.motion, self.geometry.space(self.motion.place)
+        # The drains of a thin slab are corrected to give free diffusion its true rate of decay.
+        # That would be wrong in uneven space, or where reservoirs drive a steady flux through the
+        # box.
         only_decays = motion.transport is None and not motion.has_gradient
         for faces in conductances.faces(self.geometry.mesh, space, corrected_drains=only_decays):
             if factors and faces.second is not None:
@@ -140,16 +155,20 @@ class _Crossings:
         # An axis along which the voxel changes wins over any along which it does not.
         axes = (abs(offset) + 10 * (index[upper] != index[lower])).argmax(axis=1)
         sides = offset[np.arange(len(offset)), axes] > 0
+        # There is one batch of drains for every direction, so this loop visits all the directions.
         for drains in self._membrane_drains(membrane):
             chosen = (axes == drains.axis) & (sides == drains.side)
             yield Faces(lower[chosen], upper[chosen], conductance[chosen], drains.axis, drains.side)
             yield drains
 
     def _membrane_drains(self, membrane: "MembraneMesh") -> list[Faces]:
-        """Return a membrane's ways out through each face of the box; a cell takes the nearest."""
+        """Return a membrane's drains, in one batch for each face of the box, which may be empty.
+
+        A cell that drains is given to the absorbing face that is nearest to its centroid.
+        """
         grid = self.grid
-        walls = grid.origin + np.array([[0], [1]]) * grid.size
-        gaps = abs(membrane.centroid[:, :, None] - walls.T) / grid.h[:, None]
+        walls = grid.origin + np.array([[0], [1]]) * grid.size  # over (side, axis)
+        gaps = abs(membrane.centroid[:, :, None] - walls.T) / grid.h[:, None]  # (cell, axis, side)
         nearest = np.where(grid.absorbing, gaps, np.inf).reshape(len(gaps), -1).argmin(axis=1)
         drains = []
         for axis, side in np.ndindex(grid.dim, 2):
@@ -195,20 +214,17 @@ class _Crossings:
 
     @cached_property
     def _barriers(self) -> "Barriers | None":
-        """The species' thin barriers. They are not sought under a drift, or in revision 1."""
+        """The thin layers of low mobility that the species meets, which need their own face rates.
+
+        It is None in even space, under a drift, for a species that never moves, and in revision 1.
+        """
         from lattice.rates.barriers import Barriers, points_in_volume, points_on_membrane
 
-        geometry, place, medium = (
-            self.geometry,
-            self.motion.place,
-            self.geometry.medium(self.motion),
-        )
-        if (
-            geometry.revision == 1
-            or self.coefficients is None
-            or medium.drift
-            or self.motion.is_fixed
-        ):
+        geometry, place = self.geometry, self.motion.place
+        if geometry.revision == 1 or self.coefficients is None:
+            return None
+        medium = geometry.medium(self.motion)
+        if medium.drift or self.motion.is_fixed:
             return None
         if self.membrane:
             points = points_on_membrane(self.membrane)
@@ -221,7 +237,9 @@ class _Crossings:
     def _arm(self, faces: Faces) -> Array:
         """Return the vectors from the first cells' nodes to the faces.
 
-        A cell's node is its voxel's centre, or on a membrane its centroid.
+        A cell's node is its voxel's centre, or on a membrane its centroid. Between membrane cells
+        there is a vector for each face, half way to the other node. Otherwise one vector, of half a
+        voxel, serves them all.
         """
         if self.membrane and faces.second is not None:
             return self._between(self.membrane, faces.first, faces.second) / 2

@@ -33,6 +33,7 @@ class _Entry:
     value: object
 
 
+# `_alive` finds every result that anything still holds. `_recent` holds results for later calls.
 _alive: weakref.WeakValueDictionary[Hashable, _Entry] = weakref.WeakValueDictionary()
 _recent: OrderedDict[Hashable, _Entry] = OrderedDict()  # the last one is the most recently used
 _lock = threading.RLock()
@@ -48,10 +49,15 @@ class Memo:
         self._identity = _Identity(identity)
         self._entries: dict[Hashable, _Entry] = {}
         _trim()
+        # Trim again when this geometry goes, but not when the interpreter exits.
         weakref.finalize(self, _trim).atexit = False  # type: ignore[misc]
 
     def result(self, call: Hashable, build: Callable[[], object]) -> object:
-        """Return the result of a call, and build it only if no equal call has left one."""
+        """Return the result of a call, and build it only if no equal call has left one.
+
+        `call` is the key, and `build` makes the result. The lock is not held meanwhile, so two
+        threads may each build it.
+        """
         if (entry := self._entries.get(call)) is None:
             key = self._identity, call
             with _lock:
@@ -145,6 +151,7 @@ def _sizes(roots: list[object], counted: dict[int, int]) -> dict[int, int]:
             continue
         sizes[id(item)] = _OBJECT_BYTES
         if isinstance(item, np.ndarray):
+            # A view is charged to the array that owns its memory.
             if isinstance(item.base, np.ndarray):
                 waiting.append(item.base)
             else:

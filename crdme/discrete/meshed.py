@@ -1,7 +1,11 @@
 """A model together with its meshed geometry: what the builders of rates and starts are given.
 
-A space is the domain (number 0) or a region, with cells of its own. `baths` are the species of
-constant concentration.
+A space is the domain (number 0) or a region, with cells of its own. A cell is a connected piece of
+a space or a membrane within one voxel. `baths` are the species of constant concentration. A kernel
+is matched if its rate is scaled so that the mesh gives the particle model's rate constant. A fixed
+molecule is one that cannot move. The mesh's `revision` is 2, or 1 for the checkpoints of release
+0.1. The geometry's `token` marks tables that depend on a user's Python function, so that other runs
+do not reuse them.
 """
 
 from collections.abc import Mapping
@@ -43,7 +47,11 @@ class MeshedModel:
         rates: str,
         origins: OriginHistory | None = None,
     ) -> None:
-        """`origins` are given if `resolved` is a revision of a model, and so has no timeline."""
+        """Keep the model and its geometry.
+
+        `origins` must be given if `resolved` is the model as a timed event leaves it. That has no
+        timed events of its own, so the origins could not be worked out from it.
+        """
         self.origins = origins or OriginHistory(resolved, geometry.token)
         self.resolved, self.geometry, self.rates = resolved, geometry, rates
         self.grid, self.mesh, self.spaces = geometry.grid, geometry.mesh, geometry.spaces

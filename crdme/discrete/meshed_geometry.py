@@ -2,6 +2,11 @@
 
 A place is where a species lives: the domain, a region or a membrane. A space is the domain (number
 0) or a region, with cells of its own. A patch is the part of a surface that lies within a region.
+
+A cell is a connected piece of a place within one voxel. A membrane is named by its
+`MembraneRegions`: it is the surface `of` a region, or the domain's walls if that is None, and may
+be limited to the patch `within` another region. A `shared` function builds its result once for
+equal arguments, and keeps it in the geometry's `memo`.
 """
 
 from collections.abc import Callable, Hashable, Iterable
@@ -52,7 +57,7 @@ class MeshedGeometry:
     spaces
         The number of each region's space in the mesh. The domain's name is None.
     revision
-        Which version of the mesh and its rates to use; see `Discretization`.
+        2 for today's mesh and rates, or 1 for those of release 0.1, which its checkpoints need.
     token
         A value that equals no other, to mark tables that must not be kept for other calls.
     """
@@ -60,9 +65,11 @@ class MeshedGeometry:
     def __init__(
         self, shapes: ResolvedModel, grid: Grid, optional: Iterable[str | None], revision: int
     ) -> None:
-        """`optional` names the regions that may be too thin to have any cells."""
+        """Build the mesh. `optional` names the regions that may be too thin to have any cells."""
         self.shapes, self.grid, self.revision = shapes, grid, revision
         self.token: Hashable = object()
+        # Beside its shapes, a mesh depends on which regions are used, and on whether any pair of
+        # species cannot overlap.
         uses = tuple(shapes.used_regions), bool(shapes.exclusions)
         self.memo = Memo((_identity(shapes, self.token), uses, grid, revision))
         self.mesh, self.spaces = _mesh(self, frozenset(optional))
@@ -78,7 +85,10 @@ class MeshedGeometry:
         return _named_membranes(self.shapes, partial(_membrane, self))
 
     def membrane(self, regions: MembraneRegions) -> "MembraneMesh":
-        """Return the cells of a membrane, which may also be the whole surface round a patch."""
+        """Return the cells of a membrane, which may also be the whole surface round a patch.
+
+        The model's named membranes are built first, so that an empty one is refused by its name.
+        """
         cells = _membrane(self, regions) if self.membranes else None
         assert cells is not None  # `membranes` has refused an empty one
         return cells
@@ -99,7 +109,10 @@ class MeshedGeometry:
         return SpeciesCells(self.mesh.voxels(space, cells), self.mesh.volumes(space, cells))
 
     def true_shape(self, place: Place) -> Shape:
-        """Return the shape of a place in the volume, with no boundary on the grid's own faces."""
+        """Return the exact shape of a place in the volume.
+
+        Where it ends on a face of the grid's box, that face is not counted as part of its boundary.
+        """
         return self.shapes.solid(place.region).without_faces_on(self.shapes.low, self.shapes.high)
 
     def region_shape(self, region: str, place: Place) -> Shape:
@@ -134,8 +147,8 @@ def meshed_membranes(shapes: ModelGeometry, mesh: Mesh) -> dict[str, "MembraneMe
 def _identity(shapes: ModelGeometry, token: Hashable) -> Hashable:
     """Return a value that is equal for models with the same shapes.
 
-    A Python function may give other values the next time that it is called. So a level set makes
-    the shapes equal to no others, and `token` is returned.
+    A shape that is given by a Python function may have other values the next time that it is
+    called. A model with one is therefore like no other, and its unique `token` is returned.
     """
     source = shapes.source
     for shape in source.domain, *source.regions.values():

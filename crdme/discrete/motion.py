@@ -1,4 +1,8 @@
-"""Where a species lives and how it moves, as values that are equal for species that move alike."""
+"""Where a species lives and how it moves, as values that are equal for species that move alike.
+
+D is the diffusion constant. Space is even for a species with no potential, no drift, and one D
+everywhere. A reservoir is a concentration (a level) that the box's absorbing faces hold.
+"""
 
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
@@ -32,7 +36,7 @@ class Motion:
     transport
         Its potential, drift and D by region; None in even space.
     transport_source
-        What `transport` was made from. It stands for `transport` in comparisons.
+        A hashable record of what `transport` was made from, which is compared in its place.
     species
         The name of one species that moves so, for messages.
     has_gradient

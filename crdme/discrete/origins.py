@@ -8,6 +8,13 @@ those origins through a model's reactions and timed events. It needs no mesh.
 A step is one direction of a reaction. An event has three points, its spots: the positions x and y
 of a pair, and the site between them, where a lone molecule is. The site is at γ x + (1 − γ) y. U is
 a species' potential in kT.
+
+A start is one initial condition: it puts molecules `at` a point, or spreads them by a `density`,
+perhaps within a `region`. A timed event may change the rates (it then has a new `resolved` model),
+`convert` a fraction of one species into another, and `add` starts. A `Motion` says where a species
+lives and how it moves. A step's `before` lists its reactants and `changes[1]` its new molecules,
+each as (species, spot); its products appear `anywhere` in their places if that is set. `baths` are
+the species of constant concentration.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
@@ -84,7 +91,8 @@ class Period(NamedTuple):
 class OriginHistory:
     """The origins of a model's fixed species through time, worked out when first asked for.
 
-    `token` is as in `motions_of`.
+    `token` is a value that is unique to the model's geometry. Potentials that are Python functions
+    compare equal only if they were given the same token.
     """
 
     def __init__(self, resolved: ResolvedModel, token: Hashable) -> None:
@@ -107,13 +115,20 @@ class OriginHistory:
         return periods
 
     def overall(self, species: str) -> tuple[Origin, ...]:
-        """Return all the origins that a species ever has, or none unless it is always fixed."""
+        """Return all the origins that a species ever has, without their depletions.
+
+        There are none unless the species is fixed throughout the run.
+        """
         origins = self.periods[-1].origins.get(species, ())
         return tuple(dict.fromkeys(replace(origin, depletions=()) for origin in origins))
 
 
 class _Tracer:
-    """Follows the origins through the events. `origins` is replaced whenever it changes."""
+    """Follows the origins of the fixed species through a model's timed events.
+
+    `fixed` names the species that have not been able to move so far. `origins` is replaced, never
+    changed in place, so that earlier periods can keep theirs.
+    """
 
     def __init__(self, resolved: ResolvedModel, token: Hashable) -> None:
         self.resolved, self.token = resolved, token
@@ -135,7 +150,7 @@ class _Tracer:
         self._follow_reactions()
 
     def add(self, starts: Iterable[InitialCondition]) -> None:
-        """Note some molecules that are put in."""
+        """Give each fixed species among some starts its new origin, and pass it on to products."""
         is_new = False
         for start in starts:
             if start.species in self.fixed:
@@ -148,7 +163,11 @@ class _Tracer:
             self._follow_reactions()
 
     def convert(self, conversion: SpeciesConversion) -> None:
-        """Note an event that turns some of one species into another, or removes them."""
+        """Note an event that turns some of one species into another, or removes them.
+
+        A fixed product inherits the origins of the species, within the event's region. If there is
+        such a region, the species' own origins are depleted in it.
+        """
         species, product, region, fraction = conversion
         if product in self.fixed:
             noted = [self._note(product, origin.within(region)) for origin in self._of(species)]
@@ -168,22 +187,31 @@ class _Tracer:
             is_new = False
             for step in steps:
                 for product, spot in step.changes[1]:
-                    for origin in self._made_by(step, spot) if product in self.fixed else ():
-                        is_new |= self._note(product, origin)
+                    if product in self.fixed:
+                        for origin in self._made_by(step, spot):
+                            is_new |= self._note(product, origin)
 
     def _made_by(self, step: Step, spot: Spot) -> Iterator[Origin]:
-        """Yield the origins of a fixed product that a step puts at a spot."""
+        """Yield the origins of a fixed product that a step puts at a spot.
+
+        A product that appears anywhere, or from no reactant, is spread evenly. Any other inherits
+        the origins of its fixed parents, or if none is fixed, the spread of its first parent.
+        """
         if step.anywhere or not step.before:
             yield Origin(None, frozenset()).within(None if step.anywhere else step.region)
             return
         spots = spots_at_site(step) if spot in spots_at_site(step) else {spot}
-        # It takes the place of a reactant, or else is within a kernel's reach of them all.
+        # Its parents are the reactants at its own point. If there are none they are all the
+        # reactants, since it is within a kernel's reach of them.
         parents = [name for name, at in step.before if at in spots] or list(step.reactants)
         for parent in [name for name in parents if name in self.fixed] or parents[:1]:
             yield from (origin.within(step.region) for origin in self._of(parent))
 
     def _of(self, species: str) -> tuple[Origin, ...]:
-        """Return the origins of the molecules that a species would leave behind if it stopped."""
+        """Return the origins that stand for where a species' molecules are now.
+
+        A fixed species has its own. One that moves is taken to be in equilibrium in its region.
+        """
         if species in self.fixed:
             return self.origins.get(species, ())
         motion = self.motions[self.resolved][species]
@@ -191,7 +219,11 @@ class _Tracer:
         return (origin.within(motion.place.region),)
 
     def _note(self, species: str, origin: Origin) -> bool:
-        """Give a species one more origin, and return whether that was new."""
+        """Give a species one more origin, and return whether that was new.
+
+        An origin that a known one includes is not new. One that is new replaces those that it
+        includes.
+        """
         known = self.origins.get(species, ())
         if any(other.includes(origin) for other in known):
             return False
@@ -202,7 +234,11 @@ class _Tracer:
 
 def spots_at_site(step: Step) -> set[Spot]:
     """Return the spots of a step that are always at its site: that, and x or y if γ is 1 or 0."""
-    return {Spot.SITE, {1.0: Spot.X, 0.0: Spot.Y}.get(step.placement.weight, Spot.SITE)}
+    if step.placement.weight == 1:
+        return {Spot.SITE, Spot.X}
+    if step.placement.weight == 0:
+        return {Spot.SITE, Spot.Y}
+    return {Spot.SITE}
 
 
 def _depleted(origin: Origin, region: str, left: float) -> Origin:

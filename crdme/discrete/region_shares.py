@@ -6,6 +6,13 @@ Those that cannot move are where they were put; see `origins`.
 An origin is one way in which such fixed molecules came to be there: a start, an event or a
 reaction, with the regions that hold them. A place is where a species lives: the domain, a region or
 a membrane. U is the potential in kT.
+
+An origin's `start` is the initial condition or addition that it comes from, or None for a reaction.
+Its molecules are at one `point`, or are spread by a `density` or a `potential`. Its `depletions`
+are the regions from which events have taken some, each with the share that was left. A period is a
+stretch of time in which no event changes any of that. `baths` are the species of constant
+concentration. Revision 1 keeps the mesh and the rates of release 0.1, for its checkpoints. A
+`shared` function builds its result once for equal arguments.
 """
 
 import warnings
@@ -37,6 +44,7 @@ class RegionShares:
     """
 
     def __init__(self, meshed: MeshedModel) -> None:
+        """Work out the shares for each period, and warn of species whose shares are a guess."""
         self._starts: list[float] = []
         self._tables: list[dict[str, Array]] = []
         known: dict[tuple[object, ...], dict[str, Array]] = {}
@@ -97,6 +105,7 @@ def _shares(
     """Return a species' shares over (region, cell); add it to `uncertain` if they are a guess."""
     motion, regions = meshed.motions[species], tuple(meshed.resolved.regions)
     if all(_is_even(origin, motion.place) for origin in origins):
+        # A potential spreads only molecules that move, and those have no origins.
         if origins or not motion.has_potential:
             motion = Motion.still(motion.place, species)
         return _mobile_shares(meshed.geometry, motion, regions)
@@ -116,7 +125,8 @@ def _is_even(origin: Origin, place: Place) -> bool:
 @shared
 def _mobile_shares(geometry: MeshedGeometry, motion: Motion, regions: tuple[str, ...]) -> Array:
     """Return the shares over (region, cell) of molecules that are spread as exp(−U)."""
-    holders = motion.place.membrane or [motion.place.region]  # these hold every molecule
+    # A species' own region, or those that define its membrane, hold every one of its molecules.
+    holders = motion.place.membrane or [motion.place.region]
     rows = [shares.weighted_share(geometry, motion, None if r in holders else r) for r in regions]
     return np.reshape(rows, (len(regions), len(geometry.cells(motion.place).size)))
 
@@ -139,7 +149,10 @@ def _mixture(
     shares of all the molecules together.
     """
     put_in = sum(origin.start.amount for origin in origins if origin.start) or 1.0
-    by_route: dict[object, Array] = {}  # the molecules that are known to keep their proportions
+    # A route is a set of origins whose numbers keep known proportions: the starts of one species
+    # that have since passed through the same regions. Each reaction's origin is a route of its own.
+    # Arrays are over (1 + region, cell), as in `_spread`.
+    by_route: dict[object, Array] = {}
     for origin in origins:
         start = origin.start
         route = (start.species, origin.regions - {start.region}) if start else origin
@@ -148,6 +161,7 @@ def _mixture(
     total = np.sum(list(by_route.values()), axis=0)
     overall = total[1:].sum(axis=1, keepdims=True) / (total[0].sum() or 1)
     mixed = np.divide(total[1:], total[0], out=overall * np.ones(len(total[0])), where=total[0] > 0)
+    # Count each route's molecules in each region by the mixed shares, and compare with its own.
     is_uncertain = any(
         abs(mixed * part[0] - part[1:]).sum(axis=1).max(initial=0) > _UNCERTAIN * part[0].sum()
         for part in by_route.values()
@@ -190,7 +204,11 @@ def _spread(
 def _at_point(
     geometry: MeshedGeometry, place: Place, origin: Origin, regions: tuple[str, ...]
 ) -> Array:
-    """Return `_spread` for molecules that were put at one point."""
+    """Return what `_spread` does, for molecules that were put at one point.
+
+    They are shared equally among the cells of the point's voxel, or are in a membrane's nearest
+    cell. All the chances are 0 if the point is outside one of the origin's regions.
+    """
     assert origin.point is not None
     grid, voxels, point = geometry.grid, geometry.cells(place).voxel, origin.point
     if place.membrane:

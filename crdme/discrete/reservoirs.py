@@ -12,10 +12,11 @@ from lattice.rates.cell_rates import EventList
 
 
 def inflow_events(meshed: MeshedModel, species: str) -> EventList:
-    """Return the events by which a species enters from its reservoir, one for each cell.
+    """Return the events by which a species enters from its reservoir, one for each cell at a face.
 
-    A cell at a face gains c |V| times its rate of loss there. So in even space, with one level c,
-    every cell's count is Poisson with the mean c |V|.
+    A cell at a face of level c gains c |V| times its rate of loss there. So in even space, with one
+    level c, every cell's count is Poisson with the mean c |V|. Refuses a reservoir from which no
+    cell can be reached.
     """
     levels = meshed.resolved.reservoir_levels[species]
     is_reached, rates = np.zeros((2, len(meshed.cells(species).size)))

@@ -4,6 +4,10 @@ They come from the true shapes, so the mesh need not know the region.
 
 A place is where a species lives: the domain, a region or a membrane. U is the species' potential in
 kT. A shape's `depth` is positive inside it.
+
+A cell is a connected piece of a place within one voxel. A `Medium` holds a potential: its `smooth`
+part, and the `shapes` inside which it steps. A batch of `QuadraturePoints` is (each point's cell,
+the points, their weights). A `shared` function builds its result once for equal arguments.
 """
 
 from collections.abc import Callable, Iterator
@@ -77,20 +81,23 @@ def cell_means(
         means = np.ones((1 + len(tests), len(membrane.voxel)))
         batches = quadrature_points.on_facets(grid, membrane.facets, membrane.owner, shapes, smooth)
     else:
-        rows = [_by_centres(geometry, place, [*limits, *test]) for test in ([], *zip(tests))]
-        means, varies = np.array([row[0] for row in rows]), np.any([row[1] for row in rows], axis=0)
+        # Voxels' centres decide the cells that no boundary crosses. Only the others need points.
+        shapes_by_row = [limits, *([*limits, test] for test in tests)]
+        rows = [_by_centres(geometry, place, row_shapes) for row_shapes in shapes_by_row]
+        means = np.array([at_centre for at_centre, _ in rows])
+        varies = np.any([is_crossed for _, is_crossed in rows], axis=0)
         if function is not None:
             varies |= means[0] > 0
         batches = _in_cells(geometry, place, np.flatnonzero(varies), names, shapes, smooth, effort)
+    # Per cell, `inside` sums each row's integrand, and `whole` sums the weights.
     inside, whole = np.zeros(means.shape), np.zeros(means.shape[1])
     least = np.full(len(whole), np.inf)  # the lowest U so far, from which exp(−U) is measured
     for cells, points, weights in batches:
         if potential.has_potential:
-            energy, before = (
-                potential.energy(points, potential.insides(points, reach)),
-                least[cells],
-            )
+            energy = potential.energy(points, potential.insides(points, reach))
+            before = least[cells]
             np.minimum.at(least, cells, energy)
+            # Where the lowest U has fallen, the sums so far are rescaled to the new one.
             for total in *inside, whole:
                 total[cells] = total[cells] * np.exp(least[cells] - before)
             weights = weights * np.exp(least[cells] - energy)
@@ -137,6 +144,8 @@ def _in_cells(
     """Yield points in the true shape of some cells, which must include all those of their voxels.
 
     They are denser at the boundaries of `shapes`, and everywhere if the integrand is `smooth`.
+    Voxels are also cut at the bounding box of the first of `regions`, so that a region far smaller
+    than a voxel is not missed. `effort` scales the number of points.
     """
     if not len(cells):
         return

@@ -3,6 +3,12 @@
 A start is one initial condition of one species. A space is the domain (number 0) or a region, with
 cells of its own. Where walls split a voxel into several cells, a piece is a cell's number within
 that voxel; −1 stands for any.
+
+A start puts its molecules `at` one point, or by an array of `counts` over blocks of voxels, or else
+spreads them over its `region`, evenly or by a `density`. That is a function of position, or
+`BOLTZMANN` for equilibrium in the species' potential. A start's `amount` is its number of
+molecules, `count` is that rounded to a whole number, and `key` is its name in messages. A mesh is
+cut if it is more than a plain box. Contact partners are molecules that cannot overlap.
 """
 
 from collections.abc import Iterable, Iterator
@@ -24,7 +30,9 @@ from lattice.shapes.solids import Array
 from ssa.network import WeightedGroup
 from ssa.state.layout import STARTING_GROUP
 
-_MEAN_FIELD_EFFORT = 1 / 8  # of the points for a density; all of them cost more than the solution
+# The share of the usual quadrature points with which a density is averaged for mean counts. All of
+# them would cost more than solving the mean-field equations does.
+_MEAN_FIELD_EFFORT = 1 / 8
 
 
 def seeds_of(
@@ -62,6 +70,7 @@ def mean_counts_of(meshed: MeshedModel, start: InitialCondition) -> Array:
         weights = _cell_chances(meshed, start, _MEAN_FIELD_EFFORT)
     if start.counts is None:
         return start.amount * (weights / weights.sum())
+    # Each entry of the array is shared among the cells in its block of voxels, by their weights.
     entries = _array_entries(start, meshed.grid, voxels, getattr(meshed, "refine", False))
     room = np.bincount(entries, weights, start.counts.size)
     _check_room(start, room.reshape(start.counts.shape))
@@ -77,7 +86,8 @@ def cell_at(meshed: MeshedModel, start: InitialCondition) -> int:
         mesh, space = meshed.mesh, meshed.space(start.species)
         return int(mesh.spaces[space].first[voxel]) + piece if mesh.cut else voxel
     cell, distance = meshed.membranes[name].nearest(start.at)
-    # A point is seldom written exactly on a curved surface, and flat facets stray from that too.
+    # A point is seldom written exactly on a curved surface, so 2% of the box is allowed. Flat
+    # facets stray from the surface too, for which an eighth of a voxel is allowed.
     if distance > max(grid.size) / 50 + grid.h.max() / 8:
         raise ModelError(
             f"{start.key}.at: {start.at.tolist()} is {distance:.3g} from the membrane {name!r}. "
@@ -94,7 +104,12 @@ def _is_even(meshed: MeshedModel, start: InitialCondition) -> bool:
 
 
 def _even_groups(meshed: MeshedModel, start: InitialCondition, refine: bool) -> NDArray:
-    """Return an even start as rows of `STARTING_GROUP`, each of which fills a block of voxels."""
+    """Return an even start as rows of `STARTING_GROUP`, each of which fills a block of voxels.
+
+    A block runs from the voxel `low` up to, but not including, `high`. It is the voxel of a point,
+    the block of one entry of an array, or the box round where the species' space and the start's
+    region overlap.
+    """
     mesh, grid = meshed.mesh, meshed.grid
     home, region = meshed.space(start.species), meshed.spaces[start.region]
     counts, piece = np.array([start.count]), -1
@@ -107,6 +122,7 @@ def _even_groups(meshed: MeshedModel, start: InitialCondition, refine: bool) -> 
         low, counts = np.argwhere(start.counts) * factor, start.counts[start.counts > 0]
         high = low + factor
         for space in {home, region} if mesh.cut else ():
+            # Split each axis into (entry, voxel within it), and sum over the latter.
             blocks = mesh.fractions(space).reshape(np.ravel(list(zip(start.counts.shape, factor))))
             _check_room(start, blocks.sum(tuple(range(1, blocks.ndim, 2))))
     else:
@@ -116,6 +132,7 @@ def _even_groups(meshed: MeshedModel, start: InitialCondition, refine: bool) -> 
             raise ModelError(f"{start.key}.region: lies outside the species' own region")
     groups = np.zeros(len(counts), STARTING_GROUP)
     groups["species"], groups["count"] = meshed.index[start.species], counts
+    # The rows always have three axes, and in 2D the third runs from 0 to 1.
     groups["space"], groups["piece"], groups["high"] = region, piece, 1
     groups["low"][:, : grid.dim], groups["high"][:, : grid.dim] = low, high
     return groups
@@ -155,7 +172,11 @@ def _voxel_and_piece(meshed: MeshedModel, start: InitialCondition) -> tuple[int,
 
 
 def _voxels_per_entry(start: InitialCondition, grid: Grid, refine: bool) -> Indices:
-    """Return how many voxels one entry of a start's array of counts spans along each axis."""
+    """Return how many voxels one entry of a start's array of counts spans along each axis.
+
+    Refuses an array that does not divide the mesh, and without `refine` one of any other shape than
+    the mesh's.
+    """
     assert start.counts is not None
     factor, rest = np.divmod(grid.shape, start.counts.shape)
     if rest.any() or (not refine and factor.max() > 1):

@@ -7,6 +7,14 @@ of rates by the offsets between voxels. A step is lumped if all its molecules ar
 and matched if its rate is scaled so that the mesh gives the particle model's constant. For partners
 that cannot overlap (a contact kernel), φ is the share of their positions in two voxels at which
 they do not.
+
+A kernel is a pair's reaction rate as a function of its separation, and its `mass` is its integral.
+A step's `before` and `after` list its molecules as (species, spot), and `changes` is (whether each
+reactant is consumed, the new molecules). Its `constant` is its well-mixed rate constant. With
+`metropolis`, an event is accepted with the chance min(1, exp(−ΔU)) for the change ΔU in potential.
+A source is a step with no reactants, a fixed molecule one that cannot move, and a region is thin if
+the mesh does not get its volume right. A sampler takes a step as a `Channel`. A `shared` function
+builds its result once for equal arguments.
 """
 
 from abc import ABC, abstractmethod
@@ -113,6 +121,7 @@ class StepEvents(ABC):
 
     def channel(self) -> Channel:
         """Return the step in the form that a sampler takes."""
+        # An instant uptake has the rate inf. Its listed events have finite rates, so 1 stands in.
         rate = self.step.rate if np.isfinite(self.step.rate) else 1.0
         found = self.shared_list
         assert found is not None
@@ -128,16 +137,16 @@ class StepEvents(ABC):
 class VolumeEvents(StepEvents):
     """The events of a step in the volume.
 
-    A site voxel whose events touch only whole voxels, in a level potential, is served by a
-    stencil. The others are called rough, and take a quadrature by points.
+    A site voxel whose events touch only whole voxels, where every potential is constant, is served
+    by a stencil. The others are called rough, and take a quadrature by points.
 
     Attributes
     ----------
     region_share
         Per flat voxel, the factor that stands for the step's region; None if the rule tests that.
     scale
-        The whole factor on the step's rate, per flat voxel if it varies: that, times the `matched`
-        factor that the events were made with.
+        The whole factor on the step's rate, per flat voxel if it varies. It is `region_share` times
+        the argument `matched`, which is the factor that matches the step.
     """
 
     def __init__(self, meshed: MeshedModel, step: Step, matched: float | Array) -> None:
@@ -158,14 +167,21 @@ class VolumeEvents(StepEvents):
 
     @property
     def shared_list(self) -> SharedEvents | None:
-        """The events of a source whose rate varies from voxel to voxel; otherwise None."""
+        """The events of a source whose rate varies by voxel and whose products share a cell.
+
+        It is None for any other step.
+        """
         if not isinstance(self.scale, np.ndarray):
             return None
         events = thin.source_events(self.meshed, self.step, self.scale)
         return None if events is None else SharedEvents(events, 1.0)
 
     def channel(self) -> Channel:
-        """Return the step as a sampler takes it: its highest rate, and shares of that."""
+        """Return the step in the form that a sampler takes.
+
+        Its rate is the highest in any voxel. If the rate varies, the channel also has a list of the
+        events, or else each voxel's share of that highest rate.
+        """
         highest = float(np.max(self.scale))
         rate = self.step.rate * highest
         if events := self.listed:
@@ -182,6 +198,7 @@ class VolumeEvents(StepEvents):
     def stencil_factors(self) -> Array:
         """Return the factor on the stencil's events at each flat voxel; 0 where it is not used."""
         factors, quadrature = np.ones(self.meshed.grid.voxels) * self.scale, self.quadrature
+        # `clear` marks the sites that the stencil serves, and `accepted` is the potentials' factor.
         for part in quadrature.clear, quadrature.accepted:
             if part is not None:
                 factors *= part
@@ -203,10 +220,12 @@ class VolumeEvents(StepEvents):
         meshed, step, quadrature = self.meshed, self.step, self.quadrature
         sites = self._or_all(sites)
         points = points or points_per_site(len(self.rough_sites(sites)), _POINTS)
+        # The row of `batch.cells` that holds each reactant, and each new molecule.
         reactants, products = (
             [quadrature.rows.index((spot, meshed.space(name))) for name, spot in molecules]
             for molecules in (step.before, step.changes[1])
         )
+        # The weights already hold the kernel's mass.
         constant = step.constant / (step.kernel.mass if step.kernel else 1.0)
         with refusals():
             for batch in quadrature.events(sites, points, x, y):
@@ -264,7 +283,10 @@ def fixed_at_site(meshed: MeshedModel, step: Step) -> str | None:
 
 
 def _rule(meshed: MeshedModel, step: Step, tests_region: bool) -> Rule:
-    """Return the geometric tests of a step in the volume."""
+    """Return the geometric tests of a step in the volume.
+
+    Without `tests_region` they leave out the step's region, for which a factor then stands.
+    """
     molecules = step.before + step.after
     spaces = tuple(
         tuple(dict.fromkeys(meshed.space(name) for name, at in molecules if at == spot))
@@ -286,19 +308,16 @@ def _region_share(meshed: MeshedModel, step: Step) -> Array | None:
     """Return the factor per flat voxel that stands for a step's region, or None if none does.
 
     One does if the region is thin, or if the site is at a fixed molecule, whose place within its
-    cell is known. Both directions of a reaction get the same factor.
+    cell is known. Both directions of a reaction get the same factor. A model with a contact kernel
+    (`exclusions`) gets none, since its rates cannot be scaled by voxel.
     """
     if not step.region:
         return None
     resolved = meshed.resolved
     directions = [resolved.steps[number] for number in resolved.directions(step.reaction)]
-    name = fixed_at_site(meshed, directions[0])
-    if (
-        name
-        and not resolved.exclusions
-        and (share := fixed_share(meshed, name, step.region)) is not None
-    ):
-        voxels, sizes = meshed.cells(name)
+    name = None if resolved.exclusions else fixed_at_site(meshed, directions[0])
+    if name and (share := fixed_share(meshed, name, step.region)) is not None:
+        voxels, sizes = meshed.cells(name)  # the shares are averaged over each voxel's cells
         room = np.bincount(voxels, sizes, meshed.grid.voxels)
         return np.bincount(voxels, share * sizes, len(room)) / np.where(room > 0, room, 1)
     has_source = any(not direction.before for direction in directions)
@@ -309,7 +328,12 @@ def _region_share(meshed: MeshedModel, step: Step) -> Array | None:
 def _thin_share(
     geometry: MeshedGeometry, regions: tuple[str | None, ...], has_source: bool
 ) -> Array | None:
-    """Return `thin.true_shares`, which depends on no rate."""
+    """Return the factor per flat voxel that stands for a thin region, or None if it needs none.
+
+    `regions` must all hold the site, and the first is the step's own. `has_source` is whether
+    either direction is a source. The factor depends on no rate, so any choice of matching serves
+    here.
+    """
     return thin.true_shares(MeshedModel(geometry.shapes, geometry, "averaged"), regions, has_source)
 
 
@@ -340,7 +364,9 @@ def _overlap_events(
 ) -> EventList:
     """Return the events at unit constant of molecules at one point, given their spaces.
 
-    `region` is a further space that must hold the point, or -1.
+    There is one event for each set of cells that overlap, and its rate is the volume that they
+    share over the product of the reactants' cells' volumes. `region` is a further space that must
+    hold the point, or -1.
     """
     mesh = geometry.mesh
     spaces = sorted({*reactants, *products, region} - {-1}) or [0]

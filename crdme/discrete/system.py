@@ -1,7 +1,9 @@
 """The `System`, through which users look at a model's mesh and its rates.
 
-A step is one direction of a reaction. Its pair is at x and y, and its site is the point γ x + (1 −
-γ) y, where their complex is.
+A step is one direction of a reaction. Its pair is at x and y, and its site, where their complex is,
+is the point γ x + (1 − γ) y. `placement.lines` lists a step's values of γ as (chance, γ). A cell is
+a connected piece of a space (the domain or a region) within one voxel, and a flat voxel is an index
+into the flattened grid.
 """
 
 import math
@@ -148,6 +150,7 @@ class System:
         rate = self._mean_rate(number, sites, (i, j), i, j)
         if step.orderings == 2:  # two like molecules can be chosen in either order
             rate += self._mean_rate(number, sites, (j, i), j, i)
+        # Partners that cannot overlap have only this share of their positions in the two voxels.
         apart = system.non_overlap_fraction(step, np.subtract(i, j)[:, None])[0]
         return float(rate / apart) if apart else 0.0
 
@@ -205,9 +208,11 @@ class System:
         x: Index | None,
         y: Index | None,
     ) -> float:
-        """Return a step's total rate at some sites, for reactants that are spread over `voxels`.
+        """Return the rate of the step of this `number`, summed over some flat voxels of its site.
 
-        `x` and `y` are the voxels of its pair, where those are given.
+        `voxels` has the voxel of each reactant. Where one holds several cells, the rate is the mean
+        over them by volume. Only events whose pair is in the voxels `x` and `y` count, where those
+        are given.
         """
         system, mesh = self._system, self._system.mesh
         spaces = [system.space(name) for name in system.resolved.steps[number].reactants]
@@ -234,11 +239,14 @@ class System:
         assert step.kernel is not None
         grid, gammas = self._system.grid, {gamma for _, gamma in step.placement.lines}
         if step.orderings == 2:
+            # Two like molecules can be x and y either way round.
             gammas |= {1 - gamma for gamma in gammas}
         spans, found = grid.span(step.kernel.reach), [np.zeros(0, np.int64)]
         for gamma in gammas:
             axes = []
             for a, b, side, periodic, span in zip(i, j, self.shape, grid.periodic, spans):
+                # Along this axis, take each periodic image of j that the kernel can reach, and the
+                # voxels on either side of the site between the two centres.
                 images = [b + n * side for n in (-1, 0, 1) if periodic or n == 0]
                 sites = [
                     a + (1 - gamma) * (image - a) for image in images if abs(image - a) <= span

@@ -5,6 +5,11 @@ Such a reaction runs in every voxel that the region touches, scaled by the regio
 Sub-voxels are the finer grid within a voxel by which the mesh measures a region. A space is the
 domain (number 0) or a region, with cells of its own. A step is one direction of a reaction, its
 site is the point at which it happens, and a source is a step with no reactants.
+
+A start is an initial condition. A model has `exclusions` if it has a contact kernel, whose partners
+cannot overlap. `fractions` are the shares of each voxel that a space fills, and a volume is
+doubtful if so much of it is in cut voxels that sub-voxels may get it wrong. Revision 1 keeps the
+mesh and the rates of release 0.1, for its checkpoints.
 """
 
 import warnings
@@ -22,7 +27,9 @@ from lattice.rates.rule import Spot
 from lattice.shapes.solids import Array
 
 _TOLERANCE = 0.01  # the relative error in a place's volume that is let pass
-_SPARSE = 0.05  # of the box around it; a source in less than that would waste its tries
+# A sampler tries a source at points all over the box round its region. If the region fills less
+# than this share of that box, most tries would be wasted.
+_SPARSE = 0.05
 
 
 def regions_needing_no_cells(resolved: ResolvedModel) -> set[str | None]:
@@ -40,7 +47,8 @@ def can_seed(system: MeshedModel, species: str, region: str | None) -> bool:
     """Return whether a region's own cells can place the molecules that start in it.
 
     If not, because the mesh lacks the region or it is thinner than a sub-voxel, they must be
-    scattered by its true share of each cell.
+    scattered by its true share of each cell. The species' own region always can, since the species
+    has no other cells.
     """
     if region not in system.spaces:
         return False
@@ -62,6 +70,7 @@ def warn_of_wrong_volumes(system: MeshedModel) -> None:
     sentences, finest = [], np.inf
     for name, space in system.spaces.items():
         if name in places and has_doubtful_volume(system.mesh, space):
+            # `needed` is the h that would resolve the place.
             fractions, needed = measure_true_volume(resolved.solid(name), system.grid)
             ratio = system.mesh.fractions(space).sum() / max(fractions.sum(), 1e-300)
             if needed and abs(ratio - 1) > _TOLERANCE:
@@ -88,22 +97,23 @@ def site_regions(system: MeshedModel, step: Step) -> tuple[str | None, ...]:
 def true_shares(system: MeshedModel, places: tuple[str | None, ...], source: bool) -> Array | None:
     """Return, per flat voxel, the factor on a step's rate that stands for its thin region.
 
-    It is the true volume in all the `places` (see `site_regions`) over the meshed volume in all but
-    the first. The result is None if the region's own sub-voxels serve as well. A `source` also gets
-    shares when its region fills little of the box around it.
+    `places` are the regions that must all hold the site, with the step's own first. The factor is
+    the true volume in all of them, over the meshed volume in all but the first. It is then scaled
+    so that the total true volume is kept, even where part of that lies in voxels with no cell.
+
+    The result is None if the region's own sub-voxels serve as well. A `source` also gets shares
+    when its region fills little of the box around it. Refuses a region that has no sub-voxels and
+    lies outside the other places.
     """
     mesh, space = system.mesh, system.spaces[places[0]]
     if system.resolved.exclusions or not has_doubtful_volume(mesh, space):
         return None
-    true, meshed = (
-        measure_true_volume(system.resolved.solid(*places), system.grid).fractions,
-        mesh.fractions(space).ravel(),
-    )
-    whole = (
-        measure_true_volume(system.resolved.solid(places[0]), system.grid).fractions
-        if places[1:]
-        else true
-    )
+    # Per flat voxel: `true` is the true share in all the places, and `whole` that in the step's
+    # region alone. `meshed` is the mesh's share in that region, and `room` its share in the others.
+    true = whole = measure_true_volume(system.resolved.solid(*places), system.grid).fractions
+    if places[1:]:
+        whole = measure_true_volume(system.resolved.solid(places[0]), system.grid).fractions
+    meshed = mesh.fractions(space).ravel()
     room = np.min(
         [mesh.fractions(system.spaces[name]).ravel() for name in (None, *places[1:])], axis=0
     )
@@ -111,7 +121,11 @@ def true_shares(system: MeshedModel, places: tuple[str | None, ...], source: boo
     if meshed.any():
         low, high = mesh.extent(space)
         sparse = source and meshed.sum() < _SPARSE * np.prod(high - low)
-        if not found.any() or not (sparse or abs(meshed.sum() / whole.sum() - 1) > _TOLERANCE / 3):
+        if not found.any():
+            return None
+        # Shares are used from a third of the error that would be warned of.
+        is_off = abs(meshed.sum() / whole.sum() - 1) > _TOLERANCE / 3
+        if not (sparse or is_off):
             return None
     elif not found.any():
         raise ModelError(f"the region {places[0]!r} lies outside where its reaction's species live")

@@ -2,6 +2,11 @@
 
 A conversion turns a fraction of one species into another, or removes it. A space is the domain
 (number 0) or a region, with cells of its own.
+
+A timed change may set new rates (it then has a `resolved` model), `convert` a species, and `add`
+molecules by starts, which are initial conditions. A start whose density is `BOLTZMANN` follows the
+potential then in force. A discretization is a model on a mesh under one set of rates, and `refine`
+is whether an array of counts may be coarser than its mesh.
 """
 
 from collections.abc import Iterator
@@ -44,7 +49,10 @@ System = TypeVar("System", bound=Revisable)
 
 
 def revisions(first: System) -> Iterator[tuple[TimedChange, System]]:
-    """Yield each of a model's timed changes, with the discretization that holds from then on."""
+    """Yield each of a model's timed changes, with the discretization that holds from then on.
+
+    `first` is the one at the start. Changes that set the same rates share one discretization.
+    """
     now, revised = first, cache(first.revised)
     for change in first.resolved.timeline:
         if change.resolved:
@@ -59,7 +67,7 @@ def changes_of(first: Revisable) -> list[Change]:
     def added(
         meshed: MeshedModel, starts: tuple[InitialCondition, ...]
     ) -> tuple[NDArray, list[WeightedGroup]]:
-        """Return the groups of the molecules that an event adds."""
+        """Return the molecules that an event adds, as (even groups, groups weighted by cell)."""
         return seeds_of(meshed, starts, first.refine)
 
     changes, converted = [], cache(conversion_of)
@@ -80,7 +88,9 @@ def changes_of(first: Revisable) -> list[Change]:
 def conversion_of(meshed: MeshedModel, given: SpeciesConversion) -> Conversion:
     """Return an event's conversion cell by cell.
 
-    A molecule counts as being in its region with the share of its cell's molecules that is.
+    A molecule is converted with the chance `fraction`, times the share of its cell's molecules that
+    is in the event's region. The product is −1 for a removal. If it lives in another space, the
+    result also maps each cell to the product's cell there.
     """
     species, product, region, fraction = given
     chances = fraction * (share_in(meshed, species, region) if region else np.ones(1))
@@ -96,6 +106,7 @@ def counterparts(mesh: Mesh, space: int, other: int) -> Indices:
     cells = np.arange(mesh.size(space))
     voxels = mesh.voxels(space, cells)
     found = mesh.spaces[other].first[voxels].astype(np.int64)
+    # Where the other space has several cells in a voxel, a point of the cell decides among them.
     is_split = np.bincount(mesh.spaces[other].voxel, minlength=mesh.grid.voxels)[voxels] > 1
     exact = mesh.cells_at(other, voxels[is_split], mesh.inner_points(space, cells[is_split]))
     found[is_split] = np.where(exact >= 0, exact, found[is_split])

@@ -13,6 +13,12 @@ tilt and any thickness. Between two voxels' centres it is simply A / (h ⟨1/σ�
 U is the potential in kT, c the concentration, A a face's open area and h a voxel's width. A cell is
 a connected piece of a volume or a membrane within one voxel, and its node is the point at which its
 u is taken to hold. A phase is a part of space where σ is low, or one where it is high.
+
+D is the diffusion constant. A face's effective D is the one that gives its hop the rate D A / (h V)
+out of a cell of volume V. A space is the domain or a region. A `Medium` holds a species' U and D as
+functions of position: `smooth` is the smooth part of U, `steps` are shapes that add an energy
+inside them, and `layers` are shapes with a D of their own. A shape's `depth` is the distance to its
+boundary, positive inside.
 """
 
 from collections.abc import Callable
@@ -51,9 +57,9 @@ class CellPoints(NamedTuple):
     """The points of some cells, in a volume or on a membrane, that can serve as their nodes."""
 
     voxel: Indices  # per cell
-    # From cells to their usual nodes, and whether each lies in its cell.
+    # Given some cells, returns their usual nodes, and whether each lies in its cell.
     centres: Callable[[Indices], tuple[Array, Mask]]
-    # From cells to points over (cell, point, axis), and whether each lies in its cell.
+    # Given some cells, returns points over (cell, point, axis), and whether each is in its cell.
     samples: Callable[[Indices], tuple[Array, Mask]]
     solid: Shape | None  # for a volume, its true shape, outside which the medium is not defined
 
@@ -61,7 +67,7 @@ class CellPoints(NamedTuple):
 def points_in_volume(mesh: Mesh, space: int, solid: Shape) -> CellPoints:
     """Return the possible nodes of a space's cells: its voxel's centre, or a point of a grid."""
     grid, voxels = mesh.grid, mesh.voxels(space, np.arange(mesh.size(space)))
-    side = 4 if grid.dim == 3 else 8
+    side = 4 if grid.dim == 3 else 8  # 64 points to a voxel in either dimension
     offsets = (np.indices((side,) * grid.dim).reshape(grid.dim, -1).T + 0.5) / side * grid.h
 
     def belong(cells: Indices, points: Array) -> Mask:
@@ -108,6 +114,10 @@ class Barriers:
 
     Attributes
     ----------
+    energy
+        Per cell, −ln of its mean exp(−U).
+    lowest, highest
+        Per cell, the range of ln σ within it.
     is_near
         Per cell, whether it is at a barrier. All the faces of such a cell are worked out here.
     """
@@ -132,27 +142,35 @@ class Barriers:
             part = slice(start, start + _CHUNK)
             energies = self.energy[first[part]], self.energy[second[part]]
             log_mobility = self._log_face_mobility(first[part], second[part], axis)
-            # A sliver of a cell would otherwise be left at a rate out of all proportion.
+            # The effective D out of a cell is σ exp(its energy). It is bounded, or molecules would
+            # leave a sliver of a cell at a rate out of all proportion.
             most = np.log(_MAX_SPEED_UP * fastest) - np.maximum(*energies)
             outward[part], inward[part] = np.exp(np.minimum(log_mobility, most) + energies)
         return outward, inward
 
     def _log_face_mobility(self, first: Indices, second: Indices, axis: int | None) -> Array:
-        """Return ln σ of some faces, where σ A / h is the conductance that the module describes."""
+        """Return ln σ of some faces, where σ A / h is the conductance that the module describes.
+
+        That σ is 1 / ⟨1/σ⟩ along the line between the two nodes. In a volume, where the line is
+        skew to the axis and crosses a barrier, it is multiplied by n_x h / (n·Δ). The arguments are
+        as in `diffusion`.
+        """
         grid = self.grid
         cells, rows = np.unique([first, second], return_inverse=True)
         nodes, at_nodes = self._nodes(cells)
         rows = rows.reshape(2, -1)
         start, span = nodes[rows[0]], nodes[rows[1]] - nodes[rows[0]]
         usual = np.zeros(grid.dim) if axis is None else np.eye(grid.dim)[axis] * grid.h
+        # Δ goes the short way round a periodic side.
         span -= np.round((span - usual) / grid.size) * grid.size * grid.periodic
-        best = at_nodes[rows].max(axis=0)
+        best = at_nodes[rows].max(axis=0)  # ln σ at the more mobile of the two nodes
         log_mobility = best - np.log(self._mean_resistance(start, span, best))
         if axis is not None:
             is_skew = (abs(span - usual) > 1e-6 * grid.h).any(axis=1)
             skew = np.flatnonzero(is_skew & (log_mobility < best - _CONTRAST))
             normals = self._normals(nodes[rows[:, skew]].reshape(-1, grid.dim))
             normals = normals.reshape(len(normals), 2, len(skew), grid.dim)
+            # These are (n_x h)² and (n·Δ)², each summed over the medium's terms and both nodes.
             across = ((normals @ usual) ** 2).sum(axis=(0, 1))
             along = ((normals * span[skew]).sum(axis=-1) ** 2).sum(axis=(0, 1))
             ratio = np.sqrt((across + 1e-12) / (along + 1e-12))  # 1 where no normal is found
@@ -174,9 +192,12 @@ class Barriers:
         points, valid = self.points.samples(cells[doubtful])
         energy, mobility = np.full(valid.shape, np.inf), np.full(valid.shape, -np.inf)
         energy[valid], mobility[valid] = self._medium_at(points[valid])
+        # The median of ln σ over each cell's molecules, which are spread as exp(−U).
         order, row = np.argsort(mobility, axis=1), np.arange(len(doubtful))
-        mass = np.take_along_axis(np.exp(energy.min(axis=1)[:, None] - energy), order, 1).cumsum(1)
-        median = mobility[row, order[row, (mass < mass[:, -1:] / 2).sum(axis=1)]]
+        boltzmann = np.exp(energy.min(axis=1)[:, None] - energy)
+        cumulative = np.take_along_axis(boltzmann, order, 1).cumsum(1)
+        middle = (cumulative < cumulative[:, -1:] / 2).sum(axis=1)
+        median = mobility[row, order[row, middle]]
         distance = np.linalg.norm(points - nodes[doubtful, None], axis=2)
         nearest = np.where(mobility >= median[:, None] - _CONTRAST, distance, np.inf).argmin(axis=1)
         moves = at_nodes[doubtful] < median - _CONTRAST
@@ -187,9 +208,12 @@ class Barriers:
     def _mean_resistance(self, start: Array, span: Array, log_unit: Array) -> Array:
         """Return the mean of 1 / σ along each of some lines, with σ in units of exp(`log_unit`).
 
-        Pieces are halved where a region's boundary crosses them. Those beyond a wall are left out.
+        The lines run from `start` to `start + span`, both over (line, axis). They are summed by the
+        midpoint rule, and a piece is halved while a region's boundary may cross it. Pieces beyond a
+        wall are left out, and a line that has no others gets 1.
         """
         count, pieces = len(start), _SMOOTH_PIECES if self.medium.smooth else 2
+        # Per piece, `line` is its line and `middle` its middle, as a share of the way along it.
         line, width = np.repeat(np.arange(count), pieces), 1 / pieces
         middle = np.tile((np.arange(pieces) + 0.5) * width, count)
         lengths, (total, measured) = np.linalg.norm(span, axis=1), np.zeros((2, count))
@@ -204,6 +228,7 @@ class Barriers:
             if self.points.solid is not None and done.any():
                 done[done] = self.points.solid.depth(points[done], _reach(self.grid)) >= 0
             exponent = log_unit[line[done]] - self._medium_at(points[done])[1]
+            # The exponent is clipped so that exp neither overflows nor gives 0.
             total += np.bincount(line[done], width * np.exp(np.clip(exponent, -600, 600)), count)
             measured += width * np.bincount(line[done], minlength=count)
             if not crossed.any():
@@ -220,6 +245,7 @@ class Barriers:
         is of the order of 1 where its term is steep or its boundary is near.
         """
         grid, terms = self.grid, []
+        # The gradients are forward differences over 1e-4 of a voxel.
         shifted = points + 1e-4 * np.vstack([np.zeros(grid.dim), np.diag(grid.h)])[:, None]
         flat = shifted.reshape(-1, grid.dim)
         if self.medium.smooth is not None and len(points):
@@ -264,6 +290,7 @@ def _mobility_ranges(
     sampled_lowest, sampled_highest = coefficients.log_mobility.T
     lowest, highest = sampled_lowest.copy(), sampled_highest.copy()
     classes = [classify_voxels(shape, grid, voxels) for shape in medium.shapes]
+    # The medium without its smooth potential gives the jump in ln σ across each shape's boundary.
     stepped = Medium(medium.diffusion, None, medium.steps, medium.layers)
     for number, (near, _) in enumerate(classes):
         points, insides = grid.corners(voxels[near]), [inside[near] for _, inside in classes]
@@ -280,6 +307,9 @@ def _near_barriers(grid: Grid, voxels: Indices, lowest: Array, highest: Array) -
 
     Where σ changes steeply, the low phase is a barrier if it is no thicker than the high one. A
     phase is thinner than a cube if no such cube fits in it, which grey-scale morphology tests.
+
+    Cubes of growing half-width are tried, and the first phase that one does not fit in decides.
+    Dips in the negated highest ln σ are the peaks of the high phase.
     """
     is_steep = highest - lowest > _CONTRAST
     if not is_steep.any():
@@ -311,7 +341,10 @@ def _near_barriers(grid: Grid, voxels: Indices, lowest: Array, highest: Array) -
 
 
 def _closing(grid: Grid, values: NDArray[np.float32], scale: int) -> NDArray[np.float32]:
-    """Return flat voxels' values, with the dips filled in that fit no cube of that half-width."""
+    """Return the grey-scale closing of one value per flat voxel.
+
+    That fills in every dip in which no cube of 2 `scale` + 1 voxels to a side fits.
+    """
     padded = values.reshape(grid.shape)
     for axis, periodic in enumerate(grid.periodic):
         margins = [(0, 0)] * grid.dim

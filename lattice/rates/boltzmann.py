@@ -9,6 +9,11 @@ A medium is one species' potential U, in kT, and its diffusion constant D, as fu
 a voxel or a part is open if it lies at least partly in the space as meshed. A `shift` is log₂ of
 the parts to a voxel's side. A cell's `halves` hold its resistance toward each of its faces (see
 `fluxes`), and `log_mobility` its lowest and highest ln(D ρ).
+
+A mesh is cut if it is more than a plain box of whole voxels. A voxel that a wall cuts has
+`division` sub-voxels to a side, each labelled 0 if it is closed, 1 in the voxel's first cell, and
+so on. A cell's `energy` is −ln of its mean ρ, and a voxel's profile is ρ over its highest value
+there, part by part. A facet is a flat triangle of a membrane, or a segment in 2D.
 """
 
 from collections.abc import Iterator
@@ -60,8 +65,10 @@ def in_volume(
         averages.take(uncrossed, shift)
         likely = averages.least[uncrossed] < averages.least[uncrossed].min(initial=np.inf) + _RARE
         steep = uncrossed[likely & (averages.jump[uncrossed] > _STEEP)]
+        # Steep voxels are done again with up to four times the parts to a side, and 64 at most.
         if (finer := _shift(len(steep), _ROUGH_PARTS, dim, 1, min(shift + 2, 6))) > shift:
             averages.take(steep, finer)
+    # A voxel on a region's boundary gets at least 2² parts to a side.
     averages.take(on_boundary, _shift(len(on_boundary), _ROUGH_PARTS, dim, 2, _FINEST[dim][1]))
     density = averages.density() if medium.has_potential else None
     return Coefficients(averages.energy, averages.halves, averages.log_mobility), density
@@ -138,14 +145,18 @@ class _VoxelAverages:
         self.log_mobility[cells] = (np.log(diffusion) - self.energy[cells])[:, None]
 
     def take(self, rows: Indices, shift: int) -> None:
-        """Fill in rows from 2^`shift` parts to a side, or a cut voxel's sub-voxels if finer."""
+        """Fill in some rows by evaluating the medium on 2^`shift` parts to a side.
+
+        A voxel that a wall cuts uses its sub-voxels as the parts, if those are finer.
+        """
         groups = [(rows, shift, False)]
         if self.mesh.cut:
             cut = self.mesh.spaces[self.space].block[self.first[rows]] >= 0
             finer = max(shift, self.mesh.division.bit_length() - 1)
             groups = [(rows[~cut], shift, False), (rows[cut], finer, True)]
         for members, group_shift, is_cut in groups:
-            batch = max(_CHUNK >> group_shift * self.mesh.grid.dim, 1)
+            parts_per_voxel = 2 ** (group_shift * self.mesh.grid.dim)
+            batch = max(_CHUNK // parts_per_voxel, 1)
             for start in range(0, len(members), batch):
                 self._take(members[start : start + batch], group_shift, is_cut)
 
@@ -164,6 +175,7 @@ class _VoxelAverages:
         least = self.least[rows] = energy.min(axis=1, where=is_open, initial=np.inf)
         energy = np.where(is_open, energy - least[:, None], 0)
         check_spread(energy.max(axis=1), grid.corners(self.voxels[rows]) + grid.h / 2)
+        # This is twice the change from part to part of a U that rises equally along all axes.
         self.jump[rows] = energy.max(axis=1) / side * 2 / grid.dim
         rho = np.exp(-energy)
         self._keep(self.voxels[rows], shift, rho)
@@ -171,18 +183,18 @@ class _VoxelAverages:
         ends = mobility.min(axis=1, where=is_open, initial=np.inf), mobility.max(axis=1)
         self.log_mobility[cells] = (np.log(ends) - least).T[owner]
 
+        # Over (cell, part along each axis): `room` is 1 in the cell's own parts, and `mass` is ρ.
         pieces = (cells - self.first[rows][owner] + 1).reshape(-1, *(1,) * grid.dim)
         room = (labels[owner] == pieces).astype(float)
-        mass, diffusion = (
-            room * rho[owner].reshape(room.shape),
-            diffusion[owner].reshape(room.shape),
-        )
+        mass = room * rho[owner].reshape(room.shape)
+        diffusion = diffusion[owner].reshape(room.shape)
         every = tuple(range(1, grid.dim + 1))
         mean = mass.sum(axis=every) / room.sum(axis=every)
         self.energy[cells] = least[owner] - np.log(mean)
         mass /= mean.reshape(pieces.shape)
         integrands = room, mass, mass * diffusion, room * diffusion
         for axis in range(grid.dim):
+            # Sum over all the other axes, which leaves (cell, slice across this one).
             sums = (np.einsum(values, [0, *every], [0, axis + 1]) for values in integrands)
             self.halves[cells, axis] = halves_of(*sums)
 
@@ -192,6 +204,7 @@ class _VoxelAverages:
         kept = sum(map(len, self.profiles))
         self.start[voxels] = np.where(uneven, kept + (np.cumsum(uneven) - 1) * rho.shape[1], -1)
         self.shift[voxels] = shift * uneven
+        # The floor keeps a profile above 0 in single precision, so that it has a logarithm.
         self.profiles.append(np.maximum(rho[uneven], 1e-30).astype(np.float32).ravel())
 
     def _values(self, rows: Indices, side: int, is_open: NDArray[np.bool_]) -> tuple[Array, Array]:
@@ -208,6 +221,7 @@ class _VoxelAverages:
             held = np.repeat(inside[rows, None], len(index), axis=1)
             if (near := near[rows]).any():
                 if points is None:
+                    # Each voxel shifts the pattern in its own way, so that errors do not add up.
                     turn = hash_to_unit_interval(3 * voxels[:, None] + np.arange(grid.dim))[:, None]
                     points = corners + (index + (offsets + turn) % 1) * (grid.h / side)
                     self._bring_inside(rows, points, is_open)
@@ -226,13 +240,12 @@ class _VoxelAverages:
         """Move, in place, each point that lies beyond the true wall to a point inside it.
 
         An open part may jut through the wall, and the medium need not be defined out there.
+        `points` is over (row, part, axis), and `is_open` over (row, part).
         """
         row, part = np.nonzero(is_open & self.walled[rows, None])
         if len(row):
-            out = (
-                self.solid.depth(points[row, part], quadrature_points.depth_reach(self.mesh.grid))
-                < 0
-            )
+            reach = quadrature_points.depth_reach(self.mesh.grid)
+            out = self.solid.depth(points[row, part], reach) < 0
             row, part = row[out], part[out]
             points[row, part] = self.mesh.sample_points(self.voxels[rows][row], points[row, part])
 
@@ -241,11 +254,12 @@ class _VoxelAverages:
 def _dither(side: int, dim: int) -> tuple[Indices, Array]:
     """Return the index of each part of a voxel, and the offset of its point within the part.
 
-    Along an axis, every row of parts has a different offset, so a flat step is placed to
-    within 1 / side^dim of a voxel. The offsets follow the golden ratio, to spread them evenly.
+    Both are over (part, axis), and the offsets lie in 0..1. Along an axis, every line of parts has
+    a different offset, so a flat step is placed to within 1 / side^dim of a voxel. The offsets
+    follow the golden ratio, to spread them evenly.
     """
     index, rows = np.indices((side,) * dim).reshape(dim, -1).T, side ** (dim - 1)
-    golden = int(rows * 0.6180339887) | 1
+    golden = int(rows * 0.6180339887) | 1  # odd, so that it permutes the 2ⁿ lines
     ranks = [
         np.ravel_multi_index(tuple(np.delete(index, axis, 1).T), (side,) * (dim - 1))
         for axis in range(dim)
@@ -256,19 +270,18 @@ def _dither(side: int, dim: int) -> tuple[Indices, Array]:
 def on_surface(
     grid: Grid, facets: Array, owner: Indices, voxel: Indices, medium: Medium
 ) -> Coefficients:
-    """Average a medium over a membrane's cells.
+    """Average a medium over a membrane's cells, and return their coefficients.
 
-    `owner` gives the cell of each of the `facets`, and `voxel` the flat voxel of each cell.
+    `facets` holds the corners over (facet, corner, axis), `owner` gives the cell of each facet, and
+    `voxel` the flat voxel of each cell. Each batch of quadrature points holds whole cells.
     """
     energy, halves = np.zeros(len(voxel)), even(np.ones(len(voxel)), grid.dim)
     log_mobility = np.tile([np.inf, -np.inf], (len(voxel), 1))
     for batch in quadrature_points.on_facets(grid, facets, owner, medium.shapes):
         cells, row = np.unique(batch.owner, return_inverse=True)
         insides = medium.insides(batch.points, quadrature_points.depth_reach(grid))
-        values, diffusion = (
-            medium.energy(batch.points, insides),
-            medium.diffusivity(len(row), insides),
-        )
+        values = medium.energy(batch.points, insides)  # U
+        diffusion = medium.diffusivity(len(row), insides)
         least, corners = np.full(len(cells), np.inf), grid.corners(voxel[cells])
         np.minimum.at(least, row, values)
         for column, extreme in enumerate((np.minimum, np.maximum)):

@@ -2,6 +2,9 @@
 
 A cell is a connected piece of a volume or a membrane within one voxel. A step is one direction of a
 reaction. U is the species' potential, in kT.
+
+A space is the domain or a region. A flat voxel is a voxel's index into the flattened grid, and an
+event's site is the point at which its molecules react.
 """
 
 from collections.abc import Iterable
@@ -98,6 +101,7 @@ def distinct_columns(cells: Indices) -> tuple[Indices, Indices]:
     """
     keys = np.zeros(cells.shape[1], np.int64)
     for row in cells if len(keys) else ():
+        # Replace the keys by their ranks if one more row could overflow 64 bits.
         if (int(keys.max()) + 1) * (int(row.max()) + 1) > 2**62:
             keys = np.unique(keys, return_inverse=True)[1]
         keys = keys * (row.max() + 1) + row

@@ -87,7 +87,11 @@ def free_hops(
 def _openings(
     mesh: Mesh, space: int, axis: int, skipped: NDArray[np.bool_] | None = None
 ) -> tuple[Indices, Indices, Array]:
-    """Return the lower and upper cell of each face across an axis, and the share that conducts."""
+    """Return the lower and upper cell of each face across an axis, and the share that conducts.
+
+    That is the face's open share, but in a thin cleft; a convex domain has none of those. `skipped`
+    is as in `free_hops`.
+    """
     if not mesh.cut:
         return mesh.faces(space, axis)
     lower, upper, opening = mesh.spaces[space].faces(mesh.grid, axis, skipped)
@@ -101,7 +105,10 @@ def _openings(
 
 
 def thin_slab_axes(mesh: Mesh) -> list[int]:
-    """Return the axes along which the drains are corrected: those with few voxels between them."""
+    """Return the axes along which the drains are corrected.
+
+    Those are the axes that absorb at both ends, and are no more than `FEW_VOXELS` long.
+    """
     grid = mesh.grid
     few = grid.absorbing.all(axis=1) & (np.array(grid.shape) <= FEW_VOXELS)
     return np.flatnonzero(few).tolist() if mesh.revision > 1 else []
@@ -119,6 +126,8 @@ def _drains(mesh: Mesh, space: int, corrected: bool = True) -> Iterator[HopBatch
             fractions = mesh.fractions(space)
             narrowest = np.broadcast_to(fractions.min(axis=axis, keepdims=True), fractions.shape)
             voxels = mesh.voxels(space, cells)
+            # A cell is joined to the opposite face if no voxel in line with it is less than half as
+            # open as its own.
             runs_through = narrowest.flat[voxels] >= fractions.flat[voxels] / 2
             rate = np.where(runs_through, rate * slab_factor(mesh.grid.shape[axis]), rate)
         yield HopBatch(cells, np.full(len(cells), -1), rate, int(direction))
@@ -127,8 +136,10 @@ def _drains(mesh: Mesh, space: int, corrected: bool = True) -> Iterator[HopBatch
 def slab_factor(count: int) -> float:
     """Return the factor on the drains that gives `count` voxels the true slowest rate of decay.
 
-    That rate is π² D / L². A mode cos(θ j) about the middle has it if 2 − 2 cos θ = (π / count)²,
-    and the last voxel's drain must then take what the next voxel of that mode would.
+    Between absorbing faces that lie L apart, that rate is π² D / L². A mode cos(θ j), where j
+    counts voxels from the middle, has it if 2 − 2 cos θ = (π / count)². The last voxel, at j =
+    (count − 1) / 2, must then lose through its drain what it would lose to a next voxel of that
+    mode. The result is that rate over the usual 2 D / h².
     """
     theta = np.arccos(complex(1 - (np.pi / count) ** 2 / 2))  # it is imaginary for one voxel
     return float((1 - np.cos(theta * (count + 1) / 2) / np.cos(theta * (count - 1) / 2)).real / 2)

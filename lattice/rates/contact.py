@@ -23,10 +23,12 @@ from lattice.shapes.solids import Array
 
 MAX_CONDUCTANCE_RATIO = 4.0
 """A hop between pair states of weights φ and φ' has the conductance
-min(opening, MAX_RATIO φ, MAX_RATIO φ'): symmetric, and bounded as a rate in slivers. A
-sampler tries such molecules' hops this many times as often, so it is kept small."""
+min(opening, c φ, c φ'), where c is this ratio: symmetric, and bounded as a rate where φ is tiny. A
+sampler tries such molecules' hops c times as often, so it is kept small."""
 
-_MAX_BINDING = 30.0  # in κ / (sphere area × h); an ordinary pair in contact has about 2
+# The highest rate at which a pair may bind, in κ / (sphere area × voxel width). An ordinary pair in
+# contact has about 2.
+_MAX_BINDING = 30.0
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,8 @@ def exclusion_on(grid: Grid, radius: float) -> ExclusionTables:
     Refuses a periodic side that is so short that a molecule could touch two images of another.
     """
     sides = list(zip(grid.shape, grid.span(radius), grid.periodic))
+    # `span` is the most voxels that a touching pair can be apart. A side of two voxels with a span
+    # of one is allowed, since `exclusion` counts both images of the neighbour.
     if any(wraps and count <= 2 * span and (count, span) != (2, 1) for count, span, wraps in sides):
         raise Refusal(
             "a contact kernel needs each periodic side to hold more voxels than twice its radius "
@@ -72,7 +76,10 @@ def exclusion(
         moments(Kernel(kind, radius, dim), scaled) / np.prod(h)
         for kind in (KernelShape.BALL, KernelShape.SPHERE)
     )
-    # The separation is tent-shaped between two voxels, and flat between a face and a voxel.
+    # `ball` and `sphere` are the kernels' integrals against piecewise linear functions of the
+    # separation, which are given by their values at the `ends` of the intervals. Along an axis, the
+    # separation has a tent-shaped density between two voxels, and a flat one between a face and a
+    # voxel. Only positive separations are integrated, so the tent of the offset 0 counts twice.
     tents, flats = [], []
     for edges in breaks:
         offset, ends = np.arange(len(edges) + 1)[:, None], np.repeat(edges, 2)[1:-1]
@@ -80,8 +87,8 @@ def exclusion(
         flats.append(1.0 * (np.arange(len(ends)) // 2 == offset))
     for axis in two_voxel_axes:
         tents[axis][1] *= 2
-    touching = np.maximum(apply_along_axes(sphere, tents), 0)
-    free = 1 - apply_along_axes(ball, tents)
+    touching = np.maximum(apply_along_axes(sphere, tents), 0)  # W / |V|²
+    free = 1 - apply_along_axes(ball, tents)  # φ
     # Where the sphere barely cuts a corner, W / φ is unbounded. Raising φ there bounds it, and
     # changes the excluded volume by about 1e-5 of itself.
     floor = touching * sphere_area(radius, dim) * min(h) / _MAX_BINDING

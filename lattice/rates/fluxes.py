@@ -13,6 +13,9 @@ well, which keeps it from being a trap. Across the other axes, ρ and D ρ are a
 U is the potential in kT, c the concentration and v the drift velocity. A face has the open area A,
 a cell the volume |V|, and a voxel the width h. A half is the record `HALF` of one cell toward one
 of its faces, and a cell's energy is −ln of its mean ρ. Space is even where U and D are constant.
+
+D is the diffusion constant, and a cell's node is the point at which its concentration is taken to
+hold. A drift's push on a half is ∫ v·dx from the node to the face.
 """
 
 from dataclasses import dataclass
@@ -62,10 +65,11 @@ def nodes(count: int) -> Array:
 
 
 def halves_of(room: Array, mass: Array, carried: Array, mobility: Array) -> NDArray:
-    """Return the low and the high half of cells along one axis, as an array of `HALF`.
+    """Return the halves of cells along one axis, as `HALF` over (cell, low or high face).
 
-    The arguments are ∫ 1, ∫ ρ, ∫ D ρ and ∫ D over (cell, slice across that axis), with ρ
-    divided by its mean in the cell. A closed slice takes the means of the nearest open one.
+    The arguments are ∫ 1, ∫ ρ, ∫ D ρ and ∫ D over (cell, slice across that axis), with ρ divided by
+    its mean in the cell. A slice with no room takes the means of the last open one before it, or of
+    the first open one if there is none before it.
     """
     count, sums = room.shape[1], [room, mass, carried, mobility]
     if not room.all():
@@ -79,6 +83,7 @@ def halves_of(room: Array, mass: Array, carried: Array, mobility: Array) -> NDAr
     middle = np.argsort(abs(slopes), axis=1)[:, (count // 2 - 1) // 2]
     slope = slopes[np.arange(len(slopes)), middle]  # the median in size, which no jump moves
     halves = np.zeros((len(rho), 2), HALF)
+    # `::sign` puts the slices in order toward the face.
     for half, sign in zip(halves.T, (-1, 1)):
         rise = half["rise"] = sign * slope
         linear = np.exp(-rise[:, None] * (nodes(count) - 0.5))
@@ -87,24 +92,30 @@ def halves_of(room: Array, mass: Array, carried: Array, mobility: Array) -> NDAr
         correction /= linear.mean(axis=1)
         half["resistance"] = correction * _resistance(rho[:, ::sign], sigma[:, ::sign])
         half["slowness"] = _resistance(np.ones_like(rho), diffusion[:, ::sign])
+        # ρ is carried on from the last slice's point to the face, along the slope of U.
         half["face"] = rho[:, ::sign][:, -1] * np.exp(-rise * (1 - nodes(count)[-1]))
     return halves
 
 
 def _resistance(rho: Array, sigma: Array) -> Array:
-    """Return ∫ F / σ ds across each cell, for ρ and σ = D ρ that are constant on each slice."""
+    """Return ∫ F / σ ds across each cell, for ρ and σ = D ρ that are constant on each slice.
+
+    Both are over (cell, slice), with the slices in order toward the face.
+    """
     behind = np.cumsum(rho, axis=1)
     return ((behind - rho / 2) / behind[:, -1:] / sigma).mean(axis=1)
 
 
 def _log_exprel(x: Array) -> Array:
     """Return ln((eˣ − 1) / x), without overflow."""
+    # The floor gives the limit 0 at x = 0.
     size = np.maximum(abs(x), 1e-300)
     return np.maximum(x, 0) + np.log(-np.expm1(-size) / size)
 
 
 def _lag(x: Array) -> Array:
     """Return 1/x − 1/(eˣ − 1), which is R D ρ(face) for a cell in which U rises linearly by x."""
+    # Near 0 the two terms cancel, and the series is used. Past 700, eˣ would overflow.
     small = abs(x) < 1e-3
     safe = np.where(small, 1, x)
     return np.where(small, 0.5 - x / 12, 1 / safe - 1 / np.expm1(np.minimum(safe, 700)))
@@ -119,6 +130,7 @@ def _drifted(halves: NDArray, push: Array | None) -> tuple[Array, Array, Array]:
     resistance = np.log(halves["resistance"])
     if push is None:
         return resistance, np.zeros(1), np.zeros(1)
+    # The Péclet number v h / D of the whole voxel: `push` is v h / 2, and the slowness 1 / 2D.
     peclet, rise = 4 * push * halves["slowness"], halves["rise"]
     resistance += np.log(_lag(rise - peclet) / _lag(rise))
     return resistance, _log_exprel(rise - peclet) - _log_exprel(rise), peclet
@@ -132,19 +144,22 @@ def hop_rates(
     `halves` and `pushes` are those of the face's first cell and of its second. `climb` is the
     second's energy less the first's. The ratio of the two results is exp(∫ v/D ds − `climb`).
     """
+    # For each half, r is ln R, z the drift's change in ln Z, and p the Péclet number.
     (r1, z1, p1), (r2, z2, p2) = map(_drifted, halves, pushes)
     forward = -np.logaddexp(r1 + z1, r2 + z1 + climb)
     backward = -np.logaddexp(r2 + z2, r1 + z2 - climb)
+    # Only the faster direction is kept. The other follows from `bias`, the logarithm of their
+    # ratio, so that the ratio is exact.
     bias = (p1 - p2) / 2 - climb
     larger = np.exp(np.where(bias >= 0, forward, backward))
     return larger * np.exp(np.minimum(bias, 0)), larger * np.exp(np.minimum(-bias, 0))
 
 
 def boundary_rates(halves: NDArray, push: Array | None) -> tuple[Array, Array]:
-    """Return the effective D₁ and D₂ of absorbing faces.
+    """Return the effective D₁ and D₂ of absorbing faces, out of their cells and into them.
 
-    Where such a face holds the concentration c, the flux out through it is
-    (D₁ n/|V| − D₂ c) / (h/2).
+    `halves` are those of the cells toward the faces, and `push` is None with no drift. Where such a
+    face holds the concentration c, the flux out through it is (D₁ n/|V| − D₂ c) / (h/2).
     """
     resistance, weight, _ = _drifted(halves, push)
     return np.exp(-resistance - weight) / 2, np.exp(-resistance) / halves["face"] / 2

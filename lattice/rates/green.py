@@ -5,6 +5,9 @@ that does not last weights the integral by its chance of still being that pair; 
 
 `h` holds the voxel's widths. Times are multiplied by D, and so are squared lengths. A resistance is
 D / k for a rate constant k: the steady drop in density per unit flux.
+
+D is the diffusion constant, and κ the rate at which two molecules stop being a reactive pair. The
+lattice is the random walk between voxels, and the continuum is Brownian motion.
 """
 
 import math
@@ -25,7 +28,7 @@ Side = tuple[int, bool]
 
 
 class Decay(NamedTuple):
-    """Is one term of a pair's memory, `share` × exp(−`rate` t)."""
+    """One term, `share` × exp(−`rate` t), of the chance that a pair is still reactive."""
 
     share: float
     rate: float  # κ / D, which is one over the square of the screening length
@@ -47,13 +50,15 @@ def green(
     outer: float = math.inf,
     screening: Screening = UNSCREENED,
 ) -> Array:
-    """Return the steady density about a unit source on the endless lattice, at offsets 0..most.
+    """Return the steady density about a unit source on the endless lattice.
 
-    Unscreened, it tends to 1 / 4πr in 3D. In 2D the integral then diverges, and is shifted by the
-    constant that makes it tend to ln(outer / r) / 2π.
+    The result has an axis for each of the lattice's, over the voxel offsets from 0 to that axis's
+    entry in `most`. Unscreened, it tends to 1 / 4πr in 3D. In 2D the integral then diverges, and is
+    shifted by the constant that makes it tend to ln(outer / r) / 2π.
     """
     times, weights = _time_nodes(h)
     first, *rest = (_heat_kernel(times, width, n) for width, n in zip(h, most))
+    # The outer product of the other axes' kernels, over (time, their flattened offsets).
     others = reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(times), -1), rest)
     table = (first.T * (weights * _survival(times, screening))) @ others
     lasting = sum(share for share, rate in screening if not rate)
@@ -86,16 +91,17 @@ def short_axes(
         if side is not None:
             count, periodic = side
             length = count * width
+            # The wave numbers of the axis's modes, per voxel.
             k = (2 if periodic else 1) * np.pi * np.arange(count)[:, None] / count
             lattice[axis] = np.exp(-4 * meshed_age * (np.sin(k / 2) / width) ** 2).sum(0) / length
             if periodic:
                 continuum[axis] = _return_on_circle(age, length)
             else:  # by reflection, and averaged over the source's position
                 continuum[axis] = _return_on_circle(age, 2 * length) + 0.5 / length
-    products = returns.prod(axis=1)
+    meshed, meshed_endless, true, true_endless = returns.prod(axis=1)  # each is over time
     early = times < 1e6 * max(max(h) ** 2, spread)  # later the terms cancel, but for round-off
     weights = weights * early * _survival(times, screening)
-    return float(weights @ (products[0] - products[2] - products[1] + products[3]))
+    return float(weights @ (meshed - true - meshed_endless + true_endless))
 
 
 def _time_nodes(h: tuple[float, ...]) -> tuple[Array, Array]:
@@ -128,6 +134,7 @@ def _return_on_circle(times: Array, length: float) -> Array:
 
     Early on, the sum over periodic images converges faster than this sum over modes.
     """
+    # Each sum is used only where its terms fall off as exp(−π n²) or faster, so nine are enough.
     n = np.arange(-4, 5)[:, None]
     modes = np.exp(-times * (2 * np.pi * n / length) ** 2).sum(axis=0) / length
     images = np.exp(-((n * length) ** 2) / (4 * times)).sum(axis=0) / np.sqrt(4 * np.pi * times)

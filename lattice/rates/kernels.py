@@ -65,7 +65,12 @@ class Kernel:
         return ball_volume(self.radius, self.dim) if self.kind == KernelShape.BALL else 1.0
 
     def quantiles(self, cube: NDArray[np.float64]) -> NDArray[np.float64]:
-        """Map points of the unit cube, over (point, 3 or more), to separations distributed as β."""
+        """Map evenly spread points of the unit cube to separations that are distributed as β.
+
+        `cube` is over (point, 3 or more), and the result over (point, axis). For a ball or a
+        sphere, column 0 sets the length, 1 the azimuth, and 2 the height on the sphere. For a
+        Gaussian each column sets one axis, within the cut-off.
+        """
         if self.kind == KernelShape.GAUSSIAN:
             from scipy.special import ndtr, ndtri
 

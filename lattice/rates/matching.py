@@ -11,6 +11,12 @@ that has the same k. A sink (see `sinks`) gives each kernel's flux k / D from th
 D. The stencil is the set of voxel offsets at which the pair can react. `screening` is the chance
 that a pair is still reactive after a time, as terms (share, decay rate / D); partners "last" if
 that rate is 0.
+
+G is the Green's function of diffusion. `outer` is the radius from which partners come in 2D, and
+`excluded` the contact radius, within which the two cannot come. A side is an axis's number of
+voxels and whether it is periodic; it is None for an axis that is taken as endless. A mesh that is
+very fine beside the kernels is solved on one whose voxels are `finer` times as wide. Errors fall as
+h², so the logarithm of a factor or a ratio found there is divided by finer².
 """
 
 import math
@@ -74,7 +80,7 @@ class Encounter:
     def far_resistance(self, far: float) -> float:
         """Return what both sinks' resistances gain if partners come from the distance `far`.
 
-        It is 0 in 3D, or if `far` is. The distance is taken to be at least the stencil's radius.
+        It is 0 in 3D, and if `far` is 0. The distance is taken to be at least the stencil's radius.
         """
         if len(self.h) != 2 or not far:
             return 0.0
@@ -90,6 +96,7 @@ class Encounter:
         meshed = self.lattice.fluxes(given * np.asarray(factors) ** self.finer**2)
         true = self.particles.fluxes(given)
         shared = max(-excess, 0) + self.far_resistance(far)  # the resistance that both have
+        # A resistance R in series divides every kernel's flux by 1 + R × the total flux.
         meshed = meshed / (1 + meshed.sum() * (shared + excess))
         true = true / (1 + true.sum() * shared)
         return np.divide(meshed, true, np.full(len(true), np.inf), where=true > 0) ** self.finer**-2
@@ -99,11 +106,14 @@ class Encounter:
     ) -> Array:
         """Return the one s for all the kernels that matches their summed constant, or NaN.
 
-        There is a result for each of some multiples of the strengths. `added` is a resistance that
-        the mesh has there, beyond the endless lattice's.
+        The result has the shape of `multiples`: there is one s for each multiple of the
+        `strengths`. `added` is a resistance that the mesh has beyond the endless lattice's, for
+        each multiple. NaN means that no s up to `MAX_FACTOR` gives the constant.
         """
         inside, excess = self._short_axes[0], np.add(self._short_axes[1], added)
         given, inverse = inside * np.asarray(strengths, float), 1 / np.asarray(multiples, float)
+        # At the multiple x, a sink's flux is Σ c / (1/x + μ), where μ are the `values` and c the
+        # `weights`. `wanted` is the resistance that the endless lattice must have.
         values, weights = self.particles.modes(given)
         with np.errstate(divide="ignore", invalid="ignore"):
             wanted = 1 / (1 / (inverse[..., None] + values) @ weights.sum(axis=0)) - excess
@@ -111,7 +121,7 @@ class Encounter:
         # Solve 1 / Σ c / (y + μ) = wanted for y = 1 / (s × multiple). The left side is concave, so
         # Newton's steps rise to the root. If the first does not rise, s is past its limit.
         y = inverse / MAX_FACTOR
-        for step in range(60):
+        for step in range(60):  # only a bound: the loop ends once every y has settled
             terms = 1 / (y[..., None] + values)
             flux = terms @ weights.sum(axis=0)
             change = (wanted * flux - 1) * flux / (terms**2 @ weights.sum(axis=0))
@@ -123,7 +133,8 @@ class Encounter:
     def factors(self, strengths: ArrayLike, fixed: ArrayLike = math.nan) -> Array:
         """Return, for each kernel, the s that matches its own share of the constant, or NaN.
 
-        Kernels of one shape get one s. Those whose entry in `fixed` is a number keep that.
+        If all the kernels are equal they get one s. A kernel whose entry in `fixed` is a number
+        keeps that as its factor; NaN there marks those that are to be solved for.
         """
         free = np.isnan(fixed) & np.ones(len(self.kernels), bool)
         factors = np.where(free, self.common_factor(strengths), fixed)
@@ -142,6 +153,7 @@ class Encounter:
             if abs(error).max() < 1e-8:
                 return factors
             slopes = [(errors(logs + 1e-5 * unit) - error) / 1e-5 for unit in np.eye(len(logs))]
+            # No step changes a factor by more than e, so that a poor slope cannot throw it far.
             logs = logs - np.clip(np.linalg.lstsq(np.transpose(slopes), error)[0], -1, 1)
         return np.where(free, np.nan, fixed)
 
@@ -161,8 +173,11 @@ class Encounter:
         inside = np.ones(len(shares))
         for offset, side in zip(offsets, self.sides):
             if side is not None and not side[1]:
+                # Between walls n voxels apart, this share of the pairs at an offset fits.
                 inside *= np.maximum(1 - offset / side[0], 0)
-        # The variance of the pair's separation along each axis, in voxels and in the continuum.
+        # The variance of the pair's separation along each axis, on the lattice and in the
+        # continuum. The latter is rough: it is a sphere's radius² / dim, and for a ball it lies
+        # between that and the radius² / (dim + 2) of its volume.
         meshed_spread = (offsets**2 @ shares) * np.square(self.h)
         spread = kernel.radius**2 / (kernel.dim + (kernel.kind == KernelShape.BALL))
         excess = short_axes(self.h, self.sides, spread, meshed_spread, self.screening)
@@ -186,11 +201,13 @@ def encounter(
     if excluded:
         shapes.add(Kernel(KernelShape.SPHERE, excluded, len(h)))
     mixed = len(shapes) > 1 and not excluded
+    # `finest` is the least width of a voxel that is solved on.
     finest = max(k.reach / (_FINEST_MIXED if mixed else _FINEST[k.kind]) for k in shapes)
     if len(h) == 2:
         finest /= 4
     finer = max(finest / max(h), 1)
     solved = tuple(max(width * finer, finest) for width in h)
+    # An axis that was coarsened no longer has its own number of voxels, and is taken as endless.
     sides = tuple(side if true == used else None for side, true, used in zip(sides, h, solved))
     return Encounter(kernels, solved, excluded, sides, finer, screening)
 
@@ -217,8 +234,9 @@ def slowing(
 def _far_resistance(far: float, outer: float, screening: Screening) -> float:
     """Return the resistance that a sink in 2D gains if its partners come from the distance `far`.
 
-    Partners that last are met there, in place of at `outer`. Screened ones come from about their
-    screening length, or from `far` if that is nearer.
+    For partners that last, `far` takes the place of `outer`, which adds ln(far / outer) / 2π.
+    Screened ones come from about their screening length 1 / √rate, so for them `far` counts only if
+    it is nearer than that.
     """
     logs = 0.0
     for share, rate in screening:

@@ -1,4 +1,9 @@
-"""What one species feels from place to place: a potential, a diffusion constant and a drift."""
+"""What one species feels from place to place: a potential, a diffusion constant and a drift.
+
+U is the potential in kT, exp(−U) its Boltzmann factor, and D the diffusion constant. Points are
+arrays over (point, axis). A shape's `depth` is the distance to its boundary, positive inside, and
+need be exact only out to the distance `reach`.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -53,7 +58,7 @@ class Medium:
         return Medium(0.0, self.smooth, self.steps)
 
     def insides(self, points: Array, reach: float) -> list[NDArray[np.bool_]]:
-        """Return, for each of `shapes`, which points it holds. `reach` is as in `Shape.depth`."""
+        """Return, for each of `shapes`, a mask of the points that it holds."""
         return [shape.depth(points, reach) >= 0 for shape in self.shapes]
 
     def energy(self, points: Array, insides: list[NDArray[np.bool_]]) -> Array:

@@ -10,10 +10,15 @@ is down the axis a, and 2a + 1 is up it. A drain is a hop into an absorbing face
 stored in three forms: `edges` lists each hop of the cells near walls; `plain` has, per voxel, a bit
 for each direction whose hop stays in level 0; and a voxel's aperture holds its open sub-voxel faces
 in each direction, its number of open sub-voxels, and its neighbours' levels as digits of base 4.
+
+D is the diffusion constant. A mesh is cut if it is more than a plain box of whole voxels; one that
+is not has no cells or hops here. A `HopBatch` holds hops in one direction at D = 1, as (origin
+cells, target cells, rates, direction), and a drain has the target −1. A cell's `volume` is in
+voxels.
 """
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -58,7 +63,7 @@ class MeshArrays:
 
     @property
     def levels(self) -> Levels:
-        """The bounds of each level."""
+        """The highest hop rate, the least cell volume and the share of the volume, by level."""
         return self._with_hops[1]
 
     @cached_property
@@ -75,16 +80,13 @@ class MeshArrays:
         edges = [np.zeros(0, EDGE)]
         for space in range(len(mesh.spaces)):
             inner = ndimage.binary_erosion(mesh.spaces[space].whole, iterations=2)
-            space_cells, groups = (
-                cells[starts[space] : starts[space + 1]],
-                _outer_hops(mesh, space, inner),
-            )
+            space_cells = cells[starts[space] : starts[space + 1]]
+            groups = _outer_hops(mesh, space, inner)
             space_cells["level"], total = _levels(mesh, space_cells, groups)
             np.maximum.at(fastest[space], space_cells["level"], total)
             np.minimum.at(smallest[space], space_cells["level"], space_cells["volume"])
-            shares[space] = np.bincount(space_cells["level"], space_cells["volume"], shape[1]) / (
-                space_cells["volume"].sum() or 1
-            )
+            volume_by_level = np.bincount(space_cells["level"], space_cells["volume"], shape[1])
+            shares[space] = volume_by_level / (space_cells["volume"].sum() or 1)
             _fill_voxels(mesh, plain[space], apertures[space], space_cells, groups)
             # All 2 × dim bits: every hop of an inner voxel is plain.
             plain[space, inner.ravel()] = 4**mesh.grid.dim - 1
@@ -93,14 +95,9 @@ class MeshArrays:
             first, new = _edges(groups, len(space_cells), starts[space])
             space_cells["edge"] = first + sum(map(len, edges))
             edges.append(new)
-        cells["edge"][-1] = sum(map(len, edges))
-        fastest[:, 0] = (2 / mesh.grid.h**2).sum()
-        arrays: dict[str, Any] = {
-            "plain": plain,
-            "apertures": apertures,
-            "edges": np.concatenate(edges),
-        }
-        return flat._replace(**arrays), levels
+        cells["edge"][-1] = sum(map(len, edges))  # the extra cell marks where the last edges end
+        fastest[:, 0] = (2 / mesh.grid.h**2).sum()  # that of a whole voxel
+        return flat._replace(plain=plain, apertures=apertures, edges=np.concatenate(edges)), levels
 
 
 def mesh_arrays_of(mesh: Mesh) -> MeshArrays:
@@ -116,7 +113,8 @@ def _without_hops(mesh: Mesh) -> FlatMesh:
     labels, start = [np.zeros((0, division**grid.dim), np.uint8)], 0
     for space, source in enumerate(mesh.spaces):
         first[space] = np.where(source.first >= 0, source.first + start, -1)
-        space_cells = cells[start : (start := start + len(source.voxel))]
+        space_cells = cells[start : start + len(source.voxel)]
+        start += len(source.voxel)
         space_cells["voxel"], space_cells["volume"] = source.voxel, source.volume
         space_cells["block"] = np.where(source.block >= 0, source.block + sum(map(len, labels)), -1)
         labels.append(source.labels.reshape(-1, division**grid.dim))
@@ -136,6 +134,7 @@ def _without_hops(mesh: Mesh) -> FlatMesh:
         apertures=np.zeros((0, 0), APERTURE),
         cells=cells,
         edges=np.zeros(0, EDGE),
+        # With one space, its labels are used as they are, which saves a copy.
         labels=np.ascontiguousarray(labels[1]) if len(labels) == 2 else np.concatenate(labels),
     )
 
@@ -158,7 +157,8 @@ def _edges(groups: list[HopBatch], cells: int, start: int) -> tuple[NDArray, NDA
     origin = np.concatenate([np.zeros(0, np.int64), *(group.origin for group in groups)])
     edges, done = np.zeros(len(origin), EDGE), 0
     for _, target, rate, direction in groups:
-        part = edges[done : (done := done + len(target))]
+        part = edges[done : done + len(target)]
+        done += len(target)
         part["target"] = np.where(target < 0, -1, target + start)
         part["direction"], part["rate"] = direction, rate
     counts = np.bincount(origin, minlength=cells)
@@ -166,7 +166,11 @@ def _edges(groups: list[HopBatch], cells: int, start: int) -> tuple[NDArray, NDA
 
 
 def _levels(mesh: Mesh, cells: NDArray, groups: list[HopBatch]) -> tuple[NDArray, NDArray]:
-    """Return each cell's level, and its total hop rate at D = 1."""
+    """Return each cell's level, and its total hop rate at D = 1.
+
+    The level is set by the cell's harshness: the largest of 1 / volume and, for each direction, its
+    hop rate over that of a whole voxel.
+    """
     harshness, total = 1 / cells["volume"], np.zeros(len(cells))
     for direction in range(2 * mesh.grid.dim):
         along = np.zeros(len(cells))
@@ -188,6 +192,7 @@ def _fill_voxels(
     """
     voxel, level, division = cells["voxel"].copy(), cells["level"].astype(np.uint8), mesh.division
     shared = (np.bincount(voxel) > 1)[voxel]
+    # `simple` marks the cells that keep their aperture, and `volume` is in sub-voxels.
     simple, volume = ~shared, cells["volume"] * division**mesh.grid.dim
     digits = np.zeros(len(cells), apertures["levels"].dtype)
     for origin, target, rate, direction in groups:
@@ -196,6 +201,7 @@ def _fill_voxels(
         simple[origin[(target < 0) | shared[target] | ~onward]] = False
         digits[origin] += level[target].astype(digits.dtype) << 2 * direction
         plain[voxels[onward & (level[origin] == 0) & (level[target] == 0)]] |= 1 << direction
+        # The number of open sub-voxel faces, from rate = division × faces / (volume h²).
         faces = rate * volume[origin] * (mesh.grid.h[direction // 2] ** 2 / division)
         apertures["faces"][voxels, direction] = np.rint(faces)
     apertures["volume"][voxel] = np.rint(volume) * simple

@@ -26,7 +26,7 @@ def _rule(points: int) -> tuple[Array, Array]:
 # The orders at which the error is near 1e-10, along an arc of the rim and along an axis.
 _ARC = _rule(9)
 _LINE = _rule(24)
-# Nodes that crowd to both ends, where a slice's area has a square-root singularity.
+# Nodes and weights that crowd to both ends, where a slice's area has a square-root singularity.
 _CROWDED = (1 - np.cos(np.pi * _LINE[0])) / 2, _LINE[1] * np.pi / 2 * np.sin(np.pi * _LINE[0])
 
 
@@ -45,6 +45,7 @@ def moments(kernel: Kernel, breaks: list[Array]) -> Array:
     result = np.zeros((index.shape[1],) + (2,) * dim)
     shell = kernel.kind == KernelShape.SPHERE
     if not shell:
+        # In a box wholly inside the ball, each basis function has the mean ½.
         result.T[..., inside] = (high - low)[:, inside].prod(axis=0) / 2**dim
     crossed = np.flatnonzero(~inside & ((low**2).sum(axis=0) < kernel.radius**2))
     for start in range(0, len(crossed), _BATCH):
@@ -54,6 +55,7 @@ def moments(kernel: Kernel, breaks: list[Array]) -> Array:
     if shell:  # `_disc` measures a circle by angle, and a sphere's area is radius dx dθ
         result /= 2 * np.pi if dim == 2 else 4 * np.pi * kernel.radius
     result = result.reshape([len(edges) - 1 for edges in breaks] + [2] * dim)
+    # Put each axis's interval beside its basis function, so that the two merge into one index.
     paired = [axis + half for axis in range(dim) for half in (0, dim)]
     return result.transpose(paired).reshape([2 * len(edges) - 2 for edges in breaks])
 
@@ -87,8 +89,9 @@ def _gaussian(sigma: float, edges: Array) -> Array:
 def _disc(radius: Array, low: Array, high: Array, shell: bool) -> Array:
     """Return the moments (..., 2, 2) of a disc about the origin, over some rectangles.
 
-    `low` and `high` are their corners, over (axis, ...). With `shell`, the moments are those
-    of the disc's rim, per radian.
+    `low` and `high` are their corners, over (axis, ...), and the two axes are called y and z. With
+    `shell`, the moments are those of the disc's rim, per radian. Otherwise they are the sum of two
+    parts: the columns along z that end on the rim, and those that lie wholly inside it.
     """
     (y0, z0), (y1, z1) = low, high
 
@@ -96,7 +99,8 @@ def _disc(radius: Array, low: Array, high: Array, shell: bool) -> Array:
         """Return arcsin or arccos of a coordinate over the radius, taken as 1 beyond the rim."""
         return inverse(np.minimum(coordinate / np.maximum(radius, 1e-300), 1))
 
-    # The rim is at y = radius sin θ, z = radius cos θ.
+    # The rim is at y = radius sin θ, z = radius cos θ. It is within the rectangle for θ from
+    # `start` to `start + length`.
     start = np.maximum(angle(np.arcsin, y0), angle(np.arccos, z1))
     length = np.maximum(np.minimum(angle(np.arcsin, y1), angle(np.arccos, z0)) - start, 0)
     theta = start[..., None] + length[..., None] * _ARC[0]
@@ -106,6 +110,7 @@ def _disc(radius: Array, low: Array, high: Array, shell: bool) -> Array:
     up = (z - z0[..., None]) / (z1 - z0)[..., None]
     if shell:
         return np.einsum("...n,...na,...nb->...ab", weights, across, _basis(up))
+    # Along the arc, dy = z dθ.
     under_arc = np.einsum("...n,...na,...nb->...ab", weights * z, across, _basis_integrals(up))
     full = np.clip((radius * np.sin(start) - y0) / (y1 - y0), 0, 1)  # columns wholly inside
     columns = _basis_integrals(full) * ((y1 - y0) / 2)[..., None]
@@ -118,6 +123,8 @@ def _ball(radius: Array, low: Array, high: Array, shell: bool) -> Array:
     They are summed from discs along x. That integral is split wherever a disc's rim passes a
     corner of the box's cross-section, so that each stretch is smooth.
     """
+    # The squared distance from the x axis to each of those corners, and then the x at which it is
+    # on the sphere.
     corners = np.stack([y**2 + z**2 for y in (low[1], high[1]) for z in (low[2], high[2])], axis=1)
     cuts = np.sqrt(np.maximum(radius**2 - corners, 0))
     cuts = np.sort(np.clip(cuts, low[0][:, None], high[0][:, None]), axis=1)

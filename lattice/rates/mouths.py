@@ -25,9 +25,8 @@ from lattice.mesh.mesh import Mesh
 from lattice.rates.cell_rates import Indices
 from lattice.shapes.solids import Array
 
-_NARROW = (
-    0.75  # of a voxel: the most that a cleft may fill, in its own layer and in those beside it
-)
+# The most of a voxel that a cleft may fill, in its own layer of voxels and in those beside it.
+_NARROW = 0.75
 # The share of a cell's columns that may be neither as thin as the cleft nor fully open. More than
 # that is a wall that widens gradually, for which the usual conductance is of second order.
 _GRADUAL = 0.1
@@ -39,13 +38,16 @@ _SPREADING = np.sqrt(np.pi) / 4
 def conducting_shares(mesh: Mesh, space: int, axis: int) -> Array:
     """Return the share that conducts, for each of a space's cut faces across an axis.
 
-    It is the open share, but in a thin cleft. There it is 1 / (R_i + R_j), rounded to whole faces
-    of sub-voxels, as the samplers' tables need.
+    It is the face's open share, except in a thin cleft, where it is 1 / (R_i + R_j) for the cells i
+    and j on its two sides. It is rounded to whole faces of sub-voxels, as the samplers' tables
+    need, and is never 0.
     """
     cells, fractions = mesh.spaces[space], mesh.fractions(space)
     lower, upper, opening = cells.cut_faces[axis]
     shares, narrow = opening.copy(), np.flatnonzero(opening <= _NARROW)
     for across in set(range(mesh.grid.dim)) - {axis}:
+        # A narrow face may be in a cleft if, on either side of it, the two neighbouring voxels
+        # along `across` are mostly closed.
         beside = _beside(mesh, fractions, across)[cells.voxel[[lower[narrow], upper[narrow]]]]
         faces = narrow[beside.min(axis=0) <= _NARROW]
         thickness, section = _cross_section(mesh, space, lower[faces], upper[faces], axis, across)
@@ -62,8 +64,12 @@ def conducting_shares(mesh: Mesh, space: int, axis: int) -> Array:
 
 
 def _resistance(opening: Array, volume: Array, length: Array) -> Array:
-    """Return R of the module's formula, given A, V and x."""
+    """Return R of the module's formula, given A (`opening`), V (`volume`) and x (`length`).
+
+    The part of R without spreading is kept at or above ½, which is that of a whole voxel.
+    """
     outside = np.minimum((1 - length) / volume, 1)  # the share of the cell beyond the mouth
+    # Spreading vanishes for a fully open face, and counts by F² at the mouth.
     spreading = _SPREADING * (1 / np.sqrt(opening) - 1) * outside**2
     return np.maximum(length / opening + (1 - 2 * length) / (2 * volume), 0.5) + spreading
 
@@ -91,6 +97,8 @@ def _cross_section(
         voxels = cells.voxel[side]
         labels = cells.face_labels(voxels, axis, end)
         sides.append((labels == (side - cells.first[voxels] + 1)[:, None]).reshape(shape))
+    # The arrays in `sides` are over (face, the axes other than `axis`), and `along` is the place of
+    # `across` among those. Each column then gets its number of open sub-voxels.
     along, columns = 1 + across - (across > axis), mesh.division ** (mesh.grid.dim - 2)
     common, below, above = (
         is_open.sum(axis=along).reshape(len(lower), columns)
@@ -109,6 +117,7 @@ def _wide_share(mesh: Mesh, space: int, chosen: Indices, across: int, thickness:
     """Return the share of each cell's columns along `across` that lie beyond a cleft's mouth.
 
     Those are the fully open ones. It is 0 unless nearly all the others are as thin as the cleft.
+    `chosen` are the cells, and `thickness` is that of the cleft at each. A whole voxel gets 1.
     """
     cells, division = mesh.spaces[space], mesh.division
     wide = np.ones(len(chosen))
@@ -117,6 +126,7 @@ def _wide_share(mesh: Mesh, space: int, chosen: Indices, across: int, thickness:
     is_open = cells.labels[cells.block[chosen[cut]]] == label.reshape(-1, *[1] * mesh.grid.dim)
     heights = is_open.sum(axis=1 + across).reshape(len(cut), division ** (mesh.grid.dim - 1))
     is_full = heights == division
+    # Two sub-voxels are allowed for the rounding of the cleft's two walls.
     is_between = ~is_full & (heights > thickness[cut, None] * division + 2)
     wide[cut] = np.where(is_between.mean(axis=1) > _GRADUAL, 0, is_full.mean(axis=1))
     return wide

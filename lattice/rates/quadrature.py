@@ -11,6 +11,12 @@ the kernel β, over the positions whose spots lie in given cells; |V| is a cell'
 is the table of W between whole voxels, by their offsets. "Sites" in an argument are the flat voxels
 that hold them: clear ones are served by the stencil, and rough ones need points. A space is the
 domain (0) or a region.
+
+A mesh is cut if it is more than a plain box of whole voxels. A rule's `arms` are the farthest that
+x and y can be from the site, and `sight` is whether they must see each other. At the box's walls,
+`REFLECT` mirrors x and y back inside, and `UNIFORM` divides each site's W by the share of it that
+stays inside. Contact partners cannot overlap, and react on touching. "At unit rate" means with the
+kernel's rate set to 1, and its mass is then ∫ β.
 """
 
 from collections.abc import Iterator
@@ -50,14 +56,6 @@ class KernelIntegrals(NamedTuple):
     cells: Offsets  # over (row, event); see `Quadrature.rows`
     sites: Offsets  # the flat voxel of each site
     weights: Array  # W at unit rate
-
-
-def joined(parts: list[KernelIntegrals]) -> KernelIntegrals:
-    """Return the entries of some batches, end to end."""
-    parts = parts or [
-        KernelIntegrals(np.zeros((3, 0), np.int64), np.zeros(0, np.int64), np.zeros(0))
-    ]
-    return KernelIntegrals(*(np.concatenate(column, axis=-1) for column in zip(*parts)))
 
 
 def points_per_site(sites: int, budget: float) -> int:
@@ -136,6 +134,7 @@ class Quadrature:
         """
         assert self.rule.kernel is not None
         grid, (clear, rough) = self.mesh.grid, self.split(sites)
+        # A local kernel has one event at each site, with all three spots in that voxel.
         if self.rule.kernel.kind == KernelShape.LOCAL and x is None and y is None:
             for start in range(0, len(clear), _CHUNK):
                 part = clear[start : start + _CHUNK]
@@ -151,16 +150,18 @@ class Quadrature:
                 if wanted is not None:
                     flat = np.ravel_multi_index(wanted, grid.shape)
                     keep &= self.mesh.voxels(spaces[0], cells) == flat
-            yield (
-                batch
-                if keep.all()
-                else KernelIntegrals._make(column[..., keep] for column in batch)
-            )
+            if not keep.all():
+                batch = KernelIntegrals._make(column[..., keep] for column in batch)
+            yield batch
 
     def _in_whole_voxels(
         self, x: Offsets, y: Offsets, sites: Offsets, weights: Array
     ) -> KernelIntegrals:
-        """Return events between whole voxels, given the flat voxels of their three points."""
+        """Return events between whole voxels, given the flat voxels of their spots and their W.
+
+        The voxels are turned into the cells of each row's space, and W takes the potentials'
+        factor.
+        """
         cells = np.stack([(x, y, sites)[spot] for spot, _ in self.rows])
         for row, (_, space) in zip(cells, self.rows):
             if space < 0:
@@ -179,6 +180,7 @@ class Quadrature:
         assert rule.kernel is not None
         points, shares = _points(self.mesh, rule, count)
         tests = rule.region, rule.sight, rule.walls == WallRule.REFLECT
+        # `_probe` numbers the cells through all the spaces; these offsets undo that.
         first_cells = np.where(rows[:, 1] < 0, 0, self.arrays.starts[rows[:, 1]])
         step = max(_CHUNK // len(points), 1)
         for start in range(0, len(sites), step):
@@ -206,6 +208,7 @@ class Quadrature:
         index, sides = np.unravel_index(events.sites, grid.shape), np.array(grid.shape)
         points = points.swapaxes(0, 1) + np.stack(index, axis=1)
         if rule.walls == WallRule.REFLECT:
+            # Fold the points back into 0..sides along the axes that have walls.
             points = np.where(grid.periodic, points, sides - abs(points % (2 * sides) - sides))
         corners = np.floor(points).astype(np.int64)
         voxels = np.ravel_multi_index(tuple(np.moveaxis(corners, 2, 0)), grid.shape, mode="wrap")
@@ -234,7 +237,11 @@ class Quadrature:
 
 
 def _classify_sites(mesh: Mesh, rule: Rule) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
-    """Return, per site voxel, whether its events touch only whole voxels, and if it has any."""
+    """Return two masks over the flat voxels of the site.
+
+    The first is true where all of a site's events touch only whole voxels. The second is false
+    where the site can have no event, as a space that it needs is out of reach.
+    """
     from scipy import ndimage
 
     grid = mesh.grid
@@ -258,6 +265,7 @@ def _sobol(count: int) -> Array:
     """Return fixed Sobol' points in ten dimensions, moved off the faces of the unit cube."""
     from scipy.stats import qmc
 
+    # The seed is fixed so that both directions of a reaction, and every run, get the same points.
     return qmc.Sobol(10, seed=0).random(count) + 2.0**-32
 
 
@@ -279,6 +287,7 @@ def _points(mesh: Mesh, rule: Rule, count: int) -> tuple[Array, Array]:
             table = list(whole.stencils(grid, rule))[line][1]
             chosen = np.searchsorted(np.cumsum(table.weights), cube[:, 9])
             index = np.unravel_index(chosen, table.weights.shape)
+            # j is the offset from x's voxel to y's, and k that from x's voxel to the site's.
             j = np.stack([offsets[i] for offsets, i in zip(table.partner, index)], axis=1)
             k = np.stack([offsets[i] for offsets, i in zip(table.site, index)], axis=1)
             x = site if gamma == 1 else cube[:, 3 : 3 + dim] - k
@@ -292,7 +301,10 @@ def _points(mesh: Mesh, rule: Rule, count: int) -> tuple[Array, Array]:
 
 @inline
 def _shifted(geometry: FlatMesh, site: int, point: Array, mirror: bool) -> Point:
-    """Return a point that is given from a site's corner; with `mirror`, reflected into the box."""
+    """Return the position in the grid of a point that is given from the corner of a site's voxel.
+
+    Both are in voxels. With `mirror`, a position beyond a wall is reflected back into the box.
+    """
     i, j, k = unflatten(geometry, site)
     moved = i + point[0], j + point[1], k + point[2]
     return reflect_into_box(geometry, moved) if mirror else moved
@@ -314,6 +326,10 @@ def _probe(
 
     Fills in `passed` over (site, point), and `cells` over (row, site, point), where `rows` is as
     in `Quadrature.rows`. The cells are numbered through all the spaces.
+
+    `region` is a further space that must hold the site, or −1, and `points` are those of `_points`.
+    With `mirror`, x and y are reflected into the box. A point passes if each of its spots lies in
+    all its spaces, and the tests of `region` and `sight` allow it.
     """
     geometry = by_reference(mesh)
     for s in range(len(sites)):

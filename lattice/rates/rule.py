@@ -40,7 +40,7 @@ class Rule:
     placement: Placement = field(default_factory=Placement)
     walls: WallRule = WallRule.REJECT
     spaces: tuple[tuple[int, ...], ...] = ((), (), ())  # per spot, those that must hold it
-    region: int = -1  # a further space that must hold the site
+    region: int = -1  # a further space that must hold the site, or -1 for none
     sight: bool = False  # whether x and y must see each other
     contact: bool = False  # whether the partners exclude each other within the radius
 

@@ -10,6 +10,10 @@ over D. A node is a separation: an offset between voxels on the lattice, or a di
 continuum (the particle model). `screening` is the chance that a pair is still reactive after a
 time, as terms (share, decay rate / D); partners "last" if that rate is 0. `excluded` is the contact
 radius, within which the two cannot come, or 0.
+
+D is the pair's relative diffusion constant, and `h` holds a voxel's widths. A kernel's reach is the
+distance beyond which it is zero; a `BALL` (Doi) kernel is constant within its radius, and a
+`SPHERE` acts only at it.
 """
 
 import math
@@ -54,6 +58,8 @@ class Sink:
 
         With β = x Σ strength × kernel, the flux into kernel n is Σ_i c_ni / (1/x + μ_i). The μ are
         the eigenvalues of √β G √β.
+
+        μ is over modes, and c over (kernel, mode). `strengths` has one entry for each kernel.
         """
         if (found := self._last_modes.get(key := strengths.tobytes())) is None:
             found = self._diagonalise(strengths)
@@ -63,7 +69,10 @@ class Sink:
         return found
 
     def _diagonalise(self, strengths: Array) -> tuple[Array, Array]:
-        """Work out `modes`."""
+        """Return μ and c of `modes`, from the eigenvalues and eigenvectors of √β G √β.
+
+        A large G is first reduced to the Krylov space of √β, which is all that the flux depends on.
+        """
         root = np.sqrt(strengths @ self.rates)
         apply_green = self.green if callable(self.green) else self.green.__matmul__
         if callable(self.green) or len(root) > _MOST_DENSE:
@@ -83,7 +92,8 @@ class Sink:
 def _lanczos(apply: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
     """Return an orthonormal basis of the Krylov space, in rows, and the operator in that basis.
 
-    Only the operator's lower triangle is filled in.
+    `apply` applies a symmetric operator to a vector, and `start` is the first vector. Only the
+    operator's lower triangle is filled in. The basis ends early if the next vector is round-off.
     """
     basis, reduced = np.zeros((_LANCZOS_STEPS, len(start))), np.zeros((_LANCZOS_STEPS,) * 2)
     vector, size = start / np.linalg.norm(start), 0
@@ -98,7 +108,10 @@ def _lanczos(apply: Callable[[Array], Array], start: Array) -> tuple[Array, Arra
 
 @lru_cache(maxsize=32)
 def offset_rates(kernel: Kernel, h: tuple[float, ...], shape: tuple[int, ...]) -> Array:
-    """Return a kernel's integral, split by the absolute offset between the pair's voxels."""
+    """Return a kernel's integral, split by the absolute offset between the pair's voxels.
+
+    The result has the given `shape`, with an axis of offsets 0, 1, … for each of the lattice's.
+    """
     table = pair_weights(kernel, h)
     folds = [1.0 * (np.arange(n)[:, None] == abs(j)) for n, j in zip(shape, table.partner)]
     return apply_along_axes(table.weights, folds)
@@ -116,6 +129,7 @@ def lattice_sink(
     A node is an absolute offset between voxels, and stands for all its mirror images.
     """
     reach = max(excluded, *(kernel.reach for kernel in kernels))
+    # Exclusion needs one more layer, for the faces that lead out of the last nodes that it narrows.
     shape = tuple(math.ceil(reach / width) + (2 if excluded else 1) for width in h)
     rates = np.array([offset_rates(kernel, h, shape) for kernel in kernels])
     if excluded:
@@ -128,13 +142,21 @@ def lattice_sink(
 
 
 def _mirrored(table: Array, nodes: NDArray[np.int64]) -> Array:
-    """Return G between nodes: the mean of its table over the mirror images of one of the two."""
+    """Return G between nodes: the mean of its table over the mirror images of one of the two.
+
+    `table` is G by absolute offset, and `nodes` is over (node, axis). Along an axis, the offsets m
+    and n are |m − n| apart, and m is m + n from the image of n.
+    """
     gaps = [(abs(n[:, None] - n), n[:, None] + n) for n in nodes.T]
     return sum(table[index] for index in product(*gaps)) / 2 ** len(gaps)
 
 
 def _convolution(table: Array, shape: tuple[int, ...]) -> Callable[[Array], Array]:
-    """Return a function that applies `_mirrored` to a block of nodes, by cosine transforms."""
+    """Return a function that multiplies sources by the matrix G that `_mirrored` would give.
+
+    The nodes are all the offsets in a block of this `shape`, flattened. The matrix is never made:
+    it is a convolution with the even function `table`, which cosine transforms make diagonal.
+    """
     table_transforms, transforms = [], []
     for count, size in zip(shape, table.shape):
         index = np.arange(size)
@@ -165,15 +187,21 @@ def _excluding_sink(
 
     Exclusion narrows the faces near the sphere, and leaves each node only a free share of its
     volume. That changes the matrix of hops and losses by some Δ, and G into (I + GΔ)⁻¹ G.
+
+    `rates` is over (kernel, offset along each axis), as it would be without exclusion. The rest is
+    as in `lattice_sink`.
     """
     tables, shape = exclusion(radius, h, ()), rates.shape[1:]
     index = np.indices(shape).reshape(len(h), -1)
+    # The tables' last entry along an axis stands for all the offsets beyond it.
     capped = tuple(np.minimum(index, np.array(tables.non_overlap_fraction.shape)[:, None] - 1))
     free, rates = tables.non_overlap_fraction[capped], rates.reshape(len(rates), -1)
+    # Only pairs that do not overlap can react. A contact kernel lies on the sphere, and is whole.
     rates = np.array(
         [row if k.kind == KernelShape.SPHERE else row * free for k, row in zip(kernels, rates)]
     )
     volumes = 2.0 ** (index > 0).sum(axis=0) * math.prod(h)  # of a node with its mirror images
+    # Per axis: each face's two nodes, its open share, and its conductance if it were fully open.
     faces = []
     for axis, width in enumerate(h):
         lower = np.flatnonzero(index[axis] < shape[axis] - 1)
@@ -182,8 +210,8 @@ def _excluding_sink(
         opening = np.minimum(tables.openings[axis][capped][lower], widest)
         faces.append((lower, upper, opening, volumes[upper] / width**2))
     lower, upper, opening, conductance = map(np.concatenate, zip(*faces))
-    # A node is reached if any of its faces is open. Only nodes that react, or that have a narrowed
-    # face, take part in Δ.
+    # A node is reached if any of its faces is open by more than round-off. Only nodes that react,
+    # or that have a narrowed face, take part in Δ.
     reached = np.bincount(np.append(lower, upper), np.tile(opening, 2)) > 1e-9
     narrowed = (opening < 1 - 1e-9) & (reached[lower] | reached[upper])
     lower, upper = lower[narrowed], upper[narrowed]
@@ -196,6 +224,7 @@ def _excluding_sink(
     for one, other in (lower, upper), (upper, lower):
         np.add.at(delta, (one, one), change)
         np.add.at(delta, (one, other), -change)
+    # Pairs are lost only from a node's free volume, so Δ takes back the loss from the rest.
     excluded_volumes = (reached * (1 - free) * volumes)[nodes]
     kept, hindered = reacts[nodes], np.zeros((reacts.sum(),) * 2)
     for decay in screening:
@@ -203,7 +232,7 @@ def _excluding_sink(
         plain = _mirrored(table, index[:, nodes].T)
         matrix = np.eye(len(nodes)) + plain @ (delta - np.diag(decay.rate * excluded_volumes))
         hindered += decay.share * np.linalg.solve(matrix, plain[:, kept])[kept]
-    return Sink(rates[:, reacts], (hindered + hindered.T) / 2)
+    return Sink(rates[:, reacts], (hindered + hindered.T) / 2)  # symmetric but for round-off
 
 
 def radial_sink(
@@ -225,7 +254,8 @@ def radial_sink(
 def _outer_conductance(dim: int, radius: float, outer: float, rate: float) -> float:
     """Return the flux through a sphere or circle, per unit deficit on it, of partners outside it.
 
-    The deficit falls off as exp(−r √rate) / r in 3D, and in 2D as K₀(r √rate) or ln(outer / r).
+    The deficit is 1 − u, and `rate` is the screening's decay rate over D. The deficit falls off as
+    exp(−r √rate) / r in 3D, and in 2D as K₀(r √rate), or as ln(outer / r) if the rate is 0.
     """
     b = radius * math.sqrt(rate)
     if dim == 3:
@@ -241,10 +271,16 @@ def _outer_conductance(dim: int, radius: float, outer: float, rate: float) -> fl
 def _radial_elements(
     kernels: tuple[Kernel, ...], excluded: float
 ) -> tuple[Array, Array, Array, float]:
-    """Return the kernels' rates, the stiffness matrix, the nodes' volumes and the last radius."""
+    """Return the kernels' rates, the stiffness matrix, the nodes' volumes and the last radius.
+
+    The elements run from `excluded` out to that radius, and neighbours share their end nodes. The
+    rates are ∫ β over (kernel, node) at unit rate. The stiffness is ∫ φ_i′ φ_j′ dV for the nodes'
+    basis functions φ, and a node's volume is ∫ φ_i dV.
+    """
     dim, (nodes, weights, slopes) = kernels[0].dim, _lobatto()
     breaks = [k.reach * _ELEMENT_EDGES.get(k.kind, np.ones(1)) for k in kernels]
     edges = np.unique(np.maximum(np.concatenate([[0], *breaks]), excluded))
+    # Edges that differ only by round-off are merged.
     edges = edges[np.diff(edges, prepend=-1) > 1e-9 * edges[-1]]
     size = _DEGREE * (len(edges) - 1) + 1
     stiffness, rates = np.zeros((size, size)), np.zeros((len(kernels), size))

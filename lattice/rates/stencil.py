@@ -39,14 +39,21 @@ class Stencil:
 
 
 def apply_along_axes(tensor: Array, matrices: list[Array]) -> Array:
-    """Multiply a tensor by one matrix along each of its axes, in order."""
+    """Multiply a tensor by one matrix along each of its axes, in order.
+
+    Each matrix is over (new index, old index).
+    """
     for matrix in matrices:
         tensor = np.tensordot(tensor, matrix, axes=(0, 1))
     return tensor
 
 
 def breaks_of(reach: float, gamma: float = 0.0) -> Array:
-    """Return the separations in 0..`reach`, in voxels, at which some w_a has a kink."""
+    """Return the separations in 0..`reach`, in voxels, at which some w_a has a kink.
+
+    A kink is where r, γ r or (1 − γ) r is a whole number of voxels. The result is in order, from 0
+    to `reach`, and kinks that differ only by round-off are merged.
+    """
     steps = np.arange(np.ceil(reach) + 1)
     kinks = np.sort(np.concatenate([steps / f for f in (1, gamma, 1 - gamma) if f > 1e-100]))
     slack = ROUND_OFF * min(reach, 1)
@@ -59,6 +66,8 @@ def check_size(kernel: Kernel, h: tuple[float, ...], gamma: float = 0.0) -> None
     size = 1.0
     for width in h:
         reach = kernel.reach / width
+        # Each interval has two entries. For a huge reach the breaks are not even listed, and their
+        # least possible number is used.
         size *= 2 * (reach if reach > 1e4 else len(breaks_of(reach, gamma)))
     if size > MAX_STENCIL:
         raise Refusal(
@@ -89,7 +98,12 @@ def pair_weights(kernel: Kernel, h: tuple[float, ...]) -> Stencil:
 
 
 def _lengths(edges: Array, gamma: float) -> tuple[Offsets, Offsets, Array]:
-    """Return one axis's offsets j and k, and each pair's w(r) + w(−r) at the intervals' ends."""
+    """Return the offsets j and k that can occur along one axis, and w for each such pair.
+
+    `edges` are the breaks from `breaks_of`, between which w is linear. The third result is w(r) +
+    w(−r) over (pair, end), where the ends are the low and the high one of each interval in turn.
+    Both signs are summed because the kernel is even, and is integrated over r > 0 only.
+    """
     ends = np.repeat(edges, 2)[1:-1]
     span = int(np.ceil(edges[-1]))
     j = np.repeat(np.arange(-span, span + 1), 4)
@@ -97,9 +111,11 @@ def _lengths(edges: Array, gamma: float) -> tuple[Offsets, Offsets, Array]:
     k = np.floor((1 - gamma) * j).astype(np.int64) + np.tile(np.arange(-1, 3), 2 * span + 1)
     total = np.zeros((len(j), len(ends)))
     for r in ends, -ends:
+        # x must lie in three intervals of length 1, which begin at 0 and at these two points. w is
+        # the length that they have in common.
         to_partner, to_site = j[:, None] + r, k[:, None] + (1 - gamma) * r
         low = np.maximum(np.maximum(to_partner, to_site), 0)
         total += np.maximum(np.minimum(np.minimum(to_partner, to_site), 0) + 1 - low, 0)
-    total[total < 1e-13] = 0
+    total[total < 1e-13] = 0  # round-off, which would keep pairs that cannot occur
     used = total.any(axis=1)
     return j[used], k[used], total[used]

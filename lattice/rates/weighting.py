@@ -5,6 +5,10 @@ the site at which they react, and `rule.arms` is how far x and y can be from the
 species' potential in kT, and ΔU is the products' U less the reactants'. A cell has the volume |V|
 and the weight Z = ∫ exp(−U). A voxel's profile is exp(−U) over its highest value there, on 2^shift
 parts to a side; `density.start` is -1 where it is 1 throughout.
+
+A species' `density` holds its profiles, each cell's `mean` of them, and as `energy` the lowest U in
+each cell's voxel. A space is the domain or a region, and a mesh is cut if it is more than a plain
+box.
 """
 
 from dataclasses import dataclass
@@ -23,7 +27,7 @@ class SpeciesInPotential(NamedTuple):
     """A reactant or a product of a step that feels a potential."""
 
     spot: Spot  # where it is in an event
-    space: int  # that it lives in
+    space: int  # the number of the space that it lives in
     density: BoltzmannProfile  # its exp(−U) within cells
     reactant: bool  # False for a product
 
@@ -45,6 +49,7 @@ class PotentialWeighting:
         `cells` and `voxels` are over (spot, event). `inner` is over (spot, event, axis), and gives
         each point's place within its voxel, from 0 to 1.
         """
+        # `chance` gathers Π ρ |V| / Z, and `climb` gathers ΔU.
         chance, climb = np.ones(cells.shape[1]), np.zeros(cells.shape[1])
         for spot, space, density, reactant in self.in_potentials:
             profile = _profile(density, voxels[spot], inner[spot])
@@ -68,6 +73,7 @@ class PotentialWeighting:
         for _, space, density, reactant in self.in_potentials:
             floors = _floors(mesh, space, density, everywhere)
             climb += -floors if reactant else floors
+            # A voxel with an uneven profile counts as infinitely high, so no site near it is level.
             tops = np.where(density.start < 0, floors, np.inf).reshape(grid.shape)
             lowest = ndimage.minimum_filter(floors.reshape(grid.shape), size, mode=modes)
             level &= ndimage.maximum_filter(tops, size, mode=modes) == lowest

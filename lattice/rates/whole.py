@@ -3,6 +3,11 @@
 A rule says where one direction of a reaction can happen. An event puts its pair at x and y, and
 reacts at a site between them. The stencil is the table of the kernel's integral W over the voxel
 offsets of y (`partner`) and of the site (`site`), both from x's voxel.
+
+A flat voxel is an index into the flattened grid, and an `Index` has one entry for each axis. "At
+unit rate" means with the kernel's rate set to 1. Under the wall rule `REFLECT`, x and y are
+mirrored in the box's walls. Otherwise an event with either outside is dropped, and `UNIFORM` then
+scales up the site's other events to make up for it.
 """
 
 from collections.abc import Iterator
@@ -39,12 +44,17 @@ def voxel_at_index(grid: Grid, rule: Rule, axis: int, index: Offsets) -> Offsets
     if grid.periodic[axis]:
         return index % side
     if rule.walls == WallRule.REFLECT:
-        return np.minimum(index % (2 * side), -1 - index % (2 * side) + 2 * side)
+        folded = index % (2 * side)
+        return np.minimum(folded, 2 * side - 1 - folded)
     return np.where((index >= 0) & (index < side), index, -1)
 
 
 def _ends(grid: Grid, rule: Rule, table: Stencil, axis: int, site: Offsets) -> list[Offsets]:
-    """Return the indices of x and of y along an axis, for a site and each offset of a stencil."""
+    """Return the indices of x and of y along an axis, for a site and each offset of a stencil.
+
+    `site` is the site's index along that axis. An index of −1 means that the point is beyond a
+    wall.
+    """
     first = site - table.site[axis]
     return [voxel_at_index(grid, rule, axis, end) for end in (first, first + table.partner[axis])]
 
@@ -67,8 +77,10 @@ def events(
             ends = np.array(_ends(grid, rule, table, axis, np.array(site[axis])))
             keep = (ends >= 0).all(axis=0)
             for end, wanted in zip(ends, (x, y)):
-                keep &= True if wanted is None else end == wanted[axis]
+                if wanted is not None:
+                    keep &= end == wanted[axis]
             kept.append(keep)
+            # The flat voxels are built up over (x or y, kept offsets of each axis so far).
             flat = flat[..., None] * grid.shape[axis] + ends[:, keep].reshape(2, *[1] * axis, -1)
         weights = table.weights[np.ix_(*kept)]
         some = weights > 0
@@ -95,6 +107,7 @@ def inside_shares(grid: Grid, rule: Rule) -> tuple[list[NDArray[np.int64]], Arra
         layers.append(np.minimum(np.minimum(index, index[::-1]), 0 if periodic else span))
     total: Array = np.zeros([layer.max() + 1 for layer in layers])
     for share, table in stencils(grid, rule):
+        # Per axis, over (layer, offset): 1 if both x and y are inside the box.
         masks: list[NDArray] = [
             1.0 * (np.minimum(*_ends(grid, rule, table, axis, np.arange(count)[:, None])) >= 0)
             for axis, count in enumerate(total.shape)

@@ -10,139 +10,37 @@ a membrane. A step's ways are itself and the steps that undo it. β is the rate 
 reacts, as a function of its separation. A screening is the chance that two partners are still a
 reactive pair after a time, as a sum of exponentials, each with a share and a `rate` κ / D for the
 rate of loss κ. Revision 1 keeps the mesh and the rates of release 0.1, for its checkpoints.
+
+D is a pair's relative diffusion constant, and ε a kernel's radius. A row is a step's position in
+the pair's list of steps. A channel is those of the steps that have one kernel and take one factor.
+A case is a set of places that share one screening. A loss is a step that ends a partner's life as a
+reactant, and its activity is the share of its rate at which it acts at a place. A step's `before`
+lists its reactants. The `Surroundings` give all that depends on whether the pair is in the volume
+or at a membrane.
 """
 
-import math
-from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from crdme.discrete.matching.mesh_constant import MeshConstant
+from crdme.discrete.matching.surroundings import Channels, Surroundings
 from crdme.discrete.meshed import MeshedModel
 from crdme.model.achieved import partner_distance
 from crdme.model.chemistry.lifetimes import combined
 from crdme.model.chemistry.steps import Step
 from crdme.model.resolved import ResolvedModel
+from lattice.rates.cell_rates import Indices
 from lattice.rates.green import UNSCREENED, Decay, Screening
 from lattice.rates.kernels import Kernel
 from lattice.rates.matching import slowing
 from lattice.shapes.solids import Array
 
-Indices = NDArray[np.int64]
-
 _MOST_SCREENINGS = 16  # that are solved for one pair, where lifetimes differ from place to place
 _UNLIMITED = 1e-5  # a pair that diffusion slows by less than this is not worth screening
 _DOUBTFUL = 0.25  # the change in a constant, by what the match leaves out, that is warned of
-
-
-@dataclass(frozen=True)
-class MeshConstant:
-    """Holds the rate constant of a step with two reactants, for dilute partners far from walls.
-
-    Where it differs from place to place in the volume, it is for the place where diffusion limits
-    it most. On a membrane it is a mean.
-    """
-
-    step: int  # its index in the resolved model
-    asked: float  # k_on, or the particle model's constant by the same convention
-    meshed: float  # `asked`, times the mesh's true constant over the particle model's
-    matched: bool
-    note: str = ""  # why there is no match, or what the match leaves out
-    failed: bool = False  # it was to be matched, and is not, or the match cannot be trusted
-    achieved: float = math.nan  # the particle model's true constant k(κ); by default, `asked`
-    loss_rate: float = 0.0  # κ: the rate at which the two stop being a reactive pair
-
-    def __post_init__(self) -> None:
-        """Fill in the default of `achieved`."""
-        if math.isnan(self.achieved):
-            object.__setattr__(self, "achieved", self.asked)
-
-    @property
-    def error(self) -> float:
-        """Return the relative error that the mesh makes in the constant."""
-        if not self.asked:
-            return math.inf if self.meshed else 0.0
-        return self.meshed / self.asked - 1
-
-
-class Channels(NamedTuple):
-    """Describes a pair at a set of places that share one screening.
-
-    A channel is all the steps that have one kernel and take one factor.
-    """
-
-    kernels: tuple[Kernel, ...]  # of each channel
-    strengths: Array  # over (channel, place)
-    screening: Screening
-    places: Indices
-
-
-class Reading(NamedTuple):
-    """Describes a matched pair at the place, or in the mean, that a report is about."""
-
-    strengths: Array  # of each channel
-    ratio: float  # the mesh's constant over the particle model's
-
-
-class Surroundings(ABC):
-    """Tells the matcher what the model and the mesh are like where a pair reacts.
-
-    Coefficients come as arrays over sample points of the surroundings' own choosing, or of length
-    1. `by_place` reduces them to the places that each take a factor.
-    """
-
-    meshed: MeshedModel
-    factor_per_kernel = True  # or else all of a pair's kernels take the same
-    places = 1  # the least number of places, even if all coefficients are uniform
-
-    @abstractmethod
-    def diffusion(self, step: Step) -> Array:
-        """Return the relative diffusion constant of a step's two reactants."""
-
-    @abstractmethod
-    def acceptance(self, step: Step) -> Array:
-        """Return Metropolis's chance min(1, exp(−ΔU)) for a step whose molecules coincide."""
-
-    @abstractmethod
-    def share(self, step: Step) -> Array:
-        """Return the share of each point at which a step can happen."""
-
-    @abstractmethod
-    def by_place(self, values: Array) -> Array:
-        """Return the mean of a coefficient at each place."""
-
-    @abstractmethod
-    def weights(self, step: Step) -> Array:
-        """Return numbers in proportion to how often a step of the pair happens at each place."""
-
-    @abstractmethod
-    def size(self) -> float:
-        """Return the volume or area in which the pair's partners move."""
-
-    @abstractmethod
-    def factors(self, channels: Channels, held: Array) -> Array:
-        """Return s over (channel, place), or NaN where there is none.
-
-        `held` has the same shape, and is NaN but for the factors that are already settled.
-        """
-
-    @abstractmethod
-    def reported_place(
-        self, weights: Array, strengths: Array, unmatched: Array
-    ) -> tuple[int, bool]:
-        """Choose the place to report a step's constant for, and say if its match has failed."""
-
-    @abstractmethod
-    def reading(self, channels: Channels, factors: Array, channel: int, place: int) -> Reading:
-        """Compare the mesh with the particle model, for one channel at the reported place."""
-
-    def immobile_note(self) -> str:
-        """Say why a pair whose relative diffusion constant is 0 is not matched."""
-        return "Neither partner diffuses"
 
 
 class _Case(NamedTuple):
@@ -150,15 +48,16 @@ class _Case(NamedTuple):
 
     places: Indices
     screening: Screening
-    loss_rate: float
-    diffusion: float
+    loss_rate: float  # κ, for reports
+    diffusion: float  # the pair's D there
 
 
 class PairMatch:
     """Finds the factor s on each of one pair's steps, and says what the mesh makes of them.
 
-    `home` is the region within which the match is made: a step in another region counts only
-    where it acts. `held` gives the factors, by position in `steps`, that are not to be solved for.
+    `home` is the region within which the match is made. A step in that region is taken to act at
+    every place, and any other step only where its own region is. `held` gives the factors by place,
+    for each row whose factor is not to be solved for.
     """
 
     def __init__(
@@ -174,16 +73,16 @@ class PairMatch:
 
     @cached_property
     def _way_strengths(self) -> list[list[tuple[Step, Array]]]:
-        """Return, for each step, the strength by place of each of its directions that is a pair.
+        """Return, for each step, its ways that have two reactants, each with its strength by place.
 
         For A + B <-> C + D the net rate w obeys ∇²w = (β⁺ / D_AB + β⁻ / D_CD) w, so the strengths
-        of the two directions add. A pair that does not diffuse has the strength 0.
+        of the two directions add. A reverse in another region adds only where that region is. A
+        pair that does not diffuse has the strength 0.
         """
         around, found = self.surroundings, []
         for step in self.steps:
-            acts = (around.diffusion(step) > 0) * (
-                around.share(step) if step.region != self.home else 1.0
-            )
+            share = 1.0 if step.region == self.home else around.share(step)
+            acts = (around.diffusion(step) > 0) * share
             ways = []
             for way in ways_of(self.resolved, step):
                 if len(way.before) == 2:
@@ -198,7 +97,10 @@ class PairMatch:
 
     @cached_property
     def _lifetime_inputs(self) -> tuple[Array, dict[int, Array]]:
-        """Return, by place, the pair's D and the activity of each loss that is not uniform."""
+        """Return, by place, the pair's D and the activity of each loss that is not uniform.
+
+        The activities are keyed by the number of the loss's step. Revision 1 has none.
+        """
         around, activities = self.surroundings, {}
         ways = (way for ways in self._way_strengths for way, _ in ways) if self.revision > 1 else ()
         for way in ways:
@@ -218,7 +120,10 @@ class PairMatch:
 
     @cached_property
     def _cases(self) -> list[_Case]:
-        """Sort the places by how long the partners last there."""
+        """Return the cases: groups of places at which the partners last about equally long.
+
+        There is a single unscreened one in revision 1, or if diffusion hardly slows the pair.
+        """
         count = self.strengths.shape[1]
         diffusion, activities = self._lifetime_inputs
         if self.revision == 1 or not self._is_limited():
@@ -236,7 +141,11 @@ class PairMatch:
         return diffusion_load(kernels, self.strengths.max(axis=1)) > _UNLIMITED
 
     def _case(self, places: Indices) -> _Case:
-        """Work out the screening at these places: the mean over the pair's steps, by strength."""
+        """Return the case of these places.
+
+        Its screening is the mean of those of all the steps' ways, weighted by ∫β / D. Its rate of
+        loss is that of the last of the pair's own steps that acts there.
+        """
 
         def mean(values: Array) -> float:
             """Return the mean of an array over these places."""
@@ -251,7 +160,8 @@ class PairMatch:
                     diffusion = mean(around.by_place(around.diffusion(way)))
                     memory = lifetimes.memory(way, diffusion, activities)
                     parts.append((weight, memory.screening))
-                    loss_rate = memory.loss_rate if way is step else loss_rate
+                    if way is step:
+                        loss_rate = memory.loss_rate
         screening = combined(parts) if parts else UNSCREENED
         return _Case(places, screening, loss_rate, mean(self._lifetime_inputs[0]))
 
@@ -264,11 +174,12 @@ class PairMatch:
         ]
         numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
         if self.revision == 1 and len(numbers) > 1 and self.surroundings.factor_per_kernel:
-            return np.arange(len(keys))  # which leaves s = 1 wherever a step does not act
+            # Revision 1 gave each step a channel, which leaves s = 1 wherever it does not act.
+            return np.arange(len(keys))
         return np.array([numbers[key] for key in keys])
 
     def _channels(self, case: _Case) -> Channels:
-        """Sum the steps of each channel, at the places of a case."""
+        """Return the channels at the places of a case, each with its steps' summed strength."""
         first_steps = np.unique(self._channel_of_step, return_index=True)[1]
         strengths = np.zeros((len(first_steps), len(case.places)))
         for channel, row in zip(self._channel_of_step, self.strengths):
@@ -289,13 +200,18 @@ class PairMatch:
         return factors
 
     def factors(self, row: int) -> Array:
-        """Return s by place for the step at this position; NaN where there is none."""
+        """Return s by place for the step in this row; NaN where there is none."""
         if row in self.held:
             return self.held[row]
         return self._channel_factors[self._channel_of_step[row]]
 
     def constant(self, row: int, number: int, wanted: bool) -> MeshConstant:
-        """Report on the step at this position, which has this number in the model."""
+        """Report what the mesh makes of a step's rate constant.
+
+        `row` is the row whose match the step takes, `number` is the step's number in the model, and
+        `wanted` is whether it was to be matched. The report is marked as failed if there is no
+        factor, or if losses to third molecules would change the result by more than `_DOUBTFUL`.
+        """
         around, step = self.surroundings, self.resolved.steps[number]
         asked = step.macroscopic_constant(self.resolved.diffusion)
         weights, strengths, unmatched = np.broadcast_arrays(
@@ -323,6 +239,7 @@ class PairMatch:
             note = "No rate on this mesh gives its constant, so it keeps averaged rates. Use a "
             note += "smaller h"
         elif matched and (crowding := self._crowding(step, case)):
+            # Read the same factors again, for partners that are also lost to third molecules.
             hurried = tuple(Decay(share, rate + crowding) for share, rate in case.screening)
             ratio = around.reading(channels._replace(screening=hurried), factors, channel, at).ratio
             if failed := abs(ratio / reading.ratio - 1) > _DOUBTFUL:
@@ -337,7 +254,8 @@ class PairMatch:
     def _slowing(self, channels: Channels, strengths: Array, channel: int) -> float:
         """Return a channel's true constant in the particle model, over its well-mixed one.
 
-        In 2D, partners that last come from about as far as they are apart at the start.
+        `strengths` has one entry for each channel. In 2D, partners that last come from about as far
+        as they are apart at the start.
         """
         resolved, acts = self.resolved, strengths > 0
         first, second = sorted(self.steps[0].reactants)
@@ -345,7 +263,8 @@ class PairMatch:
         kernels = tuple(kernel for kernel, used in zip(channels.kernels, acts) if used)
         excluded = resolved.exclusions.get((first, second), 0.0)
         slowed = slowing(kernels, strengths[acts], excluded, channels.screening, far)
-        return float(slowed[acts[:channel].sum()]) if acts[channel] else 1.0
+        position = acts[:channel].sum()  # of the channel, among those that act
+        return float(slowed[position]) if acts[channel] else 1.0
 
     def _crowding(self, step: Step, case: _Case) -> float:
         """Return κ / D for the pair's losses to third molecules, at their starting levels.
@@ -381,8 +300,9 @@ def kernel_of(step: Step) -> Kernel:
 def diffusion_load(kernels: list[Kernel] | tuple[Kernel, ...], strengths: Array) -> float:
     """Return about the most by which diffusion can slow a pair, as a share of its constant.
 
-    It is ∫β / D times a high resistance: that of a Doi ball is 0.1 / ε, and in a plane a
-    resistance of 1 is that of partners that come from 500 radii away.
+    It is ∫β / D, summed over the kernels, times a high guess at the resistance D / k of diffusion
+    alone. In 3D that is 0.3 / ε, three times that of a Doi ball. In a plane it is 1, which is that
+    of partners that come from 500 radii away.
     """
     return sum(
         kernel.mass * strength * (0.3 / kernel.radius if kernel.dim == 3 else 1.0)
@@ -391,7 +311,11 @@ def diffusion_load(kernels: list[Kernel] | tuple[Kernel, ...], strengths: Array)
 
 
 def similar_places(values: Array, most: int) -> list[Indices]:
-    """Group places whose values, over (row, place), are alike; more coarsely if `most` needs it."""
+    """Return groups of places whose values, over (quantity, place), are alike in every quantity.
+
+    Values are compared by their logarithms, at first to 0.1%. The bins are widened until there are
+    no more than `most` groups, or until they are too wide for that to help.
+    """
     logs, width = np.log(np.maximum(values, 1e-300)), 1e-3
     while True:
         groups = np.zeros(values.shape[1], np.int64)
@@ -400,27 +324,6 @@ def similar_places(values: Array, most: int) -> list[Indices]:
         if groups.max() < most or width > 100:
             return [np.flatnonzero(groups == group) for group in range(groups.max() + 1)]
         width *= 4
-
-
-def well_mixed_constant(resolved: ResolvedModel, number: int) -> MeshConstant:
-    """Report on a pair in a well-mixed box, where no diffusion slows its kernel."""
-    step = resolved.steps[number]
-    asked = step.macroscopic_constant(resolved.diffusion) if step.given_by_k_on else step.constant
-    note = ""
-    if asked != step.constant:
-        note = 'A well-mixed box has no diffusion to slow the kernel. Use type = "local" there'
-    return MeshConstant(number, asked, step.constant, False, note)
-
-
-def local_constant(
-    resolved: ResolvedModel, number: int, diffusion: float, resistance: float
-) -> MeshConstant:
-    """Report on a local kernel. As in the classic RDME, 1 / k_h = 1 / k + G(0) / D."""
-    step = resolved.steps[number]
-    total = diffusion + step.rate * max(resistance, 0)
-    note = "A local kernel loses its reactions as h falls. Use a larger h, or a Doi kernel"
-    meshed = step.constant * diffusion / total if total else 0.0
-    return MeshConstant(number, step.constant, meshed, False, note)
 
 
 def _size_of(meshed: MeshedModel, species: str) -> float:

@@ -3,13 +3,20 @@
 The particle model is the same reaction in continuous space. A step, one direction of a reaction, is
 matched if its rate is scaled so that the mesh gives that model's constant. ∫β is the integral of a
 pair's rate over its separation: the well-mixed constant.
+
+k_on is a measured rate constant that the user gave. D is a pair's relative diffusion constant. A
+report is a `MeshConstant`. Its `asked` is the constant that was asked for, `error` the relative
+error that the mesh makes in it, and `achieved` the particle model's true constant, for partners
+that stop being reactive at its `loss_rate`. It has `failed` if it was to be matched and could not
+be, or if its match cannot be trusted; its `note` then says why.
 """
 
 import warnings
 from collections.abc import Collection
 from typing import Protocol, cast
 
-from crdme.discrete.matching.pairs import MeshConstant, kernel_of
+from crdme.discrete.matching.mesh_constant import MeshConstant
+from crdme.discrete.matching.pairs import kernel_of
 from crdme.discrete.matching.volume import binds_in_volume, volume_constants
 from crdme.discrete.meshed import MeshedModel
 from crdme.errors import refusals
@@ -64,7 +71,9 @@ def _mesh_sentence(resolved: ResolvedModel, constant: MeshConstant) -> str:
     """Say how the mesh changes a constant, and what would help."""
     step = resolved.steps[constant.step]
     sentence = f"reactions[{step.reaction}] ({step.label}): "
+    # A match that cannot be trusted gives its own figure in its note.
     if constant.asked and constant.error and not (constant.matched and constant.failed):
+        # The particle model's constant is k_on only in 3D, and for partners that last.
         is_k_on = step.given_by_k_on and kernel_of(step).dim == 3 and not constant.loss_rate
         reference = "k_on" if is_k_on else "the particle model's"
         sentence += (
@@ -78,9 +87,12 @@ def _mesh_sentence(resolved: ResolvedModel, constant: MeshConstant) -> str:
 
 
 def _may_be_off(system: MeshedModel, step: Step) -> bool:
-    """Return False, at no cost, for a step that needs no report.
+    """Return whether a step may need a report, by a quick test that solves nothing.
 
-    Far from the diffusion limit, a pair's constant is ∫β on any mesh.
+    Far from the diffusion limit, a pair's constant is ∫β on any mesh. Diffusion changes it by about
+    ∫β × resistance / D, so a pair is passed over if that is below half the tolerance. Pairs at a
+    membrane, in contact, or in a model with potentials, drifts or D by region are never passed
+    over.
     """
     resolved = system.resolved
     if not binds_in_volume(step):

@@ -1,4 +1,9 @@
-"""Evaluates a model's coefficients from place to place, at a few points in every open voxel."""
+"""Evaluates a model's coefficients from place to place, at a few points in every open voxel.
+
+A voxel is open if part of it is in the domain. A step is one direction of a reaction. U is a
+potential in kT, and ΔU is the products' U less the reactants'. Space is even where no species has a
+potential or a diffusion constant that differs by region.
+"""
 
 from functools import cached_property
 
@@ -34,6 +39,7 @@ class SamplePoints:
     def points(self) -> Array:
         """Return a small grid of points in each open voxel, over (voxel × point in it, axis)."""
         grid = self.mesh.grid
+        # From one to four points to a side, as many as `_MOST_POINTS` allows.
         side = int(np.clip((_MOST_POINTS / len(self.voxels)) ** (1 / grid.dim), 1, 4))
         inner = (np.indices((side,) * grid.dim).reshape(grid.dim, -1).T + 0.5) / side
         corners = np.transpose(np.unravel_index(self.voxels, grid.shape))
@@ -42,7 +48,7 @@ class SamplePoints:
     def inside(self, region: str | None) -> NDArray[np.bool_]:
         """Return whether each point is in a region. None stands for everywhere."""
         if region is not None and region not in self._insides:
-            reach = self.mesh.grid.h.min() / 100
+            reach = self.mesh.grid.h.min() / 100  # any small one: only the depth's sign is used
             self._insides[region] = self.resolved.regions[region].depth(self.points, reach) > 0
         return self._insides[region]
 
@@ -50,10 +56,8 @@ class SamplePoints:
         """Return the sum of these species' diffusion constants."""
         total = np.zeros(1)
         for name in species:
-            constant, field = (
-                np.array([self.resolved.diffusion[name]]),
-                self.resolved.transport_fields.get(name),
-            )
+            constant = np.array([self.resolved.diffusion[name]])
+            field = self.resolved.transport_fields.get(name)
             for region, value in field.region_diffusion if field else ():
                 constant = np.where(self.inside(region), value, constant)
             total = total + constant
@@ -74,7 +78,11 @@ class SamplePoints:
         return np.exp(np.minimum(self.energy(step.reactants) - self.energy(step.products), 0))
 
     def activity(self, step: Step) -> Array:
-        """Return how often a step happens at each point in equilibrium, up to a factor."""
+        """Return how often a step happens at each point in equilibrium, up to a factor.
+
+        That is the reactants' exp(−U) times the acceptance, within the step's region and those of
+        all its species, and 0 elsewhere.
+        """
         energy = self.energy(step.reactants)
         activity = np.exp(energy.min() - energy) * self.acceptance(step)
         for region in {
@@ -85,7 +93,10 @@ class SamplePoints:
         return activity
 
     def by_voxel(self, values: Array, weights: Array) -> Array:
-        """Return the weighted mean of the values in every flat voxel, and 1 in the closed ones."""
+        """Return the weighted mean of the values in every flat voxel, and 1 in the closed ones.
+
+        Both arguments are over the points. A voxel whose weights are all 0 gets the plain mean.
+        """
         values, weights = (
             part.reshape(len(self.voxels), -1)
             for part in np.broadcast_arrays(values, weights + 1e-200)

@@ -6,6 +6,12 @@ is those of a pair's steps that have one kernel and one factor. A place is a sam
 site is the point between a pair at which it reacts. `held` factors are already settled, and NaN
 marks one that is to be solved for. Revision 1 keeps the mesh and the rates of release 0.1, for its
 checkpoints.
+
+A kernel is a pair's reaction rate as a function of its separation; a local one has no radius. D is
+a diffusion constant, and a resistance is D over a rate constant. A step's `before` lists its
+reactants, and it is `reverse` if it is the way back of a reaction as written. A `PairMatch` solves
+all the steps of one pair of species, and calls each one's position in its list a row. An
+`Encounter` compares a pair on the endless lattice with the same pair in the particle model.
 """
 
 import math
@@ -15,17 +21,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from crdme.discrete.matching.pairs import (
-    Channels,
-    MeshConstant,
-    PairMatch,
-    Reading,
-    Surroundings,
-    local_constant,
-    similar_places,
-    well_mixed_constant,
-)
+from crdme.discrete.matching.mesh_constant import MeshConstant, local_constant, well_mixed_constant
+from crdme.discrete.matching.pairs import PairMatch, similar_places
 from crdme.discrete.matching.sample_points import SamplePoints
+from crdme.discrete.matching.surroundings import Channels, Reading, Surroundings
 from crdme.discrete.meshed import MeshedModel
 from crdme.errors import refusals
 from crdme.model.achieved import SQUARE_RADIUS
@@ -42,7 +41,11 @@ _SHORT = 3  # an axis with fewer voxels than this is not taken as endless
 
 
 def wanted(resolved: ResolvedModel, rates: str, step: Step) -> bool:
-    """Return whether a step in the volume is to be matched, under this choice of `rates`."""
+    """Return whether a step in the volume is to be matched, under this choice of `rates`.
+
+    "matched" asks it for every step that can be, "averaged" for none, and "auto" for those in 3D
+    that were given by a measured k_on. A reaction with an unbinding radius is never matched.
+    """
     if rates == "averaged" or not _is_matchable(resolved, step):
         return False
     if resolved.source.reactions[step.reaction].unbinding_radius is not None:
@@ -88,6 +91,7 @@ def volume_constants(meshed: MeshedModel) -> Iterator[MeshConstant]:
         if resolved.well_mixed:
             yield well_mixed_constant(resolved, number)
         else:
+            # A local kernel's resistance is the lattice's Green's function at the offset 0.
             resistance = green(h, (0,) * len(h), _far(meshed)).item()
             diffusion = step.relative_diffusion(resolved.diffusion)
             yield local_constant(resolved, number, diffusion, resistance)
@@ -99,14 +103,21 @@ def binds_in_volume(step: Step) -> bool:
 
 
 def _is_matchable(resolved: ResolvedModel, step: Step) -> bool:
-    """Return whether a step has a particle model to match: a radius, and diffusion."""
+    """Return whether a step has a particle model to match.
+
+    It must be that of two volume molecules, by a kernel with a radius, in a box that is not well
+    mixed.
+    """
     if not binds_in_volume(step) or resolved.well_mixed:
         return False
     return step.kernel is not None and step.kernel.kind != KernelShape.LOCAL
 
 
 def _far(meshed: MeshedModel) -> float:
-    """Return the distance from which a lone molecule's partner comes in 2D; 0 in 3D."""
+    """Return the distance from which a lone molecule's partner comes in 2D; 0 in 3D.
+
+    It is that for a square of the domain's area.
+    """
     return SQUARE_RADIUS * math.sqrt(meshed.mesh.volume()) if meshed.resolved.dim == 2 else 0.0
 
 
@@ -115,8 +126,11 @@ class _VolumePairs:
 
     Attributes
     ----------
-    matches : for each pair, the numbers of its steps and their match.
-    factors : for each reaction that takes one, s by place, with a step whose activity weights it.
+    matches
+        For each pair of species, the numbers of its steps in the model, and their match.
+    factors
+        By the number of each reaction that has one: a step whose activity weights the places
+        within a voxel, and s by place.
     """
 
     def __init__(self, meshed: MeshedModel, points: SamplePoints) -> None:
@@ -139,6 +153,7 @@ class _VolumePairs:
                 elif not wanted(self.resolved, meshed.rates, step):
                     held[row] = np.ones(1)
             regions = {step.region for step in steps}
+            # If all the steps are in one region, the match need not know where that is.
             home = regions.pop() if len(regions) == 1 else None
             match = PairMatch(_Volume(meshed, points, pair), steps, home, held)
             self.matches.append((numbers, match))
@@ -147,7 +162,11 @@ class _VolumePairs:
                     self._settle(step, match.factors(row))
 
     def _settle(self, step: Step, factors: Array) -> None:
-        """Record a step's factors, and give them to each reverse step where it undoes this one."""
+        """Record a step's factors, and hand them on to the steps that undo it.
+
+        A reverse in the same region takes them whole. An unbinding in another region takes them
+        only inside this step's region, and elsewhere keeps what it had, or 1.
+        """
         self.factors[step.reaction] = step, factors
         for reverse in self.resolved.reverse_steps(step):
             if reverse.region == step.region or self.revision == 1:
@@ -175,7 +194,10 @@ class _Volume(Surroundings):
         return self.points.acceptance(step)
 
     def share(self, step: Step) -> Array:
-        """Return 1 in a step's region, and 0 outside. A loss needs room for its products too."""
+        """Return 1 in a step's region, and 0 outside.
+
+        A step of one reactant also needs its products' regions there, unless they appear anywhere.
+        """
         inside = self.points.inside(step.region)
         if len(step.before) == 1 and not step.anywhere:
             for name in step.products:
@@ -195,7 +217,10 @@ class _Volume(Surroundings):
         return self.meshed.mesh.volume()
 
     def factors(self, channels: Channels, held: Array) -> Array:
-        """Return s over (channel, place). Each kernel keeps its own share of the constant."""
+        """Return s over (channel, place), so that each kernel keeps its own share of the constant.
+
+        Places with like strengths are solved together. s stays NaN where a channel does not act.
+        """
         free = np.isnan(held[:, 0])
         if len(free) == 1:
             return self._factors_of_one_kernel(channels)[None]
@@ -212,12 +237,16 @@ class _Volume(Surroundings):
     def reported_place(
         self, weights: Array, strengths: Array, unmatched: Array
     ) -> tuple[int, bool]:
-        """Choose the strongest point at which the step happens, among the unmatched if any."""
+        """Return the point to report a step's constant for, and whether its match has failed.
+
+        It has failed if any point at which it happens has no factor. The point is the strongest of
+        those, or if there are none, the strongest at which it happens. A point with under a
+        millionth of the highest weight does not count.
+        """
         happens = weights > 1e-6 * weights.max()
         failed = bool((happens & unmatched).any())
-        return int(
-            np.argmax(np.where(happens & unmatched if failed else happens, strengths, -1))
-        ), failed
+        candidates = happens & unmatched if failed else happens
+        return int(np.argmax(np.where(candidates, strengths, -1))), failed
 
     def reading(self, channels: Channels, factors: Array, channel: int, place: int) -> Reading:
         """Compare the lattice with the particle model at one point."""
@@ -225,15 +254,21 @@ class _Volume(Surroundings):
         acts = strengths > 0
         pair = self._encounter(channels, acts)
         ratios = pair.ratios(strengths[acts], factors[acts, place], _far(self.meshed))
-        return Reading(strengths, float(ratios[acts[:channel].sum()]))
+        position = acts[:channel].sum()  # of the channel, among those that act here
+        return Reading(strengths, float(ratios[position]))
 
     def _factors_of_one_kernel(self, channels: Channels) -> Array:
-        """Return s by place for a lone channel. It is smooth in the strength, and interpolated."""
+        """Return s by place for a lone channel; NaN where it does not act, or has no match.
+
+        s is smooth in the strength, so if there are many strengths it is interpolated in their
+        logarithm.
+        """
         (strengths,) = channels.strengths
         factors, acts = np.full(len(strengths), np.nan), strengths > 0
         if acts.any():
             logs = np.log(strengths[acts])
-            if len(nodes := np.unique(logs)) > _MOST_NODES:  # 40 below the largest, s is 1
+            nodes = np.unique(logs)
+            if len(nodes) > _MOST_NODES:  # at exp(−40) of the largest strength, s is 1
                 nodes = np.linspace(max(nodes[0], nodes[-1] - 40), nodes[-1], _MOST_NODES)
             multiples = np.exp(np.maximum(nodes - nodes[-1], -100))  # which must not underflow
             pair = self._encounter(channels, np.ones(1, bool))

@@ -4,6 +4,14 @@ A step is one direction of a reaction. A table lists each event of a reaction on
 cells, and its rate in each direction at unit constant. The matching factor scales a pair's rate so
 that the mesh gives the particle model's constant. A reaction's ways are its first step and the
 steps that undo it. A facet is one triangle of a membrane's cell, or in 2D one segment.
+
+A table's `species_cells` is over (molecule, event), with the first step's reactants and then its
+products, and its `weights` are the areas of membrane that the events stand for. A step's `before`
+and `after` list its molecules as (species, position in the event), and `changes[1]` those that are
+new. A fixed molecule is one that cannot move. An uptake is a step that takes one molecule from the
+volume, and is corrected for the layer between the membrane and the voxel's centre. Revision 1 keeps
+the mesh and the rates of release 0.1, for its checkpoints. A `shared` function builds its result
+once for equal arguments.
 """
 
 import hashlib
@@ -74,9 +82,15 @@ class MembraneEvents(StepEvents):
         return self._from_table(self._reaction.table(lumped=True), np.ones(1))
 
     def _from_table(self, table: MembraneTable, factor: Array) -> SharedEvents:
-        """Return this direction of a table, given the matching factor of its events."""
+        """Return this step's direction of a table, given the matching factor of its events.
+
+        A factor that is the same for all the events goes into the result's scale, so that like
+        steps share one list. Otherwise it goes into the list's rates.
+        """
         step, matched = self.step, _EventFactors.of(factor * self._reaction.fixed_factor(table))
         is_reverse = step.reverse != self._reaction.first.reverse
+        # Find each new molecule's position among the products. Two like ones get different
+        # positions.
         unused, new_rows = dict(enumerate(step.after)), []
         for molecule in step.changes[1]:
             new_rows.append(next(row for row, other in unused.items() if other == molecule))
@@ -123,31 +137,39 @@ class _Reaction:
         """Return the reaction's table; if `lumped`, as though it had no kernel."""
         described = replace(self.described, kernel=None) if lumped else self.described
         reversible = len(self.numbers) == 2
-        return table_of(self.environment.d.geometry, described, reversible, self._corrections())
+        return table_of(
+            self.environment.meshed.geometry, described, reversible, self._corrections()
+        )
 
     def fixed_factor(self, table: MembraneTable) -> Array:
         """Return the factor on a table's events for a fixed reactant in the reaction's region.
 
         The table takes a molecule to be anywhere in its cell, but a fixed one is where it was put.
+        So the factor is the share of a cell's fixed molecules that is in the region, over the share
+        of its area that is. It is a single 1 unless a fixed membrane molecule is at the point where
+        the reaction happens.
         """
-        meshed, step = self.environment.d, self.first
+        meshed, step = self.environment.meshed, self.first
         name = fixed_at_site(meshed, step) if step.region else None
         if not (name and step.region and meshed.motions[name].place.membrane):
             return np.ones(1)
         if (share := fixed_share(meshed, name, step.region)) is None:
             return np.ones(1)
+        # Of two like reactants, the second is taken.
         row = max(row for row, other in enumerate(step.reactants) if other == name)
         cells, sizes = table.species_cells[row], meshed.cells(name).size
         surface, geometry = self.environment.surface, meshed.geometry
         cover = self.environment.species(name).cover
         areas = cover.share * self.environment.membrane.sizes
         areas = areas * facets.region_share(geometry, surface, step.region)
+        # A facet that the species does not cover has the cell −1, and goes to a bin that is
+        # dropped.
         even = np.bincount(cover.cell + 1, areas, len(sizes) + 1)[1:] / sizes
         return (share / np.where(even > 0, even, np.inf))[cells]
 
     def _corrections(self) -> Corrections:
         """Return the correction of each species that either direction takes up from the volume."""
-        meshed, surface = self.environment.d, self.environment.surface
+        meshed, surface = self.environment.meshed, self.environment.surface
         taken = [way.reactants[0] for way in self.ways if way.reaction_type == ReactionType.FLUX]
         found = {name: robin.correction_for(meshed, name) for name in taken}
         return tuple(
@@ -164,7 +186,7 @@ class _Reaction:
         with refusals():
             factors = self._match.of_events(self.first, self.table())
         # A reverse that is a reaction of its own has another table, and would get another mean.
-        stands_alone = len(self.ways) == len(self.numbers) and self.environment.d.revision > 1
+        stands_alone = len(self.ways) == len(self.numbers) and self.environment.meshed.revision > 1
         if stands_alone and len(factors) > 1 and np.ptp(factors) < _UNIFORM * factors.min():
             return np.average(factors, weights=self.table().weights, keepdims=True)
         return factors
@@ -179,14 +201,18 @@ class _Reaction:
 
     @cached_property
     def _match(self) -> Match | None:
-        """The match of the earliest of the reaction's ways that has a pair; None if none has."""
+        """The match of the reaction's ways that have two reactants; None if none has.
+
+        It is made for the one that comes first in the model, so that a reverse that is written as a
+        reaction of its own gets the same factors.
+        """
         bindings = [way for way in self.ways if len(way.before) == 2]
         if not bindings:
             return None
         environment, table = self.environment, self.table()
         binding = min(bindings, key=lambda way: way.reaction)
         if binding is not self.first:
-            table = table_of(environment.d.geometry, environment.step(binding), False, ())
+            table = table_of(environment.meshed.geometry, environment.step(binding), False, ())
         return Match(environment, binding, table)
 
 
@@ -206,6 +232,7 @@ def _event_list(
     """
     entries, cells = table.forward, table.species_cells
     if is_reverse:
+        # The table's products, which are its last rows, are this direction's reactants.
         entries, cells = table.reverse, np.roll(cells, reactants, axis=0)
     if factors is not None:
         entries = entries * factors.values
@@ -216,11 +243,9 @@ def _event_list(
 
 def _check_reach(environment: MembraneEnvironment, step: Step) -> None:
     """Refuse a step whose species and region have no part of its membrane in common."""
-    resolved, geometry = environment.resolved, environment.d.geometry
-    title, membrane = (
-        f"reactions[{step.reaction}] ({step.label})",
-        f"the membrane {step.membrane!r}",
-    )
+    resolved, geometry = environment.resolved, environment.meshed.geometry
+    title = f"reactions[{step.reaction}] ({step.label})"
+    membrane = f"the membrane {step.membrane!r}"
     for name in step.reactants + step.products:
         if resolved.membrane_by_species[name] or environment.sides(name).is_present.any():
             continue

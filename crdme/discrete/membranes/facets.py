@@ -7,6 +7,14 @@ A patch is the part of a surface that lies within a region. An event has three p
 the positions x and y of a pair, and the site between them, where a lone molecule is. U is a
 species' potential in kT, and Z is the integral of exp(−U) over a cell. A sliver is a cell with a
 small share of its voxel.
+
+A step is one direction of a reaction, and ΔU is its products' U less its reactants'. D is a
+diffusion constant. A membrane is named by its `MembraneRegions`: it is the surface `of` a region,
+or the domain's walls if that is None, and may be limited to the patch `within` another region. Its
+mesh gives each facet's area in `sizes` and its cell in `owner`, and each cell's `area`. A `Motion`
+says where a species lives and how it moves. A volume species' Boltzmann profile gives, per cell,
+the lowest U in its voxel (`energy`) and the `mean` of exp(−U) measured from that. A `shared`
+function builds its result once for equal arguments.
 """
 
 from collections.abc import Mapping
@@ -48,8 +56,9 @@ class Molecule(NamedTuple):
 
 @dataclass(frozen=True)
 class MembraneStep:
-    """All that decides where a step at a membrane happens. It is equal for like steps, since it
-    has no names and no rate.
+    """All that decides where a step at a membrane happens.
+
+    It has no names and no rate, so it is equal for like steps.
 
     Attributes
     ----------
@@ -64,7 +73,9 @@ class MembraneStep:
     keeps_partner
         Whether the molecules at x before and after the step are of one species.
     kernel, placement, region, line_of_sight, metropolis
-        As in `Step`.
+        The step's own: how its pair's rate depends on their separation, where its site lies between
+        them, the region that must hold the site, whether the two must see each other, and whether
+        an event is accepted with Metropolis's chance min(1, exp(−ΔU)).
     """
 
     surface: MembraneRegions
@@ -105,7 +116,7 @@ class MembraneStep:
 
     @property
     def patches(self) -> dict[MembraneRegions, list[Spot]]:
-        """The membranes other than `surface` that must hold an event's points, and which ones."""
+        """The membranes other than `surface` that an event must be on, with its spots on each."""
         spots = {self.membrane: [Spot.SITE]}
         for motion, spot in self.molecules:
             if motion.place.membrane:
@@ -114,7 +125,10 @@ class MembraneStep:
 
 
 def _molecules(motions: Mapping[str, Motion], placed: Placed) -> tuple[Molecule, ...]:
-    """Return one side of a step, with each species' name replaced by its motion."""
+    """Return one side of a step, with each species' name replaced by its motion.
+
+    A plain D is set to 1, so that steps which differ only in their D are equal.
+    """
     return tuple(Molecule(motions[name].at_unit_speed(), spot) for name, spot in placed)
 
 
@@ -143,6 +157,8 @@ def region_share(geometry: MeshedGeometry, surface: MembraneRegions, region: str
     radii = np.linalg.norm(facets - centres[:, None], axis=2).max(axis=1)
     solid = shapes.regions[region].without_faces_on(shapes.low, shapes.high)
     depth = solid.depth(centres, 8 * reach)  # exact out to a voxel's diagonal
+    # Flat facets stray from the true surface by up to `offset`. Only the facets that the region's
+    # boundary may cross are integrated, and the others go by their centres.
     offset = max(part.max_offset for part in membrane.surface.triangulations)
     near = np.flatnonzero(abs(depth) < radii + offset)
     inside, whole = np.zeros((2, len(facets)))
@@ -230,7 +246,7 @@ class SpeciesAtMembrane:
 
     @property
     def cover(self) -> Cover:
-        """The cell of a membrane species on each facet."""
+        """The cell of a membrane species on each facet, and the share of the facet it covers."""
         assert self.motion.place.membrane is not None
         return cover(self.geometry, self.surface, self.motion.place.membrane)
 
@@ -266,20 +282,24 @@ class SpeciesAtMembrane:
         return logs
 
     def energy_at(self, points: Array, cells: Indices) -> Array:
-        """Return U of a volume species at points in these cells, bounded as by `bounded`."""
+        """Return U of a volume species at one point in each of these cells, raised by `bounded`."""
         if not self.motion.has_potential:
             return np.zeros(len(cells))
         return self.bounded(self.medium_at(points)[0], cells)
 
     def bounded(self, energy: Array, cells: Indices) -> Array:
-        """Raise energies that lie far below the least that their cells' own quadrature has seen."""
+        """Return energies in these cells, raised to no less than their lowest known U − `_DEEPEST`.
+
+        A species with no Boltzmann profile keeps its energies as they are.
+        """
         profile = boltzmann_profile(self.geometry, self.motion)
         return np.maximum(energy, profile.energy[cells] - _DEEPEST) if profile else energy
 
     def hosted(self, cells: Indices) -> Indices:
-        """Replace each sliver among a volume species' cells by the neighbour that reacts for it.
+        """Return some cells of a volume species, with each sliver replaced by its host.
 
-        A species that is immobile anywhere keeps its cells, since it could not reach the host.
+        The host is the larger neighbour that reacts in the sliver's place. A cell of −1 stays −1. A
+        species that is immobile anywhere keeps its cells, since it could not reach the host.
         """
         geometry = self.geometry
         if not geometry.mesh.cut or not self.diffusion.all():
@@ -315,7 +335,8 @@ def _hosts(geometry: MeshedGeometry, space: int) -> Indices:
     fits = fits[np.argsort(np.tile(area, 2)[fits], kind="stable")]  # the last one written wins
     hosts = np.arange(len(volume))
     hosts[guest[fits]] = host[fits]
-    return hosts[hosts[hosts]]  # a host may itself be a sliver
+    # A host may itself be a sliver, so the chain is followed for three links.
+    return hosts[hosts[hosts]]
 
 
 @shared

@@ -9,6 +9,15 @@ sink is the held partner at one cell, and its load is its strength summed over t
 screening is the chance that two partners are still a reactive pair after a time, as a sum of
 exponentials, each with a share and a `rate` κ / D for the rate of loss κ. G is the lattice's
 Green's function. Revision 1 keeps the mesh and the rates of release 0.1, for its checkpoints.
+
+A step is one direction of a reaction, and its `before` lists its reactants. A kernel is a pair's
+reaction rate as a function of its separation; a local one has the radius 0, and its `dim` is that
+in which the pair meets. D is a diffusion constant, h a voxel's width, and a resistance is D over a
+rate constant. A facet is one triangle of a membrane's cell, or in 2D one segment, and has two
+sides. In a step between the volume and the membrane, the volume molecule is the first reactant. A
+step's table lists its events: `cells` over (reactants and then products, event), and the area that
+each stands for in `weights`. The excess is found from a short random walk out of each sink. A
+`shared` function builds its result once for equal arguments.
 """
 
 import math
@@ -18,17 +27,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from crdme.discrete.matching.pairs import (
-    Channels,
-    MeshConstant,
-    PairMatch,
-    Reading,
-    Surroundings,
-    diffusion_load,
-    kernel_of,
-    local_constant,
-    well_mixed_constant,
-)
+from crdme.discrete.matching.mesh_constant import MeshConstant, local_constant, well_mixed_constant
+from crdme.discrete.matching.pairs import PairMatch, diffusion_load, kernel_of
+from crdme.discrete.matching.surroundings import Channels, Reading, Surroundings
 from crdme.discrete.membranes import facets
 from crdme.discrete.membranes.environment import MembraneEnvironment
 from crdme.discrete.membranes.tables import MembraneTable
@@ -54,11 +55,22 @@ _LEAST_POWER = -6
 
 
 class Match:
-    """Matches one step with two reactants at a membrane, given the table of its events."""
+    """Matches one step with two reactants at a membrane, given the table of its events.
+
+    Attributes
+    ----------
+    solvable
+        Whether there is a factor to find: the kernel has a radius, the pair does not meet along a
+        line, and the box is not well mixed.
+    wanted
+        Whether the step is to be matched. If not, s is 1, and it is only reported on.
+    pair, row
+        The match of all the steps of the same two species, and this step's position among them.
+    """
 
     def __init__(self, environment: MembraneEnvironment, step: Step, table: MembraneTable) -> None:
         """Set up the match among all the steps of the same pair. Nothing is solved yet."""
-        resolved, rates = environment.resolved, environment.d.rates
+        resolved, rates = environment.resolved, environment.meshed.rates
         self.resolved, self.step, self.kernel = resolved, step, kernel_of(step)
         self.solvable = self.kernel.radius > 0 and self.kernel.dim > 1 and not resolved.well_mixed
         asked = rates == "matched" or (rates == "auto" and step.given_by_k_on)
@@ -101,7 +113,11 @@ class Match:
         return self.pair.constant(self.row, number, self.wanted)
 
     def _undone_share(self, unbinding: Step) -> Array:
-        """Return the share of each cell on which an unbinding undoes some binding."""
+        """Return the share of each cell on which an unbinding undoes some binding.
+
+        It is a share of the part of the cell where the unbinding acts, and a single 1 if that is
+        all of it everywhere.
+        """
         bindings, around = self.resolved.reverse_steps(unbinding), self.surroundings
         if any(binding.region in (None, unbinding.region) for binding in bindings):
             return np.ones(1)
@@ -109,7 +125,10 @@ class Match:
         return around.cell_means(covered, around.share(unbinding))
 
     def _local_resistance(self) -> float:
-        """Return G at a local kernel's own cell. At a wall, its mirror image adds to that."""
+        """Return G at a local kernel's own cell. At a wall, its mirror image adds to that.
+
+        Along a line it is 0.
+        """
         if self.kernel.dim == 1:
             return 0.0
         around = self.surroundings
@@ -131,7 +150,7 @@ class _AtMembrane(Surroundings):
     ) -> None:
         """Choose the partner that is held: the membrane molecule, or else the slower."""
         self.environment, self.step, self.table = environment, step, table
-        self.meshed, self.membrane = environment.d, environment.membrane
+        self.meshed, self.membrane = environment.meshed, environment.membrane
         self.places = len(self.membrane.area)
         self.meets_volume = step.reaction_type == ReactionType.VOLUME_SURFACE
         first, second = (environment.resolved.diffusion[name] for name in step.reactants)
@@ -191,13 +210,21 @@ class _AtMembrane(Surroundings):
         return "Its volume partner never diffuses" if self.meets_volume else super().immobile_note()
 
     def factors(self, channels: Channels, held: Array) -> Array:
-        """Return s over (channel, cell), the same for all channels."""
+        """Return s over (channel, cell), the same for all channels.
+
+        Of `held`, which would give factors that are already settled, only the number of rows is
+        used.
+        """
         return np.tile(self._solved(channels).factors, (len(held), 1))
 
     def reported_place(
         self, weights: Array, strengths: Array, unmatched: Array
     ) -> tuple[int, bool]:
-        """Choose a cell where the step is about as strong as it usually gets: the 90th centile."""
+        """Return the cell to report a step's constant for, and whether its match has failed.
+
+        It is a cell where the step is about as strong as it usually gets: the 90th centile. The
+        match has failed if more than `_UNMATCHED` of the `weights` is in `unmatched` cells.
+        """
         failed = bool(weights @ unmatched > _UNMATCHED * weights.sum())
         cells = np.flatnonzero(weights * strengths)
         if not len(cells):
@@ -223,7 +250,10 @@ class _AtMembrane(Surroundings):
         return _Sinks(surface, self.table, self.held, kernel, space, sides)
 
     def _solved(self, channels: Channels) -> "_Solution":
-        """Return the match at some cells, which every pair with the same numbers shares."""
+        """Return the match at the cells of `channels`. Pairs with the same numbers share it.
+
+        A screening that could hardly change the factors is left out.
+        """
         kernels, strengths, screening, cells = channels
         if _screening_effect(channels, self.meshed.grid.h.max()) < _FREE / 2:
             screening = UNSCREENED
@@ -257,7 +287,11 @@ class _Solution(NamedTuple):
     weights: Array  # the area that each cell's events stand for
 
     def ratio(self, factors: Array, cell: int, far: float) -> float:
-        """Return the mesh's constant over the particle model's, at cells as strong as this one."""
+        """Return the mesh's constant over the particle model's, at cells as strong as this one.
+
+        That is a mean over the cells within 2% of its strength. `factors` is s by cell, and `far`
+        the distance from which partners come in 2D.
+        """
         if self.flat is None:
             return 1.0
         multiple = self.multiples[cell]
@@ -269,8 +303,9 @@ class _Solution(NamedTuple):
 def _screening_effect(channels: Channels, h: float) -> float:
     """Return about the most by which a pair's screening can change its factor s.
 
-    Far from the sink it changes the lattice and the continuum alike. Within the distance L at
-    which they differ, it changes a resistance by less than κ L² / 10D of L^(2 − dim).
+    Far from the sink it changes the lattice and the continuum alike. They differ only within the
+    distance L = h + the kernel's reach, where a resistance is about L^(2 − dim). Screening changes
+    that by less than the share κ L² / 10D, and s changes by the load times as much.
     """
     mean_rate = sum(share * rate for share, rate in channels.screening)
     return sum(
@@ -291,7 +326,9 @@ def _solve(
 ) -> _Solution:
     """Match a pair at some cells, given its strengths there over (kernel, cell).
 
-    If the pair is not to be matched, its excess is that at its unscaled rates.
+    The cells and the strengths are arrays that are passed as bytes. Each cell is taken to have a
+    multiple of the mean strengths. Its load gives its excess, and the two give its s. If the pair
+    is not to be matched, its excess is that at its unscaled rates.
     """
     cells = np.frombuffer(cell_bytes, np.int64)
     by_cell = np.frombuffer(strength_bytes).reshape(len(kernels), len(cells))
@@ -304,13 +341,14 @@ def _solve(
     strengths, multiples = means[means > 0], by_cell.sum(axis=0) / means.sum()
     kernels = tuple(kernel for kernel, mean in zip(kernels, means) if mean)
     flat = resistance.flat_encounter(kernels, tuple(geometry.grid.h.tolist()), screening)
-    positive = np.maximum(multiples, 1e-6)
+    positive = np.maximum(multiples, 1e-6)  # so that a cell where it does not act has a logarithm
     loads = positive * (strengths @ flat.lattice.rates.sum(axis=1))
     if is_matched:  # the load is that of the rates as a flat membrane would scale them
         if_flat = resistance.cell_factors(flat, strengths, positive, np.zeros(len(cells)))
         loads *= np.nan_to_num(if_flat, nan=1)
     if geometry.revision > 1:
         loads = np.exp(_LOAD_STEP * np.rint(np.log(loads) / _LOAD_STEP))
+    # The walk is from all the membrane's cells. The others get a load that is already in the range.
     every_load = np.full(len(geometry.membrane(sinks.surface).area), loads.max())
     every_load[cells] = loads
     excess = np.zeros(len(cells))
@@ -323,7 +361,10 @@ def _solve(
 
 
 def _on_powers_of_two(screening: Screening, h: float) -> dict[float, float]:
-    """Share each term of a screening between the nearest powers of 2 of κ h² / D."""
+    """Share each term of a screening between the nearest powers of 2 of κ h² / D.
+
+    Returns the total share at each such rate κ / D. The least power stands for the rate 0.
+    """
     shares: dict[float, float] = {}
     for share, rate in screening:
         power = math.log2(max(rate * h**2, 2.0**_LEAST_POWER))
@@ -346,7 +387,10 @@ def _cell_weights(
 
 @shared
 def _walked_excess(geometry: MeshedGeometry, sinks: _Sinks, loads: bytes, decay: float) -> Array:
-    """Return each cell's excess resistance, given its load, for one rate of decay."""
+    """Return each cell's excess resistance, for partners whose κ / D is `decay`.
+
+    `loads` holds every cell's load, as the bytes of an array.
+    """
     surface, table, held, kernel, space, sides = sinks
     membrane = geometry.membrane(surface)
     cells = len(membrane.area)

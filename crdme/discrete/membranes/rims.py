@@ -10,6 +10,12 @@ the rim.
 A disc of area A alone in a wall conducts 4 D a, which is D A over the length √(π A) / 4. That
 length is taken to fall with 1 − φ, where φ is the covered share of the voxel's wall. For a segment
 of length A in the plane, a conformal map gives −(A / π) ln sin(π φ / 2).
+
+An uptake is a membrane's absorption of a species from the volume, and a patch is the part of a
+surface that does it. h is a voxel's width, D the diffusion constant, and a the disc's radius. A
+cell's node is the point whose concentration it stands for. The Robin correction slows an uptake of
+constant κ by 1 + κ d / D, for a node at the depth d. A facet is one triangle of a membrane, or in
+2D one segment: `sizes` are the facets' areas, and `facet_projections[1]` their outward normals.
 """
 
 import numpy as np
@@ -34,11 +40,14 @@ def constriction_lengths(patch: MembraneMesh, cover: Array, whole: MembraneMesh)
     membrane is a part, or the membrane itself. A sheet beyond a crease, or one that faces the other
     way, is no part of the wall.
     """
+    # For each voxel of the patch: the area A that takes the species up, and its normals summed by
+    # area.
     voxels, row = np.unique(_voxels_of(patch), return_inverse=True)
     covered = np.bincount(row, patch.sizes * cover)
     normals = patch.facet_projections[1] * (patch.sizes * cover)[:, None]
     facing = np.stack([np.bincount(row, column) for column in normals.T], axis=1)
 
+    # A voxel's wall is the facets of the whole surface that lie in it and face the same way.
     wall_voxels = _voxels_of(whole)
     wall_row = np.minimum(np.searchsorted(voxels, wall_voxels), len(voxels) - 1)
     beside = voxels[wall_row] == wall_voxels
@@ -52,7 +61,11 @@ def constriction_lengths(patch: MembraneMesh, cover: Array, whole: MembraneMesh)
 
 
 def _voxels_of(membrane: MembraneMesh) -> Array:
-    """Return the flat voxel of each facet, which for a sliver is not that of its cell."""
+    """Return the flat voxel that holds each facet.
+
+    That may differ from the voxel of the facet's cell, since a tiny piece of membrane joins a
+    neighbouring cell. A facet that lies on a voxel's face goes to the voxel on its inner side.
+    """
     grid = membrane.grid
     inside = membrane.facets.mean(axis=1) - 1e-6 * grid.h * membrane.facet_projections[1]
     index = np.clip((inside - grid.origin) // grid.h, 0, np.array(grid.shape) - 1).astype(np.int64)

@@ -10,6 +10,11 @@ cell's node is then moved in to the depth p, and its faces conduct more to make 
 A cell's node is the point whose concentration it stands for, and κ is the uptake's constant, in
 length per time. A facet is one triangle of the membrane, or in 2D one segment. A rim is the edge of
 a patch that takes the species up.
+
+An uptake is a step (one direction of a reaction) by which a membrane takes one molecule from the
+volume. c is the concentration as a function of depth, D the diffusion constant, and h a voxel's
+width. A facet has two sides, and a contact is one side of a facet at which the species is taken up.
+A `shared` function builds its result once for equal arguments.
 """
 
 import math
@@ -90,7 +95,10 @@ class RobinCorrection:
 
 
 def finite_constant(meshed: MeshedModel, step: Step) -> float:
-    """Return a step's constant, with inf replaced by a number at which only diffusion limits it."""
+    """Return a step's constant, with inf replaced by a number at which only diffusion limits it.
+
+    The way back of such a step has a `kd`, its ratio to the way there, which is kept.
+    """
     if math.isfinite(step.rate):
         return step.constant
     fastest = max(meshed.resolved.diffusion.values()) or 1.0
@@ -129,6 +137,8 @@ def _correction(
     nodes = _place_nodes(_Contacts._make(map(np.concatenate, zip(*contacts.values()))), nearest)
     damkohler = {}
     for surface, found in contacts.items():
+        # Where the species lives on both sides no node is moved, and the depth is only raised until
+        # d + D / κ ≥ `nearest`. The other contacts take the depth p of their cell's node.
         depth, bounded = np.maximum(found.depth, nearest - 1 / found.strength), ~found.spanned
         rows = np.searchsorted(nodes.cells, found.cell[bounded])
         depth[bounded] = (nodes.depth + nodes.shift)[rows]
@@ -146,8 +156,11 @@ def _at_rims(
     contacts: _Contacts,
     depth: Array,
 ) -> Array:
-    """Return the contacts' depths, corrected where the uptakes cover only part of a
-    voxel's wall.
+    """Return the contacts' depths, corrected where uptakes cover only part of a voxel's wall.
+
+    There a contact keeps only `RIM_DEPTH` of its `depth`, and gains the length that stands for the
+    crowding of the flux toward the covered part. A slow uptake, or one that covers a whole surface,
+    is left as it is.
     """
     steps = [uptake.step for uptake in uptakes if uptake.step.surface == surface]
     cover = np.max([facets.active_share(geometry, step) for step in steps], axis=0)
@@ -181,7 +194,7 @@ def _contacts(species: SpeciesAtMembrane, uptakes: list[Uptake]) -> _Contacts:
             )
         constant = constant + uptake.constant * share * facets.acceptance(geometry, uptake.step)
     strength = sides.is_present * constant / np.where(diffusion > 0, diffusion, np.inf)
-    side, facet = np.nonzero(strength > 1e-100)
+    side, facet = np.nonzero(strength > 1e-100)  # above 0, and with a reciprocal that is finite
     depth, inward = sides.depths(side, facet)
     spanned = sides.is_present[1 - side, facet]
     # A membrane that runs along the grid through one cell is taken to lie at that cell's node. A
@@ -213,18 +226,23 @@ def _face_factors(geometry: MeshedGeometry, space: int, nodes: _Nodes) -> list[A
     mesh, factors = geometry.mesh, list[Array]()
     if not nodes.shift.any():
         return factors
-    row = np.full(mesh.size(space), -1)  # a cell with no contact reads the extra last entries
+    # `row` is each cell's position in `nodes`. A cell with no contact has −1, and so reads the
+    # entries that are appended here.
+    row = np.full(mesh.size(space), -1)
     row[nodes.cells] = np.arange(len(nodes.cells))
     depth, shift = np.append(nodes.depth, 0), np.append(nodes.shift, 0)
-    has_one_wall = np.append(dots(nodes.inward, nodes.inward) > 0.5, True)  # as the formula assumes
+    # The formula assumes one flat wall. Where walls face different ways, the mean normal is short.
+    has_one_wall = np.append(dots(nodes.inward, nodes.inward) > 0.5, True)
     for axis, width in enumerate(geometry.grid.h):
         lower, upper = (row[cells] for cells in mesh.faces(space, axis)[:2])
         factors.append(np.ones(len(lower)))
         changed = np.flatnonzero(shift[lower] + shift[upper])
         lower, upper = lower[changed], upper[changed]
+        # `rise` is d_j − d_i. If one cell has no contact, it follows from the other's normal.
         rise = width * nodes.inward[np.maximum(lower, upper), axis]
         rise = np.where(np.minimum(lower, upper) < 0, rise, depth[upper] - depth[lower])
         moved_rise = (rise + shift[upper] - shift[lower]) * np.sign(rise)
+        # The nodes may have been moved level or past each other, so the ratio is bounded.
         ratio = abs(rise) / np.maximum(moved_rise, abs(rise) / _MAX_FACE_FACTOR + 1e-6 * width)
         applies = has_one_wall[lower] & has_one_wall[upper]
         factors[-1][changed] = np.where(applies, np.maximum(ratio, 1), 1)

@@ -6,6 +6,14 @@ points, its spots: the positions x and y of a pair, and the site between them, w
 is. U is a species' potential in kT, and Z is the integral of exp(−U) over a cell. κ p / D is the
 Damköhler number of the layer between the membrane and a cell's node, which slows an uptake of
 constant κ by 1 + κ p / D.
+
+A step is one direction of a reaction, and its kernel is its pair's rate as a function of x − y; a
+local kernel acts only where the two coincide. ΔU is the products' U less the reactants', and
+Metropolis's chance is min(1, exp(−ΔU)). A membrane has the sides 0 and 1, and `is_present` tells,
+over (side, facet), where a volume species lives. A tiny volume cell is `hosted` by a larger
+neighbour, which reacts in its place. A batch of `Meetings` has a membrane molecule at y (`feet`)
+and a volume molecule at x = y + `arms`. A `shared` function builds its result once for equal
+arguments.
 """
 
 from collections.abc import Iterator
@@ -46,7 +54,7 @@ class MembraneTable:
     species_cells
         Over (molecule, event), each molecule's cell: the reactants', and then the products'.
     cells
-        The same, but that a molecule on a patch has its cell of the whole surface.
+        The same, except that a molecule on a patch has its cell of the whole surface.
     weights
         The area of membrane that each event stands for.
     forward, reverse
@@ -65,7 +73,7 @@ class _Position(NamedTuple):
 
     cell: Indices  # among its species' cells; -1 if it has none there
     surface_cell: Indices  # the same, but for a molecule on a patch its cell of the whole surface
-    energy: Array
+    energy: Array  # its U
 
 
 class _Batch(NamedTuple):
@@ -109,7 +117,12 @@ def _merged(parts: list[MembraneTable], has_patches: bool) -> MembraneTable:
 
 
 class _Integral:
-    """The quadrature of one step over a membrane, for each of the three kinds of kernel."""
+    """The quadrature of one step over a membrane.
+
+    Its points come from `at_facets` for a step with no kernel or a local one, from `across_layer`
+    for a kernel between the volume and the membrane, or from `within_membrane`. `table_of` turns
+    them into events.
+    """
 
     def __init__(self, geometry: MeshedGeometry, step: MembraneStep, reversible: bool) -> None:
         self.geometry, self.step, self.reversible = geometry, step, reversible
@@ -119,7 +132,12 @@ class _Integral:
         self.reactants = len(step.before)
 
     def table_of(self, batch: _Batch) -> MembraneTable:
-        """Turn points into events: weight × Π (exp(−U) / Z) of reactants × Metropolis's chance."""
+        """Return one event for each point of a batch at which all the molecules have cells.
+
+        Its entry in a direction is its weight × Π exp(−U) / Z over that direction's reactants,
+        times Metropolis's chance if the step uses that. The `reverse` entries mean nothing unless
+        the step is reversible.
+        """
         cells = np.array([position.cell for position in batch.positions])
         kept = np.flatnonzero((batch.weights > 0) & (cells >= 0).all(axis=0))
         cells, weights = cells[:, kept], batch.weights[kept]
@@ -128,6 +146,7 @@ class _Integral:
             direction = int(number >= self.reactants)
             energy[direction] += batch.positions[number].energy[kept]
             log_weight[direction] += self.species[number].log_weight(cells[number])
+        # exp(−U) of one side times Metropolis's chance is exp(−U) of the higher side.
         barrier = energy.max(axis=0) if self.step.metropolis else energy
         surface_cells = cells
         if self.step.patches:
@@ -153,6 +172,7 @@ class _Integral:
                 if spot == Spot.X and not species.is_on_membrane:
                     cells = species.hosted(positions[number].cell)
                     positions[number] = _Position(cells, cells, positions[number].energy)
+            # Each species that is taken up adds its κ p / D, from the side on which it lives.
             terms = []
             for motion, correction in corrections:
                 present = SpeciesAtMembrane(geometry, surface, motion).present_side(side, facet)
@@ -180,10 +200,11 @@ class _Integral:
     def _at_x(
         self, species: SpeciesAtMembrane, partner: SpeciesAtMembrane, meetings: encounters.Meetings
     ) -> _Position:
-        """Return the position of a volume molecule that is at x, or takes it from `partner`.
+        """Return the position of a volume molecule whose spot is x, at each of some meetings.
 
-        One that lives only across the membrane goes to the mirror image of x. Where that point is
-        outside its place, it goes beside the facet.
+        `partner` is the species for which the meetings were made, and `species` is that one or a
+        product that takes its position. One that lives only across the membrane goes to the mirror
+        image of x. Where that point is outside its place, it goes beside the facet.
         """
         facet, side, feet, arms, _ = meetings
         sides, (cells, _, energy) = species.sides, self._beside(species, side, facet)

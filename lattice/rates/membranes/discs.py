@@ -60,14 +60,20 @@ class Discs:
         self.links = np.column_stack([np.append(second, first), np.vstack([turns, -turns])])[order]
         self.table = np.zeros((count + 1, 3), np.int64)  # first link, first facet, facets
         self.table[:, 0] = np.searchsorted(origins[order], np.arange(count + 1))
+        # The facets are written in reverse, so that each polygon is left with its first.
         self.table[membrane.polygon[::-1], 1] = np.arange(len(membrane.polygon))[::-1]
         self.table[:count, 2] = np.bincount(membrane.polygon, minlength=count)
 
     def overlaps(self, facet: Indices, centres: Array, radii: Array) -> Iterator[Overlaps]:
-        """Yield the overlaps of some balls in batches, given the facet that each centre lies on."""
+        """Yield the overlaps of some balls with the membrane's cells, in batches.
+
+        For each ball, `facet` is the facet that its centre lies on. `centres` is over (ball, axis).
+        """
         membrane, dim, done = self.membrane, self.membrane.grid.dim, 0
         balls = np.column_stack([np.pad(centres, ((0, 0), (0, 3 - dim))), radii])
         seen, slots = np.full((len(self.table), 2), -1), np.full(len(membrane.area), -1)
+        # A row of the queue is a polygon and its periodic image. There is room for four images of
+        # each.
         queue = np.empty((4 * len(self.table), 4), np.int64)
         shape = self.facets, membrane.owner, self.table, self.links, self.periods
         while done < len(balls):
@@ -91,7 +97,7 @@ def _corner(facets: Array, facet: int, corner: int, shift: Vector) -> Vector:
 def _inside(a: Vector, span: Vector, squared: float) -> tuple[float, float]:
     """Return the range of t in 0..1 for which a + t `span` lies in a ball about the origin.
 
-    `squared` is the square of the ball's radius.
+    `squared` is the square of the ball's radius. The two ends are equal if there is no such t.
     """
     length, along = dot(span, span), dot(a, span)
     room = along * along - length * (dot(a, a) - squared)
@@ -111,6 +117,7 @@ def _wedge(a: Vector, b: Vector, normal: Vector, squared: float) -> tuple[float,
     span = plus(b, -1.0, a)
     low, high = _inside(a, span, squared)
     p, q, angle = plus(a, low, span), plus(a, high, span), 0.0
+    # From p to q the side is in the disc, and gives a triangle. The rest gives sectors.
     if low > 0:
         angle += math.atan2(dot(cross(a, p), normal), dot(a, p))
     if high < 1:
@@ -127,6 +134,7 @@ def _overlap(facets: Array, facet: int, shift: Vector, radius: float) -> tuple[f
     """
     a, b = _corner(facets, facet, 0, shift), _corner(facets, facet, 1, shift)
     span = plus(b, -1.0, a)
+    # A facet with two corners is a segment.
     if facets.shape[1] == 2:
         low, high = _inside(a, span, radius * radius)
         middle = plus(a, (low + high) / 2, span)
@@ -138,6 +146,7 @@ def _overlap(facets: Array, facet: int, shift: Vector, radius: float) -> tuple[f
     if size == 0 or max(dot(a, a), dot(b, b), dot(c, c)) <= radius * radius:
         return size / 2, True, middle
     normal = plus((0.0, 0.0, 0.0), 1 / size, normal)
+    # The ball cuts the facet's plane in a disc. The corners are then taken from its centre.
     height = dot(a, normal)
     squared = radius * radius - height * height
     if squared <= 0:
@@ -161,6 +170,7 @@ def _is_new(seen: Indices, ball: int, polygon: int, i: int, j: int, k: int) -> b
         return False
     if seen[polygon, 0] != ball:
         seen[polygon, 0], seen[polygon, 1] = ball, 0
+    # The bit's number is that of (i + 1, j + 1, k + 1) in base 3.
     bit, known = 1 << (9 * i + 3 * j + k + 13), seen[polygon, 1]
     seen[polygon, 1] = known | bit
     return known & bit == 0
@@ -196,9 +206,13 @@ def _search(
 ) -> tuple[int, int]:
     """Search from the ball `first` onward, until the records may be full.
 
-    Each ball spreads breadth first from the polygon in `starts`, through the polygons that it
-    touches. A row of `balls` is a centre and a radius. `slots` gives each cell's latest record.
-    Returns the next ball to search, and the number of records in `found` and `sums`.
+    Each ball spreads breadth first from its polygon in `starts`, through the polygons that it
+    touches. A row of `balls` is a centre and a radius. `shape` holds the arrays that `Discs`
+    describes, and `scratch` the working arrays: `seen` as in `_is_new`, `slots` with each cell's
+    latest record, and the `queue` of rows (polygon, periodic image along each axis).
+
+    A record is a row (ball, facet) of `found`, and a row of `sums` as in `_note`. Returns the next
+    ball to search, and the number of records.
     """
     facets, owner, table, links, periods = shape
     seen, slots, queue = scratch
@@ -219,6 +233,7 @@ def _search(
             for facet in range(table[polygon, 1], table[polygon, 1] + table[polygon, 2]):
                 area, touches, middle = _overlap(facets, facet, shift, radius)
                 touched |= touches
+                # An overlap that is only round-off beside the ball's own size gets no record.
                 if touches and area > 1e-12 * radius ** (facets.shape[1] - 1):
                     if slots[owner[facet]] < first_record:
                         slots[owner[facet]], found[count, 0] = count, ball

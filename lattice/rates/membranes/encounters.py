@@ -6,6 +6,10 @@ The kernel β(x − y) is the reaction rate of a pair at x and y, and W is its d
 cells. A facet is a flat triangle of the membrane, or a segment in 2D, and `owner` is its cell. A
 site is where a reaction happens; `placement.lines` lists its possible places γ x + (1 − γ) y as
 pairs (chance, γ).
+
+An event's spots are x, y and the site. A kernel is Doi's, which is constant within its radius, or a
+Gaussian. `Sides` describes one volume space (the domain or a region) at a membrane: `is_present`
+tells, over (side, facet), whether the space lies there, and `home` is its true shape.
 """
 
 from collections.abc import Iterator
@@ -31,7 +35,7 @@ _GLANCES = (0.15, 0.4, 0.7)  # the shares of the way from y to x at which the si
 class Meetings(NamedTuple):
     """Points of quadrature with a membrane molecule at y, and a volume molecule at x = y + arm."""
 
-    facet: Indices  # that y is on
+    facet: Indices  # the facet that y is on
     side: int  # of the membrane that x is on: 0 is inside its solid, and 1 outside
     feet: Array  # y, on the true surface
     arms: Array  # x − y
@@ -55,6 +59,8 @@ def meetings(sides: Sides, kernel: Kernel, sight: bool) -> Iterator[Meetings]:
     # Roughly the cells that the kernel reaches from one membrane cell; each should get six points.
     reached = np.prod(1 + 1.6 * _width(kernel) / grid.h) / 2
     require(_BYTES * 2 * reached * len(membrane.area), "a kernel at a membrane, on this mesh")
+    # The points of one cell: its share of `_POINTS`, but at least 16 and at most some 4,000 more
+    # than the cells that it reaches need.
     count = int(np.clip(_POINTS / len(membrane.area), max(16, 6 * reached), 4096 + 6 * reached))
     # A straight line cannot leave a convex space, so there only its end is tested.
     tested = (1, *_GLANCES) if sight and not sides.home.convex else (1,)
@@ -62,11 +68,13 @@ def meetings(sides: Sides, kernel: Kernel, sight: bool) -> Iterator[Meetings]:
         facet, points, cube = membrane.spread_points(cells, count)
         feet, normals = membrane.project_to_surface(points, facet)
         arms = kernel.quantiles(cube)
+        # Turn every arm to the outer side. `sign` then turns it to the side that is wanted.
         arms *= np.where(dots(arms, normals) < 0, -1, 1)[:, None]
         for side, sign in enumerate(SIGNS):
-            some = np.flatnonzero(
-                sides.is_present[side, facet] | ((not sight) & sides.is_present[1 - side, facet])
-            )
+            is_possible = sides.is_present[side, facet]
+            if not sight:  # x may then be in the space though the space is not at this side of y
+                is_possible = is_possible | sides.is_present[1 - side, facet]
+            some = np.flatnonzero(is_possible)
             for share in tested if len(some) else ():
                 some = some[sides.contains(feet[some] + share * sign * arms[some])]
             weights = membrane.area[membrane.owner[facet[some]]] / count
@@ -85,6 +93,7 @@ def pairs(membrane: MembraneMesh, kernel: Kernel, placement: Placement) -> Itera
     # Roughly the cells that a disc about one point reaches.
     reached = (1 + 2.2 * _width(kernel) / membrane.grid.h.min()) ** kernel.dim
     require(_BYTES * 4 * reached * len(area), "a kernel within a membrane, on this mesh")
+    # A disc that is smaller than a cell, or whose radius varies, needs more centres in each cell.
     narrow = kernel.radius < membrane.grid.h.min() or kernel.kind == KernelShape.GAUSSIAN
     count = int(np.clip(_CENTRES / len(area), 16 if narrow else 4, 1024))
     for cells in _batches(membrane, int(count * reached / 4)):
@@ -93,9 +102,12 @@ def pairs(membrane: MembraneMesh, kernel: Kernel, placement: Placement) -> Itera
         for centre, far, overlap, arms in discs.overlaps(facet, points, radii):
             near = facet[centre]
             near_area, far_area = area[membrane.owner[near]], area[membrane.owner[far]]
+            # The area that the centre stands for, times this end's share of the pair of cells,
+            # times the share of the disc that the far cell has.
             weights = near_area / count * far_area / (near_area + far_area)
             weights *= overlap / ball_volume(radii[centre], kernel.dim)  # type: ignore[arg-type]
             between = _Between(membrane, centre, near, far, points[centre], arms)
+            # The disc's centre is x in the first batch, and y in the second.
             for share, gamma in placement.lines:
                 yield Pairs(np.stack([near, far, between.at(1 - gamma)]), share * weights)
                 yield Pairs(np.stack([far, near, between.at(gamma)]), share * weights)
@@ -107,7 +119,7 @@ def _width(kernel: Kernel) -> float:
 
 
 def _batches(membrane: MembraneMesh, each: int) -> list[Indices]:
-    """Split a membrane's cells into batches, given the number of points in `each` cell."""
+    """Split a membrane's cells into batches of about `_CHUNK` points, with `each` to a cell."""
     count = len(membrane.area)
     return np.array_split(np.arange(count), min(count * each // _CHUNK + 1, count))
 
@@ -123,6 +135,7 @@ def _radii(kernel: Kernel, chances: Array) -> Array:
     from scipy.special import gammaincinv
 
     radii = kernel.sigma * np.sqrt(2 * gammaincinv(kernel.dim / 2 + 1, chances))
+    # The floor keeps a disc's area, by which weights are divided, above 0.
     return np.clip(radii, 1e-3 * kernel.sigma, kernel.reach)
 
 
@@ -144,6 +157,8 @@ class _Between:
     ) -> None:
         self.membrane, self.near, self.far = membrane, near, far
         self.points, self.arms = points, arms
+        # A key stands for a ball and a voxel that it has reached. `known` keeps the results of
+        # `at`.
         self.base = (centre - centre[:1]) * membrane.grid.voxels
         keys = self.base + membrane.voxel[membrane.owner[far]]
         self.order = np.argsort(keys, kind="stable")
@@ -161,6 +176,8 @@ class _Between:
         sites = (self.near if share <= 0.5 else self.far).copy()
         left = np.flatnonzero(membrane.owner[self.near] != membrane.owner[self.far])
         normals = membrane.facet_projections[1]
+        # The lifts are in voxels along the normal, nearest first. 1e-6 is taken off them so that a
+        # point on a voxel's face falls on the inner side.
         for lift in 0, 0.3, -0.3, 0.8, -0.8:
             points = self.points[left] + share * self.arms[left]
             points += (lift - 1e-6) * grid.h * normals[self.near[left]]

@@ -13,6 +13,12 @@ partners, and its load is s ∫β / D. κ is the rate at which a pair stops bein
 screens the sink. `pace` is the rate at which the walk takes steps, some of which stay put. On a
 mesh that is very fine beside the kernel, the flat case is solved on voxels `finer` times as wide,
 and its error is scaled down by finer².
+
+D is the pair's relative diffusion constant, and `h` holds a voxel's widths. A cut cell is the part
+of a voxel that a wall leaves open. A cell's excess is its resistance beyond a flat membrane's. A
+`screening` is the chance that a pair is still reactive after a time. An `Encounter` holds a pair's
+sink on the `lattice` and its sink in the particle model (`particles`), each a set of nodes with a
+rate at each and G between them.
 """
 
 import math
@@ -63,7 +69,7 @@ class _Returns(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _EncounterAtWall(Encounter):
-    """Is the encounter of a volume molecule with a membrane molecule on one voxel's face.
+    """The encounter of a volume molecule with a membrane molecule on one voxel's face.
 
     With the mirror image of the half space, that is a sink in free space of twice the constant.
     """
@@ -76,6 +82,8 @@ class _EncounterAtWall(Encounter):
         rates = np.array([_wall_rates(kernel, self.h, shape) for kernel in self.kernels])
         nodes = np.argwhere(rates.any(axis=0))
         table = green(self.h, tuple(2 * n for n in shape), self.outer, self.screening)
+        # G between two nodes is the mean over the mirror images of one. Along an axis, the offsets
+        # m and n are |m − n| apart, and m is m + n from the image of n.
         gaps = [(abs(n[:, None] - n), n[:, None] + n) for n in nodes.T]
         gaps[-1] = gaps[-1][0], gaps[-1][1] + 1  # layer n is mirrored in layer −1 − n
         return Sink(rates[:, *nodes.T], sum(table[at] for at in product(*gaps)) / 2 ** len(gaps))
@@ -83,7 +91,11 @@ class _EncounterAtWall(Encounter):
 
 @lru_cache(maxsize=32)
 def _wall_rates(kernel: Kernel, h: tuple[float, ...], shape: tuple[int, ...]) -> Array:
-    """Return a kernel's integral, split by the absolute offset along the wall and by layer."""
+    """Return a kernel's integral, split by the absolute offset along the wall and by layer.
+
+    The result has the given `shape`. Its last axis counts layers of voxels from the wall, and the
+    half of the kernel behind the wall is mirrored to the front.
+    """
     cube = (0.5 + np.arange(_WALL_POINTS)[:, None] * _GOLDEN_5 ** -np.arange(1, 6)) % 1
     places = kernel.quantiles(cube) / h
     places[:, :-1] += cube[:, 3 : 2 + len(h)]  # the membrane molecule is anywhere on its face
@@ -103,6 +115,7 @@ def flat_encounter(
     """
     if kernels[0].dim < len(h):
         return encounter(kernels, (math.prod(h) ** (1 / 3),) * 2, screening=screening)
+    # The least width of a voxel that is solved on. In 2D the matrix can take three times as many.
     finest = max(kernel.reach for kernel in kernels) / _FINEST / (1 if len(h) == 3 else 3)
     finer = max(finest / max(h), 1)
     solved = tuple(max(width * finer, finest) for width in h)
@@ -112,8 +125,10 @@ def flat_encounter(
 def cell_factors(flat: Encounter, strengths: Array, multiples: Array, excess: Array) -> Array:
     """Return s for each cell, or NaN where even a flat membrane has none.
 
-    A cell has its own multiple of the strengths, and its own resistance beyond the flat one.
-    Cells that are alike in both to a few digits are solved once.
+    `strengths` has one entry for each of the kernels of `flat`. Each cell has its own entry in
+    `multiples` of those, and its own `excess`. Cells that are alike in both to a few digits are
+    solved once. s is at most `_MOST` times the flat one, which is also what a cell gets if its
+    excess allows no match.
     """
     unit = min(flat.h) ** (2 - len(flat.h))  # of resistances on this mesh
     digits = 3 if flat.screening == UNSCREENED else 4  # screened resistances are smaller
@@ -135,6 +150,8 @@ def mean_ratio(
     """
     shared = flat.far_resistance(far)
     values, shares = flat.lattice.modes(strengths)
+    # `meshed` and `true` are resistances. At the factor s, a sink's flux is Σ share / (1/s +
+    # value).
     meshed = 1 / (1 / (1 / factors[:, None] ** flat.finer**2 + values) @ shares.sum(axis=0))
     true = 1 / flat.particles.fluxes(strengths).sum()
     ratio = np.average((true + shared) / (meshed + excess + shared), weights=weights)
@@ -161,6 +178,7 @@ def excess_at_wall(
         return np.zeros(len(loads))
     pace = (2 / mesh.grid.h**2).sum()
     shape = tuple(math.ceil(kernel.reach / width) + 1 for width in h)
+    # One side of a wall has half the load of free space, and twice the resistance.
     flat = _flat_returns(_wall_rates(kernel, h, shape), h, True, pace, loads / 2, decay)
     total, last = _returns(_graph_of(mesh, space), pace, sinks, loads * sides / 2, decay)
     return _excess(_Returns(total * sides, last * sides), flat) / 2
@@ -175,7 +193,8 @@ def excess_within(
 ) -> Array:
     """Return each membrane cell's resistance to partners on the membrane, beyond a flat one's.
 
-    The arguments are as for `excess_at_wall`.
+    `sinks` holds the weights of events over (partner's cell, sink's cell). `loads` is each cell's s
+    ∫β / D, and `decay` the pair's κ / D. The result is 0 if the mesh resolves the kernel.
     """
     h = (membrane.grid.voxel_volume ** (1 / 3),) * 2
     if kernel.radius > _RESOLVED * h[0]:
@@ -210,9 +229,10 @@ def _graph_of(mesh: Mesh, space: int) -> _Graph:
 def _flat_returns(
     rates: Array, h: tuple[float, ...], wall: bool, pace: float, loads: Array, decay: float
 ) -> _Returns:
-    """Return `_returns` for one sink on whole voxels, at each of these loads.
+    """Return what `_returns` gives for one sink on whole voxels, at each of these loads.
 
-    Its `rates` are by absolute offset. Beside a `wall`, the last axis counts layers instead.
+    The sink's `rates` are by absolute offset. Beside a `wall`, the last axis counts layers instead.
+    The sink is put in a box that the walk cannot reach the ends of.
     """
     for axis in range(rates.ndim - 1 if wall else rates.ndim):  # unfold the mirror images
         offsets = np.abs(np.arange(1 - rates.shape[axis], rates.shape[axis], dtype=np.int64))
@@ -222,6 +242,7 @@ def _flat_returns(
     rates = np.pad(rates, [(margin, margin)] * (rates.ndim - 1) + [(0 if wall else margin, margin)])
     grid = Grid((0.0,) * len(h), h, rates.shape, (("reflect",) * 2,) * len(h))
     mesh = Mesh(replace(grid, size=tuple(np.multiply(h, rates.shape))))
+    # The result is smooth in ln(load), so twelve loads are walked and the rest interpolated.
     nodes = np.unique(np.geomspace(loads.min(), loads.max(), 12))
     sinks = sparse.csc_array(np.tile(rates.reshape(-1, 1), len(nodes)))
     found = _returns(_graph_of(mesh, 0), pace, sinks, nodes, decay)
@@ -239,6 +260,9 @@ def _returns(
     A sink's resistance is the least of Σ p²/β + pᵀ G p over the shares p of its flux. It drains
     the cells that it draws on, so p is taken as β / (1 + β / A). The first sum is counted too, by
     what it exceeds 1 / Σβ.
+
+    `sinks` holds weights over (cell, sink), which are scaled so that each sink's β add up to its
+    entry in `loads`. `decay` is κ / D. A is called `capacity` below.
     """
     lower, upper, conductance, sizes = graph
     links = sparse.csr_array((conductance, (lower, upper)), (len(sizes),) * 2)
@@ -246,10 +270,12 @@ def _returns(
     outflow = links.sum(axis=1) + decay * sizes
     capacity = np.maximum(outflow, (pace + decay) * sizes)
     root = sparse.diags_array(capacity**-0.5)
+    # Q in its symmetric form, A^−½ (A − K) A^−½.
     hop = (root @ (links + sparse.diags_array(capacity - outflow)) @ root).tocsr()
     entries = sinks.tocoo()
     cell, sink = entries.coords
     rates = entries.data * (loads / np.maximum(sinks.sum(axis=0), 1e-300))[sink]
+    # Here A is K's own diagonal, with a floor for a cell that has no faces.
     shares = rates / (1 + rates / np.maximum(outflow, 1e-3 * capacity)[cell])
     shares /= np.bincount(sink, shares)[sink]
     uneven = np.maximum(np.bincount(sink, shares**2 / rates, len(loads)) - 1 / loads, 0)

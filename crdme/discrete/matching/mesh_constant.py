@@ -1,0 +1,73 @@
+"""The report of what a mesh makes of one pair's rate constant, and the two that need no solving.
+
+A step is one direction of a reaction, and its kernel is its pair's reaction rate as a function of
+their separation. Its `constant` is its rate constant if it were well mixed, and its
+`macroscopic_constant` is that as slowed by diffusion, or the measured k_on if one was given. The
+particle model is the same reaction in continuous space. A step is matched if its rate is scaled so
+that the mesh gives that model's constant.
+"""
+
+import math
+from dataclasses import dataclass
+
+from crdme.model.resolved import ResolvedModel
+
+
+@dataclass(frozen=True)
+class MeshConstant:
+    """Holds the rate constant of a step with two reactants, for dilute partners far from walls.
+
+    Where it differs from place to place in the volume, it is for the place where diffusion limits
+    it most. On a membrane it is a mean.
+    """
+
+    step: int  # its index in the resolved model
+    asked: float  # k_on, or the particle model's constant by the same convention
+    meshed: float  # `asked`, times the mesh's true constant over the particle model's
+    matched: bool  # whether its rate was scaled
+    note: str = ""  # why there is no match, or what the match leaves out
+    failed: bool = False  # it was to be matched, and is not, or the match cannot be trusted
+    achieved: float = math.nan  # the particle model's true constant k(κ); by default, `asked`
+    loss_rate: float = 0.0  # κ: the rate at which the two stop being a reactive pair
+
+    def __post_init__(self) -> None:
+        """Fill in the default of `achieved`."""
+        if math.isnan(self.achieved):
+            object.__setattr__(self, "achieved", self.asked)
+
+    @property
+    def error(self) -> float:
+        """Return the relative error that the mesh makes in the constant."""
+        if not self.asked:
+            return math.inf if self.meshed else 0.0
+        return self.meshed / self.asked - 1
+
+
+def well_mixed_constant(resolved: ResolvedModel, number: int) -> MeshConstant:
+    """Report on a step, by its number, in a well-mixed box, where no diffusion slows its kernel.
+
+    A kernel that was fitted to a k_on allows for that slowing, so there it is faster than was
+    asked.
+    """
+    step = resolved.steps[number]
+    asked = step.macroscopic_constant(resolved.diffusion) if step.given_by_k_on else step.constant
+    note = ""
+    if asked != step.constant:
+        note = 'A well-mixed box has no diffusion to slow the kernel. Use type = "local" there'
+    return MeshConstant(number, asked, step.constant, False, note)
+
+
+def local_constant(
+    resolved: ResolvedModel, number: int, diffusion: float, resistance: float
+) -> MeshConstant:
+    """Report on a step, by its number, whose kernel is local: its pair reacts only in one cell.
+
+    As in the classic RDME, the mesh slows the kernel's rate k to k_h, where 1 / k_h = 1 / k + G(0)
+    / D. `diffusion` is the pair's relative D, and `resistance` is G(0), the lattice's Green's
+    function at its source. That grows without bound as the voxel's width h falls.
+    """
+    step = resolved.steps[number]
+    total = diffusion + step.rate * max(resistance, 0)
+    note = "A local kernel loses its reactions as h falls. Use a larger h, or a Doi kernel"
+    meshed = step.constant * diffusion / total if total else 0.0
+    return MeshConstant(number, step.constant, meshed, False, note)
