@@ -1,1 +1,1 @@
-"""Reading and writing files."""
+"""This package reads model files, and exports results for other programs."""

@@ -1,10 +1,14 @@
-"""Results for other programs: CSV tables, and VTK time series for ParaView."""
+"""This module exports results for other programs: CSV tables, and VTK time series for ParaView.
+
+A frame records where the molecules are at one time. An observable is a named sum of species. A
+sweep's result has a further dimension for each parameter that was varied.
+"""
 
 import csv
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,7 +22,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def export(result: Any, output: PathLike) -> None:
+def export(result: "xr.Dataset | PathLike", output: PathLike) -> None:
     """Write a result as a CSV table, or its frames as a VTK time series.
 
     Parameters
@@ -68,7 +72,7 @@ def export(result: Any, output: PathLike) -> None:
             csv.writer(file).writerows(rows)
 
 
-def _as_text(value: Any) -> str:
+def _as_text(value: object) -> str:
     """Return a cell's text, with an apostrophe first if a spreadsheet would run it as a formula."""
     text = str(value)
     return f"'{text}" if text.lstrip().startswith(tuple("=+-@")) else text
@@ -80,42 +84,56 @@ def _heading(array: "xr.DataArray") -> str:
     return _as_text(f"{array.name} ({unit})" if unit else array.name)
 
 
-def _rows_of_counts(result: "xr.Dataset") -> Iterator[list[Any]]:
-    """Yield the headings, then a row for each point of a sweep, run and time."""
+def _rows_of_counts(result: "xr.Dataset") -> Iterator[Sequence[object]]:
+    """Yield the headings, then a row for each point of a sweep, run and time.
+
+    A row has the swept parameters' values, the run and the time. Then come the molecules of each
+    species and observable in the whole domain, and the same for each region that was counted.
+    """
     keys = [*files.swept_parameters(result), "run"]
     key_headings = [_heading(result[key]) for key in [*keys, "time"]]
     regions = result["region"].values.tolist() if "region_counts" in result else []
     species = names.species_names(result)
-    headings, blocks = list(key_headings), []
+    headings = list(key_headings)
+    blocks = []  # groups of neighbouring columns, each an array over (*keys, time, column)
     for region in [WHOLE_DOMAIN, *(name for name in regions if name != WHOLE_DOMAIN)]:
         is_whole = region == WHOLE_DOMAIN
         counts = result["counts"] if is_whole else result["region_counts"].sel(region=region)
         blocks.append(counts.transpose(*keys, "time", "species").to_numpy())
         columns = list(species)
         for name in names.observable_names(result):
+            # It is None if the result does not hold enough to count this observable here.
             if (values := names.time_course(result, name, region)) is not None:
                 blocks.append(values.transpose(*keys, "time").to_numpy()[..., None])
                 columns.append(name)
         for name in columns:
             heading = _as_text(name if is_whole else f"{name} in {region}")
+            # A species that is named "run", for example, must not repeat that column's heading.
             headings.append(f"{heading} (molecules)" if heading in key_headings else heading)
     yield headings
     times, labels = result["time"].values.tolist(), [result[key].values.tolist() for key in keys]
     for index in np.ndindex(blocks[0].shape[:-2]):
-        point = [values[n] for values, n in zip(labels, index)]
+        key_values = [values[n] for values, n in zip(labels, index)]
         for time, *parts in zip(times, *(block[index].tolist() for block in blocks)):
-            yield [*point, time, *(_count_cell(count) for part in parts for count in part)]
+            yield [*key_values, time, *(_count_cell(count) for part in parts for count in part)]
 
 
 def _count_cell(count: float) -> float | str:
-    """Return a count with no ".0" if it is whole, and a blank if its run did not get that far."""
+    """Return the cell for a count: with no ".0" if it is whole, and blank if it is NaN.
+
+    A count is NaN at the times that its run did not reach.
+    """
     if math.isnan(count):
         return ""
     return int(count) if count % 1 == 0 else count
 
 
-def _rows_of_variables(result: "xr.Dataset") -> Iterator[list[Any]]:
-    """Yield the table of a result with one dimension: a refinement study, or a solved pair."""
+def _rows_of_variables(result: "xr.Dataset") -> Iterator[Sequence[object]]:
+    """Yield the headings and the rows of a result that has one dimension, and no counts.
+
+    A refinement study is such a result, with a row for each mesh. The columns are the dimension's
+    coordinate and each variable. A variable that is a single number is repeated in every row.
+    """
     if len(result.dims) != 1:
         raise ModelError("this result holds no counts to export")
     arrays = [result[name] for name in [*result.dims, *result.data_vars]]

@@ -1,7 +1,9 @@
 """This module reads model files: TOML, SBML, BioNetGen's .net, or TOML that names one of those.
 
 A network is the species and reactions of an SBML or .net file. Its host is a TOML file that names
-it and gives it a space.
+it, in a table under one of `TABLE_NAMES`, and gives it a space. A `Table` is a dict parsed from
+TOML. Overrides are the user's new values for a file's parameters. `scheme_of(model)` is a model's
+resolved form, whose `scope` holds its units and named parameters.
 """
 
 import os
@@ -10,7 +12,6 @@ import tomllib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from crdme.errors import ModelError, refusals, shown, unknown
 from crdme.files.bionetgen.blocks import looks_like_net
@@ -34,9 +35,9 @@ _TYPESET = str.maketrans("“”„‘’\u00a0\u202f\u2009−", '"""\'\'   -', 
 def load(
     path: PathLike,
     *,
-    parameters: Mapping[str, Any] | None = None,
-    volume: Any = None,
-    scale: Any = None,
+    parameters: Mapping[str, object] | None = None,
+    volume: object = None,
+    scale: object = None,
 ) -> Model:
     """Read a model from a TOML file, an SBML file, or a BioNetGen ``.net`` file.
 
@@ -106,12 +107,12 @@ class _Source:
 
     text: str
     path: Path
-    parameters: dict[str, Any]
-    volume: Any
-    scale: Any
+    parameters: dict[str, object]
+    volume: object
+    scale: object
     network_text: str | None = None  # of the file that [network] names, once it has been read
 
-    def __call__(self, values: Mapping[str, Any]) -> Model:
+    def __call__(self, values: Mapping[str, object]) -> Model:
         """Build the model, with these values on top of the parameters given so far."""
         source = replace(self, parameters=self.parameters | dict(values))
         if _is_sbml(self.text) or _is_net(self.text, self.path):
@@ -120,6 +121,8 @@ class _Source:
 
         tables = _parse_toml(self.text)
         _resolve_paths(tables, self.path.parent)
+        # New values for the TOML file's own parameters go into its table, and `replaced` keeps the
+        # old ones. Any other name can only be a parameter of a network that the file names.
         declared = tables["parameters"] if isinstance(tables.get("parameters"), dict) else {}
         replaced = {name: declared[name] for name in declared if name in source.parameters}
         declared.update({name: source.parameters[name] for name in replaced})
@@ -133,13 +136,13 @@ class _Source:
             raise ModelError(f"{key}: is for an SBML file or a .net; in this one, use parameters")
         else:
             model = build(Model, tables)
-        for name, old_value in replaced.items():
+        for name, old_value in replaced.items():  # warn where a bare number replaces "10 nm", say
             scheme_of(model).scope.warn_if_bare(name, old_value)
         return model
 
 
 def _is_sbml(text: str) -> bool:
-    """Tell whether a file is XML, which the SBML reader then judges."""
+    """Tell whether a text starts as XML does. The SBML reader then checks that it is SBML."""
     return text.lstrip().startswith("<")
 
 
@@ -161,8 +164,12 @@ def _network_file(text: str, path: Path, seconds_per_time_unit: float | None) ->
     return NetFile(text, seconds_per_time_unit or 1.0)
 
 
-def _host_network(source: _Source, tables: Table, overrides: Mapping[str, Any]) -> Model:
-    """Build the model of a TOML file that names a network."""
+def _host_network(source: _Source, tables: Table, overrides: Mapping[str, object]) -> Model:
+    """Build the model of a TOML file that names a network.
+
+    `tables` are the TOML file's, from which the [network] table is removed. `overrides` are for the
+    parameters of the network's file.
+    """
     options = take_options(tables)
     path = Path(resolve_path(source.path.parent, options.file))
     try:
@@ -180,10 +187,14 @@ def _host_network(source: _Source, tables: Table, overrides: Mapping[str, Any]) 
 def _import_network(
     source: _Source,
     file: NetworkFile,
-    overrides: Mapping[str, Any],
+    overrides: Mapping[str, object],
     host: tuple[Table, NetworkOptions] | None = None,
 ) -> Model:
-    """Lay a network out in its host's space, in its own geometry, or in one voxel."""
+    """Build the model of a network: in its host's space, in its own geometry, or in one voxel.
+
+    `host` holds the host's tables and the options of its [network] table. It is None if the
+    network's file is loaded by itself.
+    """
     volume, scale = arguments.checked_volume(source.volume), arguments.checked_scale(source.scale)
     values = arguments.checked_overrides(file, overrides)
     if volume and (host or file.has_geometry):
@@ -204,7 +215,8 @@ def _import_network(
         raise ModelError("a formula is nested too deeply") from None
     except ArithmeticError:
         raise ModelError("its units, sizes or dimensions are out of any usable range") from None
-    # A sweep checks its names against these. One that is given by a formula has no value here.
+    # A sweep checks its names against the scope's parameters, so the file's are added there. One
+    # that only a formula gives is NaN in the file; it gets 0, as only its name is needed.
     known = {name: x if abs(x) < LARGEST else 0.0 for name, x in file.parameters.items()}
     scope = scheme_of(model).scope
     scope.parameters = known | values | scope.parameters
@@ -212,7 +224,11 @@ def _import_network(
 
 
 def _parse_toml(text: str) -> Table:
-    """Return a TOML file's tables, forgiving typeset quotes. An error quotes its line."""
+    """Return a TOML file's tables, or raise an error that quotes the line at fault.
+
+    A text that does not parse is tried once more, with plain quotes, spaces and minus signs in
+    place of typeset ones.
+    """
     try:
         try:
             return tomllib.loads(text)
@@ -225,7 +241,7 @@ def _parse_toml(text: str) -> Table:
         if found := re.search(r"\(at line (\d+), column \d+\)$", message):
             line = text.split("\n")[int(found[1]) - 1].strip()
             message += f"\n  {line[:200]}"
-            if re.search(r"=\s*[-\d.e]+\s+[^\s,}#\]]", line):
+            if re.search(r"=\s*[-\d.e]+\s+[^\s,}#\]]", line):  # such as: radius = 10 nm
                 message += '\n  A quantity with a unit goes in quotes: "10 nm"'
             elif "\\" in line:
                 message += "\n  Write a path with / or in single quotes"
@@ -247,7 +263,10 @@ def _resolve_paths(tables: Table, folder: Path) -> None:
 
 
 def _shapes(tables: Table) -> Iterator[Table]:
-    """Yield the table of the domain, of each region, and of all their parts."""
+    """Yield the table of the domain, of each region, and of all their parts.
+
+    A combined shape, such as a union, lists its parts under the key `of`.
+    """
     waiting = _tables_in([tables.get("domain")]) + _tables_in(tables.get("regions"))
     while waiting:
         yield (shape := waiting.pop())
@@ -255,7 +274,11 @@ def _shapes(tables: Table) -> Iterator[Table]:
 
 
 def _starts(tables: Table) -> Iterator[Table]:
-    """Yield each table that puts molecules in: of a species, of a pattern, or of an event."""
+    """Yield each table that puts molecules in.
+
+    Those are under `initial` of a species or of a [[network.species]] entry, and under `add` of an
+    event.
+    """
     species = _tables_in(tables.get("species"))
     for network in _tables_in([tables.get(name) for name in TABLE_NAMES]):
         species += _tables_in(network.get("species"))

@@ -1,7 +1,9 @@
-"""Recorded frames as a time series in VTK's XML formats, which meshio does not write.
+"""This module writes recorded frames as a time series in VTK's XML formats, for ParaView.
 
-A frame records where the molecules are at one time. A bath is a species held at a constant
-concentration.
+The library meshio does not write these formats. A frame records where the molecules are at one
+time. An observable is a named sum of species. A bath is a species held at a constant concentration.
+A place is the region or the membrane where a species lives. A voxel's open fraction is the share
+of its volume that lies in the domain or in a region.
 """
 
 import base64
@@ -42,7 +44,7 @@ def write_series(result: xr.Dataset, output: Path) -> None:
     geometry = {f"open fraction {name}": share for name, share in frames.fractions.items()}
     surfaces = [_Surface(frames, membrane) for membrane in frames.membranes]
     for number, time in enumerate(result["record_time"].values.tolist()):
-        by_place = {
+        by_place = {  # the mean molecules per voxel, of each name in each place where it lives
             (name, place): frames.mean_in(name, place, [number]) * frames.share(name, place)
             for name in written
             for place in frames.terms(name)
@@ -50,6 +52,7 @@ def write_series(result: xr.Dataset, output: Path) -> None:
         totals: dict[str, Array] = {}
         for (name, _), counts in by_place.items():
             totals[name] = totals[name] + counts if name in totals else counts
+        # The files of this time, each as (its name in ParaView, the end of its path, its XML).
         parts = [("volume", ".vti", _image_file(frames.edges, totals | geometry))]
         for n, surface in enumerate(surfaces, 1):
             parts.append((surface.membrane, f"-{n}.vtp", surface.file_with(by_place)))
@@ -78,7 +81,7 @@ def _root_element(kind: str) -> Element:
 def _add_array(parent: Element, name: str, values: NDArray, dtype: str = "<f4") -> Element:
     """Add an array to an element as one compressed block, and return the array's element."""
     raw = values.astype(dtype).tobytes()
-    packed = zlib.compress(raw, 1)
+    packed = zlib.compress(raw, 1)  # the fastest level, since there may be many frames
     # The number of blocks, the size of a block and of the last one, and the compressed size.
     header = np.array([1, len(raw), len(raw), len(packed)], "<u8").tobytes()
     array = SubElement(parent, "DataArray", type=_VTK_TYPES[dtype], Name=name, format="binary")
@@ -87,10 +90,17 @@ def _add_array(parent: Element, name: str, values: NDArray, dtype: str = "<f4") 
 
 
 def _image_file(edges: list[Array], fields: dict[str, Array]) -> Element:
-    """Return a VTK image whose cells are the voxels. A flat one has no extent along z."""
+    """Return the XML of a VTK image whose cells are the voxels.
+
+    `edges` holds the voxels' evenly spaced edges along each of two or three axes. Each of `fields`
+    has a value for every voxel, indexed [x][y][z]. An image with two axes has no extent along z.
+    """
     root = _root_element("ImageData")
-    axes = [(f"0 {len(e) - 1}", str(e[0]), str(e[1] - e[0])) for e in edges] + [("0 0", "0", "1")]
-    extent, origin, spacing = map(" ".join, zip(*axes[:3]))
+    # VTK takes three things for each axis: the range of its indices, its origin and its spacing.
+    axes = [(f"0 {len(e) - 1}", str(e[0]), str(e[1] - e[0])) for e in edges]
+    if len(axes) == 2:
+        axes.append(("0 0", "0", "1"))
+    extent, origin, spacing = map(" ".join, zip(*axes))
     image = SubElement(root, "ImageData", WholeExtent=extent, Origin=origin, Spacing=spacing)
     cells = SubElement(SubElement(image, "Piece", Extent=extent), "CellData")
     for name, field in fields.items():
@@ -99,12 +109,16 @@ def _image_file(edges: list[Array], fields: dict[str, Array]) -> Element:
 
 
 class _Surface:
-    """A membrane's triangles, or in 2D its segments, encoded once for all the frames."""
+    """This holds a membrane's facets, encoded once for all the frames.
+
+    A facet is a triangle, or in 2D a segment, within one voxel. For each facet, `voxels` has that
+    voxel's flat index, and `areas` has the membrane's whole area in that voxel.
+    """
 
     def __init__(self, frames: Frames, membrane: str) -> None:
         facets, self.voxels = frames.facets(membrane)
         self.membrane, self.areas = membrane, frames.areas(membrane).flat[self.voxels]
-        count, _, dim = facets.shape
+        count, _, dim = facets.shape  # (facet, corner, axis); a facet has `dim` corners
         points, corners = np.unique(facets.reshape(-1, dim), return_inverse=True, axis=0)
         self.points, self.cells = Element("Points"), Element("Polys" if dim == 3 else "Lines")
         self.sizes = {"NumberOfPoints": str(len(points)), f"NumberOf{self.cells.tag}": str(count)}
@@ -114,7 +128,11 @@ class _Surface:
         _add_array(self.cells, "offsets", dim * np.arange(1, count + 1), "<i8")
 
     def file_with(self, counts: dict[tuple[str, Place], Array]) -> Element:
-        """Return the surface with molecules per area, of the counts that are on this membrane."""
+        """Return the XML of the surface, with the molecules per area of all that lives on it.
+
+        `counts` holds molecules per voxel, by (species or observable, place). Those of other places
+        are skipped.
+        """
         root = _root_element("PolyData")
         piece = SubElement(SubElement(root, "PolyData"), "Piece", self.sizes)
         piece.extend([self.points, self.cells])

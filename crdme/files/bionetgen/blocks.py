@@ -1,4 +1,4 @@
-"""This module splits a .net file into its blocks, each between "begin NAME" and "end NAME"."""
+"""This module splits a BioNetGen .net file into blocks, from "begin NAME" to "end NAME"."""
 
 import re
 from collections.abc import Iterator
@@ -26,7 +26,10 @@ class Line(NamedTuple):
 
 
 def looks_like_net(text: str) -> bool:
-    """Tell whether a file's first statement is BioNetGen's. No TOML or XML file starts so."""
+    """Tell whether a file's first statement is BioNetGen's: a block's marker, or an action.
+
+    No TOML or XML file starts so.
+    """
     for line in _lines(text):
         return bool(_MARKER.fullmatch(line.text) or _ACTION.fullmatch(line.text))
     return False

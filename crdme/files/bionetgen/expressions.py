@@ -37,7 +37,7 @@ _BINARY = {
     "^": ("power", 6),
     "**": ("power", 6),
 }
-_POWER_BINDING = 6
+_POWER_BINDING = 6  # only a power binds more tightly than a leading sign
 
 
 def _unary(operator: str) -> Callable[[Tree], Tree]:
@@ -109,12 +109,17 @@ class _Parser:
         return self.tokens.pop()
 
     def expression(self, least_binding: int, depth: int) -> Tree:
-        """Read operands for as long as the signs between them bind at least this tightly."""
+        """Read operands and the signs between them, and return their tree.
+
+        Reading stops at the first sign that binds less tightly than `least_binding`; 0 admits every
+        sign. `depth` counts the expressions that enclose this one.
+        """
         if depth > MAX_DEPTH:
             raise ModelError(f"its formula is nested more than the limit of {MAX_DEPTH} deep")
         tree = self._operand(depth)
         while self.peek() in _BINARY and _BINARY[self.peek()][1] >= least_binding:
             operator, binding = _BINARY[self.take()]
+            # Powers group from the right, and all other operators from the left.
             right = self.expression(binding if operator == "power" else binding + 1, depth + 1)
             if operator in ("plus", "times") and isinstance(tree, tuple) and tree[0] == operator:
                 tree = (*tree, right)  # a long sum stays flat

@@ -1,4 +1,9 @@
-"""This module reads the entries of a .net file: parameters, species, reactions and groups."""
+"""This module reads the entries of a .net file: parameters, species, reactions and groups.
+
+BioNetGen writes such a file. A group is its word for an observable, a weighted sum of species. In a
+species' name, such as @PM::L(r!1)@EC.R(l!1), a leading @PM is the species' compartment, and an @EC
+after a molecule is that molecule's. A $ marks a fixed species, which reactions do not change.
+"""
 
 import math
 import re
@@ -12,6 +17,7 @@ from crdme.files.bionetgen.blocks import Line, split_blocks
 from crdme.files.networks.network import NetworkSpecies
 from crdme.model.model import MAX_REACTIONS, MAX_SPECIES
 
+# The forms of the lines of each block. Most may start with their number, the index.
 _INDEX = r"(?:(?P<index>\d{1,9}) )?"
 _NAME = r"(?P<name>[A-Za-z_]\w*)"
 _DEFINITION = re.compile(
@@ -34,8 +40,10 @@ class NetReaction(NamedTuple):
 
     reactants: tuple[str, ...]
     products: tuple[str, ...]
-    rate: str  # the formula of its propensity per ordered choice of reactants
-    unit_conversion: str  # the formula of a factor from compartment sizes, already in `rate`
+    rate: str  # the formula of k in its propensity, which is k n_A n_B, or k n (n − 1) for A + A
+    # The formula of a factor from compartment sizes, which is already in `rate`. BioNetGen writes
+    # it in the line's comment. It is empty if there is none.
+    unit_conversion: str
 
 
 class NetContents:
@@ -86,11 +94,14 @@ class NetContents:
         return species
 
     def _side(self, line: Line, indices: str) -> tuple[str, ...]:
-        """Return the species of one side of a reaction, in which 0 stands for nothing."""
+        """Return the species' ids for one side of a reaction, given as numbers such as "1,2".
+
+        The number 0 stands for nothing.
+        """
         return tuple(self._species_id(line, index) for index in indices.split(",") if int(index))
 
     def _weights(self, line: Line, terms: str) -> dict[str, float]:
-        """Return the weights by species of a list such as "3,2*4"."""
+        """Return a group's weights by species' id. In "3,2*4", species 4 counts twice."""
         weights: dict[str, float] = {}
         for text in terms.split(",") if terms else ():
             if not (term := _GROUP_TERM.fullmatch(text.strip())):
@@ -115,7 +126,11 @@ class NetContents:
         return dimensions
 
     def observables(self) -> dict[str, dict[str, float]]:
-        """Return the groups, renaming any whose name is also a species' id."""
+        """Return each group's weights by species, under the name that the group has in results.
+
+        A group that is named like a species' id gains underscores until its name is free, with a
+        warning.
+        """
         observables = {}
         for name, weights in self.groups.items():
             new_name = name
@@ -146,7 +161,7 @@ def _check_blocks(blocks: dict[str, list[Line]]) -> None:
 
 
 def _parse(line: Line, pattern: re.Pattern[str], example: str) -> re.Match[str]:
-    """Return the parts of a line, or refuse it with an example of its form."""
+    """Return the match of a line with its block's pattern, or refuse it and show a good example."""
     if not (entry := pattern.fullmatch(line.text)):
         raise line.error(f'cannot be read; in this block a line is like "{example}"')
     return entry
@@ -155,7 +170,10 @@ def _parse(line: Line, pattern: re.Pattern[str], example: str) -> re.Match[str]:
 def _numbered(
     lines: list[Line], pattern: re.Pattern[str], letter: str, example: str
 ) -> Iterator[tuple[Line, re.Match[str], str]]:
-    """Yield each line with its parts and its id, which is the letter and the line's index."""
+    """Yield each line with its match of the pattern and its id, such as "S3" for the letter "S".
+
+    The id's number is the index that the line starts with, or else its position in the block.
+    """
     uses: Counter[int] = Counter()
     for position, line in enumerate(lines, 1):
         entry = _parse(line, pattern, example)

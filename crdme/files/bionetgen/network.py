@@ -1,8 +1,10 @@
 """This module evaluates a .net file's formulas, and gives its reactions as mass-action steps.
 
-A firing is one time at which an event sets values. A `Series` lists (time, value), and each value
-holds until the next. A fixed species, marked with $, is not simulated: its count is multiplied into
-the rates. A group is BioNetGen's observable, a weighted sum of species.
+BioNetGen writes such a file. A step is one direction of a reaction. Overrides are the user's new
+values for parameters. A firing is one time at which an event sets values. A `Series` lists
+(time, value), and each value holds until the next. A fixed species, marked with $, is not
+simulated: its count is multiplied into the rates. A group is BioNetGen's observable, a weighted sum
+of species. A `Tree` is a parsed formula.
 """
 
 import contextlib
@@ -30,7 +32,7 @@ from crdme.files.networks.tables import LARGEST
 
 # A named law is followed by its constants, and may follow a factor: "0.5*MM kcat Km".
 _NAMED_LAW = re.compile(r"(?:(?P<factor>\S+)\*)?(?P<law>[A-Za-z]\w*) (?P<constants>[\w.].*)")
-_tree_of = lru_cache(maxsize=4096)(parse_expression)
+_tree_of = lru_cache(maxsize=4096)(parse_expression)  # many reactions share one formula
 
 
 class NetFile(NetworkFile):
@@ -39,7 +41,7 @@ class NetFile(NetworkFile):
     The file does not name its unit of time, which is taken to last `seconds_per_time_unit`.
     """
 
-    has_measured_constants = False
+    has_measured_constants = False  # its rates hold only in the volume that it was written for
 
     def __init__(self, text: str, seconds_per_time_unit: float = 1.0) -> None:
         self.contents = contents = NetContents(text)
@@ -62,7 +64,11 @@ class NetFile(NetworkFile):
         default_size: SizeOfCompartment,
         firings: Sequence[Firing] = (),
     ) -> Network:
-        """Evaluate the file. Its compartments need no size, since its rates already hold them."""
+        """Return the file's network, with some parameters overridden, and others set by `firings`.
+
+        `default_size` is not used: the compartments need no size, since the rates already hold
+        them.
+        """
         return _NetNetwork(self, overrides, firings)
 
 
@@ -74,7 +80,7 @@ class _Values:
         self._formulas = contents.parameters | contents.functions
         self.known = dict(overrides)  # by name, or by a formula's text
         self._failures: dict[str, str] = {}  # the error of each name that has no value
-        self._pending: set[str] = set()
+        self._pending: set[str] = set()  # the names being worked out, to catch a circular one
         # In the file's order each finds those before it known, so a long chain does not recurse.
         for name in self._formulas:
             with contextlib.suppress(ModelError):  # reported if a rate or an amount needs it
@@ -95,7 +101,10 @@ class _Values:
         return float(formulas.evaluate(tree, values))
 
     def _named(self, name: Tree) -> float:
-        """Return the value of one name, or refuse one that changes during a run."""
+        """Return the value of a parameter, a function or a constant, working it out once.
+
+        The time and the groups are refused, since they change during a run.
+        """
         if not isinstance(name, str):
             assert name == TIME
             raise ModelError("it depends on the time; change parameters with [[events]] instead")
@@ -134,12 +143,14 @@ class _NetNetwork(Network):
         contents = file.contents
         self._start = _Values(contents, overrides) if overrides else file.values
         self._values: Series[_Values] = [(0.0, self._start)]
-        settings, by_settings = dict(overrides), dict[frozenset[tuple[str, float]], _Values]()
+        settings = dict(overrides)  # the parameters that have been changed so far
+        # Events often return to an earlier setting, whose values are then used again.
+        by_settings: dict[frozenset[tuple[str, float]], _Values] = {}
         for firing in sorted(firings, key=lambda firing: firing.time):
             settings |= {name: x for name, x in firing.values.items() if isinstance(x, float)}
             if (key := frozenset(settings.items())) not in by_settings:
                 by_settings[key] = _Values(contents, settings)
-            if firing.time == self._values[-1][0]:
+            if firing.time == self._values[-1][0]:  # of several at one time, the last holds
                 self._values.pop()
             self._values.append((firing.time, by_settings[key]))
 
@@ -156,7 +167,11 @@ class _NetNetwork(Network):
         return amount
 
     def molecules(self, species: str, value: Tree) -> float:
-        """Return a species' initial count. A .net file has no events that would give another."""
+        """Return a species' initial count.
+
+        `value` is not used. It serves formats whose events set a species, and a .net file has no
+        events.
+        """
         return self._amount(species, self._start)
 
     def constant_species(self) -> Mapping[str, Series[float]]:
@@ -188,10 +203,15 @@ class _NetNetwork(Network):
         return steps
 
     def _rate(self, reaction: NetReaction, values: _Values) -> float:
-        """Return a reaction's events per second and choice of its simulated reactants."""
+        """Return k, per second, in a reaction's propensity k n_A n_B, or k n (n − 1) for A + A.
+
+        The n are the counts of the simulated reactants. Those of fixed reactants are multiplied
+        into k.
+        """
         try:
             rate = values.of(_mass_action_formula(reaction.rate))
         except ModelError as error:
+            # The message reads "its rate law, X, is not mass action", or "its rate law, X: cause".
             separator = "," if str(error).endswith(NOT_MASS_ACTION) else ":"
             raise ModelError(f"its rate law, {shown(reaction.rate)}{separator} {error}") from None
         if reaction.unit_conversion and values is not self.file.values:
@@ -208,10 +228,15 @@ class _NetNetwork(Network):
         return rate * amounts / self.file.seconds_per_time_unit()
 
     def _warn_of_idle_parameters(self, overridden: Iterable[str], set_later: set[str]) -> None:
-        """Warn of a parameter that is changed although nothing would follow from that."""
+        """Warn of each parameter that is changed although nothing depends on it.
+
+        `overridden` names those that are changed from the start, and `set_later` those that events
+        set, which is too late to change an initial amount.
+        """
         if not (overridden or set_later):
             return
         contents = self.file.contents
+        # The formulas that matter after the start: rates, and the amounts of fixed species.
         lasting = [contents.amounts[name] for name in self._fixed]
         for reaction in contents.reactions.values():
             lasting += [reaction.rate, reaction.unit_conversion]
@@ -241,7 +266,11 @@ class _NetNetwork(Network):
 
 
 def _mass_action_formula(rate: str) -> str:
-    """Return the formula of a rate, or refuse a named law such as Sat, MM or Hill."""
+    """Return the formula of a reaction's rate constant, given the rate as the file writes it.
+
+    That is usually the text itself. "2*Ele k" gives "2*(k)", and any other named law, such as Sat,
+    MM or Hill, is refused.
+    """
     if not (named := _NAMED_LAW.fullmatch(rate)):
         return rate
     if named["law"] != "Ele":  # the name of mass action, which old versions write out

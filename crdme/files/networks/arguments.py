@@ -1,4 +1,9 @@
-"""This module checks the arguments of `load` that change a network: parameters, volume, scale."""
+"""This module checks the arguments of `load` that change a network: parameters, volume, scale.
+
+A network is the species and reactions of an SBML or .net file. Overrides are the user's new values
+for its parameters. A `Measure` is a unit as (value, length, time): value × metre^length ×
+second^time. Where a `Scope` is given, a value may also be the name of one of its parameters.
+"""
 
 from collections.abc import Mapping
 
@@ -10,7 +15,7 @@ from crdme.model.parsing.scope import Scope
 
 
 def bare_number(name: str, value: object, scope: Scope | None = None) -> float:
-    """Return the value of a file's parameter, which must come with no unit."""
+    """Return the number that a user gives for the parameter `name`, or refuse one with a unit."""
     number, unit = (scope or Scope()).read(value)
     if unit is not None:
         raise ModelError(f"{name}: give a bare number in the file's units, not {shown(value)}")
@@ -38,7 +43,7 @@ def checked_volume(volume: object) -> float | None:
 
 
 def checked_scale(scale: object, key: str = "scale", scope: Scope | None = None) -> float:
-    """Return a factor on the numbers of molecules; None is 1."""
+    """Return a factor on the numbers of molecules, which is 1 for None. An error names `key`."""
     number, unit = positive_quantity(key, 1 if scale is None else scale, scope)
     if unit is not None:
         raise ModelError(f"{key}: must be a pure number, not {shown(scale)}")

@@ -1,7 +1,9 @@
 """This module assembles a Model from a network and a layout that says where it lives.
 
-A step is one direction of a reaction. A table is a dict with the keys of a model file, and a `Tree`
-is a parsed formula.
+A network is the species and reactions of an SBML or .net file. A step is one direction of a
+reaction. A table is a dict with the keys of a model file, and a `Tree` is a parsed formula. A
+species' symbol is its id in a formula, which stands for an amount or a concentration. A `Measure`
+is a number with its powers of metres and seconds.
 """
 
 from abc import ABC, abstractmethod
@@ -46,14 +48,23 @@ class Layout(ABC):
 
     @abstractmethod
     def constant_unit(self, step: MassActionStep, reversible: bool) -> Measure:
-        """Return the factor that turns a step's rate into its mass-action constant."""
+        """Return the factor that turns a step's rate in the file into its mass-action constant.
+
+        `reversible` says whether the step has been joined to its reverse.
+        """
 
     def kernel(self, steps: Directions) -> Table:
-        """Return a pair's kernel, without its strength; empty if the model is to choose one."""
+        """Return the table of the kernel, which says at what distances two molecules react.
+
+        It lacks the strength, k_on. It is empty if the model is to choose a kernel.
+        """
         return {}
 
     def boundary_reactions(self, species: Table) -> list[Table]:
-        """Return the reactions that stand for boundary conditions; `species` may gain keys."""
+        """Return the tables of the reactions that stand for boundary conditions.
+
+        `species` holds each species' table by name, and those may gain keys.
+        """
         return []
 
     @abstractmethod
@@ -61,7 +72,11 @@ class Layout(ABC):
         """Return a whole model file's tables, given those that come from the network."""
 
     def finish(self, model: Model, reactions: list[Directions]) -> None:
-        """Record on the built model what no table can say, and give any last warnings."""
+        """Record on the built model what no table can say, and give any last warnings.
+
+        `reactions` holds the steps of each reaction that was written for the network, in their
+        order.
+        """
         return
 
 
@@ -100,19 +115,20 @@ def assemble(layout: Layout) -> Model:
 def pair_reverses(
     steps: Iterable[MassActionStep], pairing_key: Callable[[MassActionStep], Hashable | None]
 ) -> list[Directions]:
-    """Join each step to its reverse, if it has one with the same key.
+    """Return the reactions that some steps form, each as one step or as a step and its reverse.
 
-    Only the two directions of one reaction are kept in detailed balance. A step whose key is None,
-    or whose rate is always zero, stays alone.
+    Joining them matters, since the model keeps detailed balance only between the two directions of
+    one reaction. The two must have the same `pairing_key`. A step whose key is None, or whose rate
+    is always zero, stays alone.
     """
     reactions: list[list[MassActionStep]] = []
-    unpaired: dict[Hashable, list[MassActionStep]] = {}
+    unpaired: dict[Hashable, list[MassActionStep]] = {}  # by (key, reactants, products)
     for step in steps:
         left, right = tuple(sorted(step.reactants)), tuple(sorted(step.products))
         key = pairing_key(step) if step.acts else None
         if key is not None and (reaction := unpaired.pop((key, right, left), None)):
             reaction.append(step)
-            reaction.sort(key=lambda direction: len(direction.reactants) != 2)
+            reaction.sort(key=lambda direction: len(direction.reactants) != 2)  # a pair is first
         else:
             reactions.append([step])
             unpaired[key, left, right] = reactions[-1]
@@ -120,17 +136,25 @@ def pair_reverses(
 
 
 def is_reversible_at_membrane(step: MassActionStep, membranes: MembraneBySpecies) -> bool:
-    """Tell whether a step at a membrane and its reverse can be kept in detailed balance."""
+    """Tell whether the model takes a step at a membrane and its reverse as one reversible reaction.
+
+    It must do so whichever is written first. `membranes` gives the membrane of each species that
+    lives on one.
+    """
     try:
         for sides in (step.reactants, step.products), (step.products, step.reactants):
-            reaction_types_of(Equation(*sides, True), False, membranes)
+            reversible_equation = Equation(*sides, True)
+            reaction_types_of(reversible_equation, has_kernel=False, membrane_by_species=membranes)
     except ModelError:
         return False
     return True
 
 
 def _observables(network: Network, species: Collection[str]) -> dict[str, str]:
-    """Write the network's sums as text, but for those with a term that the model leaves out."""
+    """Return the network's named sums of species as text, such as "A + 2 B".
+
+    A sum is left out if it has a term that is not among the model's `species`.
+    """
     return {
         name: " + ".join(_term(member, weight) for member, weight in weights.items()) or "0"
         for name, weights in network.observables().items()

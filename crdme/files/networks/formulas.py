@@ -15,11 +15,12 @@ import numpy as np
 
 from crdme.errors import ModelError
 
-Tree = float | str | tuple[Any, ...]
+Tree = float | str | tuple[Any, ...]  # a tuple's first member is a name, and the others are trees
 Numbers = Any  # a float, or an array of floats or of truth values
 
 TIME = ("time",)
 MAX_PARTS = 100_000  # nodes of a tree: functions that call each other can double it at each level
+_LEVELS_IN_MESSAGE = 8  # of a formula that a message quotes; more would bury the message
 RELATIONS: dict[str, Callable[..., Numbers]] = {
     "lt": np.less,
     "leq": np.less_equal,
@@ -31,7 +32,11 @@ RELATIONS: dict[str, Callable[..., Numbers]] = {
 
 
 def _piecewise(*operands: Numbers) -> Numbers:
-    """Return the first piece whose condition holds, of (piece, condition, ..., otherwise)."""
+    """Return the value of the first piece whose condition holds.
+
+    The operands are piece, condition, piece, condition, ..., and perhaps a last value for where
+    none holds. Without that value, the result there is NaN.
+    """
     value = operands[-1] if len(operands) % 2 else math.nan
     for piece, condition in reversed(list(zip(operands[::2], operands[1::2]))):
         value = np.where(condition, piece, value)
@@ -46,11 +51,14 @@ def _factorial(x: Numbers) -> Numbers:
 
 
 def _root(*operands: Numbers) -> Numbers:
-    """Return the root of (degree, x) or of (x); an odd root of a negative number is real."""
+    """Return the root of x, given the operands (degree, x), or (x,) for a square root.
+
+    An odd root of a negative number is real, and any other root of one is NaN.
+    """
     degree, x = operands if len(operands) == 2 else (2, *operands)
-    return np.where(np.mod(degree, 2) == 1, np.sign(x), 1 + 0 * np.sqrt(x)) * np.power(
-        np.abs(x), np.divide(1, degree)
-    )
+    is_odd = np.mod(degree, 2) == 1
+    sign = np.where(is_odd, np.sign(x), np.where(np.less(x, 0), np.nan, 1.0))
+    return sign * np.power(np.abs(x), np.divide(1, degree))
 
 
 def _chain(relation: Callable[..., Numbers]) -> Callable[..., Numbers]:
@@ -64,7 +72,7 @@ def _variadic(operator: Callable[..., Numbers], *identity: float) -> Callable[..
 
 
 def _trigonometry() -> Iterator[tuple[str, Callable[..., Numbers]]]:
-    """Yield the circular and hyperbolic functions, their reciprocals, and the inverses of all."""
+    """Yield (MathML name, function) for the six circular and six hyperbolic ones, and inverses."""
     for plain, reciprocal in ("sin", "csc"), ("cos", "sec"), ("tan", "cot"):
         for h in "", "h":
             function, inverse = getattr(np, plain + h), getattr(np, f"arc{plain}{h}")
@@ -122,12 +130,12 @@ def apply(operator: str, operands: list[Numbers]) -> Numbers:
         raise ModelError(f"{operator} cannot take {len(operands)} arguments") from None
 
 
-def evaluate(tree: Tree, values: Mapping[Any, Numbers]) -> Numbers:
+def evaluate(tree: Tree, values: Mapping[str, Numbers] | Mapping[Tree, Numbers]) -> Numbers:
     """Return a formula's value, given numbers or arrays for its names and for `TIME`."""
     if isinstance(tree, float):
         return tree
     if isinstance(tree, str) or tree == TIME:
-        return values[tree]
+        return values[tree]  # type: ignore[index]  # only a formula with the time looks it up
     return apply(tree[0], [evaluate(part, values) for part in tree[1:]])
 
 
@@ -139,7 +147,7 @@ def subtrees(tree: Tree) -> Iterator[Tree]:
             return
         yield (part := waiting.pop())
         if isinstance(part, tuple):
-            waiting += part[2:] if part[0] == "call" else part[1:]
+            waiting += part[2:] if part[0] == "call" else part[1:]  # a function's name is no tree
     raise ModelError(f"its formula has more than the limit of {MAX_PARTS:,} parts")
 
 
@@ -153,12 +161,14 @@ def variables(tree: Tree) -> set[str]:
     return {part for part in subtrees(tree) if isinstance(part, str)}
 
 
-def text_of(tree: Tree, depth: int = 8) -> str:
+def text_of(tree: Tree, depth: int = _LEVELS_IN_MESSAGE) -> str:
     """Write a formula for a message, leaving out what lies more than `depth` levels down."""
     if not isinstance(tree, tuple):
         return tree if isinstance(tree, str) else f"{tree:g}"
-    if tree == TIME or not depth:
-        return "time" if depth else "…"
+    if not depth:
+        return "…"
+    if tree == TIME:
+        return "time"
     operator, *operands = tree[1:] if tree[0] == "call" else tree
     signs = {"plus": " + ", "minus": " - ", "times": " * ", "divide": " / ", "power": "^"}
     signs |= {"lt": " < ", "leq": " <= ", "gt": " > ", "geq": " >= ", "eq": " == "}
@@ -168,4 +178,5 @@ def text_of(tree: Tree, depth: int = 8) -> str:
     if operator not in signs or len(texts) < 2:
         return f"{'-' if operator == 'minus' else operator}({', '.join(texts)})"
     text = signs[operator].join(texts)
-    return text if depth == 8 else f"({text})"
+    is_outermost = depth == _LEVELS_IN_MESSAGE
+    return text if is_outermost else f"({text})"

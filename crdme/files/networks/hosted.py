@@ -1,15 +1,17 @@
-"""This module lays a network out in the space of a TOML file, its host.
+"""This module lays the network of an SBML or .net file out in the space of a TOML file, its host.
+
+A step is one direction of a reaction. A place is where a species lives: a region, a membrane or the
+whole domain. A site is where a step happens: in a volume, at a membrane, or `anywhere`, which puts
+its products uniformly in places that its reactant does not touch.
 
 A step that fires at r Π n_i a second in the file, with n_i molecules of each reactant, fires at
-k S Π (n_i / V_i) in space. V_i is the size of a reactant's place, and S that of the site where they
-meet. So the constant is k = r Π V_i / S.
+k S Π (n_i / V_i) in space. V_i is the size of a reactant's place, and S that of the site. So the
+constant is k = r Π V_i / S. For a .net file these are the sizes in the host, so with fast diffusion
+the model is the file's. For SBML they are the file's own, so its constants and concentrations hold
+in a space of any size. `has_measured_constants` is True for SBML and False for a .net file.
 
-For a .net file these are the sizes in the host, so with fast diffusion the model is the file's. For
-SBML they are the file's own, so its constants and concentrations hold in a space of any size.
-
-A step is one direction of a reaction, and a place is a region, a membrane or the whole domain.
-`has_measured_constants` is True for SBML and False for a .net file. A fixed species is one that
-reactions do not change. A `Measure` is (value, length, time): value × metre^length × second^time.
+A fixed species is one that reactions do not change. A species' symbol is its id in a formula.
+A `Measure` is (value, length, time), and `a.times(b, n)` is a × bⁿ.
 """
 
 import itertools
@@ -44,7 +46,8 @@ _MAX_LISTED = 5  # species or reactions that one message names
 class HostedLayout(Layout):
     """This gives a file's species the places and diffusion constants that a TOML file names.
 
-    `host` holds the TOML file's tables but for [network], which `options` stands for.
+    `host` holds the TOML file's tables but for [network], which `options` stands for. `overrides`
+    are new values for the file's parameters, and `scale` multiplies its molecules.
     """
 
     def __init__(
@@ -58,6 +61,7 @@ class HostedLayout(Layout):
         self.file, self.options = file, options
         self.error_title = f"{options.table_name}: {options.file}"
         self.host = host = _checked_host(host, file, options)
+        # The keys that the host gives each species: by patterns, and then in its [species] table.
         self._keys = keys_from_patterns(options, file.species)
         for name in host["species"].keys() & self._keys.keys():
             self._keys[name] = overridden(self._keys[name], host["species"][name])
@@ -113,8 +117,12 @@ class HostedLayout(Layout):
         return f" (it is {shown(display_name)})" if display_name else ""
 
     def _assign_places(self) -> None:
-        """Give each species the place that its keys name, or else that of its compartment."""
-        file, unplaced = self.file, dict[str, None]()
+        """Give each species the place that its keys name, or else that of its compartment.
+
+        A compartment with no place of its name takes that of its first species that is not fixed.
+        """
+        file = self.file
+        unplaced: set[str] = set()  # the compartments that need a place and have none
         in_use = {species.compartment for species in file.species.values() if not species.fixed}
         for name, species in file.species.items():
             place = default = self._named_place(species.compartment, in_use)
@@ -124,7 +132,7 @@ class HostedLayout(Layout):
                 except ModelError as error:
                     raise ModelError(f"species.{name}.{error}") from None
             elif place is None and not species.fixed:
-                unplaced[species.compartment] = None
+                unplaced.add(species.compartment)
             self._place_by_species[name] = place = place or Place()
             if not species.fixed:
                 self._place_by_compartment.setdefault(species.compartment, default or place)
@@ -132,14 +140,15 @@ class HostedLayout(Layout):
             raise ModelError(self._missing_places(sorted(unplaced)))
 
     def _named_place(self, compartment: str, in_use: set[str]) -> Place | None:
-        """Return the region or the membrane of a compartment's name, or None if it needs one.
+        """Return the region or the membrane that is named as a compartment is.
 
-        The only compartment, or the only one of an SBML file that is a volume, may be the domain.
+        With none, return the whole domain if it is the only compartment `in_use`, or the only
+        volume among those of an SBML file. Otherwise return None.
         """
         resolved, dimensions = self.space.resolved, self.file.dimensions
         dimension = dimensions.get(compartment, math.nan)
         is_region, is_membrane = compartment in resolved.regions, compartment in resolved.membranes
-        if (
+        if (  # a .net file may not show whether a compartment is a volume or a surface
             is_region
             and is_membrane
             and math.isnan(dimension)
@@ -177,7 +186,11 @@ class HostedLayout(Layout):
         )
 
     def _take_firings(self) -> list[Firing]:
-        """Move what the host's events set of the network's parameters out of those events."""
+        """Take the settings of the network's parameters out of the host's events, and return them.
+
+        Each firing has a time in the file's unit, and the new values. The network works those into
+        its rates. An event stays in the host if it also does something else.
+        """
         file, scope = self.file, self.space.resolved.scope
         names = file.parameters.keys() - self.host.get("parameters", {}).keys()
         if file.has_measured_constants:
@@ -213,28 +226,33 @@ class HostedLayout(Layout):
         return self.network.compartment_size(compartment) or self._size_of_place(compartment)
 
     def _as_in_file(self, size: Measure, compartment: str) -> Measure:
-        """Rescale a size in the host by as much as a compartment differs from its place."""
+        """Return a size in the host, times (a compartment's size in the file / in the host)."""
         return size.times(self._file_size(compartment).times(self._size_of_place(compartment), -1))
 
     def _reactant_size(self, name: str) -> Measure:
-        """Return the size over which a species' molecules count as spread: V_i above."""
+        """Return the volume or area that turns a species' count into a concentration, V_i."""
         place, compartment = self._place_by_species[name], self.file.species[name].compartment
         if not self.file.has_measured_constants:
             return self.space.size(place)
         if bool(place.membrane) == bool(self._place_by_compartment[compartment].membrane):
             return self._file_size(compartment)
+        # The host has moved it from a volume onto a membrane, or back. The file has no such size.
         return self._as_in_file(self.space.size(place), compartment)
 
     def _site_size(self, step: MassActionStep, site: Site, reversible: bool) -> Measure:
-        """Return the size on which a step counts as happening: S above."""
+        """Return S, the volume or area of a step's site. `reversible` says if it has a reverse."""
         names = step.reactants + step.products
         places = frozenset(self._place_by_species[name] for name in names)
-        # A step that frees a molecule is per side too, if it is the reverse of one that takes it.
+        # A constant at a membrane is per side, so the area counts twice where a volume molecule can
+        # arrive from both sides. That holds too for the reverse step, which frees the molecule.
         arriving = step.reactants + step.products if reversible else step.reactants
         their_places = (self._place_by_species[name] for name in arriving)
         partners = frozenset(place for place in their_places if not place.membrane)
         if not self.file.has_measured_constants:
             return self.space.site_size(site, places, partners)
+        # In SBML the step happens in the smallest compartment of its membrane species, or else of
+        # all its species. That size serves as it is, unless the step joins several compartments or
+        # the host has moved it between a volume and a membrane.
         on_membrane = [name for name in names if self._place_by_species[name].membrane]
         compartments = {self.file.species[name].compartment for name in on_membrane or names}
         smallest = min(sorted(compartments), key=lambda name: self._file_size(name).value)
@@ -246,7 +264,10 @@ class HostedLayout(Layout):
     # The questions of `Layout`
 
     def species_table(self, name: str) -> Table | None:
-        """Return a species' place and amount, under the keys that the TOML file gives it."""
+        """Return a species' table: its place and amount, with the host's keys for it on top.
+
+        Return None for a fixed species that the model does not show as a constant one.
+        """
         network, place = self.network, self._place_by_species[name]
         if name in network.constant_species():
             molecules = network.constant_species()[name]
@@ -257,8 +278,13 @@ class HostedLayout(Layout):
         return table if "initial" in table else table | {"initial": self.initial(name, name)}
 
     def initial(self, name: str, value: Tree) -> Table | str:
-        """Keep a concentration a concentration, and an amount an amount."""
+        """Return the amount, as a model writes it, that a value of a species' symbol stands for.
+
+        What the file gives as a concentration keeps that concentration, and anything else keeps its
+        number of molecules. The species' own id, as the value, gives its start.
+        """
         molecules = self.network.molecules(name, value) * self.writer.scale
+        # This comes first in either case, as it refuses an amount that is negative or not finite.
         amount = count_or_concentration(molecules, self.space.size(self._place_by_species[name]))
         if self.network.is_concentration(name, value):
             return quantity_text(Measure(molecules).times(self._reactant_size(name), -1))
@@ -270,20 +296,26 @@ class HostedLayout(Layout):
         return self.space.site(tuple(map(place, step.reactants)), tuple(map(place, step.products)))
 
     def pairing_key(self, step: MassActionStep) -> Hashable | None:
-        """Join any two steps that undo each other at one site, if the model can balance them."""
+        """Return a step's site, which its reverse must share for the two to become one reaction.
+
+        Return None, to keep it alone, if the model could not keep the two in detailed balance.
+        """
         try:
             site = self._site(step)
         except ModelError:
             return None  # `location` reports it
         names = step.reactants + step.products
-        if site.anywhere:
+        if site.anywhere:  # only A <-> B can be balanced so, and only with no potentials
             is_plain = len(names) == 2 and not any("potential" in self._keys[n] for n in names)
             return site if is_plain else None
         membranes = {name: self._place_by_species[name].membrane for name in names}
         return site if not site.membrane or is_reversible_at_membrane(step, membranes) else None
 
     def location(self, steps: Directions) -> Table:
-        """Name the membrane that a step crosses, or let it put its products anywhere."""
+        """Return the keys that say where a reaction happens; none if its species' places say so.
+
+        They name the membrane that volume species cross, or let the products appear anywhere.
+        """
         step, site = steps[0], self._site(steps[0])
         if site.anywhere:
             return {"placement": {"type": "anywhere"}}
@@ -293,7 +325,10 @@ class HostedLayout(Layout):
         return {}
 
     def constant_unit(self, step: MassActionStep, reversible: bool) -> Measure:
-        """Return Π V_i / S per second, in which equal sizes cancel exactly."""
+        """Return Π V_i / S per second, which turns a step's rate r into its constant k.
+
+        Powers of equal sizes are gathered first, so that they cancel with no round-off.
+        """
         if (site := self._site(step)).anywhere:
             return _PER_SECOND
         powers = Counter(map(self._reactant_size, step.reactants))
@@ -304,7 +339,10 @@ class HostedLayout(Layout):
         return unit
 
     def kernel(self, steps: Directions) -> Table:
-        """Return the kernel that [network] asks for; a Doi kernel needs no radius."""
+        """Return the table of the kernel that [network] asks for: how near a pair must be to react.
+
+        It is empty for a Doi kernel with no radius, which leaves the choice to the model.
+        """
         options = self.options
         if options.kernel == "local" or len(steps[0].reactants) < 2:
             return {"type": "local"}
@@ -359,7 +397,7 @@ class HostedLayout(Layout):
                 )
 
     def _carriage_message(self, steps: list[MassActionStep]) -> str:
-        """Return the one warning for all steps between places that do not touch."""
+        """Return one warning that counts, by route, the steps between places that do not touch."""
         routes: Counter[str] = Counter()
         for step in steps:
             source = self._place_by_species[step.reactants[0]]
@@ -374,9 +412,10 @@ class HostedLayout(Layout):
 
 
 def _checked_host(host: Table, file: NetworkFile, options: NetworkOptions) -> Table:
-    """Return a copy of a TOML file's tables, in which those that the network adds to are usable.
+    """Return a copy of a TOML file's tables with species, reactions, events and observables in it.
 
-    A species that is listed under its display name, such as "R(l)", is listed under its id.
+    The network adds to those four, so each must be of the right type, and a missing one is made
+    empty. A species that is listed under its display name, such as "R(l)", is listed under its id.
     """
     if file.has_geometry:
         raise ModelError(
@@ -391,6 +430,7 @@ def _checked_host(host: Table, file: NetworkFile, options: NetworkOptions) -> Ta
             raise ModelError(f"{key}: must be a list")
     if not isinstance(host["observables"], dict):
         raise ModelError('observables: must be a table, with entries like total = "A + B"')
+    # Only BioNetGen's names, which have brackets, are matched. They cannot be mistaken for an id.
     ids = {one.display_name: name for name, one in file.species.items() if "(" in one.display_name}
     host["species"] = {}
     for name, keys in species.items():

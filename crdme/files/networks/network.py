@@ -2,7 +2,9 @@
 
 A species' symbol is its id in a formula, which stands for an amount or a concentration. A `Tree` is
 a formula: a float, a name, or a tuple of a MathML operator and its operands. To fold a species into
-the rates is to multiply them by its amount, so that it need not be simulated.
+the rates is to multiply them by its amount, so that it need not be simulated. A place is the region
+or membrane of a TOML file that a compartment is put in. A `Measure` is a number with its powers of
+metres and seconds.
 """
 
 from abc import ABC, abstractmethod
@@ -126,7 +128,7 @@ class Network(ABC):
 
     @contextmanager
     def collecting_errors(self, subject: str) -> Iterator[None]:
-        """Keep a ModelError that the block raises, after the name of its subject."""
+        """Catch any ModelError of the block, and add it to `errors` as "subject: message"."""
         try:
             yield
         except ModelError as error:
@@ -166,13 +168,21 @@ class Network(ABC):
         return None
 
     def constant_species(self) -> Mapping[str, Series[float]]:
-        """Return the molecules of those fixed species that a model shows as constant ones."""
+        """Return the molecules over time of each fixed species that the model lists as constant."""
         return {}
 
     def derived_species(self, scale: float) -> Mapping[str, Callable]:
-        """Return the formulas of the species whose counts follow from those of the others."""
+        """Return a function for each species whose counts are computed from those of the others.
+
+        It takes the times and the others' counts by name, in a model with `scale` times the file's
+        molecules, and returns that species' counts.
+        """
         return {}
 
     def warn_about_space(self, size_of_place: Callable[[str], Measure], shown: set[str]) -> None:
-        """Warn of what a TOML file's space changes; `shown` names what its results will hold."""
+        """Warn of how the network in a TOML file's space differs from that in its own file.
+
+        `size_of_place` gives the size of a compartment's place, and `shown` names the observables
+        that the results will hold.
+        """
         return

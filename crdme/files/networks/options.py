@@ -1,4 +1,9 @@
-"""This module reads a TOML file's [network] table, and matches its patterns to species."""
+"""This module reads a TOML file's [network] table, and matches its patterns to species.
+
+That table names an SBML or .net file, whose species and reactions the TOML file gives a space. A
+pattern is a [[network.species]] entry: it gives its keys, such as `diffusion`, to every species
+whose name fits its `match`. A kernel says at what distances two molecules react.
+"""
 
 import fnmatch
 import re
@@ -92,7 +97,10 @@ def _checked_patterns(key: str, entries: object) -> list[Table]:
 
 
 def overridden(table: Table, later: Table) -> Table:
-    """Return a species' keys with later ones on top. A later place of either kind replaces one."""
+    """Return a species' keys with `later` ones on top.
+
+    A species has one place, so a later `region` or `membrane` replaces either of those keys.
+    """
     if any(key in later for key in PLACE_KEYS):
         table = {key: value for key, value in table.items() if key not in PLACE_KEYS}
     return table | later

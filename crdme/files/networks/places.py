@@ -1,11 +1,15 @@
 """This module finds where in a TOML file's space an imported step can happen, and on what size.
 
-A network file says which molecules react, but not where. That follows from where they live:
+A step is one direction of a reaction. An SBML or .net file says which molecules react, but not
+where. That follows from where they live:
 
 - species of volumes that overlap react in the overlap;
 - with a membrane species, they react on the part of the membrane that all of them touch;
 - one molecule that becomes others of a neighbouring volume crosses the membrane between them;
-- one molecule whose products live out of its reach is carried there by `anywhere`.
+- one molecule whose products live out of its reach gets the placement `anywhere`, which puts each
+  product at a uniformly random point of its own place.
+
+A `Measure` here is a volume or an area in metres, with its power of length.
 """
 
 from collections.abc import Sequence
@@ -79,7 +83,7 @@ class HostSpace:
         if self.resolved.scope.style == "bare":
             raise ModelError("units: is required, to match bare numbers to the network's units")
         self._probes_by_membrane: dict[str, _Probes] = {}
-        # Thousands of steps ask the same few questions.
+        # Thousands of steps ask the same few questions, so these methods are used through caches.
         self.site = cache(self._site)
         self.size = cache(self._size)
         self.site_size = cache(self._site_size)
@@ -87,7 +91,10 @@ class HostSpace:
         self._touched = cache(self._touched_sides)
 
     def _resolve(self, more_membranes: Table) -> ResolvedModel:
-        """Build the geometry, with a stand-in for the species that every model needs."""
+        """Build a model of the geometry with some more membranes, and return its resolved form.
+
+        It has one dummy species, since every model needs one.
+        """
         tables = self._tables | {"species": {"A": {"diffusion": 0}}}
         if more_membranes:
             tables["membranes"] = tables.get("membranes", {}) | more_membranes
@@ -135,7 +142,11 @@ class HostSpace:
         )
 
     def _meeting_site(self, places: frozenset[Place], reactants: Sequence[Place]) -> Site | None:
-        """Return a volume or a membrane that all these places reach, if the step can use it."""
+        """Return the volume or the membrane that all these places reach, or None if there is none.
+
+        `places` are those of all of a step's species, and `reactants` has one for each molecule
+        that it takes. Of several membranes among them, the smallest is the site.
+        """
         on_membranes = [place for place in places if place.membrane]
         if not on_membranes:
             if self.overlap(places):
@@ -159,7 +170,9 @@ class HostSpace:
         low, high = resolved.solid(smallest).bounds()
         points = low + qmc.Sobol(resolved.dim, seed=0).random(_SAMPLES) * (high - low)
         points = points[self._contains(smallest, points)]
-        if len(points) > _SAMPLES / 100:  # enough to tell "apart" or "inside" without measuring
+        # Measuring an overlap is slow, and most regions are either apart or nested. Samples can
+        # tell that, unless the smallest region is so thin that under 1% of them fall in it.
+        if len(points) > _SAMPLES / 100:
             share = np.all([self._contains(name, points) for name in regions], axis=0).mean()
             if share in (0, 1):
                 return float(share) * resolved.volume(smallest)
@@ -168,12 +181,17 @@ class HostSpace:
 
     def _contains(self, region: str | None, points: Array) -> NDArray[np.bool_]:
         """Tell which points lie in a region's part of the domain."""
+        # The depth is positive inside. Only its sign is needed, so it is asked for a short reach.
         reach = float((self.resolved.high - self.resolved.low).max()) * _PROBE_DISTANCE
         with refusals():
             return self.resolved.solid(region).depth(points, reach) > 0
 
     def _membrane_between(self, places: frozenset[Place]) -> str | None:
-        """Return the membrane that these volumes share most of, adding one if they only touch."""
+        """Return the name of the membrane of which these volumes all touch the largest area.
+
+        If there is none and two regions touch, a membrane is added between them. Otherwise return
+        None.
+        """
         exposures = {name: self._exposure(name, places) for name in self.resolved.membranes}
         if any(exposures.values()):
             return max(exposures, key=exposures.__getitem__)
@@ -184,7 +202,7 @@ class HostSpace:
         name = f"{inner} to {outer}"
         while name in self.resolved.membranes:
             name += "_"
-        table = {name: {"of": inner, "within": outer}}
+        table = {name: {"of": inner, "within": outer}}  # the smaller's surface, inside the larger
         trial = self._resolve(self.added_membranes | table)
         self._probes_by_membrane[name] = _probes_of(trial, name)
         if not self._share_touched(name, places).any():
@@ -200,15 +218,17 @@ class HostSpace:
         return self._probes_by_membrane[membrane]
 
     def _touched_sides(self, membrane: str, place: Place) -> NDArray[np.int64]:
-        """Count, for each piece of a membrane, on how many of its sides a place is.
+        """Count, for each piece of a membrane, on how many of its sides a place is: 0, 1 or 2.
 
-        Another membrane counts once where it is the same surface, as a patch is of its whole.
+        A place that is itself a membrane counts 1 where it is the same surface, as a patch is of
+        its whole.
         """
         points, shares = self._probes(membrane)
         if place.membrane == membrane:
             return np.ones(len(shares), np.int64)
         region = place.region
         if place.membrane:
+            # A membrane is the surface of the region `of`, as far as that lies within `region`.
             of, region = self.resolved.membranes[place.membrane]
             if of != self.resolved.membranes[membrane].of:
                 return np.zeros(len(shares), np.int64)
@@ -216,7 +236,10 @@ class HostSpace:
         return np.minimum(sides, 1) if place.membrane else sides
 
     def _share_touched(self, membrane: str, places: frozenset[Place]) -> Array:
-        """Return each piece's share of a membrane, or 0 where some place does not touch it."""
+        """Return each piece's share of a membrane's area, or 0 where some place does not touch it.
+
+        All are 0 if the shares that remain are negligible.
+        """
         shares = self._probes(membrane).shares
         for place in places:
             shares = shares * (self._touched(membrane, place) > 0)
@@ -225,9 +248,10 @@ class HostSpace:
     def _exposure(
         self, membrane: str, places: frozenset[Place], partners: frozenset[Place] = frozenset()
     ) -> float:
-        """Return the area of a membrane that all places touch.
+        """Return the area of a membrane that all places touch, in the model's units.
 
-        It counts twice where one of the `partners` lies on both sides.
+        `partners` are the places from which volume molecules come to it. The area counts twice
+        where one of them lies on both sides.
         """
         shares = self._share_touched(membrane, places)
         if partners:
@@ -236,7 +260,9 @@ class HostSpace:
         # Within the probes' error of one whole side, or of two, it is exactly that.
         if total > 0.5 and abs(total - round(total)) < _NEGLIGIBLE:
             total = round(total)
-        return total and total * self.resolved.area(membrane)
+        if not total:  # this spares measuring the membrane
+            return 0.0
+        return total * self.resolved.area(membrane)
 
     def _site_size(
         self, site: Site, places: frozenset[Place], partners: frozenset[Place]

@@ -1,7 +1,9 @@
 """This module writes a network's quantities, reactions and events as a model file's tables.
 
-A table is a dict with a model file's keys. A `Series` lists (time, value), and each value holds
-until the next. A `Measure` is (value, length, time): value × metre^length × second^time.
+A network is the species and reactions of an SBML or .net file, and a step is one direction of a
+reaction. A table is a dict with a model file's keys. A `Series` lists (time, value) in the file's
+unit of time, and each value holds until the next. A `Measure` is (value, length, time): value ×
+metre^length × second^time, and `a.times(b, n)` is a × bⁿ. A species' symbol is its id in a formula.
 """
 
 import math
@@ -38,13 +40,14 @@ def quantity_text(measure: Measure) -> str:
 
 
 def count_or_concentration(molecules: float, size: Measure) -> Table:
-    """Return the `initial` table for some molecules in a place of this size.
+    """Return the `initial` table for some molecules in a volume or on an area of this size.
 
-    A count must be whole, so a fraction becomes a concentration, which the mean field keeps.
+    A count must be whole. Any other number is written as a concentration, so that the mean field
+    can start from it unrounded.
     """
     if not 0 <= molecules < LARGEST:
         raise ModelError(f"its amount must be finite and non-negative, not {molecules:g}")
-    if abs(molecules - round(molecules)) <= 1e-12 * molecules:
+    if abs(molecules - round(molecules)) <= 1e-12 * molecules:  # whole, but for round-off of units
         return {"count": round(molecules)}
     return {"concentration": quantity_text(Measure(molecules).times(size, -1))}
 
@@ -63,7 +66,11 @@ class TableWriter:
         self._settings_by_time: dict[float, Table] = {}
 
     def quantity(self, name: str, series: Series[float], unit: Measure) -> str:
-        """Return a series in `unit` as text if it is constant, and else a parameter's name."""
+        """Return what a table should hold for a series of values in `unit`.
+
+        If they never change, that is the quantity as text. Otherwise it is the name of a new
+        parameter, made from `name`, whose changes are kept for `events` to write.
+        """
         texts = [(time, quantity_text(Measure(value).times(unit))) for time, value in series]
         if len({text for _, text in texts}) == 1:
             return texts[0][1]
@@ -77,7 +84,11 @@ class TableWriter:
         return name
 
     def constant_level(self, species: str, molecules: Series[float], size: Measure) -> Table:
-        """Return the keys of a constant species with the file's molecules in a place's size."""
+        """Return the keys of a species that is held at a concentration, which events may change.
+
+        The concentration is that of the file's `molecules`, scaled, in a volume or on an area of
+        this size.
+        """
         level = self.quantity(f"level_{species}", molecules, Measure(self.scale).times(size, -1))
         return {"constant": True, "initial": {"concentration": level}}
 
@@ -86,10 +97,13 @@ class TableWriter:
     ) -> Table:
         """Return the table of one step, or of a step and its reverse.
 
-        `units` turn each step's rate into its constant. With no `kernel`, k_on stands alone.
+        `units` turn each step's rate into its constant. `kernel` is the table that says at what
+        distances two molecules react, without its strength. If it is empty, only k_on is written,
+        and the model chooses a kernel.
         """
         forward, constants = steps[0], []
         for step, unit, key in zip(steps, units, ("k", "k_off")):
+            # With more molecules, a source must be faster and a pair slower to keep the mean field.
             scaled = unit.times(Measure(self.scale), 1 - len(step.reactants))
             constants.append(self.quantity(f"{key}_{step.reaction}", step.rates, scaled))
         table: Table = {
@@ -115,7 +129,7 @@ class TableWriter:
             {"at": time, "set": values} for time, values in self._settings_by_time.items()
         ]
         for firing in self.network.firings:
-            for name, kept, added in firing.resets:
+            for name, kept, added in firing.resets:  # the species becomes kept × itself + added
                 actions: Table = {}
                 if kept < 1:
                     actions["convert"] = {"equation": f"{name} -> 0", "fraction": 1 - kept}

@@ -1,5 +1,9 @@
 """This module lays a network out in one voxel, where every propensity is the file's own.
 
+A network is the species and reactions of an SBML or .net file; `has_measured_constants` is True for
+SBML. A step is one direction of a reaction, and a table is a dict with a model file's keys. A
+`Measure` is (value, length, time): value × metre^length × second^time.
+
 A fixed species is one that reactions do not change, and a derived one is computed from the others'
 counts. A species' symbol is its id in a formula, which stands for an amount or a concentration.
 Passing the id itself as the value gives the initial amount.
@@ -38,11 +42,13 @@ class WellMixedLayout(Layout):
         if volume and not file.has_measured_constants:
             raise ModelError("volume: a .net file counts molecules, and has no volume; use scale")
         compartments = sorted({species.compartment for species in file.species.values()})
+        # A file's only compartment takes `volume` as its size if it has none of its own.
         lone_size = Measure(volume, 3) if volume and len(compartments) == 1 else None
         self.network = network = file.network(overrides, lambda compartment: lone_size)
         network.raise_errors()
 
         sizes = [network.compartment_size(name) for name in compartments]
+        # Membranes add no volume. Sorting makes the sum's round-off independent of the names.
         file_volume = sum(sorted(size.value for size in sizes if size and size.length == 3))
         if volume and not file_volume and (any(sizes) or not lone_size):
             raise ModelError("volume: the file's compartments have no volume to replace; use scale")
@@ -54,9 +60,10 @@ class WellMixedLayout(Layout):
         self._derived = network.derived_species(scale)
 
     def species_table(self, name: str) -> Table | None:
-        """Return an immobile species.
+        """Return a species' table, with no diffusion, or None if the model leaves the species out.
 
-        A fixed one that is too abundant or unreadable is left out.
+        Left out are those that are derived or given by a rule, and any fixed SBML species that is
+        too abundant or whose amount cannot be read.
         """
         network = self.network
         if name in network.simulated:
@@ -81,9 +88,9 @@ class WellMixedLayout(Layout):
         return count_or_concentration(self._molecules(name, value), self._voxel)
 
     def pairing_key(self, step: MassActionStep) -> str:
-        """Keep the file's own reactions.
+        """Return the id of a step's reaction, so that it joins only its reverse in the file.
 
-        One voxel is in detailed balance however they are paired.
+        In one voxel the rates are the same however the steps are paired.
         """
         return step.reaction
 
@@ -92,15 +99,15 @@ class WellMixedLayout(Layout):
         return {}
 
     def constant_unit(self, step: MassActionStep, reversible: bool) -> Measure:
-        """Return volume^(order − 1) per second."""
+        """Return volume^(order − 1) per second, which turns a step's rate into its constant."""
         return Measure(1, 0, -1).times(self._voxel, len(step.reactants) - 1)
 
     def kernel(self, steps: Directions) -> Table:
-        """Let any two molecules of the voxel react."""
+        """Return the table of the local kernel, which lets any two molecules of a voxel react."""
         return {"type": "local"}
 
     def complete(self, tables: Table) -> Table:
-        """Add the units and the voxel."""
+        """Return the network's tables with the units, and a domain that is one cubic voxel."""
         if not tables["species"]:
             raise ModelError("all its species are constant or given by rules, so nothing can react")
         time_unit = Measure(self.network.file.seconds_per_time_unit(), 0, 1)
@@ -110,7 +117,11 @@ class WellMixedLayout(Layout):
         }
 
     def finish(self, model: Model, reactions: list[Directions]) -> None:
-        """Record the derived species, and the pairs whose rate equation is k P (P − 1)."""
+        """Record the derived species, and the steps whose rate equation has P (P − 1) and not P².
+
+        `reactions` holds the one or two steps of each of the model's reactions. This also warns if
+        a new volume leaves next to no molecules.
+        """
         most = max((self._molecules(name, name) for name in self.network.simulated), default=0)
         if self._resized and 0 < most < _TOO_FEW_MOLECULES:
             warnings.warn(
@@ -120,9 +131,9 @@ class WellMixedLayout(Layout):
             )
         resolved = scheme_of(model)
         resolved.derived = self._derived
-        if self.writer.scale == 1:
+        if self.writer.scale == 1:  # only then is the 1 in the file's P − 1 one of our molecules
             _describe_by_counts(model)
-            resolved.distinct_pairs = {
+            resolved.distinct_pairs = {  # each is (reaction's number, whether it is the reverse)
                 (number, direction == 1)
                 for number, steps in enumerate(reactions)
                 for direction, step in enumerate(steps)
@@ -133,7 +144,8 @@ class WellMixedLayout(Layout):
 def _describe_by_counts(model: Model) -> None:
     """Make the model's description give each start as the whole count that a run begins with.
 
-    A checkpoint knows its model by that description, and released ones hold counts.
+    That description, `source`, is what a checkpoint compares to know its model. Earlier releases
+    wrote counts there, and their checkpoints must still match.
     """
     resolved = scheme_of(model)
     counts = {start.species: start.count for start in resolved.starts}

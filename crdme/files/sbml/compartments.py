@@ -1,7 +1,8 @@
-"""This module gives the sizes and units of compartments, and says how their species count.
+"""This module gives the sizes and units of an SBML file's compartments, and of their species.
 
 A species' symbol is its id in a formula, which stands for an amount or a concentration. A level is
-one of SBML's editions, 1 to 3.
+one of SBML's editions, 1 to 3. A `Measure` is (value, length, time): value × metre^length ×
+second^time.
 """
 
 import math
@@ -31,20 +32,23 @@ class Compartments:
         self.document, self.default_size = document, default_size
 
     def unit(self, name: str) -> Measure | None:
-        """Return the unit of a compartment's size; None for a point, or one not made of lengths."""
+        """Return the unit of a compartment's size.
+
+        Return None if it has no dimensions, or if its unit is no length, area or volume.
+        """
         model, compartment = self.document.model, self.document.compartments[name]
         dimensions = compartment.getSpatialDimensionsAsDouble()
         named = units.named(model, compartment.getUnits()) if compartment.getUnits() else None
         if named and named.length in units.SIZES and not named.time:
             return named
-        try:
+        try:  # a compartment that states no dimension is a volume
             kind = units.SIZES.get(dimensions, "volume")
             return units.unit(model, kind, compartment.getUnits()) if dimensions else None
         except ModelError:
             return None
 
     def substance(self, species: str) -> float:
-        """Return the molecules in a species' unit of substance."""
+        """Return the number of molecules in a species' unit of substance, such as a mole."""
         unit_name = self.document.species[species].getSubstanceUnits()
         return units.unit(self.document.model, "substance", unit_name).value
 
@@ -73,11 +77,15 @@ class Compartments:
         return None
 
     def size(self, name: str) -> float:
-        """Return a compartment's size in its own unit, where no formula gives it."""
+        """Return a compartment's size in its own unit, where no formula gives it.
+
+        If the file has none, it is that from `default_size`, and failing that the compartment is
+        refused.
+        """
         if self.has_size(name):
             size = self.document.compartments[name].getSize()
             return 1.0 if math.isnan(size) and self.document.model.getLevel() == 1 else size
-        if (unit := self.unit(name)) is None:
+        if (unit := self.unit(name)) is None:  # no length can be put to it, so it scales nothing
             return 1.0
         if (measure := self.default_size(name)) is None:
             raise ModelError(

@@ -15,7 +15,9 @@ from crdme.files.sbml.markup import Element, Markup
 from crdme.files.sbml.mathml import LibsbmlObject, libsbml, tree_of
 from crdme.model.parsing.messages import join_problems
 
-_ABOUT_PACKAGES = (99107, 99108)  # libsbml does not know one; Markup has judged them
+# libsbml's errors for a package that it does not know, whether required or not. They are ignored,
+# since `Markup` has already refused any required package that is not read.
+_ABOUT_PACKAGES = (99107, 99108)
 
 
 def _described(error: LibsbmlObject) -> str:
@@ -123,19 +125,20 @@ class Document:
 
     @cached_property
     def overridable(self) -> dict[str, float]:
-        """Return the values that a user may override, by name.
+        """Return the file's values of all that a user may override, by name.
 
-        A reaction's own is like "binding.k".
+        Those are the parameters and the compartments' sizes that no rule gives. A reaction's own
+        parameter has a name like "binding.k".
         """
         values = {name: part.getValue() for name, part in self.parameters.items()}
         for reaction, part in self.local_parameters.items():
             values |= {f"{reaction}.{name}": value or 0.0 for name, value in part.items()}
-        if self.geometry is None:
+        if self.geometry is None:  # otherwise the geometry settles the compartments' sizes
             values |= {name: part.getSize() for name, part in self.compartments.items()}
         return {name: value for name, value in values.items() if name not in self.rules}
 
     def is_fixed(self, name: str) -> bool:
-        """Tell whether reactions leave a species as it is."""
+        """Tell whether reactions leave a species as it is: it is constant, boundary or by rule."""
         species = self.species[name]
         return species.getBoundaryCondition() or species.getConstant() or name in self.rules
 
@@ -144,12 +147,14 @@ class Document:
         return self.species[species].getCompartment()
 
     def formula(self, element: Element) -> Tree:
-        """Return the MathML of a package's element as a tree."""
+        """Return the tree of the <math> child of an XML element, which libsbml has not seen."""
         math = element.child("math")
-        text = (
-            re.sub(r"""\s\w+:units=["'][^"']*["']""", "", self.markup.source(math)) if math else ""
-        )
-        if (node := libsbml().readMathMLFromString(text) if text else None) is None:
+        node = None
+        if math:
+            # The units of numbers are dropped: their prefix is declared outside this piece of text.
+            text = re.sub(r"""\s\w+:units=["'][^"']*["']""", "", self.markup.source(math))
+            node = libsbml().readMathMLFromString(text)
+        if node is None:
             raise ModelError(f"{element.tag} {element.get('id')!r} has no readable formula")
         return tree_of(node)
 

@@ -1,10 +1,12 @@
-"""This module works out when a file's events fire, and what they do.
+"""This module works out when an SBML file's events fire, and what they do.
 
 Triggers may depend only on the time and on parameters. So every run has the same firings,
 and they can be found before any run.
 
-To bind a formula is to put in the values of all its names but the simulated species; it becomes a
-float if nothing else is left. `after` means an instant after the given time.
+A `Tree` is a formula: a float, a name, or a tuple of a MathML operator and its operands. To bind
+one is to put in the values of all its names but the simulated species; it becomes a float if
+nothing else is left. A `Firing` holds a time, new values by name, and a `Reset` for each simulated
+species that is set. `after` means an instant after the given time.
 """
 
 import heapq
@@ -24,7 +26,7 @@ from crdme.files.sbml.mathml import LibsbmlObject, tree_of
 from crdme.files.sbml.polynomials import NotPolynomial, linear_coefficients
 from crdme.files.sbml.symbols import InitialSymbols, SymbolsAtTime
 
-MAX_REPEATS = 10_000  # firings, beyond one for each event
+MAX_REPEATS = 10_000  # firings, beyond one for each event; some events trigger each other for ever
 
 
 @dataclass(eq=False)
@@ -68,7 +70,7 @@ def _read_event(number: int, element: LibsbmlObject, model: LibsbmlObject) -> _E
         return tree_of(part.getMath()) if part is not None and part.isSetMath() else 0.0
 
     trigger, before_level_3 = element.getTrigger(), model.getLevel() < 3
-    delay_unit = (
+    delay_unit = (  # an event of level 2 may have a unit of time of its own
         units.unit(model, "time", element.getTimeUnits()).value / units.unit(model, "time").value
     )
     assignments = (part for part in element.getListOfEventAssignments() if part.isSetMath())
@@ -78,6 +80,7 @@ def _read_event(number: int, element: LibsbmlObject, model: LibsbmlObject) -> _E
         delay=("times", tree(element.getDelay()), delay_unit),
         priority=tree(element.getPriority()),
         assignments={part.getVariable(): tree(part) for part in assignments},
+        # Before SBML's level 3, a trigger counts as true before the start, and is persistent.
         is_true=before_level_3 or trigger is None or trigger.getInitialValue(),
         persistent=before_level_3 or trigger is None or trigger.getPersistent(),
         uses_trigger_time=element.getUseValuesFromTriggerTime()
@@ -103,7 +106,7 @@ class EventSchedule:
         self.events = [event for event in events if event.assignments]
         self.watchers: dict[str, dict[_Event, None]] = {}  # the triggers that use each name
         self.agenda: list[tuple[float, int, _Event | _PendingFiring | Firing]] = []
-        self.order = itertools.count()
+        self.order = itertools.count()  # the middle of an agenda's entry, which breaks ties
         self.firings: list[Firing] = []
         self.max_firings = MAX_REPEATS + len(extra) + len(events)
         for firing in extra:
@@ -176,7 +179,8 @@ class EventSchedule:
                 if (delay := symbols.number(symbols.bind_with_time(event.delay), "its delay")) < 0:
                     raise ModelError("its delay is negative")
                 values = self._values(event, symbols) if event.uses_trigger_time else None
-                if delay and self.simulated & formulas.names(("plus", *(values or {}).values())):
+                remembered = (values or {}).values()
+                if delay and any(self.simulated & formulas.names(tree) for tree in remembered):
                     raise ModelError("it would have to remember a species' amount through a delay")
                 self._plan(time + delay, _PendingFiring(event, event.lapses, values))
         if event.is_true and not is_true:
@@ -188,7 +192,11 @@ class EventSchedule:
         return {name: symbols.bind_with_time(tree) for name, tree in event.assignments.items()}
 
     def _fire(self, due: _PendingFiring, time: float, after: bool) -> dict[_Event, None]:
-        """Carry an event out, unless it has lapsed. Return the events whose triggers may change."""
+        """Carry an event out, and return the events whose triggers may have changed.
+
+        Nothing happens if it is not persistent, and its trigger has turned false since it was
+        triggered.
+        """
         event, document = due.event, self.start.document
         if not event.persistent and due.lapses != event.lapses:
             return {}
@@ -219,7 +227,11 @@ class EventSchedule:
         return {event: None for name in firing.values for event in self.watchers.get(name, ())}
 
     def _reset(self, name: str, tree: Tree, time: float, uses_trigger_time: bool) -> Reset:
-        """Return an assignment to a species as a share that is kept and an amount that is added."""
+        """Return an assignment to a species as a share that is kept and an amount that is added.
+
+        `tree` is its new value, which must be a constant or a + b × itself, with a ≥ 0 and 0 ≤ b ≤
+        1.
+        """
         if self.simulated.isdisjoint(formulas.names(tree)):
             return Reset(name, 0.0, tree)
         try:

@@ -1,4 +1,4 @@
-"""This module presents an SBML document as a network file."""
+"""This module presents an SBML document as a `NetworkFile`, the form that all imports share."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -13,7 +13,11 @@ from crdme.files.sbml.symbols import InitialSymbols
 
 
 class SbmlFile(NetworkFile):
-    """This is an SBML file. Its rate constants are taken as measured ones."""
+    """This is a parsed SBML file.
+
+    Its rate constants and concentrations are taken as measured ones, which hold in a space of any
+    size.
+    """
 
     has_measured_constants = True
 
@@ -42,7 +46,11 @@ class SbmlFile(NetworkFile):
             )
 
     def _is_from_bionetgen_compartments(self) -> bool:
-        """Tell by the species' names, such as @PM::R(l), which outlast the writer's comment."""
+        """Tell whether BioNetGen wrote this file from a model with compartments.
+
+        The sign is a species named like @PM::R(l). The comment that names the writer may have been
+        lost.
+        """
         names = (species.display_name for species in self.species.values())
         return any(re.match(r"\$?@\w+::?\$?\w+\(", name) for name in names)
 
@@ -60,7 +68,12 @@ class SbmlFile(NetworkFile):
         default_size: SizeOfCompartment,
         firings: Sequence[Firing] = (),
     ) -> SbmlNetwork:
-        """Evaluate a file that has no geometry; a compartment whose size changes is an error."""
+        """Return the network of a file that has no geometry, with some parameters overridden.
+
+        `default_size` sizes the compartments that the file does not, and `firings` are changes of
+        parameters from outside the file. A compartment whose size changes adds to the network's
+        errors.
+        """
         document = self.document
         start = InitialSymbols(document, Compartments(document, default_size), overrides)
         simulated = {name for name, species in self.species.items() if not species.fixed}

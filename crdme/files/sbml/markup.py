@@ -9,12 +9,14 @@ from dataclasses import dataclass, field
 from xml.parsers import expat
 
 from crdme.errors import ModelError, shown
+from crdme.files.networks.tables import LARGEST
 
 MAX_DEPTH = 200  # of XML elements; libsbml recurses
 
+# This matches the namespace of one of SBML's packages, and captures the package's name.
 _PACKAGE = re.compile(r"sbml\.org/sbml/level3/version\d+/(?!core)(\w+)")
 _REQUIRED = re.compile(rb"""[\w.-]+:required[ \t]*=[ \t]*("[^"\n]*"|'[^'\n]*')""")
-# No trajectory depends on these, whatever a file claims; or they are read here.
+# The packages that a file may require. We read the last, and no trajectory depends on the others.
 _HARMLESS = ("layout", "render", "groups", "req", "spatial")
 
 
@@ -24,7 +26,7 @@ class Element:
 
     tag: str
     attributes: dict[str, str]
-    start: int = 0  # its bytes in the file
+    start: int = 0  # with `end`, its range in `Markup.data`, tags included
     end: int = 0
     children: list["Element"] = field(default_factory=list)
     pieces: list[str] = field(default_factory=list)  # of its text, as the parser gave them
@@ -48,7 +50,7 @@ class Element:
             value = float(self.get(name) or default)  # type: ignore[arg-type]
         except (TypeError, ValueError):
             value = float("nan")
-        if not abs(value) < 1e60:
+        if not abs(value) < LARGEST:
             raise ModelError(f"{self.tag} {self.get('id')!r} needs a number for {name}")
         return value
 
@@ -63,7 +65,7 @@ class Element:
             yield from child.descendants()
 
     def listed(self, *plurals: str) -> Iterator["Element"]:
-        """Yield the members of its lists with these names: "Species" stands for listOfSpecies."""
+        """Yield the members of its child lists with these names: "Species" means listOfSpecies."""
         for child in self.children:
             if child.tag.removeprefix("listOf") in plurals:
                 yield from (c for c in child.children if c.tag not in ("annotation", "notes"))
@@ -76,12 +78,14 @@ class Markup:
     """
 
     def __init__(self, text: str) -> None:
+        # The text is already decoded, so its declaration gives way to one of UTF-8. Its line breaks
+        # stay, so that errors name the right lines.
         text = re.sub(r"^\s*<\?xml[^>]*\?>", lambda old: "\n" * old[0].count("\n"), text)
         self.data = ('<?xml version="1.0" encoding="UTF-8"?>' + text).encode(errors="replace")
         self._parser = parser = expat.ParserCreate()
         # The elements that are open, each with the namespaces that hold within it.
         self._open: list[tuple[Element, dict[str, str]]] = [(Element("", {}), {})]
-        self._closed: Element | None = None
+        self._closed: Element | None = None  # one that has closed, and whose end is not yet known
         self._foreign: list[Element] = []  # those that `core` leaves out
         parser.buffer_text = True
         parser.StartElementHandler, parser.EndElementHandler = self._enter, self._leave
@@ -95,12 +99,16 @@ class Markup:
 
     @property
     def core(self) -> str:
-        """Return the text less notes, annotations and packages' elements, on the same lines."""
+        """Return the text for libsbml: without notes, annotations and the elements of packages.
+
+        What remains keeps its line numbers.
+        """
         position = self.root.children[0].start if self.root.children else 0
-        # These have been judged, and libsbml rejects even a layout's below level 3.
+        # The root loses its attributes such as layout:required. `_check_root` has dealt with them,
+        # and libsbml would reject them in a file below SBML's level 3.
         kept = [_REQUIRED.sub(b"", self.data[:position])]
         for element in self._foreign:
-            if element.start >= position:
+            if element.start >= position:  # else it lies within one that was cut out
                 lines = self.data.count(b"\n", element.start, element.end)
                 kept += [self.data[position : element.start], b"\n" * lines]
                 position = element.end
@@ -111,7 +119,11 @@ class Markup:
         return self.data[element.start : element.end].decode()
 
     def _mark(self) -> int:
-        """Return the parser's position, and make it the end of the element that last closed."""
+        """Return the parser's position, and make it the end of the element that last closed.
+
+        The parser tells only at which byte a tag starts, so an element is taken to end where the
+        next tag starts.
+        """
         if self._closed:
             self._closed.end, self._closed = self._parser.CurrentByteIndex, None
         return self._parser.CurrentByteIndex
@@ -121,12 +133,21 @@ class Markup:
         if len(self._open) > MAX_DEPTH:
             raise ModelError(f"its elements are nested more than the limit of {MAX_DEPTH} deep")
         parent, namespaces = self._open[-1]
-        if declared := {k[6:]: v for k, v in attributes.items() if k.partition(":")[0] == "xmlns"}:
+        declared = {  # namespaces by prefix, which is "" for the default one
+            key.partition(":")[2]: value
+            for key, value in attributes.items()
+            if key.partition(":")[0] == "xmlns"
+        }
+        if declared:
             namespaces = namespaces | declared
         prefix, _, tag = name.rpartition(":")
         if len(self._open) == 1:
             _check_root(name, attributes, namespaces)
-        plain = {k.rpartition(":")[2]: v for k, v in attributes.items() if k[:5] != "xmlns"}
+        plain = {
+            key.rpartition(":")[2]: value
+            for key, value in attributes.items()
+            if not key.startswith("xmlns")
+        }
         parent.children.append(element := Element(tag, plain, self._mark()))
         is_foreign = tag in ("annotation", "notes") or _PACKAGE.search(namespaces.get(prefix, ""))
         if is_foreign and len(self._open) > 1:  # never the root

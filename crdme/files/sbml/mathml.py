@@ -48,10 +48,8 @@ def _tree(node: LibsbmlObject, library: LibsbmlObject) -> Tree:
     kind = node.getType()
     if kind in (library.AST_CONSTANT_TRUE, library.AST_CONSTANT_FALSE):
         return float(kind == library.AST_CONSTANT_TRUE)
-    if kind in (
-        library.AST_CONSTANT_PI,
-        library.AST_CONSTANT_E,
-    ):  # libsbml's have only 7 to 9 digits
+    # libsbml's own values of π and e have only 7 to 9 digits.
+    if kind in (library.AST_CONSTANT_PI, library.AST_CONSTANT_E):
         return math.pi if kind == library.AST_CONSTANT_PI else math.e
     if node.isNumber() or node.isConstant() or kind == library.AST_NAME_AVOGADRO:
         return float(node.getValue())
@@ -71,7 +69,11 @@ def _tree(node: LibsbmlObject, library: LibsbmlObject) -> Tree:
 
 
 def _mark_decrement(tree: tuple[Any, ...]) -> Tree:
-    """Mark P − 1 and P² − P, by how they are written: values could match by chance."""
+    """Rewrite P − 1 as ("less_one", P), and P² − P as P times that; leave other trees as they are.
+
+    This looks at how they are written, before parameters are put in, since one that happens to be 1
+    makes no count of pairs.
+    """
     match tree:
         case ("minus", name, 1.0) | ("plus", name, -1.0) | ("plus", -1.0, name):
             return ("less_one", name)

@@ -1,9 +1,11 @@
 """This module turns an SBML model's reactions into one-way mass-action steps.
 
-A species' symbol is its id in a formula, which stands for an amount or a concentration. A term is
-one product of species in a rate law that has been multiplied out. A zone is a condition on the
-coordinates, and None is everywhere. A `Series` lists (time, value), and each value holds until the
-next. A firing is what one event does at one time.
+A species' symbol is its id in a formula, which stands for an amount or a concentration. A fixed
+species is one that reactions do not change. A term is one product of species in a rate law that
+has been multiplied out. A zone is a condition on the coordinates, and None is everywhere. A
+`Series` lists (time, value), and each value holds until the next. A firing is what one event does
+at one time. A place is the region or membrane of a TOML file that a compartment is put in. Extent
+is SBML's word for the amount of reaction that a rate law counts.
 """
 
 import math
@@ -66,7 +68,8 @@ class SbmlNetwork(Network):
         """Return what `read` finds at time 0, and after each change of what it looks at."""
         series: Series[Value] = []
         assigned: dict[str, Tree] = {}
-        time, passed, firings = 0.0, 0, self.firings
+        time, firings = 0.0, self.firings
+        passed = 0  # how many of the firings have happened by `time`
         while time < math.inf:
             while passed < len(firings) and firings[passed].time <= time:
                 assigned.update(firings[passed].values)
@@ -75,6 +78,8 @@ class SbmlNetwork(Network):
             value = read(symbols)
             if not series or value != series[-1][1]:
                 series.append((time, value))
+            # The value can next change when a comparison with the time turns, or at the first
+            # firing before then that sets a name which `read` looked up.
             time, names = symbols.next_change, symbols.names_read
             for firing in map(firings.__getitem__, range(passed, len(firings))):
                 if firing.time >= time or not names.isdisjoint(firing.values):
@@ -99,10 +104,14 @@ class SbmlNetwork(Network):
     def molecules(self, species: str, value: Tree) -> float:
         """Return the molecules for a value of a species' symbol. Zero needs no compartment size."""
         number = self.start.number(value, "its amount")
-        return number and number * self.molecules_per_symbol(species)
+        return number * self.molecules_per_symbol(species) if number else 0.0
 
     def is_concentration(self, species: str, value: Tree) -> bool:
-        """Tell by the species' attribute for its own start, and by its symbol for any formula."""
+        """Tell whether the file gives a value of a species' symbol as a concentration.
+
+        The species' own id, as the value, means its start, for which the attribute that is set
+        decides. Any formula, and an initial assignment too, gives whichever the symbol stands for.
+        """
         element = self.document.species[species]
         if value != species or species in self.document.initial_assignments:
             return not self.compartments.is_amount(element)
@@ -121,7 +130,11 @@ class SbmlNetwork(Network):
     # What rules give
 
     def derived_species(self, scale: float) -> Mapping[str, DerivedSpecies]:
-        """Return the species that rules give, and the fixed ones that events set."""
+        """Return a function that computes the counts of each species that is given by formulas.
+
+        Those are the species that rules give, and the fixed ones that events set. The model has
+        `scale` times the file's molecules. One that cannot be computed is left out, with a warning.
+        """
         assigned = {name for firing in self.firings for name in firing.values}
         derived = {}
         for name in self.document.species:
@@ -141,9 +154,11 @@ class SbmlNetwork(Network):
         return derived
 
     def observables(self) -> dict[str, dict[str, float]]:
-        """Return the rules that sum species, as sums of molecules.
+        """Return the rules that are sums of species, each as weights on the species' molecules.
 
-        A parameter has no unit, so it counts only if all its terms have the same one.
+        A rule for a species is converted to that species' molecules. A rule for a parameter has no
+        unit to convert to, so it is kept only if all its terms' symbols stand for equally many
+        molecules.
         """
         observables = {}
         for name, weights in sums_of_species(self.document).items():
@@ -161,7 +176,7 @@ class SbmlNetwork(Network):
         """Return the molecules in a unit of one species' symbol, over those of another's."""
 
         def unit(name: str) -> tuple[str, bool, float]:
-            """Return what settles the meaning of a species' symbol."""
+            """Return the size that a symbol is per, whether it is an amount, and its substance."""
             element = self.document.species[name]
             is_amount = self.compartments.is_amount(element)
             per = "" if is_amount else element.getCompartment() + element.getSpatialSizeUnits()
@@ -174,7 +189,10 @@ class SbmlNetwork(Network):
         return self.molecules_per_symbol(one) / self.molecules_per_symbol(other)
 
     def warn_about_space(self, size_of_place: Callable[[str], Measure], shown: set[str]) -> None:
-        """Warn of compartment sizes that look like placeholders, and of rules that are lost."""
+        """Warn of compartment sizes that look like placeholders, and of species that results lack.
+
+        The latter are those that rules give, unless they are among the observables in `shown`.
+        """
         for compartment in sorted(set(map(self.document.compartment_of, self.simulated))):
             if size := self.compartment_size(compartment):
                 self._warn_if_placeholder(compartment, size, size_of_place(compartment))
@@ -191,7 +209,7 @@ class SbmlNetwork(Network):
         ratio = size.value / place.value
         if size.length != place.length or 1 / _PLACEHOLDER_RATIO < ratio < _PLACEHOLDER_RATIO:
             return
-        counted = {
+        counted = {  # the species whose unit is the molecule, or that start from a given amount
             name
             for name in self.simulated
             if self.document.compartment_of(name) == compartment
@@ -200,6 +218,7 @@ class SbmlNetwork(Network):
                 or (not self.is_concentration(name, name) and self.start.value(name))
             )
         }
+        # The rate of a first-order step does not depend on the size.
         affected = (step for step in self.steps if len(step.reactants) != 1 and step.acts)
         if any(counted.intersection(step.reactants + step.products) for step in affected):
             unit = self.compartments.unit(compartment) or place
@@ -215,11 +234,17 @@ class SbmlNetwork(Network):
     # What a file with geometry answers differently
 
     def variable_per_symbol(self, species: str, reaction: str) -> float:
-        """Return what a step's rate multiplies when the species' symbol in that law is 1."""
+        """Return a species' count when its symbol in that reaction's law is 1.
+
+        A file with geometry returns a density instead, as its steps' rates multiply densities.
+        """
         return self.molecules_per_symbol(species)
 
     def law_factor(self, reaction: str) -> float:
-        """Return the factor from the events that a law gives to those that a step's rate gives."""
+        """Return the factor from a law's events to a step's, which is 1 with no geometry.
+
+        With a geometry, a step's rate gives events per unit of volume or area.
+        """
         return 1.0
 
     def split_by_zone(self, law: Tree) -> list[tuple[Tree | None, Tree]]:
@@ -271,7 +296,9 @@ class SbmlNetwork(Network):
         for term, zone in dict.fromkeys(key for _, by_term in series for key in by_term):
             rates = [(time, by_term.get((term, zone), 0.0) * unit) for time, by_term in series]
             step = MassActionStep(name, term.reactants, term.products, rates, zone, term.distinct)
-            if (term.reactants or term.products) and (step.acts or not (term.backward or zone)):
+            # A step whose rate is always zero is kept only if it is the reaction as written.
+            is_as_written = not (term.backward or zone)
+            if (term.reactants or term.products) and (step.acts or is_as_written):
                 steps.append(step)
                 if term.backward and not reaction.getReversible():
                     self.report_undeclared_reverse(name)
@@ -292,7 +319,7 @@ class SbmlNetwork(Network):
                     f"the stoichiometry of {name!r} must be a whole number up to {MAX_PRODUCTS}, "
                     f"not {count:g}"
                 )
-        return +Counter({name: round(count) for name, count in counts.items()})
+        return Counter({name: round(count) for name, count in counts.items() if round(count)})
 
     def _rates_by_term(
         self, symbols: SymbolsAtTime, name: str, sides: rate_laws.Sides
@@ -307,7 +334,11 @@ class SbmlNetwork(Network):
     def _mass_action(
         self, law: Tree, name: str, sides: rate_laws.Sides
     ) -> dict[rate_laws.Term, float]:
-        """Return the mass-action terms of a law, or refuse it with the reason."""
+        """Return the rate of each mass-action term in a law of the reaction `name`, or refuse it.
+
+        `law` has its parameters' values put in. `sides` holds the stoichiometries of the reactants
+        and of the products.
+        """
         variables = formulas.variables(law)
         factors = {
             species: 1 / self.variable_per_symbol(species, name)
@@ -349,6 +380,7 @@ class SbmlNetwork(Network):
             * self.start.number(factor or 1.0, "a conversion factor")
             for one, factor in zip(species, factors)
         ]
+        # The tolerance admits the several values of Avogadro's number that files use.
         if all(math.isclose(count, extent or molecules[0], rel_tol=1e-6) for count in molecules):
             if any(factors) and not extent:
                 raise ModelError("a conversion factor needs the model's extentUnits")
@@ -358,6 +390,8 @@ class SbmlNetwork(Network):
                 "a conversion factor must turn the unit of extent into its species' unit, so that "
                 "one event changes whole molecules"
             )
+        # From level 2, version 4, SBML no longer requires units to agree, so such a file may mean
+        # its laws in its species' unit.
         alike = all(math.isclose(count, molecules[0]) for count in molecules)
         if not alike or (model.getLevel(), model.getVersion()) < (2, 4):
             raise ModelError("its species' unit of substance must be that of the reactions' extent")

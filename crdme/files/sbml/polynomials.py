@@ -16,7 +16,7 @@ from crdme.files.networks.formulas import Tree
 
 # Names to powers. The name "P-1" stands for one less than the count of P.
 Monomial = frozenset[tuple[str, float]]
-Polynomial = dict[tuple[Monomial, int], float]  # (monomial, sign): size
+Polynomial = dict[tuple[Monomial, int], float]  # (monomial, 1 or -1): the weight's absolute value
 
 ONE: Monomial = frozenset()
 _MAX_TERMS = 1000  # no law of mass action comes near this, and products of sums grow quickly
@@ -29,7 +29,11 @@ class NotPolynomial(ModelError):
 
 
 def expand(tree: Tree, factors: Mapping[str, float]) -> Polynomial:
-    """Multiply a formula out. Each name stands for its factor times a variable of that name."""
+    """Multiply a formula out, or raise NotPolynomial.
+
+    Each name in it stands for `factors[name]` times the polynomial's variable of that name, as a
+    concentration stands for 1 / volume times a count.
+    """
     try:
         polynomial = _expanded(tree, factors)
     except NotPolynomial:
@@ -109,7 +113,8 @@ def product(left: Polynomial, right: Polynomial) -> Polynomial:
 def multiplies_differences(tree: Tree, factors: Mapping[str, float]) -> bool:
     """Tell whether a formula multiplies two differences, as (a − P) (b − P) does.
 
-    The terms of such a product are no steps that anyone meant.
+    Its terms might each pass for mass action, but they are not reactions that the author meant.
+    `factors` is as in `expand`.
     """
 
     def mixed(part: Tree) -> bool:
@@ -133,11 +138,11 @@ def expand_lone_decrements(polynomial: Polynomial) -> Polynomial:
         lone = [
             (name, power)
             for name, power in term
-            if name.endswith("-1") and (power, powers.get(name[:-2])) != (1, 1)
+            if name.endswith("-1") and (power, powers.get(name.removesuffix("-1"))) != (1, 1)
         ]
         part = {(term.difference(lone), sign): size}
         for name, power in lone:
-            decrement = _term(frozenset({(name[:-2], 1.0)}), 1) | _term(ONE, -1)
+            decrement = _term(frozenset({(name.removesuffix("-1"), 1.0)}), 1) | _term(ONE, -1)
             part = product(part, _power(decrement, power))
         parts.append(part)
     return _sum(parts)
@@ -155,7 +160,10 @@ def _power(base: Polynomial, exponent: float) -> Polynomial:
 
 
 def _expanded(tree: Tree, factors: Mapping[str, float]) -> Polynomial:
-    """Do the work of `expand`, by the tree's operator. P − 1 stays whole only if P is a count."""
+    """Do the work of `expand`, by the tree's operator.
+
+    A marked P − 1 stays whole, as the name "P-1", only if P's factor is 1, so that P is a count.
+    """
     if isinstance(tree, float):
         return _term(ONE, tree)
     if isinstance(tree, str):
@@ -169,7 +177,7 @@ def _expanded(tree: Tree, factors: Mapping[str, float]) -> Polynomial:
             return _expanded(("minus", part, 1.0), factors)
         case ("plus", *parts):
             return _sum(_expanded(part, factors) for part in parts)
-        case ("minus", *kept, part):
+        case ("minus", *kept, part):  # `kept` is empty for a negation
             return _expanded(("plus", *kept, ("times", part, -1.0)), factors)
         case ("times", *parts):
             total = _term(ONE, 1)

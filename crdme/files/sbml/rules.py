@@ -1,7 +1,8 @@
-"""This module reads assignment rules as results: derived species, and sums of species.
+"""This module reads SBML's assignment rules as results: derived species, and sums of species.
 
-A species' symbol is its id in a formula, which stands for an amount or a concentration. A `Series`
-lists (time, value), and each value holds until the next.
+A species' symbol is its id in a formula, which stands for an amount or a concentration. A `Tree` is
+a formula: a float, a name, or a tuple of a MathML operator and its operands. A `Series` lists
+(time, value), and each value holds until the next.
 """
 
 from collections.abc import Mapping
@@ -30,7 +31,9 @@ class DerivedSpecies:
         """Return its molecules, given each species' counts over (..., time)."""
         symbol = np.zeros(np.shape(next(iter(counts.values()))))
         starts = [time for time, _ in self.trees]
-        interval = np.searchsorted(starts, times * (1 + 1e-14), "right") - 1  # despite round-off
+        # This is the formula that holds at each time. A time that is a start but for round-off
+        # counts as after it.
+        interval = np.searchsorted(starts, times * (1 + 1e-14), "right") - 1
         for number in np.unique(interval):
             during = interval == number
             values: dict[Tree, Array] = {formulas.TIME: times[during]}

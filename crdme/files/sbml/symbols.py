@@ -104,12 +104,16 @@ class Symbols:
         raise NotImplementedError
 
     def _bind_time(self, operator: str, operands: list[Tree]) -> Tree:
-        """Return the tree for the time, or for a comparison that is not constant."""
+        """Bind the time, whose operator is "time", or a comparison that is not of constants.
+
+        Here both stay as they are. A subclass that knows the time decides what it can.
+        """
         return (operator, *operands)
 
     def _bind_node(self, tree: Tree, lookup: Lookup) -> Tree:
         """Do the work of `bind` for one node, and fold it to a number if its operands allow."""
         self._parts += 1
+        # More nodes may be visited than a tree may have, since those that fold to numbers go.
         if self._parts > 10 * formulas.MAX_PARTS:
             raise ModelError(f"its formula has more than the limit of {formulas.MAX_PARTS:,} parts")
         if not isinstance(tree, tuple):
@@ -122,18 +126,23 @@ class Symbols:
             return self._call(tree[1], tree[2:], lookup)
         operator, operands = tree[0], [self._bind_node(part, lookup) for part in tree[1:]]
         constants = [part for part in operands if isinstance(part, float)]
-        if operator == "delay" and operands and operands[1:] == [0.0]:
+        if operator == "delay" and operands and operands[1:] == [0.0]:  # x with no delay is x
             return operands[0]
         if len(constants) == len(operands) and operator in formulas.OPERATORS:
             return float(formulas.apply(operator, operands))
-        if operator in ("and", "or") and any(bool(x) == (operator == "or") for x in constants):
-            return float(operator == "or")
-        return (
-            self._bind_time(operator, operands) if operator in RELATIONS else (operator, *operands)
-        )
+        if operator == "and" and not all(constants):
+            return 0.0
+        if operator == "or" and any(constants):
+            return 1.0
+        if operator in RELATIONS:
+            return self._bind_time(operator, operands)
+        return (operator, *operands)
 
     def _piecewise(self, parts: tuple[Tree, ...], lookup: Lookup) -> Tree:
-        """Bind a piecewise formula. Only the pieces that can hold are read."""
+        """Bind a piecewise formula, whose parts are piece, condition, ..., perhaps a last piece.
+
+        Only the pieces that can hold are read, so an error in another does no harm.
+        """
         kept, otherwise = [], parts[-1] if len(parts) % 2 else math.nan
         for piece, condition in zip(parts[::2], parts[1::2]):
             if not isinstance(condition := self._bind_node(condition, lookup), float):
@@ -174,6 +183,7 @@ class Symbols:
             one for one, law in self.document.rate_laws.items() if call in formulas.subtrees(law)
         ]
         if name == "massr" and len(operands) > 2 and reactions:  # substrates, products, k1, k2
+            # The reactants of the reaction with this call tell where the substrates end.
             used = {
                 r.getSpecies() for r in self.document.reactions[reactions[0]].getListOfReactants()
             }
@@ -186,7 +196,7 @@ class Symbols:
             )
         if name not in _SATURATING.split():
             raise ModelError(f"the function {name!r} is not defined")
-        return (name, *operands)
+        return (name, *operands)  # nothing can expand this, so it is refused as not mass action
 
 
 def _stoichiometry(reference: LibsbmlObject) -> Tree:
@@ -225,11 +235,15 @@ class InitialSymbols(Symbols):
         return size * self.compartments.size_conversion(species)
 
     def _bind_time(self, operator: str, operands: list[Tree]) -> Tree:
-        """Make the time 0."""
+        """Return 0 for the time, and leave a comparison as it is."""
         return 0.0 if operator == "time" else (operator, *operands)
 
     def _meaning(self, name: str) -> Tree:
-        """Take an override, else the geometry's value, else a formula, else an attribute."""
+        """Return what a name stands for at time 0.
+
+        That is its override, else the geometry's value, else its rule or initial assignment, else
+        the value of its own element. A reaction's id stands for its rate law.
+        """
         document = self.document
         if name in self.overrides:
             return self.overrides[name]
@@ -245,7 +259,7 @@ class InitialSymbols(Symbols):
             is_amount = self.compartments.is_amount(species)
             if species.isSetInitialAmount():
                 value = species.getInitialAmount()
-                return value and value / self.amount_per_symbol(name)
+                return value / self.amount_per_symbol(name) if value else value  # 0 needs no size
             if species.isSetInitialConcentration():
                 value = species.getInitialConcentration()
                 return value * self.volume_of(name) if is_amount and value else value
@@ -254,7 +268,7 @@ class InitialSymbols(Symbols):
                 return parameter.getValue()
         elif name in document.compartments:
             return self.compartments.size(name)
-        elif name in document.overridable:
+        elif name in document.overridable:  # only a reaction's own is left, such as "binding.k"
             reaction, _, local = name.partition(".")
             if (value := document.local_parameters[reaction][local]) is not None:
                 return value
@@ -288,7 +302,7 @@ class SymbolsAtTime(Symbols):
         return set(self._known)
 
     def _meaning(self, name: str) -> Tree:
-        """Take what an event assigned, else a rule or a law, else the value at the start."""
+        """Return what an event assigned to a name, else its rule or law, else its first value."""
         if name in self.assigned:
             return self.assigned[name]
         if (
@@ -302,7 +316,10 @@ class SymbolsAtTime(Symbols):
         return self.law(name) if name in self.document.rate_laws else self.start.value(name)
 
     def _bind_time(self, operator: str, operands: list[Tree]) -> Tree:
-        """Decide a comparison whose sides are linear in the time, and note when it will turn."""
+        """Return 1 or 0 for a comparison that is linear in the time, and note when it will turn.
+
+        The time itself, and any other comparison, stay as they are.
+        """
         if operator == "time":
             return TIME
         if len(operands) > 2:
@@ -319,7 +336,7 @@ class SymbolsAtTime(Symbols):
             crossing = -offset / slope
             if crossing > self.time:
                 self.next_change = min(self.next_change, crossing)
-            # From here on only the difference's sign matters.
+            # From here on `offset` stands for the difference now, of which only the sign matters.
             if crossing == self.time:
                 offset = slope if self.after else 0.0
             else:

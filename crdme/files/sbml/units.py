@@ -36,7 +36,10 @@ SIZES = {1: "length", 2: "area", 3: "volume"}  # the kinds of size, by dimension
 
 
 def named(model: LibsbmlObject, name: str) -> Measure | None:
-    """Return the unit of a name; None if undefined, or not of amounts, lengths and times."""
+    """Return the unit that a name stands for in a model, with amounts in molecules.
+
+    Return None if it is undefined, or is not made of amounts, lengths and times alone.
+    """
     if (definition := model.getUnitDefinition(name)) is None:
         return (_BASE | _BUILT_IN).get(name)
     value, length, time = 1.0, 0.0, 0.0
@@ -46,6 +49,7 @@ def named(model: LibsbmlObject, name: str) -> Measure | None:
             1.0 if math.isnan(x) else x for x in (part.getExponentAsDouble(), part.getMultiplier())
         )
         scale = part.getScale() if part.isSetScale() or model.getLevel() < 3 else 0
+        # Each part is (multiplier × 10^scale × base)^power. No real unit has a power above 9.
         if base is None or part.getOffset() or not multiplier > 0 or abs(power) > 9:
             return None
         try:
@@ -53,12 +57,16 @@ def named(model: LibsbmlObject, name: str) -> Measure | None:
         except ArithmeticError:
             return None
         length, time = length + base.length * power, time + base.time * power
+    # The powers must add up to whole ones, though a file may write a third as 0.33333.
     whole = abs(length - round(length)) + abs(time - round(time)) < 1e-4
     return Measure(value, round(length), round(time)) if whole and 0 < value < math.inf else None
 
 
 def declared(model: LibsbmlObject, kind: str) -> str:
-    """Return the name of the model's unit of a kind; it is empty if a level 3 file gives none."""
+    """Return the name of the model's unit of a kind, such as "time" or "volume".
+
+    It is empty if a level 3 file gives none. Extent is the amount of reaction that rate laws count.
+    """
     if model.getLevel() < 3:
         return "substance" if kind == "extent" else kind
     return getattr(model, f"get{kind.title()}Units")()

@@ -21,6 +21,7 @@ from lattice.shapes import solids
 from lattice.shapes.solids import Shape
 
 LOGIC = {"and", "or", "not", "xor", "implies", *RELATIONS}
+_TIE_BREAK = 1e-90  # this moves a value off an exact zero, and is lost in any other
 
 
 def _is_indicator(tree: Tree) -> bool:
@@ -28,7 +29,7 @@ def _is_indicator(tree: Tree) -> bool:
     if not isinstance(tree, tuple):
         return isinstance(tree, float) and (tree == 0 or tree >= 1)
     if tree[0] == "piecewise":
-        return all(map(_is_indicator, tree[1::2]))
+        return all(map(_is_indicator, tree[1::2]))  # its values, which alternate with conditions
     return tree[0] in LOGIC or (tree[0] in ("times", "plus") and all(map(_is_indicator, tree[1:])))
 
 
@@ -68,7 +69,7 @@ class ConditionShapes:
                 return self._all_of([(relation, *pair) for pair in pairwise(parts)])
             case (relation, left, right) if relation in RELATIONS:
                 return self._comparison(relation, left, right)
-        return self._negative(("piecewise", -1.0, tree, 1.0))
+        return self._negative(("piecewise", -1.0, tree, 1.0))  # −1 where it is not 0, else 1
 
     def _all_of(self, parts: list[Tree]) -> Shape | None:
         """Return the shape in which all these formulas hold."""
@@ -76,16 +77,21 @@ class ConditionShapes:
         return intersection(shapes) if shapes else self.everywhere
 
     def _comparison(self, relation: str, left: Tree, right: Tree) -> Shape | None:
-        """Return the shape in which a relation holds.
+        """Return the shape in which a relation, such as "lt", holds between two formulas.
 
-        One like (x < 1) > 0 is its inner condition.
+        A truth value that is compared with a number, as in (x < 1) > 0, is read as that inner
+        condition or its opposite.
         """
-        for truth, number, order in (left, right, 1), (right, left, -1):
-            if isinstance(number, float) and _is_indicator(truth):
-                false, true = (RELATIONS[relation](*(x, number)[::order]) for x in (0, 1))
-                is_logical = isinstance(truth, tuple) and truth[0] in LOGIC
-                if false != true and (number < 1 or is_logical):
-                    return self.where(truth if true else ("not", truth))
+        compare = RELATIONS[relation]
+        for indicator, number, is_on_left in (left, right, True), (right, left, False):
+            if isinstance(number, float) and _is_indicator(indicator):
+                holds_at_0, holds_at_1 = (
+                    compare(x, number) if is_on_left else compare(number, x) for x in (0, 1)
+                )
+                # A sum of truths may exceed 1. All such values act as 1 does if the number is less.
+                is_0_or_1 = isinstance(indicator, tuple) and indicator[0] in LOGIC
+                if holds_at_0 != holds_at_1 and (number < 1 or is_0_or_1):
+                    return self.where(indicator if holds_at_1 else ("not", indicator))
         if relation in ("eq", "neq"):
             return self._negative(("piecewise", -1.0, (relation, left, right), 1.0))
         excess = ("minus", left, right) if relation in ("lt", "leq") else ("minus", right, left)
@@ -93,7 +99,8 @@ class ConditionShapes:
         if exact is not NotImplemented:
             return exact
         # The two sides may be equal throughout a volume, which is then wholly in or wholly out.
-        return self._negative(("plus", excess, 1e-90 if relation in ("lt", "gt") else -1e-90))
+        is_strict = relation in ("lt", "gt")
+        return self._negative(("plus", excess, _TIE_BREAK if is_strict else -_TIE_BREAK))
 
     def _negative(self, tree: Tree) -> Shape:
         """Return the level set in which a formula is negative; where it has no value is outside."""
@@ -117,10 +124,11 @@ class ConditionShapes:
             if others or power not in (1, 2):
                 return NotImplemented
             weights[int(power) - 1, axis[name]] += weight
-        linear, square = weights
+        linear, square = weights  # the formula is constant + Σ (linear_i x_i + square_i x_i²)
         if not square.any() and np.count_nonzero(linear) == 1:
             (n,) = np.flatnonzero(linear)
             ends = np.array([self.everywhere.low, self.everywhere.high])
+            # The plane is the high face if the formula rises along that axis, and else the low one.
             ends[int(linear[n] > 0), n] = -constant / linear[n]
             return intersection([solids.Box(*ends), self.everywhere])
         if not square[0] or not np.allclose(square, square[0], rtol=1e-12, atol=0):

@@ -1,4 +1,8 @@
-"""This module reads the box that a geometry spans and its unit of length, and samples it."""
+"""This module reads the box that an SBML geometry spans and its unit of length, and samples it.
+
+Points are arrays over (point, axis), in that unit. A `Measure` is (value, length, time): value ×
+metre^length × second^time. A shape's depth is the signed distance to its surface, positive inside.
+"""
 
 import contextlib
 from dataclasses import dataclass
@@ -52,9 +56,10 @@ class Axes:
     def everywhere(self) -> solids.Box:
         """Return a box that stands for all space.
 
-        It is larger than ours, so its faces are no walls.
+        It is larger than the geometry's, so that a shape cut from it has no surface on the
+        geometry's faces.
         """
-        margin = 0.2 * self.size.max()
+        margin = 0.2 * self.size.max()  # any clear margin would do
         return solids.Box(self.low - margin, self.high + margin)
 
     def probes(self, count: int) -> Array:
@@ -76,11 +81,12 @@ class Axes:
             for part in shape.parts:
                 outside[outside] = ~self.contains(part, points[outside])
             inside &= ~outside
-        elif isinstance(shape, solids.Combination):
+        elif isinstance(shape, solids.Combination):  # an intersection, or a first part less others
             for n, part in enumerate(shape.parts):
                 cut = n > 0 and isinstance(shape, solids.Difference)
                 inside[inside] = self.contains(part, points[inside]) != cut
-        elif not isinstance(shape, solids.Box):
+        elif not isinstance(shape, solids.Box):  # a box is its own bounds
+            # Only the depth's sign is needed, so it is asked for no further than a short reach.
             inside[inside] = shape.depth(points[inside], float(self.size.max()) / 500) >= 0
         return inside
 
@@ -121,6 +127,7 @@ def axes_of(document: Document, geometry: Element) -> Axes:
     if not listed or by_type.keys() != set(COORDINATE_TYPES[: len(listed)]) or len(listed) > 3:
         raise ModelError("its geometry needs the coordinates x, x and y, or x, y and z, once each")
     components = [by_type[coordinate_type] for coordinate_type in COORDINATE_TYPES[: len(listed)]]
+    # `bounds` is over (axis, low or high). The second axis of a line keeps the range 0 to 1.
     bounds, faces = np.tile([0.0, 1.0], (max(len(listed), 2), 1)), {}
     for axis, component in enumerate(components):
         for side, tag in enumerate(("boundaryMin", "boundaryMax")):
@@ -129,12 +136,10 @@ def axes_of(document: Document, geometry: Element) -> Axes:
             bounds[axis, side], faces[boundary.get("id")] = boundary.number("value"), (axis, side)
         if not bounds[axis, 0] < bounds[axis, 1]:
             raise ModelError(f"the coordinate {component.get('id')!r} has no extent")
-    names = (
-        set()
-        if written_by_sme(document)
-        else {element.get("unit") for element in components} - {""}
-    )
-    unit = _length(document, names)
+    unit_names = {element.get("unit") for element in components} - {""}
+    if written_by_sme(document):  # spatial-model-editor leaves these stale, and uses the model's
+        unit_names = set()
+    unit = _length(document, unit_names)
     return Axes(
         [element.get("id") for element in components], faces, bounds[:, 0], bounds[:, 1], unit
     )
@@ -157,6 +162,7 @@ def _length(document: Document, names: set[str]) -> Measure:
     for name in model.getAreaUnits(), *sizes, model.getVolumeUnits(), "area", "volume":
         unit = units.named(model, name) if model.getUnitDefinition(name) is not None else None
         if unit and unit.length in units.SIZES and not unit.time:
+            # Twelve digits drop the round-off of the root, so that µm³ gives exactly µm.
             length = Measure(float(f"{unit.value ** (1 / unit.length):.12g}"), 1)
             warn_about_file(
                 f"lengths have no unit; they are taken in {unit_name(length)}, as {name!r} is"

@@ -1,8 +1,11 @@
-"""This module turns boundary conditions into absorbing faces, or into reactions at a membrane.
+"""This module turns SBML's boundary conditions into absorbing faces, or reactions at a membrane.
 
-A level is a concentration that is held. A `Series` lists (time, value), and each value holds until
-the next. `Coefficients` maps a parameter's id to the XML element that makes it a species' condition
-or coefficient. A domain type is SBML's name for one kind of volume or membrane in the geometry.
+A level is a concentration that is held. An absorbing face of the box takes every molecule that
+reaches it, and sends in those of a species that has a reservoir, which holds a level there.
+
+A `Series` lists (time, value), and each value holds until the next. `Coefficients` maps a
+parameter's id to the XML element that makes it a species' condition or coefficient. A domain type
+is SBML's name for one kind of volume or membrane in the geometry.
 """
 
 from collections.abc import Iterator
@@ -48,7 +51,9 @@ def conditions(
 ) -> Iterator[BoundaryCondition]:
     """Yield those of a species' boundary conditions that have an effect.
 
-    Tools write one for every face, even where the species cannot reach.
+    `given` holds the parameters of its conditions, and `diffusion` those of its diffusion, which a
+    Robin condition needs. Tools write a condition for every face, even where the species cannot
+    reach.
     """
     space = network.space
     parameters_by_place: dict[Face | str, dict[str, str]] = {}
@@ -70,7 +75,7 @@ def conditions(
         fluxes = condition.influx + condition.leak
         if condition.level is None and not any(value for _, value in fluxes):
             continue
-        if space.is_membrane(compartment):
+        if space.places.is_membrane(compartment):
             raise ModelError("a membrane species can only have no flux at its membrane's edge")
         if any(value < 0 for _, value in (condition.level or []) + fluxes):
             raise ModelError(
@@ -96,8 +101,12 @@ def _place_of(space: Space, parameter: str, element: Element) -> Face | str:
 
 def _reaches(space: Space, compartment: str, face: Face) -> bool:
     """Tell whether a compartment touches a face. A membrane does if both its sides do."""
-    domain_type = space.domain_type_of(compartment)
-    pairs = space.sides(domain_type) if space.is_membrane(compartment) else [[domain_type]]
+    domain_type = space.places.domain_type_of(compartment)
+    pairs = (
+        space.places.sides(domain_type)
+        if space.places.is_membrane(compartment)
+        else [[domain_type]]
+    )
     return any(all(space.domain_types.touches(side, *face) for side in pair) for pair in pairs)
 
 
@@ -108,7 +117,11 @@ def _read_condition(
     parameter_by_type: dict[str, str],
     diffusion: Tree,
 ) -> BoundaryCondition:
-    """Return a Dirichlet, Neumann or Robin condition as a level, or as an influx and a leak."""
+    """Return a Dirichlet, Neumann or Robin condition as a level, or as an influx and a leak.
+
+    `parameter_by_type` has the id of the parameter for each type of condition at this place.
+    `diffusion` is the formula of the species' diffusion coefficient.
+    """
     first = next(iter(parameter_by_type.values()))
     if parameter_by_type.keys() == {"Dirichlet"}:
         return BoundaryCondition(species, place, network.numbers_over_time(first, repr(first)))
@@ -140,10 +153,11 @@ def _read_condition(
 def absorbing_faces(
     space: Space, conditions: list[BoundaryCondition], mobile: dict[str, str]
 ) -> set[Face]:
-    """Return the faces with a held level, if they can all be absorbing faces; else none.
+    """Return the faces with a held level, if they can all be absorbing faces; else the empty set.
 
-    An absorbing face acts on every species that reaches it, and here each species has one
-    reservoir. `mobile` holds the compartment of each species that moves.
+    An absorbing face acts on every species that reaches it, and a species has only one reservoir.
+    So each species that reaches such a face must be held there, at the same level as on its other
+    faces. `mobile` holds the compartment of each species that moves.
     """
     held = [(one, one.place) for one in conditions if one.level and isinstance(one.place, tuple)]
     faces = {face for _, face in held}
@@ -165,7 +179,7 @@ def _concentration_unit(space: Space, writer: TableWriter, species: str) -> Meas
 
 
 def level_of(space: Space, writer: TableWriter, condition: BoundaryCondition) -> str:
-    """Return a held level as a model's quantity."""
+    """Return a held level as a model writes it: a quantity, or a parameter's name if it changes."""
     unit = _concentration_unit(space, writer, condition.species)
     return writer.quantity(f"level_{condition.species}", condition.level or [], unit)
 
@@ -180,7 +194,7 @@ def reactions(space: Space, writer: TableWriter, condition: BoundaryCondition) -
         name = f"{species} {action} {membrane}"
         return {"equation": equation, "membrane": membrane, "name": name} | constants
 
-    if level is not None and len(level) == 1 and not level[0][1]:
+    if level is not None and len(level) == 1 and not level[0][1]:  # it is 0 at all times
         yield table(f"{species} -> 0", "absorbed at", rate="inf")
     elif level is not None:
         if not all(value for _, value in level):
@@ -188,6 +202,7 @@ def reactions(space: Space, writer: TableWriter, condition: BoundaryCondition) -
                 "its boundary value passes through 0, which needs all species to have one value "
                 "each, on the same faces"
             )
+        # An infinitely fast exchange holds the concentration there at its equilibrium, kd.
         kd = level_of(space, writer, condition)
         yield table(f"{species} <-> 0", "held at", rate="inf", kd=kd)
     if any(value for _, value in condition.influx):
@@ -202,18 +217,26 @@ def reactions(space: Space, writer: TableWriter, condition: BoundaryCondition) -
 def _membrane(space: Space, condition: BoundaryCondition) -> str:
     """Return the membrane at which a condition holds, adding it to the model if it is new."""
     place, volumes = condition.place, space.domain_types.shapes
-    inside = space.domain_type_of(space.document.compartment_of(condition.species))
+    inside = space.places.domain_type_of(space.document.compartment_of(condition.species))
     if isinstance(place, str):
-        if place not in volumes:
-            return space.membrane(place)
+        if place not in volumes:  # the condition names a membrane
+            return space.places.membrane(place)
         if place == inside:  # the species' own volume: its whole border
-            name, others = f"{space.name(inside)} to the rest", sorted(volumes.keys() - {inside})
+            name, others = (
+                f"{space.places.name(inside)} to the rest",
+                sorted(volumes.keys() - {inside}),
+            )
         else:
-            name, others = f"{space.name(inside)} to {space.name(place)}", [place]
-        return space.add_membrane(name, [[inside, other] for other in others] or [[inside]])
+            name, others = f"{space.places.name(inside)} to {space.places.name(place)}", [place]
+        return space.places.add_membrane(name, [[inside, other] for other in others] or [[inside]])
     (axis, side), axes = place, space.axes
     name = "xyz"[axis] + ("min", "max")[side] + " face"
     corners = [axes.everywhere.low, axes.everywhere.high]
-    corners[1 - side][axis] = axes.low[axis] + abs(side - _FACE_THICKNESS) * axes.size[axis]
-    space.membranes[name] = {"of": "domain", "within": space.add_region(name, solids.Box(*corners))}
+    # The membrane is the domain's surface within a box that reaches in just past this one face.
+    inner_end = axes.low[axis] + abs(side - _FACE_THICKNESS) * axes.size[axis]
+    corners[1 - side][axis] = inner_end
+    space.places.membranes[name] = {
+        "of": "domain",
+        "within": space.places.add_region(name, solids.Box(*corners)),
+    }
     return name

@@ -1,8 +1,9 @@
-"""This module reads constructive geometry: primitive solids, moved and combined.
+"""This module reads SBML's constructive geometry: primitive solids, moved and combined.
 
 A domain type is SBML's name for one kind of volume or membrane in the geometry. A layer is a domain
 type with a shape that it fills, except where an earlier layer does. An interior point is one that
-the file says lies in a domain type.
+the file says lies in a domain type. A node is an XML element of a shape: a primitive, a set
+operation or a transformation. None is the empty shape.
 """
 
 import itertools
@@ -23,6 +24,7 @@ from lattice.shapes.solids import Array, Shape
 
 _ROUND = ("sphere", "circle")
 _PRIMITIVES = (*_ROUND, "cube", "square", "cylinder", "cone")
+_PROBES = 20_000  # points of the box that compare two readings; more would see smaller objects
 
 
 class Conventions(NamedTuple):
@@ -46,8 +48,8 @@ def layers_of(
 ) -> list[Layer]:
     """Return the layers of a geometry's objects, under the conventions that fit the file best.
 
-    The best leave fewest objects empty, and fewest interior points outside their domain types. In a
-    tie, the conventions are those of the file's writer.
+    The best leave fewest domain types empty, and fewest interior points outside their types. In a
+    tie, the conventions are VCell's if that tool wrote the file, and else the specification's.
     """
 
     def read(conventions: Conventions) -> list[Layer]:
@@ -58,7 +60,10 @@ def layers_of(
         ]
 
     def judged(conventions: Conventions) -> tuple[int, np.ndarray]:
-        """Count the faults under some conventions, and tell which probes each domain type holds."""
+        """Return the number of faults under some conventions, and which probes each type holds.
+
+        A fault is an empty type or a misplaced interior point. The array is over (type, probe).
+        """
         faults, held = 0, []
         for domain_type, shape in visible(read(conventions)).items():
             points = np.concatenate([probes, interior_points.get(domain_type, probes[:0])])
@@ -67,7 +72,9 @@ def layers_of(
             held.append(inside[: len(probes)])
         return faults, np.array(held)
 
-    probes, conventions = axes.probes(20_000), Conventions(*[not by_vcell] * 3)
+    probes = axes.probes(_PROBES)
+    by_specification = not by_vcell
+    conventions = Conventions(by_specification, by_specification, by_specification)
     faults, held = judged(conventions)
     for key, (question, tag) in zip(Conventions._fields, _DISPUTED):
         if not any(part.tag == tag for element in objects for part in element.descendants()):
@@ -116,11 +123,13 @@ class _Builder:
             raise ModelError(f"the set operation {operation!r} of {len(parts)} shapes is not read")
         ids = [child.get("id") for child in children]
         kept = node.get("complementB" if self.reading.second_less_first else "complementA")
-        return difference(parts.pop(ids.index(kept) if kept and kept in ids else 0), parts)
+        whole = parts.pop(ids.index(kept) if kept and kept in ids else 0)  # by default the first
+        return difference(whole, parts)
 
     def _matrix(self, node: Element) -> Array:
         """Return the 4 × 4 matrix of a translation, a scaling, a rotation or an affine map."""
-        matrix, centre = np.eye(4), np.zeros(3)
+        matrix = np.eye(4)
+        centre = np.zeros(3)  # the point that a scaling or a rotation leaves where it is
         if node.tag == "csgTranslation":
             matrix[:3, 3] = [node.number(f"translate{axis}", 0) for axis in "XYZ"]
         elif node.tag == "csgScale":
@@ -131,7 +140,8 @@ class _Builder:
             from scipy.spatial.transform import Rotation
 
             axis = np.array([node.number(f"rotate{axis}", 0) for axis in "XYZ"])
-            if self.axes.file_dim < 3 and not node.get("rotateZ"):  # about a point of the plane
+            if self.axes.file_dim < 3 and not node.get("rotateZ"):
+                # In the plane, rotateX and rotateY give the point that it turns about.
                 centre, axis = axis, np.array([0.0, 0.0, 1.0])
             angle = node.number("rotateAngleInRadians") * (-1 if self.reading.clockwise else 1)
             if angle and not axis.any():
@@ -151,31 +161,33 @@ class _Builder:
 
 
 def _primitive(kind: str, matrix: Array, axes: Axes) -> Shape | None:
-    """Return a primitive after a transformation: a ball, box or cylinder if it still is one.
+    """Return a primitive after a 4 × 4 transformation: a ball, box or cylinder if it still is one.
 
-    Any other becomes a level set. In the plane, a solid stands for its section at z = 0.
+    Before it, the primitive fits the cube ±1, with its axis along z. Any other result becomes a
+    level set, or None if it is flat. In the plane, a solid stands for its section at z = 0.
     """
     if kind not in _PRIMITIVES:
         raise ModelError(f"the primitive {kind!r} is not read; use one of {', '.join(_PRIMITIVES)}")
     linear, shift, dim = matrix[:3, :3].copy(), matrix[:3, 3].copy(), axes.dim
-    if dim == 2 and kind in ("circle", "square"):
+    if dim == 2 and kind in ("circle", "square"):  # whatever is done along z is ignored
         linear[2], linear[:, 2], linear[2, 2], shift[2] = 0, 0, 1, 0
-    if np.linalg.matrix_rank(linear) < 3:
+    if np.linalg.matrix_rank(linear) < 3:  # it is squashed flat
         return None
-    lengths = np.linalg.norm(linear, axis=0)
+    lengths = np.linalg.norm(linear, axis=0)  # its half-widths along its own three axes
     rotation = linear / lengths
     unsheared = np.allclose(rotation.T @ rotation, np.eye(3), atol=1e-12)
-    if unsheared and (
-        dim == 3 or (not shift[2] and np.isclose(abs(rotation[2, 2]), 1, rtol=1e-12))
-    ):
+    cut_through_middle = not shift[2] and np.isclose(abs(rotation[2, 2]), 1, rtol=1e-12)
+    if unsheared and (dim == 3 or cut_through_middle):
         equal = np.isclose(lengths, lengths[0], rtol=1e-12, atol=0)
         if kind in _ROUND and equal[:dim].all():
             return solids.Ball(shift[:dim], float(lengths[0]))
-        if kind in ("cube", "square") and np.allclose(abs(rotation).sum(axis=1), 1, rtol=1e-12):
+        is_along_axes = np.allclose(abs(rotation).sum(axis=1), 1, rtol=1e-12)
+        if kind in ("cube", "square") and is_along_axes:
             half = abs(linear).sum(axis=1)
             return solids.Box((shift - half)[:dim], (shift + half)[:dim])
         if kind == "cylinder" and dim == 3 and equal[1]:
             return solids.Cylinder(shift - linear[:, 2], shift + linear[:, 2], float(lengths[0]))
+    # A level set needs bounds clear of its surface: those of the cube ±1.1, after the move.
     corners = np.array(list(itertools.product((-1.1, 1.1), repeat=3))) @ linear.T + shift
     function = _TransformedPrimitive(kind, np.linalg.inv(linear).astype(float), shift)
     return solids.LevelSet(function, corners.min(axis=0)[:dim], corners.max(axis=0)[:dim])
@@ -196,5 +208,5 @@ class _TransformedPrimitive:
             return np.sqrt(x * x + y * y + z * z) - 1
         if self.kind in ("cube", "square"):
             return np.maximum(np.maximum(abs(x), abs(y)), abs(z)) - 1
-        radius = (1 - z) / 2 if self.kind == "cone" else 1
+        radius = (1 - z) / 2 if self.kind == "cone" else 1  # a cone's tip is at z = 1
         return np.maximum(np.hypot(x, y) - radius, abs(z) - 1)

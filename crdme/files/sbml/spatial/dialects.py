@@ -23,9 +23,10 @@ def written_by_vcell(document: Document) -> bool:
 
 
 def written_by_sme(document: Document) -> bool:
-    """Tell whether spatial-model-editor wrote the file.
+    """Tell whether spatial-model-editor wrote the file, by its namespace.
 
-    It works in the model's units, and leaves those of the parts stale.
+    That tool uses the model's units throughout. The units that it leaves on species, compartments
+    and parameters may be out of date, so callers ignore them.
     """
     return bool(_SME.search(document.markup.data))
 
@@ -36,6 +37,7 @@ def unsupported(document: Document) -> Iterator[str]:
     for element in annotation.descendants() if annotation and written_by_sme(document) else ():
         if element.tag in _EXTRAS and any(map(_is_set, element.children)):
             yield f"spatial-model-editor's {_EXTRAS[element.tag]} is not supported"
+        # A storage value multiplies a species' time derivative, so only 1 changes nothing.
         for entry in element.children if element.tag == "speciesStorageValues" else ():
             key, value = entry.child("key"), entry.child("value")
             if key and value and value.text.strip() not in ("1", "1.0"):

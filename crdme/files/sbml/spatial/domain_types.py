@@ -45,7 +45,7 @@ class DomainTypes:
         assert document.geometry is not None
         self.document, self.geometry, self.axes = document, document.geometry, axes
         self.bind, self.fields = bind, fields
-        self.dimensions = {
+        self.dimensions = {  # by type; some files spell the attribute without its last letter
             element.get("id"): element.number(
                 "spatialDimensions", element.number("spatialDimension", axes.file_dim)
             )
@@ -53,15 +53,16 @@ class DomainTypes:
         }
         highest = max(self.dimensions.values(), default=0)
         self.membrane_types = {
-            domain_type for domain_type, element in self.dimensions.items() if element < highest
+            domain_type for domain_type, dimension in self.dimensions.items() if dimension < highest
         }
         self.adjacent_types, self.interior_points = self._topology()
-        self.image_shape: tuple[int, ...] | None = None  # the shape of the image, if it is one
+        # The pixels along each axis, if the geometry is one image whose pixels tile the box.
+        self.image_shape: tuple[int, ...] | None = None
         self._touching: dict[tuple[str, int, int], bool] = {}
         definition = active_definition(document)
         with refusals():
             layers = self._layers(definition)
-        if definition.tag == "sampledFieldGeometry":
+        if definition.tag == "sampledFieldGeometry":  # an image's layers need no cutting
             self.shapes: dict[str, Shape | None] = dict(layers)
         else:
             layers = self._completed(layers) if definition.tag == "parametricGeometry" else layers
@@ -73,14 +74,19 @@ class DomainTypes:
             )
 
     def _topology(self) -> tuple[dict[str, list[list[str]]], dict[str, Array]]:
-        """Return the types beside each piece of each membrane, and each type's interior points."""
+        """Return two dicts by domain type: what lies beside it, and its interior points.
+
+        The first has, for each piece of a membrane type, a list of the volume types beside it. The
+        second has the points that the file says lie in a type, as an array over (point, axis).
+        """
         type_by_domain, interior = {}, dict[str, list[list[float]]]()
         for domain in self.geometry.listed("Domains"):
             type_by_domain[domain.get("id")] = domain_type = domain.get("domainType")
             for point in domain.listed("InteriorPoints"):
                 place = [point.number(f"coord{n + 1}", 0) for n in range(self.axes.file_dim)]
+                # A line is modelled as a strip of width 1, and its points lie along the middle.
                 interior.setdefault(domain_type, []).append([*place, 0.5][: self.axes.dim])
-        beside: dict[str, dict[str, None]] = {}
+        beside: dict[str, dict[str, None]] = {}  # by a membrane's domain, an ordered set of types
         for link in self.geometry.listed("AdjacentDomains"):
             for one, other in itertools.permutations((link.get("domain1"), link.get("domain2"))):
                 if (
@@ -95,7 +101,10 @@ class DomainTypes:
         return pairs, {domain_type: np.array(points) for domain_type, points in interior.items()}
 
     def _layers(self, definition: Element) -> list[Layer]:
-        """Return the layers of a geometry's definition, of whichever kind, topmost first."""
+        """Return the layers of a geometry's definition, of whichever kind, topmost first.
+
+        This also sets `image_shape` for an image whose pixels tile the box.
+        """
         axes = self.axes
         if definition.tag == "analyticGeometry":
             shapes = ConditionShapes(axes, self.fields)
@@ -112,9 +121,9 @@ class DomainTypes:
                 objects, axes, self.interior_points, written_by_vcell(self.document)
             )
         if definition.tag == "parametricGeometry":
-            sides = {
-                k: sorted({*itertools.chain(*self.adjacent_types.get(k, []))})
-                for k in self.membrane_types
+            sides = {  # all the volume types beside each membrane type
+                membrane: sorted({*itertools.chain(*self.adjacent_types.get(membrane, []))})
+                for membrane in self.membrane_types
             }
             return parametric.layers_of(definition, axes, sides, self.interior_points)
         if definition.tag == "mixedGeometry":
@@ -133,11 +142,12 @@ class DomainTypes:
         ranged = not any(
             element.get("sampledValue") for element in definition.listed("SampledVolumes")
         )
+        # Interpolated values that are chosen by ranges, and are not all whole, are no labels.
         if is_linear(stored) and ranged and (values % 1).any():
             return sampled.level_sets(definition, values, axes)
-        if written_by_vcell(
-            self.document
-        ):  # its first and last pixels are centred on the box's faces
+        if written_by_vcell(self.document):
+            # VCell centres the first and last pixels on the box's faces, so the image reaches half
+            # a pixel beyond them.
             gaps = np.array(values.shape) - 1
             half = np.where(gaps > 0, axes.size / np.maximum(2 * gaps, 1), 0)
             return sampled.layers_of(
@@ -147,22 +157,23 @@ class DomainTypes:
         return sampled.layers_of(definition, values, axes)
 
     def _completed(self, layers: list[Layer]) -> list[Layer]:
-        """Return a parametric geometry's layers, with the one volume type that it leaves out.
+        """Return a parametric geometry's layers, and one more if just one volume type has none.
 
-        That type is the space around the surfaces. These often lie outside the stated box, which is
-        then moved to hold them.
+        That type is the space around the surfaces. In 3D these often lie outside the stated box, so
+        `self.axes` is then moved to hold them.
         """
         axes = self.axes
         bounds = [layer.shape.bounds() for layer in layers if layer.shape]
         if bounds and axes.dim == 3:
             low, high = np.min(bounds, axis=(0, 1)), np.max(bounds, axis=(0, 1))
-            slack, margin = 1e-6 * axes.size, 0.1 * (high - low)
+            slack = 1e-6 * axes.size  # for the rounding of coordinates in the file
+            margin = 0.1 * (high - low)  # room for the type that surrounds the surfaces
             if (low < axes.low - slack).any() or (high > axes.high + slack).any():
                 warn_about_file(
                     "the surfaces reach outside the geometry's box, which is moved to hold them"
                 )
                 low, high = low - margin, high + margin
-                if (low < axes.high).all() and (high > axes.low).all():
+                if (low < axes.high).all() and (high > axes.low).all():  # they meet: cover both
                     low, high = np.minimum(low, axes.low), np.maximum(high, axes.high)
                 self.axes = replace(axes, low=low, high=high)
         rest = (
@@ -173,10 +184,11 @@ class DomainTypes:
         ]
 
     def touches(self, domain_type: str, axis: int, side: int) -> bool:
-        """Tell whether a volume type reaches a face of the box."""
+        """Tell whether a volume type reaches the box's low (side 0) or high (1) face on an axis."""
         if (key := (domain_type, axis, side)) not in self._touching:
             axes, shape = self.axes, self.shapes.get(domain_type)
-            points = axes.probes(40_000)
+            points = axes.probes(40_000)  # about 200 by 200 on a face; a smaller contact is missed
+            # They are moved onto the face, but a millionth of the box inside it.
             points[:, axis] = axes.low[axis] + abs(side - 1e-6) * axes.size[axis]
             self._touching[key] = shape is not None and bool(axes.contains(shape, points).any())
         return self._touching[key]

@@ -1,4 +1,8 @@
-"""This module reads arrays and sampled fields, and makes formulas functions of position."""
+"""This module reads SBML's arrays and sampled fields, and makes formulas functions of position.
+
+A sampled field is an image that fills the geometry's box. A `Tree` is a formula: a float, a name,
+or a tuple of a MathML operator and its operands.
+"""
 
 import math
 import zlib
@@ -30,6 +34,7 @@ def read_array(element: Element, count: int | None = None) -> Array:
     tools deflate without saying so, which the length and zlib's first byte, 0x78, give away.
     """
     what = f"{element.tag} {element.get('id')!r}"
+    # The numbers are the element's text, or else in one of these attributes.
     stored = (element.get(key) for key in ("samples", "arrayData", "pointIndex", "components"))
     text = element.text.strip() or next(filter(None, stored), "")
     if (values := _parsed(text.encode())) is None:
@@ -39,6 +44,7 @@ def read_array(element: Element, count: int | None = None) -> Array:
         raise ModelError(f"{what} has the compression {compression!r}, which is not read")
     unlabelled = count not in (None, len(values)) and values[:1].tolist() == [0x78]
     if compression != "uncompressed" or unlabelled:
+        # Some tools write the bytes as signed, which the cast to uint8 wraps around.
         data = _inflated(values.astype(np.int64).astype(np.uint8).tobytes(), what)
         values = _parsed(data)
         if values is None or count not in (None, len(values)):
@@ -54,7 +60,7 @@ def _parsed(data: bytes) -> Array | None:
     """Return the numbers in a text, or None if it holds anything but finite numbers."""
     data = data.rstrip(b"\0").translate(bytes.maketrans(b";,", b"  "))
     pieces, start = [np.zeros(0)], 0
-    while start < len(data):  # in parts, since a list of words is large
+    while start < len(data):  # in parts of about 4 MB that end at a space, to spare memory
         end = data.find(b" ", start + 2**22) + 1 or len(data)
         try:
             pieces.append(np.array([float(word) for word in data[start:end].split()]))
@@ -86,7 +92,7 @@ def _binary(
     data: bytes, element: Element, count: int | None, otherwise: Array | None
 ) -> Array | None:
     """Return `count` binary values of the element's type, or `otherwise` if the length is wrong."""
-    if count == len(data):
+    if count == len(data):  # one byte each, whatever type the element claims
         return np.frombuffer(data, np.uint8).astype(float)
     dtype = np.dtype("<" + _TYPES.get(element.get("dataType"), "f8"))
     return (
@@ -96,9 +102,14 @@ def _binary(
     )
 
 
+def sample_counts(element: Element) -> list[float]:
+    """Return a sampled field's numbers of samples along x, y and z; 1 where it gives none, or 0."""
+    return [element.number(f"numSamples{n}", 1) or 1 for n in (1, 2, 3)]
+
+
 def read_samples(element: Element, axes: Axes) -> Array:
     """Return a sampled field's values, indexed [x][y][z]. In the file, x runs fastest."""
-    sides = [element.number(f"numSamples{n}", 1) or 1 for n in (1, 2, 3)]
+    sides = sample_counts(element)
     what = f"sampledField {element.get('id')!r}"
     if min(sides) < 1 or any(side % 1 for side in sides) or math.prod(sides) > MAX_SAMPLES:
         raise ModelError(f"{what} must have between 1 and {MAX_SAMPLES:,} samples")
@@ -114,7 +125,10 @@ def is_linear(element: Element) -> bool:
 
 
 def field_of(values: Array, axes: Axes, linear: bool) -> Field:
-    """Return samples that fill the box as a function of position."""
+    """Return samples that fill the box as a function of position.
+
+    It is interpolated if `linear`, and otherwise constant on each pixel.
+    """
     return (Interpolated if linear else Raster)(values, axes.low, axes.high)
 
 
@@ -160,7 +174,8 @@ class Function:
         points = np.stack(coordinates, axis=-1).astype(float)
         values = {name: field_at(points) for name, field_at in self.fields.items()}
         result = formulas.evaluate(self.tree, values) * np.ones(len(points)) * self.factor
-        result = np.clip(np.where(np.isnan(result), self.otherwise, result), -1e100, 1e100)
+        result = np.where(np.isnan(result), self.otherwise, result)
+        result = np.clip(result, -1e100, 1e100)  # so that it can be squared without overflow
         return np.maximum(result, self.least)
 
 

@@ -51,7 +51,10 @@ def difference(whole: Shape | None, cuts: Iterable[Shape | None]) -> Shape | Non
 
 
 def visible(layers: list[Layer]) -> dict[str, Shape | None]:
-    """Return what shows of each domain type. Neighbouring layers of one type are cut as one."""
+    """Return the shape that each domain type fills, once earlier layers are cut out of later ones.
+
+    Consecutive layers of one type are joined first, so that they are cut only once.
+    """
     runs: list[tuple[str, list[Shape | None]]] = []
     for domain_type, shape in layers:
         if not runs or runs[-1][0] != domain_type:

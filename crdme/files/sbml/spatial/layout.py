@@ -1,9 +1,11 @@
 """This module lays an SBML file's network out in the file's own geometry.
 
-A domain type is SBML's name for one kind of volume or membrane in the geometry. A zone is a
-condition on the coordinates, within which a formula has one form. A fixed species is one that
-reactions do not change, and its level is its value. `start.bind` puts the values at time 0 into a
-formula, and gives a float if that is uniform in space.
+A step is one direction of a reaction, and a table is a dict with a model file's keys. A domain type
+is SBML's name for one kind of volume or membrane in the geometry. A zone is a condition on the
+coordinates, within which a formula has one form. A fixed species is one that reactions do not
+change, and its level is its value; to fold it into the rates is to multiply them by that.
+`start.bind` puts the values at time 0 into a formula, and gives a float if that is uniform in
+space. h is the voxels' side.
 """
 
 import math
@@ -24,7 +26,7 @@ from crdme.model.parsing.quantities import Measure
 # With no h, an image of up to this many pixels has a voxel for each, as in the tools that write
 # such files. The mean field still solves a mesh of that size on a laptop.
 _MAX_PIXELS_AS_VOXELS = 300_000
-_VOXELS_ALONG_LINE = 200  # of a geometry with one coordinate
+_VOXELS_ALONG_LINE = 200  # with no h, of a geometry with one coordinate: fine, yet cheap to run
 
 
 class SpatialLayout(Layout):
@@ -50,7 +52,7 @@ class SpatialLayout(Layout):
         self._check_coefficients()
         for domain_type, shape in space.domain_types.shapes.items():
             if shape is not None:
-                space.region(domain_type)  # every volume is a region, even with no species
+                space.places.region(domain_type)  # every volume is a region, even with no species
 
     def _is_simulated(self, name: str) -> bool:
         """Tell whether a species must be simulated, and cannot be folded into the rates.
@@ -58,20 +60,24 @@ class SpatialLayout(Layout):
         A fixed species can be folded if it stays uniform, at least within zones.
         """
         document, start = self.document, self.space.start
-        if not document.is_fixed(name):
+        if not document.is_fixed(name):  # a well-mixed one that reacts is refused later
             return name not in self._well_mixed or self._reacts(name)
         is_mapped = document.compartment_of(name) in self.space.type_by_compartment
         if name in document.rules or not is_mapped:
             return False
         is_constant = document.species[name].getConstant()
         try:
-            if not isinstance(level := start.bind(name), float):
+            if not isinstance(level := start.bind(name), float):  # it varies in space
                 diffuses = any(map(start.bind, self._diffusion.get(name, {})))
                 stays = is_constant or not (diffuses or name in self._advection)
                 return not (stays and zones.is_stepwise(self.space, level))
             if is_constant:
                 return False
-            return any(map(start.bind, self._advection.get(name, {}))) or any(
+            # A uniform start stays uniform unless it is carried along, or a boundary holds another
+            # level or has a flux.
+            if any(map(start.bind, self._advection.get(name, {}))):
+                return True
+            return any(
                 start.bind(parameter) != (level if condition.get("type") == "Dirichlet" else 0)
                 for parameter, condition in self._boundaries.get(name, {}).items()
             )
@@ -87,7 +93,10 @@ class SpatialLayout(Layout):
         )
 
     def _check_coefficients(self) -> None:
-        """Refuse motion that is given to a parameter, and warn of any given to nothing."""
+        """Add an error if a parameter is given diffusion, advection or a boundary condition.
+
+        Warn if one of those is given to a name that the file does not have.
+        """
         document = self.document
         moved = (self._diffusion | self._advection | self._boundaries).keys()
         for name in sorted(moved & document.parameters.keys()):
@@ -98,7 +107,7 @@ class SpatialLayout(Layout):
     # Species
 
     def species_table(self, name: str) -> Table | None:
-        """Return a species' place, motion and start."""
+        """Return the table of a species' place, motion and start, or None if it is left out."""
         space, network, writer = self.space, self.network, self.writer
         if name not in network.simulated:
             return self._constant_species(name)
@@ -121,12 +130,15 @@ class SpatialLayout(Layout):
     def _place(self, name: str) -> Table:
         """Return the key that puts a species in its compartment."""
         space, compartment = self.space, self.document.compartment_of(name)
-        if space.is_membrane(compartment):
-            return {"membrane": space.membrane(space.domain_type_of(compartment))}
-        return {"region": space.region(space.domain_type_of(compartment))}
+        if space.places.is_membrane(compartment):
+            return {"membrane": space.places.membrane(space.places.domain_type_of(compartment))}
+        return {"region": space.places.region(space.places.domain_type_of(compartment))}
 
     def _constant_species(self, name: str) -> Table | None:
-        """Return the table of a species that is in the rates already, and is only shown."""
+        """Return the table of a species that is folded into the rates, so that results show it.
+
+        Return None if it has no one level in a place of the geometry.
+        """
         space, compartment = self.space, self.document.compartment_of(name)
         try:
             levels = self.network.numbers_over_time(name, "its level")
@@ -134,7 +146,7 @@ class SpatialLayout(Layout):
             unit = Measure(density, -space.dimension(compartment))
             table = self._place(name) | {"constant": True}
         except ModelError as error:
-            if name not in self.network.observables():
+            if name not in self.network.observables():  # else results show it as a sum of others
                 warn_about_file(f"results leave out the species {name!r}: {error}")
             return None
         level = self.writer.quantity(f"level_{name}", levels, unit)
@@ -143,7 +155,11 @@ class SpatialLayout(Layout):
     # Reactions
 
     def pairing_key(self, step: MassActionStep) -> Hashable | None:
-        """Join opposite steps of one zone and membrane, if the model can balance them there."""
+        """Return a step's zone and membrane, which its reverse must share to be joined to it.
+
+        Return None, to keep it alone, if the model could not keep the two in detailed balance
+        there.
+        """
         try:
             membrane = self.network.membrane(step.reaction)
         except ModelError:
@@ -152,7 +168,7 @@ class SpatialLayout(Layout):
             membranes = {
                 name: membrane
                 for name in step.reactants + step.products
-                if self.space.is_membrane(self.document.compartment_of(name))
+                if self.space.places.is_membrane(self.document.compartment_of(name))
             }
             if not is_reversible_at_membrane(step, membranes):
                 return None
@@ -165,29 +181,43 @@ class SpatialLayout(Layout):
             if step.zone is None:
                 return {"membrane": membrane}
             region = zones.region_of(space, step.zone, None)
-            meets = region and space.geometry_model().area(membrane, region)
+            meets = region and space.places.geometry_model().area(membrane, region)
             return {"membrane": membrane, "region": region} if meets else None
-        domain_type = space.domain_type_of(self.network.site(step.reaction).compartment or "")
+        domain_type = space.places.domain_type_of(
+            self.network.site(step.reaction).compartment or ""
+        )
         compartments = map(self.document.compartment_of, step.reactants)
-        if any(space.domain_type_of(compartment) != domain_type for compartment in compartments):
+        if any(
+            space.places.domain_type_of(compartment) != domain_type for compartment in compartments
+        ):
             raise ModelError("its rate law holds a species that lives elsewhere")
         if step.zone is not None:
             region = zones.region_of(space, step.zone, domain_type)
             return {"region": region} if region else None
         if all(direction.reactants for direction in steps):
             return {}  # its reactants confine it
-        return {"region": space.region(domain_type)}
+        return {"region": space.places.region(domain_type)}
 
     def constant_unit(self, step: MassActionStep, reversible: bool) -> Measure:
-        """Return the unit of events per size and second, over the reactants' densities."""
+        """Return the unit, in metres and seconds, of a step's rate, which is already its constant.
+
+        That is events per second and per volume or area of its site, over the reactants' densities.
+        """
         space = self.space
-        reactants = sum(map(space.dimension, map(self.document.compartment_of, step.reactants)))
-        site = space.axes.dim - bool(self.network.membrane(step.reaction))
-        return Measure(1, reactants - site, -1)
+        compartments = map(self.document.compartment_of, step.reactants)
+        reactant_dimensions = sum(map(space.dimension, compartments))
+        site_dimension = space.axes.dim - bool(self.network.membrane(step.reaction))
+        return Measure(1, length=reactant_dimensions - site_dimension, time=-1)
 
     def boundary_reactions(self, species: Table) -> list[Table]:
-        """Make boundary conditions absorbing faces with reservoirs if possible, else reactions."""
+        """Return the reactions at membranes that impose the species' boundary conditions.
+
+        Where it can, a held level becomes an absorbing face of the box instead. The species' table
+        in `species` then gains the key `reservoir`, the concentration at such faces, unless that is
+        zero.
+        """
         space, network, writer = self.space, self.network, self.writer
+        # A table's diffusion is 0, text such as "0.0 um^2 s^-1", a name, or a table by region.
         mobile = {
             name: self.document.compartment_of(name)
             for name, table in species.items()
@@ -216,7 +246,7 @@ class SpatialLayout(Layout):
         self.space.check_sizes()
         if not self.network.simulated:
             tables = tables | {"species": tables["species"] | self._stand_in_species()}
-        return self.space.tables(self._absorbing_faces) | tables | self._default_run()
+        return self.space.places.tables(self._absorbing_faces) | tables | self._default_run()
 
     def _stand_in_species(self) -> Table:
         """Return an empty species for each volume, since only inhabited regions are meshed."""
@@ -225,11 +255,11 @@ class SpatialLayout(Layout):
             "the file has no species to simulate; each compartment is given an empty one"
         )
         species = {}
-        for domain_type in filter(space.is_filled, space.domain_types.shapes):
+        for domain_type in filter(space.places.is_filled, space.domain_types.shapes):
             name = "".join(
-                letter if letter.isalnum() else "_" for letter in space.name(domain_type)
+                letter if letter.isalnum() else "_" for letter in space.places.name(domain_type)
             )
-            species[f"in_{name}"] = {"diffusion": 0, "region": space.region(domain_type)}
+            species[f"in_{name}"] = {"diffusion": 0, "region": space.places.region(domain_type)}
         if not species:
             raise ModelError("has no species, and no volume in its geometry")
         return species

@@ -1,9 +1,11 @@
-"""This module reads how a species moves: its diffusion and advection coefficients.
+"""This module reads how an SBML species moves: its diffusion and advection coefficients.
 
-A `Series` lists (time, value), and each value holds until the next. A zone is a condition on the
-coordinates, and a formula is stepwise if it is constant within each of its zones.
+A `Series` lists (time, value), and each value holds until the next. A `Tree` is a float or a parsed
+formula. A zone is a condition on the coordinates, and a formula is stepwise if it is constant
+within each of its zones. A `Measure` is (value, length, time): value × metre^length × second^time.
 """
 
+import itertools
 import math
 
 from crdme.errors import ModelError
@@ -35,7 +37,12 @@ def coefficients_by_species(document: Document, tag: str) -> dict[str, Coefficie
 
 
 def _coefficient_unit(space: Space, parameter: str, length_power: int) -> Measure:
-    """Return a coefficient's unit: its own if that is of the right kind, else the geometry's."""
+    """Return a coefficient's unit, which is length^`length_power` per time.
+
+    It is the parameter's own if that is of this kind, and else made of the geometry's length and
+    the model's time. The units that spatial-model-editor states may be out of date, and are
+    ignored.
+    """
     name = space.document.parameters[parameter].getUnits()
     stated = units.named(space.document.model, name) if name else None
     usual = Measure(1).times(space.axes.unit, length_power).times(space.time(), -1)
@@ -58,7 +65,7 @@ def diffusion(
     space = network.space
     if len(given) == 1 and (table := _diffusion_by_zone(network, *next(iter(given.items())))):
         return table
-    sides = space.domain_types.image_shape or (2, 2, 2)
+    sides = space.domain_types.image_shape or (2, 2, 2)  # with no image, every axis counts
     axes = [axis for axis, side in zip(COORDINATE_TYPES[: space.axes.file_dim], sides) if side > 1]
     by_axis: dict[str, Series[float]] = {}
     for parameter, element in given.items():
@@ -68,7 +75,7 @@ def diffusion(
         first, second = element.get("coordinateReference1"), element.get("coordinateReference2")
         if index := element.get("coordinateIndex"):  # from drafts of the specification
             first = dict(zip("012", COORDINATE_TYPES)).get(index, index)
-        if first and second not in ("", first):
+        if first and second not in ("", first):  # it is off a tensor's diagonal
             if any(value for _, value in series):
                 raise ModelError(
                     f"{parameter!r} makes its diffusion a tensor, which is not supported"
@@ -91,7 +98,7 @@ def _diffusion_by_zone(network: SpatialNetwork, parameter: str, element: Element
     stepwise = not isinstance(tree, float) and zones.is_stepwise(space, tree)
     if later or not stepwise or element.get("type") != "isotropic":
         return {}
-    *others, (_, default) = zones.pieces(space, tree)
+    *others, (_, default) = zones.pieces(space, tree)  # the last zone is all that the others leave
     by_region: dict[str | None, Tree] = {"default": default}
     by_region |= {zones.region_of(space, zone, None): value for zone, value in others if zone}
     unit = _coefficient_unit(space, parameter, 2)
@@ -104,7 +111,7 @@ def _diffusion_by_zone(network: SpatialNetwork, parameter: str, element: Element
 
 def _are_close(one: Series[float], other: Series[float]) -> bool:
     """Tell whether two series have the same times and values, but for round-off."""
-    pairs = zip(sum(one, ()), sum(other, ()))
+    pairs = zip(itertools.chain(*one), itertools.chain(*other))
     return len(one) == len(other) and all(math.isclose(*pair) for pair in pairs)
 
 
@@ -133,8 +140,9 @@ def drift(network: SpatialNetwork, writer: TableWriter, species: str, given: Coe
         ]
         by_axis = zip("xyz", uniform, speed_units)
         return {"drift": [writer.quantity(f"v{x}_{species}", v, unit) for x, v, unit in by_axis]}
-    all_components = ("plus", *trees)
-    if len(trees) > axes.dim or names(all_components) - space.coordinates.keys():
+    all_components = ("plus", *trees)  # one tree, only so that all can be checked at once
+    changes_in_time = len(trees) > axes.dim  # some component has more than one formula
+    if changes_in_time or names(all_components) - space.coordinates.keys():
         raise ModelError("its velocity varies in space, so it cannot depend on time or on species")
     network.start.check_supported(all_components)
     model_speed = axes.unit.value / network.seconds_per_time_unit

@@ -1,7 +1,9 @@
-"""This module reads parametric geometry: closed surfaces, or polygons that fill a plane area.
+"""This module reads SBML's parametric geometry: closed surfaces, or polygons that fill an area.
 
 A domain type is SBML's name for one kind of volume or membrane in the geometry. A layer is a domain
-type with a shape that it fills, except where an earlier layer does.
+type with a shape that it fills, except where an earlier layer does. An interior point is one that
+the file says lies in a domain type. Triangles are arrays over (triangle, corner, axis), and `what`
+names an object in messages.
 """
 
 from collections.abc import Mapping
@@ -36,10 +38,9 @@ def layers_of(
 ) -> list[Layer]:
     """Return the layers of a geometry's objects.
 
-    They have no ordinals, so a smaller covers a larger.
-
-    An object of a membrane's type bounds whichever of the membrane's `sides` has its interior
-    points within it.
+    The file does not rank them, so a smaller one covers a larger. `sides` lists the volume types
+    beside each membrane type. An object of a membrane's type gives its shape to whichever of those
+    has an interior point within it.
     """
     if (stored := definition.child("spatialPoints")) is None or axes.file_dim < 2:
         raise ModelError("a parametric geometry needs spatialPoints, and two or three axes")
@@ -60,6 +61,7 @@ def layers_of(
                 raise ModelError(f"{what} is a membrane, and no interior point says what it holds")
             domain_type = enclosed_types[0]
         layers.append((float(np.ptp(triangles, axis=(0, 1)).prod()), Layer(domain_type, shape)))
+    # Each layer is paired with the size of its bounding box, and the smallest comes first.
     return [layer for _, layer in sorted(layers, key=lambda item: item[0])]
 
 
@@ -90,11 +92,15 @@ def _solid(triangles: Array, what: str) -> Shape:
 
 
 def _open_edges(triangles: Array) -> tuple[Array, np.ndarray]:
-    """Return the distinct corners, and the edges that lie in an odd number of faces."""
+    """Return the distinct corners over (point, axis), and the open edges as pairs of indices.
+
+    An edge is open if it lies in an odd number of triangles: on the rim of a hole, or on an
+    outline.
+    """
     corners = triangles.reshape(-1, triangles.shape[-1])
     points, faces = np.unique(corners, axis=0, return_inverse=True)
     faces = np.unique(np.sort(faces.reshape(-1, 3), axis=1), axis=0)
-    faces = faces[(np.diff(faces, axis=1) > 0).all(axis=1)]
+    faces = faces[(np.diff(faces, axis=1) > 0).all(axis=1)]  # drop those that repeat a corner
     edges, uses = np.unique(faces[:, [0, 1, 1, 2, 0, 2]].reshape(-1, 2), axis=0, return_counts=True)
     return points, edges[uses % 2 == 1]
 
@@ -106,7 +112,7 @@ def _hole_covers(triangles: Array) -> Array:
 
     points, edges = _open_edges(triangles)
     graph = coo_array((np.ones(len(edges)), tuple(edges.T)), (len(points),) * 2)
-    hole = connected_components(graph, directed=False)[1]
+    hole = connected_components(graph, directed=False)[1]  # by point; a hole's rim has one label
     middles = np.stack([np.bincount(hole, x) for x in points.T], 1) / np.bincount(hole)[:, None]
     return np.concatenate([points[edges], middles[hole[edges[:, :1]]]], axis=1)
 
@@ -116,7 +122,7 @@ def _area(triangles: Array) -> Shape:
     points, edges = _open_edges(triangles)
     if not len(edges):
         raise ModelError("a parametricObject covers no area")
-    margin = 0.05 * np.ptp(points, axis=0).max()
+    margin = 0.05 * np.ptp(points, axis=0).max()  # a level set's bounds must clear its outline
     outline = _SignedDistance(points[edges])
     return solids.LevelSet(outline, points.min(axis=0) - margin, points.max(axis=0) + margin)
 
@@ -135,16 +141,21 @@ class _SignedDistance:
         lengths = np.linalg.norm(self.edges[:, 1] - self.edges[:, 0], axis=1)
         counts = np.ceil(4000 * lengths / lengths.sum()).astype(np.int64)
         edge = np.repeat(np.arange(len(counts)), counts)
-        along = (np.arange(len(edge)) - (np.cumsum(counts) - counts)[edge] + 0.5) / counts[edge]
+        first_mark = np.cumsum(counts) - counts  # by edge
+        along = (np.arange(len(edge)) - first_mark[edge] + 0.5) / counts[edge]  # from 0 to 1
         start, end = self.edges[edge, 0], self.edges[edge, 1]
         return KDTree(start + along[:, None] * (end - start)), edge
 
     def __call__(self, x: Array, y: Array) -> Array:
         points, (tree, edge) = np.stack([x, y], axis=1), self._marks
-        start, end = self.edges[edge[tree.query(points, eps=0.1)[1]]].transpose(1, 0, 2)
+        # The distance is to the edge of the nearest mark, or for speed of one up to 10% further.
+        nearest_mark = tree.query(points, eps=0.1)[1]
+        start, end = self.edges[edge[nearest_mark]].transpose(1, 0, 2)
         span = end - start
         along = np.clip(((points - start) * span).sum(axis=1) / (span * span).sum(axis=1), 0, 1)
         distance = np.linalg.norm(points - start - along[:, None] * span, axis=1)
+        # A point is inside if its ray towards +x crosses an odd number of edges. With the points
+        # sorted by y, `rows` holds the range of those that are level with each edge.
         order, inside = np.argsort(y), np.zeros(len(x), bool)
         rows = np.searchsorted(y[order], np.sort(self.edges[:, :, 1], axis=1))
         for ((x0, y0), (x1, y1)), (first, last) in zip(self.edges, rows):

@@ -38,7 +38,10 @@ class SpatialNetwork(SbmlNetwork):
         self._sites: dict[str, ReactionSite] = {}
 
     def is_local(self, reaction: str) -> bool:
-        """Tell whether a law is local. If unsaid, it is unless it holds a compartment's size."""
+        """Tell whether a reaction's law gives events per unit size, as its attribute isLocal says.
+
+        If that is missing, a law is taken as local unless it names a compartment, with a warning.
+        """
         if (flag := self._is_local.get(reaction)) is None:
             flag = names(self.document.rate_laws[reaction]).isdisjoint(self.document.compartments)
             warn_about_file(
@@ -61,17 +64,21 @@ class SpatialNetwork(SbmlNetwork):
         if compartment is None:
             if self.is_local(reaction):
                 return space.unnamed_size_per_measure()
-            return 1 / space.measure_place(self.membrane(reaction), True)
+            return 1 / space.places.measure_place(self.membrane(reaction), True)
         if self.is_local(reaction):
             return space.size_per_measure(compartment)
-        return 1 / space.measure(space.domain_type_of(compartment))
+        return 1 / space.places.measure(space.places.domain_type_of(compartment))
 
     def split_by_zone(self, law: Tree) -> list[tuple[Tree | None, Tree]]:
         """Return the zones that a law's conditions on the coordinates make, each with its law."""
         return zones.pieces(self.space, law)
 
     def report_undeclared_reverse(self, reaction: str) -> None:
-        """Warn and go on, since tools made for rate equations ignore the mark."""
+        """Warn of a negative term in the law of a reaction that is marked irreversible.
+
+        It is not refused as it is with no geometry, since tools made for rate equations ignore the
+        mark.
+        """
         warn_about_file(
             f"reaction {reaction!r} is marked irreversible, but its rate law has a negative term, "
             "which is run as the reverse reaction"
@@ -87,14 +94,19 @@ class SpatialNetwork(SbmlNetwork):
         """Return the model's membrane at which a reaction happens, or None for a volume."""
         space, (volume_types, compartment) = self.space, self.site(reaction)
         if compartment is None:
-            name = " to ".join(sorted(map(space.name, volume_types)))
-            return space.add_membrane(name, [volume_types])
-        if space.is_membrane(compartment):
-            return space.membrane(space.domain_type_of(compartment))
+            name = " to ".join(sorted(map(space.places.name, volume_types)))
+            return space.places.add_membrane(name, [volume_types])
+        if space.places.is_membrane(compartment):
+            return space.places.membrane(space.places.domain_type_of(compartment))
         return None
 
     def _find_site(self, reaction: str) -> ReactionSite:
-        """Take the compartment that a reaction states, if its species meet there; else infer it."""
+        """Return where a reaction happens.
+
+        That is the compartment that it states, if that is a membrane or holds all its species.
+        Otherwise it is its first membrane species' compartment, its one volume, or the membrane
+        between its two volumes.
+        """
         space, element = self.space, self.document.reactions[reaction]
         references = [*element.getListOfReactants(), *element.getListOfProducts()]
         modifiers = [modifier.getSpecies() for modifier in element.getListOfModifiers()]
@@ -105,15 +117,16 @@ class SpatialNetwork(SbmlNetwork):
             for compartment in dict.fromkeys(map(self.document.compartment_of, species))
             if compartment in space.type_by_compartment
         ]
-        volumes = [name for name in compartments if not space.is_membrane(name)]
-        membranes = [name for name in compartments if space.is_membrane(name)]
-        volume_types = list(dict.fromkeys(map(space.domain_type_of, volumes)))
+        volumes = [name for name in compartments if not space.places.is_membrane(name)]
+        membranes = [name for name in compartments if space.places.is_membrane(name)]
+        volume_types = list(dict.fromkeys(map(space.places.domain_type_of, volumes)))
 
         stated = element.getCompartment()
         is_stated = stated in space.type_by_compartment
         if is_stated and (
-            space.is_membrane(stated)
-            or {*map(space.domain_type_of, compartments)} <= {space.domain_type_of(stated)}
+            space.places.is_membrane(stated)
+            or {*map(space.places.domain_type_of, compartments)}
+            <= {space.places.domain_type_of(stated)}
         ):
             return ReactionSite(volume_types, stated)
 
@@ -129,7 +142,7 @@ class SpatialNetwork(SbmlNetwork):
                 "its species lie in more volumes than one membrane touches, or in none"
             )
         if is_stated or len(volume_types) > 1:
-            between = "between " + " and ".join(map(space.name, volume_types))
+            between = "between " + " and ".join(map(space.places.name, volume_types))
             warn_about_file(
                 f"reaction {reaction!r} names no compartment where its species meet; it is put "
                 + (f"in {inferred!r}" if inferred else between)
@@ -139,8 +152,8 @@ class SpatialNetwork(SbmlNetwork):
     def _compartment_between(self, volume_types: list[str]) -> str | None:
         """Return a membrane compartment that the file puts between two volume types, if any."""
         space = self.space
-        for name in filter(space.is_membrane, space.type_by_compartment):
-            pairs = space.domain_types.adjacent_types.get(space.domain_type_of(name), [])
+        for name in filter(space.places.is_membrane, space.type_by_compartment):
+            pairs = space.domain_types.adjacent_types.get(space.places.domain_type_of(name), [])
             if any(set(pair) == set(volume_types) for pair in pairs):
                 return name
         return None

@@ -20,10 +20,14 @@ from lattice.shapes.solids import Array, Shape
 
 
 class Labels(Pixels):
-    """These are pixels of an image that fills a box, whose faces are then no walls of theirs."""
+    """These are the pixels that have one label, in an image that fills the geometry's box.
+
+    Where they reach a face of the box, that face is no part of their surface, so no membrane lies
+    there.
+    """
 
     def without_faces_on(self, low: Array, high: Array) -> Shape:
-        """Return the pixels as a membrane sees them: continued beyond the box."""
+        """Return the pixels continued beyond the box, so that they have no surface on its faces."""
         return self._continued
 
     @cached_property
@@ -45,7 +49,8 @@ def masks_of(definition: Element, values: Array) -> dict[str, NDArray[np.bool_]]
             mask = values == volume.number("sampledValue")
         else:
             low, high = volume.number("minValue"), volume.number("maxValue")
-            # A range lacks its upper end, but files that count on it leave that value unclaimed.
+            # By the specification a range lacks its upper end. Some files mean it to be included,
+            # so it is if it is the image's largest value and no other volume starts at it.
             claims = [
                 v.get("sampledValue") or v.get("minValue") for v in volumes if v is not volume
             ]

@@ -1,40 +1,49 @@
-"""This module maps an SBML file's compartments to the regions and membranes of its geometry."""
+"""This module gives the sizes and units of compartments in an SBML file that has a geometry.
+
+Each compartment is mapped to a domain type, which is one kind of volume or membrane in the
+geometry. The mapping's unitSize is the compartment's size per unit of that type's. A "measure" is a
+volume, area or length in metres, and a "size" is in a compartment's own unit. A species' symbol is
+its id in a formula. To bind a formula is to put in the values of its names. A `Measure` is (value,
+length, time): value × metre^length × second^time.
+"""
 
 import hashlib
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 
-import numpy as np
-
-from crdme.errors import ModelError, unknown
+from crdme.errors import ModelError
 from crdme.files.networks.formulas import Tree
-from crdme.files.networks.tables import Table, unit_name
 from crdme.files.sbml import units
 from crdme.files.sbml.compartments import Compartments
 from crdme.files.sbml.document import Document, warn_about_file
-from crdme.files.sbml.markup import Element
 from crdme.files.sbml.mathml import LibsbmlObject
 from crdme.files.sbml.spatial import dialects
 from crdme.files.sbml.spatial.axes import axes_of
 from crdme.files.sbml.spatial.domain_types import DomainTypes, active_definition, image_of
-from crdme.files.sbml.spatial.fields import Coordinate, Field, field_of, is_linear, read_samples
-from crdme.files.sbml.spatial.layers import intersection, union
+from crdme.files.sbml.spatial.fields import (
+    Coordinate,
+    Field,
+    field_of,
+    is_linear,
+    read_samples,
+    sample_counts,
+)
+from crdme.files.sbml.spatial.regions import Places
 from crdme.files.sbml.symbols import InitialSymbols
-from crdme.model.model import Model, scheme_of
-from crdme.model.parsing.base import build
 from crdme.model.parsing.quantities import Measure
-from crdme.model.resolved import ResolvedModel
-from crdme.model.schema.domains import PrebuiltSolid
-from lattice.shapes import solids
-from lattice.shapes.pixels import Pixels
+
+# A stated size within this share of the geometry's passes with no warning. A tighter limit would
+# warn of every size that a tool has measured on its own mesh.
+_SIZE_TOLERANCE = 0.05
 
 
 class Space(Compartments):
-    """This answers questions of size, unit and place for a file with a geometry.
+    """This answers questions of size and unit for a file with a geometry.
 
-    A compartment is mapped to a domain type, which is a volume or a membrane. `regions` and
-    `membranes` are the model's tables of those, and grow as places are asked for. A "measure" is a
-    place's volume, area or length in metres, and a "size" is in a compartment's own unit.
+    `places` holds the model's regions and membranes, `start` the values of the file's names at time
+    0, and `coordinates` the names that vary in space. `mappings` has each compartment's
+    <compartmentMapping>, and `references` the id of the part of the geometry that a parameter
+    stands for.
     """
 
     def __init__(self, document: Document, overrides: Mapping[str, float]) -> None:
@@ -55,20 +64,17 @@ class Space(Compartments):
             if (link := element.child("spatialSymbolReference")) is not None
         }
         self.coordinates = dict(self._fields())
-        self.regions: Table = {}
-        self.membranes: Table = {}
-        self.zones: dict[tuple[Tree, str | None], str | None] = {}  # by zone and type
-        self._measures: dict[str, float] = {}
+        # spatial-model-editor uses the model's units, whatever a species or a compartment states.
         self._by_sme = dialects.written_by_sme(document)
         self._checksum = hashlib.sha256(document.markup.source(self.geometry).encode())
         self.start = InitialSymbols(document, self, overrides)
         self._has_shapes = False  # while the formulas of the geometry are being read
         self.domain_types = DomainTypes(document, self.axes, self._bind, self.coordinates)
-        self.axes, self._has_shapes = self.domain_types.axes, True
-        for name, domain_type in self.type_by_compartment.items():
-            if domain_type not in self.domain_types.dimensions:
-                cause = unknown("domain type", domain_type, self.domain_types.dimensions)
-                raise ModelError(f"the compartment {name!r} is mapped to an {cause}")
+        self.axes = self.domain_types.axes  # reading the shapes may have moved the box
+        self.places = Places(
+            self.domain_types, self.type_by_compartment, self.time(), self._checksum.digest()
+        )
+        self._has_shapes = True
 
     def _fields(self) -> Iterator[tuple[str, Field]]:
         """Yield each name that varies in space, with its function of position.
@@ -80,14 +86,15 @@ class Space(Compartments):
         stored = {element.get("id"): element for element in self.geometry.listed("SampledFields")}
         definition, image = active_definition(document), None
         if definition.tag == "sampledFieldGeometry":
-            image = _sides(image_of(self.geometry, definition))
+            image = sample_counts(image_of(self.geometry, definition))
         taken = document.parameters.keys() | document.species.keys() | document.compartments.keys()
-        for name, target in ({n: n for n in axes.ids if n not in taken} | self.references).items():
+        targets = {name: name for name in axes.ids if name not in taken} | self.references
+        for name, target in targets.items():
             if target in axes.ids:
                 yield name, Coordinate(axes.ids.index(target))
             elif target in stored:
-                # A field with one value for each of the geometry's pixels holds on that pixel.
-                linear = is_linear(stored[target]) and _sides(stored[target]) != image
+                # A field with one value for each of the geometry's pixels is never interpolated.
+                linear = is_linear(stored[target]) and sample_counts(stored[target]) != image
                 yield name, field_of(read_samples(stored[target], axes), axes, linear)
 
     def _bind(self, tree: Tree) -> Tree:
@@ -101,7 +108,8 @@ class Space(Compartments):
     def _unit(self, kind: str, stated: str = "") -> Measure | None:
         """Return the stated unit of a kind, or else the model's, or None if the file has neither.
 
-        Tools define units such as "volume" as in level 2, and do not name them in the model.
+        A kind is "time", "substance", "volume", "area" or "length". Some tools give the model's
+        unit only by defining one of that very name, as in SBML's level 2.
         """
         model = self.document.model
         defined = kind if model.getUnitDefinition(kind) is not None else ""
@@ -126,18 +134,19 @@ class Space(Compartments):
         if math.isnan(dimensions := compartment.getSpatialDimensionsAsDouble()):
             dimensions = self.domain_types.dimensions.get(self.type_by_compartment.get(name, ""), 3)
         if self._by_sme and self.axes.file_dim == 2:  # its plane is one unit of length deep
-            dimensions = 3 - self.is_membrane(name)
+            dimensions = 3 - self.places.is_membrane(name)
         unit = self._unit(units.SIZES[int(dimensions)]) if dimensions in units.SIZES else None
         return unit or Measure(1).times(self.axes.unit, int(dimensions))
 
     def dimension(self, name: str) -> int:
         """Return the dimension of the place that a compartment fills in the model."""
-        return self.axes.dim - self.is_membrane(name)
+        return self.axes.dim - self.places.is_membrane(name)
 
     def size_per_measure(self, name: str) -> float:
         """Return a compartment's size, in its own unit, per m³, m² or m of its place.
 
-        A volume in a plane is one unit of length deep.
+        Where its unit has more dimensions than its place, as a volume in a plane has, each missing
+        one is a unit of length deep.
         """
         unit, length = self.unit(name), self.axes.unit.value
         unit_size = self.mappings[name].number("unitSize", 1)
@@ -149,16 +158,21 @@ class Space(Compartments):
         return unit_size * length ** (unit.length - self.dimension(name)) / unit.value
 
     def unnamed_size_per_measure(self) -> float:
-        """Return `size_per_measure` for a membrane that is no compartment of the file."""
-        volumes = (
+        """Return `size_per_measure` for a membrane that is no compartment of the file.
+
+        Its unit is the model's for one dimension less than the volumes' units have.
+        """
+        volume_dimensions = (
             self.unit(name).length
             for name in self.type_by_compartment
-            if not self.is_membrane(name)
+            if not self.places.is_membrane(name)
         )
-        length = max(volumes, default=self.axes.file_dim) - 1
-        unit = self._unit(units.SIZES[length]) if length in units.SIZES else None
-        size = unit.value if unit else self.axes.unit.value**length
-        return self.axes.unit.value ** (length - self.axes.dim + 1) / size
+        dimension = max(volume_dimensions, default=self.axes.file_dim) - 1
+        unit = self._unit(units.SIZES[dimension]) if dimension in units.SIZES else None
+        length = self.axes.unit.value
+        unit_in_metres = unit.value if unit else length**dimension
+        missing_dimensions = dimension - (self.axes.dim - 1)
+        return length**missing_dimensions / unit_in_metres
 
     # Symbols
 
@@ -177,9 +191,10 @@ class Space(Compartments):
 
     def _size(self, compartment: str) -> float:
         """Return a compartment's size in its own unit, as the geometry gives it."""
-        return self.measure(self.type_by_compartment[compartment]) * self.size_per_measure(
-            compartment
-        )
+        if not self._has_shapes:
+            raise ModelError("a formula of the geometry uses the size of a compartment")
+        measure = self.places.measure(self.type_by_compartment[compartment])
+        return measure * self.size_per_measure(compartment)
 
     def value_from_geometry(self, name: str) -> Tree | None:
         """Return a compartment's size, or the value of a parameter that refers to the geometry.
@@ -197,239 +212,37 @@ class Space(Compartments):
         for mapping in self.mappings.values():
             if target == mapping.get("id"):
                 return None if self._is_assigned(name) else mapping.number("unitSize", 1)
-        domains = list(self.geometry.listed("Domains"))
-        domain_type = next(
-            (part.get("domainType") for part in domains if part.get("id") == target), target
-        )
-        if (
-            domain_type == target
-            or sum(part.get("domainType") == domain_type for part in domains) == 1
-        ):
-            for compartment in (
-                part
-                for part, mapped_type in self.type_by_compartment.items()
-                if mapped_type == domain_type
-            ):
-                unit_size = self.mappings[compartment].number("unitSize", 1)
-                return self._size(compartment) / unit_size
+        if (compartment := self._compartment_filling(target)) is not None:
+            return self._size(compartment) / self.mappings[compartment].number("unitSize", 1)
         if self.document.parameters[name].isSetValue() and target.lower() in ("y", "z"):
             return None  # an axis that the geometry lacks
         raise ModelError(f"{name!r} refers to {target!r} of the geometry, which has no value")
 
-    # Places
+    def _compartment_filling(self, target: str) -> str | None:
+        """Return a compartment that is mapped to the domain type, or to the domain, with this id.
 
-    def is_membrane(self, compartment: str) -> bool:
-        """Tell whether a compartment is mapped to a membrane."""
-        return (
-            self.type_by_compartment.get(compartment)
-            in self.domain_types.membrane_types - self.domain_types.shapes.keys()
-        )
-
-    def domain_type_of(self, compartment: str) -> str:
-        """Return a compartment's domain type, or refuse a compartment that has none."""
-        if compartment not in self.type_by_compartment:
-            raise ModelError(f"the compartment {compartment!r} is not mapped to the geometry")
-        return self.type_by_compartment[compartment]
-
-    def name(self, domain_type: str) -> str:
-        """Return a domain type's name in the model, which is that of its first compartment."""
-        name = next(
-            (
-                name
-                for name, mapped_type in self.type_by_compartment.items()
-                if mapped_type == domain_type
-            ),
-            domain_type,
-        )
-        return "domain_" if name == "domain" else name  # a model reserves that word
-
-    def shape(self, domain_type: str) -> solids.Shape:
-        """Return the solid of a volume type, or refuse one that is empty."""
-        if (shape := self.domain_types.shapes.get(domain_type)) is None:
-            raise ModelError(f"the geometry gives {self.name(domain_type)!r} no volume")
-        return shape
-
-    def add_region(
-        self, name: str, shape: solids.Shape, volume: float | None = None, source: str = ""
-    ) -> str:
-        """Add a region unless it is there already, and return its name.
-
-        `source` is any text that defines it beside the geometry. Both go into a checksum, by which
-        a checkpoint tells that the region has changed.
+        A domain is one piece of a type, and counts only if it is the type's only piece.
         """
-        if name not in self.regions:
-            checksum = hashlib.sha256(self._checksum.digest() + source.encode()).hexdigest()[:16]
-            function = PrebuiltSolid(f"{name} {checksum}", shape, volume)
-            self.regions[name] = self._box() | {"shape": "level_set", "function": function}
-        return name
-
-    def region(self, domain_type: str) -> str | None:
-        """Add a volume type's region, and return its name, or None if it fills the box."""
-        shape, axes = self.shape(domain_type), self.axes
-        if isinstance(shape, solids.Box):
-            shape = intersection([shape, solids.Box(axes.low, axes.high)]) or shape
-        low, high = shape.bounds()
-        slack = 1e-9 * axes.size
-        within = (low >= axes.low - slack).all() and (high <= axes.high + slack).all()
-        name = self.add_region(self.name(domain_type), shape, shape.volume if within else None)
-        filled = isinstance(shape, solids.Box | Pixels) and within
-        return None if filled and np.isclose(shape.volume or 0, axes.size.prod(), 1e-9, 0) else name
-
-    def sides(self, domain_type: str) -> list[list[str]]:
-        """Return the volume types beside each piece of a membrane type.
-
-        Where the file lists none, they are those of the species that react there, or those in its
-        name.
-        """
-        if pairs := self.domain_types.adjacent_types.get(domain_type):
-            return pairs
-        volumes, beside = self.domain_types.shapes, dict[str, None]()
-        for name, reaction in self.document.reactions.items():
-            reacting = self.domain_types_in(name)
-            if domain_type in (self.type_by_compartment.get(reaction.getCompartment()), *reacting):
-                beside |= {other: None for other in reacting if other in volumes}
-        if len(beside) < 2:
-            words = f"_{domain_type}_{self.name(domain_type)}_"
-            beside |= {other: None for other in volumes if f"_{self.name(other)}_" in words}
-        if len(beside) < 2 and len(volumes) <= 2:
-            beside = dict.fromkeys(volumes)
-        if len(beside) != min(len(volumes), 2):
-            raise ModelError(
-                f"the file does not say which volumes {self.name(domain_type)!r} lies between"
-            )
-        return [list(beside)]
-
-    def domain_types_in(self, reaction: str) -> list[str]:
-        """Return the domain types of a reaction's species, as far as they are mapped."""
-        element, species = self.document.reactions[reaction], self.document.species
-        parts = (
-            *element.getListOfReactants(),
-            *element.getListOfProducts(),
-            *element.getListOfModifiers(),
-        )
-        compartments = (
-            species[p.getSpecies()].getCompartment() for p in parts if p.getSpecies() in species
-        )
-        return list(
-            dict.fromkeys(
-                self.type_by_compartment[compartment]
-                for compartment in compartments
-                if compartment in self.type_by_compartment
-            )
-        )
-
-    def membrane(self, domain_type: str) -> str:
-        """Add a membrane type's membrane, and return its name."""
-        return self.add_membrane(self.name(domain_type), self.sides(domain_type))
-
-    def add_membrane(self, name: str, pairs: list[list[str]]) -> str:
-        """Add a membrane between the volume types of each pair, and return its name.
-
-        A "pair" of one type stands for all of that type's surface.
-        """
-        if name in self.membranes:
-            return name
-        all_types = sorted(
-            {domain_type for pair in pairs for domain_type in pair}, key=self._outerness
-        )
-        shared = [
-            domain_type for domain_type in all_types if all(domain_type in pair for pair in pairs)
-        ]
-        if not shared:
-            raise ModelError(f"the membrane {name!r} has no one volume on a side of all its pieces")
-        others = [domain_type for domain_type in all_types if domain_type != shared[0]]
-        table = {"of": self.region(shared[0]) or "domain"}
-        if len(others) == 1:
-            self.region(others[0])
-            table["within"] = self.name(others[0])
-        elif others:
-            table["within"] = self.add_region(f"beside {name}", union(map(self.shape, others)))  # type: ignore[arg-type]
-        self.membranes[name] = table
-        return name
-
-    def _outerness(self, domain_type: str) -> float:
-        """Return a key that sorts inner volumes first.
-
-        A membrane is the surface of its inner side.
-        """
-        shape = self.shape(domain_type)
-        return (
-            shape.count if isinstance(shape, Pixels) else self.domain_types.order.index(domain_type)
-        )
-
-    def _box(self) -> Table:
-        """Return the keys of the geometry's box."""
-        return {"size": self.axes.size.tolist(), "origin": self.axes.low.tolist()}
-
-    def tables(self, absorbing: Collection[tuple[int, int]] = ()) -> Table:
-        """Return the units, domain, regions and membranes so far, with these faces absorbing.
-
-        A strip that stands for a line has no side walls.
-        """
-        faces = [
-            ["absorb" if (axis, end) in absorbing else "reflect" for end in (0, 1)]
-            for axis in range(self.axes.file_dim)
-        ]
-        if self.axes.file_dim == 1:
-            faces.append(["periodic", "periodic"])
-        names = {"length": unit_name(self.axes.unit), "time": unit_name(self.time())}
-        tables = {"units": names, "domain": self._box() | {"boundary": faces}}
-        return tables | {"regions": dict(self.regions), "membranes": dict(self.membranes)}
-
-    def measure(self, domain_type: str) -> float:
-        """Return a domain type's measure, in m³, m² or m."""
-        if not self._has_shapes:
-            raise ModelError("a formula of the geometry uses the size of a compartment")
-        if domain_type not in self._measures:
-            is_membrane = (
-                domain_type in self.domain_types.membrane_types - self.domain_types.shapes.keys()
-            )
-            place = self.membrane(domain_type) if is_membrane else self.region(domain_type)
-            self._measures[domain_type] = self.measure_place(place, is_membrane)
-        return self._measures[domain_type]
-
-    def geometry_model(self) -> ResolvedModel:
-        """Build a model of the geometry alone, to measure its membranes."""
-        return scheme_of(build(Model, self.tables() | {"species": {"A": {"diffusion": 0}}}))
-
-    def measure_place(self, place: str | None, is_membrane: bool) -> float:
-        """Return the measure of a region, a membrane or (for None) the box; refuse an empty one."""
-        if place is None:
-            size = float(self.axes.size.prod())
-        elif is_membrane:
-            size = self.geometry_model().area(place)
-        else:
-            solid = self.regions[place]["function"]
-            size = solid.volume = solid.volume or self.axes.volume(solid.solid)
-        if not size:
-            raise ModelError(f"the geometry leaves {place!r} empty")
-        return size * self.axes.unit.value ** (self.axes.dim - is_membrane)
+        domains = list(self.geometry.listed("Domains"))
+        type_of_each = [domain.get("domainType") for domain in domains]
+        named = (domain.get("domainType") for domain in domains if domain.get("id") == target)
+        domain_type = next(named, target)
+        if domain_type != target and type_of_each.count(domain_type) != 1:
+            return None
+        mapped = (name for name, kind in self.type_by_compartment.items() if kind == domain_type)
+        return next(mapped, None)
 
     def check_sizes(self) -> None:
-        """Warn of sizes that the file states and that the geometry contradicts by over 5%."""
+        """Warn of compartments whose stated sizes the geometry contradicts."""
         stale = []
         for name, domain_type in self.type_by_compartment.items():
-            compartment, shape = (
-                self.document.compartments[name],
-                self.domain_types.shapes.get(domain_type),
-            )
-            if not (compartment.isSetSize() and shape and self.is_filled(domain_type)):
+            compartment = self.document.compartments[name]
+            if not (compartment.isSetSize() and self.places.is_filled(domain_type)):
                 continue
-            if not math.isclose(size := self._size(name), compartment.getSize(), rel_tol=0.05):
-                stale.append(f"{name!r} has {size:.4g}, not {compartment.getSize():.4g}")
+            size, stated = self._size(name), compartment.getSize()
+            if not math.isclose(size, stated, rel_tol=_SIZE_TOLERANCE):
+                stale.append(f"{name!r} has {size:.4g}, not {stated:.4g}")
         if stale:
             warn_about_file(
                 f"the geometry's sizes replace those that the file states: {'; '.join(stale)}"
             )
-
-    def is_filled(self, domain_type: str) -> bool:
-        """Tell whether a volume type has any part in the box."""
-        shape = self.domain_types.shapes.get(domain_type)
-        if shape is None or isinstance(shape, Pixels):
-            return shape is not None
-        return bool(self.axes.contains(shape, self.axes.probes(100_000)).any())
-
-
-def _sides(field: Element) -> list[float]:
-    """Return a sampled field's numbers of samples along the three axes."""
-    return [field.number(f"numSamples{n}", 1) or 1 for n in (1, 2, 3)]

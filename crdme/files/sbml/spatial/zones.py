@@ -1,6 +1,7 @@
 """This module splits space into zones for a formula that changes across it only in jumps.
 
-The rate of bleaching in a spot is one. A zone is a condition on the coordinates.
+An example is a rate of bleaching that is zero outside a spot. A zone is a condition on the
+coordinates. A domain type is SBML's name for one kind of volume or membrane in the geometry.
 
 A `Tree` is a formula: a float, a name, or a tuple of a MathML operator and its operands.
 `space.coordinates` holds the names that vary in space.
@@ -26,8 +27,9 @@ def pieces(space: Space, tree: Tree) -> list[tuple[Tree | None, Tree]]:
     conditions = list(dict.fromkeys(_conditions(space, tree)))
     if not 0 < len(conditions) <= _MAX_CONDITIONS:
         return [(None, tree)]
-    cases: dict[Tree, list[Tree]] = {}
+    cases: dict[Tree, list[Tree]] = {}  # each formula that results, with the zones that give it
     for truths in itertools.product((1.0, 0.0), repeat=len(conditions)):
+        # Binding with every name left as it is only works out the parts that are now constant.
         formula = space.start.bind(
             _replaced(tree, dict(zip(conditions, truths))), lambda name: name
         )
@@ -44,18 +46,18 @@ def is_stepwise(space: Space, tree: Tree) -> bool:
 
 
 def region_of(space: Space, zone: Tree, domain_type: str | None) -> str | None:
-    """Add a zone's region, within a volume type if one is given.
+    """Add a region to the model for a zone, and return its name, or None if the zone is empty.
 
-    Return its name, or None if empty.
+    If a domain type is given, the region is the zone's part within that volume.
     """
-    if (key := (zone, domain_type)) not in space.zones:
+    if (key := (zone, domain_type)) not in space.places.zones:
         shape = ConditionShapes(space.axes, space.coordinates).where(zone)
-        shape = intersection([shape, space.shape(domain_type)]) if domain_type else shape
-        space.zones[key] = None
+        shape = intersection([shape, space.places.shape(domain_type)]) if domain_type else shape
+        space.places.zones[key] = None
         if shape and (volume := space.axes.volume(shape)):
-            name = f"zone {sum(map(bool, space.zones.values())) + 1}"
-            space.zones[key] = space.add_region(name, shape, volume, repr(zone))
-    return space.zones[key]
+            name = f"zone {sum(map(bool, space.places.zones.values())) + 1}"
+            space.places.zones[key] = space.places.add_region(name, shape, volume, repr(zone))
+    return space.places.zones[key]
 
 
 def _conditions(space: Space, tree: Tree) -> Iterator[Tree]:

@@ -1,7 +1,7 @@
 """Species and reactions in the geometry of an SBML file, against closed forms."""
 
 import math
-import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -162,8 +162,9 @@ def test_a_rate_that_holds_in_a_spot_for_a_while(by_species):
         else (s.parameter("L"), s.rule("L", spot))
     )
     bleach = g.local("A >", "3 * A * L * piecewise(1, 1 < time < 2, 0)")
-    with warnings.catch_warnings(action="ignore"):
-        path = g.document([4, 4], OPEN, *g.spread("A", 1, diffusion=0), *laser, bleach)
+    path = g.document([4, 4], OPEN, *g.spread("A", 1, diffusion=0), *laser, bleach)
+    left_out = pytest.warns(UserWarning, match="results leave out the species 'L'")
+    with left_out if by_species else nullcontext():
         assert last(path, 5, 1)["A"] == pytest.approx(14 + 2 * math.exp(-3), rel=1e-5)
 
 
