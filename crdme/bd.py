@@ -1,11 +1,14 @@
 """Brownian dynamics: the same model in continuous space, with no mesh."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Collection
+from concurrent.futures import Executor
+from typing import TYPE_CHECKING
 
 from crdme.errors import ModelError, unknown
 from crdme.model.model import Model
+from crdme.model.parsing.base import Quantities, Quantity
 from crdme.readers.access import PathLike
-from crdme.runs.planning.options import Options
+from crdme.runs.planning.options import DaskClient, Options
 from crdme.runs.simulation import result_of
 
 if TYPE_CHECKING:
@@ -18,19 +21,19 @@ _METHODS = {"stepped": "bd", "exact": "bd-exact"}  # their names in the table of
 
 def simulate(
     model: Model,
-    t_end: Any = None,
+    t_end: Quantity | None = None,
     *,
-    dt: Any = None,
-    times: Any = None,
+    dt: Quantity | None = None,
+    times: Quantities | None = None,
     runs: int | None = None,
     seed: int | None = None,
     method: str = "stepped",
-    record: Any = None,
+    record: bool | Quantities | None = None,
     by_region: bool = False,
-    track: Any = None,
+    track: Collection[str] | None = None,
     workers: int | None = None,
     progress: bool = False,
-    executor: Any = None,
+    executor: Executor | DaskClient | None = None,
     checkpoint: PathLike | None = None,
     checkpoint_every: float = 60.0,
     output: PathLike | None = None,

@@ -3,10 +3,16 @@
 import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
 
 from crdme.installation import install_hint as install_hint
 from lattice.errors import Refusal
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_LONGEST_SHOWN = 80  # characters of a user's value in a message: about one line
+_MOST_LISTED = 20  # choices that a message lists
 
 
 class ModelError(ValueError):
@@ -27,7 +33,7 @@ class ModelError(ValueError):
     method: unknown method 'thining'; did you mean 'thinning'?
     """
 
-    result: Any = None
+    result: "xr.Dataset | None" = None
 
 
 class MeshWarning(UserWarning):
@@ -49,7 +55,7 @@ class MeshWarning(UserWarning):
 
 @contextmanager
 def refusals() -> Iterator[None]:
-    """Report the lower layers' refusals as ModelError."""
+    """Turn a `Refusal`, which the packages `lattice` and `ssa` raise, into a ModelError."""
     try:
         yield
     except Refusal as refusal:
@@ -62,13 +68,13 @@ def shown(value: object) -> str:
         text = repr(value)
     except ValueError:  # an integer with too many digits to print
         return "a huge number"
-    return text if len(text) <= 80 else text[:77] + "..."
+    return text if len(text) <= _LONGEST_SHOWN else text[: _LONGEST_SHOWN - 3] + "..."
 
 
 def nearest(word: object, choices: Iterable[str]) -> str | None:
     """Return the choice that a misspelt word most resembles, ignoring case, if any is close."""
     folded = {choice.lower(): choice for choice in choices}
-    close = difflib.get_close_matches(str(word)[:80].lower(), folded, 1)
+    close = difflib.get_close_matches(str(word)[:_LONGEST_SHOWN].lower(), folded, n=1)
     return folded[close[0]] if close else None
 
 
@@ -79,5 +85,5 @@ def unknown(what: str, word: object, choices: Iterable[str]) -> str:
         return f"unknown {what} {shown(word)}; did you mean {close!r}?"
     if not choices:
         return f"unknown {what} {shown(word)}; none is defined"
-    listed = choices if len(choices) <= 20 else [*choices[:20], "..."]
+    listed = choices if len(choices) <= _MOST_LISTED else [*choices[:_MOST_LISTED], "..."]
     return f"unknown {what} {shown(word)}; use one of: {', '.join(listed)}"

@@ -15,9 +15,10 @@ def printable(text: str) -> str:
 def format_duration(seconds: float) -> str:
     """Write a length of time to two digits, in the largest unit of which it has two or more."""
     name, size = next((unit for unit in _DURATIONS if seconds >= 2 * unit[1]), ("ms", 1e-3))
-    if 1 <= seconds < 2:
+    if 1 <= seconds < 2:  # "1.5 s" reads better than "1,500 ms"
         name, size = "s", 1
-    return f"{float(f'{seconds / size:.2g}'):,g} {name}"
+    rounded = float(f"{seconds / size:.2g}")  # a number again, so that 120 is not written 1.2e+02
+    return f"{rounded:,g} {name}"
 
 
 class Report:
@@ -33,7 +34,10 @@ class Report:
         return self
 
     def table(self, title: str, rows: list[list[str]]) -> Self:
-        """Add a table, less its columns that have only a heading, unless that leaves nothing."""
+        """Add a table whose first row is its heading, and leave out the columns that are empty.
+
+        If all of them are empty, no section is added.
+        """
         columns = [column for column in zip(*rows) if any(column[1:])]
         if columns:
             self.sections.append((title, [list(row) for row in zip(*columns)]))

@@ -5,7 +5,8 @@ Arrays are stored in numpy's .npy format, compressed, and are never pickled.
 
 An *ensemble* is the runs of one model, and its *part* is its number in the file; a sweep or a
 refinement study has several. A *frame* is a snapshot of where a run's molecules are. A *tally* is a
-run's other results: its counts over time, and how often each reaction fired.
+run's other results: its counts over time, and how often each reaction fired. A run's *tracks* are
+the positions of the molecules that it follows one by one.
 """
 
 import io
@@ -33,10 +34,10 @@ Settings = dict[str, Any]
 """All that decides an ensemble's numbers, as plain data: its model, method, seed and so on."""
 
 ERRORS = sqlite3.Error, zlib.error, json.JSONDecodeError  # of a full disk, or a damaged file
-# How far older releases' numbers may be from today's: they measured a curved domain in other
-# ways, and read the π of an SBML file to seven digits.
+# The relative difference allowed between these settings as older releases stored them and as they
+# are today. Those measured a curved domain in other ways, and read an SBML file's π to 7 digits.
 _DRIFT = {"volume": 0.01, "model": 1e-6}
-_APPLICATION = int.from_bytes(b"crdm")
+_APPLICATION = int.from_bytes(b"crdm")  # in the file's header, where it marks the file as ours
 _SCHEMA = f"""
 BEGIN;
 PRAGMA application_id = {_APPLICATION};
@@ -75,7 +76,7 @@ def opened(path: PathLike | None) -> Iterator[sqlite3.Connection]:
             raise ModelError(f"{path} is not a crdme checkpoint; it is left as it is")
         elif version > FORMAT_VERSION:
             raise ModelError(f"{path} has format version {version}; it needs a newer crdme")
-        connection.executescript("BEGIN EXCLUSIVE; COMMIT")
+        connection.executescript("BEGIN EXCLUSIVE; COMMIT")  # takes the lock, which then stays
         yield connection
     except ERRORS as error:
         raise storage_error(error, path) from None
@@ -105,6 +106,7 @@ def _parsed(text: str) -> Settings:
     """Read stored settings, and fill in what older releases left unsaid."""
     settings = json.loads(text)
     settings.setdefault("revision", 1)
+    # Before `rates` could be chosen, every mesh had "averaged" ones. With no h there is no mesh.
     settings.setdefault("rates", "averaged" if "h" in settings else None)
     return settings
 
@@ -112,8 +114,9 @@ def _parsed(text: str) -> Settings:
 class Store(NamedTuple):
     """One ensemble's part of a checkpoint: its settings, and sets of named arrays.
 
-    Each set has a kind, a run and a frame. The kinds are "tallies" of finished runs, the "flight"
-    state of an unfinished one, a "frame", its "tracks", and the "total" of a frame over runs.
+    Each set is filed under a kind, a run's number and a frame's number, which are 0 where they do
+    not apply. The kinds are "tallies" (of finished runs), "flight" (the state from which a paused
+    run can go on), "frame", "tracks" (at one frame), and "total" (one frame, summed over runs).
     """
 
     connection: sqlite3.Connection
@@ -121,7 +124,7 @@ class Store(NamedTuple):
     path: PathLike | None  # None for a temporary file, which holds frames alone
 
     def settings(self) -> Settings | None:
-        """Return what this part holds the runs of, or None if it is new."""
+        """Return the settings that are stored for this ensemble, or None if it is new."""
         query = "SELECT json FROM settings WHERE part = ?"
         row = self.connection.execute(query, (self.part,)).fetchone()
         return _parsed(row[0]) if row else None
@@ -134,14 +137,14 @@ class Store(NamedTuple):
         elif found := list(_differences(_comparable(stored, settings), json.loads(text), "")):
             raise ModelError(
                 "the checkpoint is of another simulation, and is left as it is. It differs in:\n  "
-                + "\n  ".join(found[:10])
+                + "\n  ".join(found[:10])  # enough to show what is wrong
             )
 
     def put(self, kind: str, run: int, frame: int, arrays: Arrays) -> None:
         """Store a set of arrays, in place of any that have the same names there."""
         for name, array in arrays.items():
             np.save(buffer := io.BytesIO(), array, allow_pickle=False)
-            row = self.part, kind, run, frame, name, zlib.compress(buffer.getbuffer(), 1)
+            row = self.part, kind, run, frame, name, zlib.compress(buffer.getbuffer(), level=1)
             self.connection.execute("INSERT OR REPLACE INTO arrays VALUES (?, ?, ?, ?, ?, ?)", row)
 
     def get(self, kind: str, run: int, frame: int = 0, only: str | None = None) -> Arrays:
@@ -165,7 +168,10 @@ class Store(NamedTuple):
 
 
 def _comparable(stored: Settings, wanted: Settings) -> Settings:
-    """Return stored settings without the differences that an upgrade alone can cause."""
+    """Return the stored settings, with the `wanted` values where only an upgrade made them differ.
+
+    "functions" holds the fingerprints of the model's Python functions, by which a change shows.
+    """
     stored = {"functions": wanted["functions"]} | stored  # older releases kept no fingerprints
     if stored["revision"] < REVISION:
         for key, tolerance in _DRIFT.items():
@@ -174,7 +180,7 @@ def _comparable(stored: Settings, wanted: Settings) -> Settings:
     return stored
 
 
-def _close(old: Any, new: Any, tolerance: float) -> bool:
+def _close(old: object, new: object, tolerance: float) -> bool:
     """Tell whether two nested values are equal, but for a relative tolerance on real numbers."""
     if isinstance(old, dict) and isinstance(new, dict):
         return old.keys() == new.keys() and all(_close(old[k], new[k], tolerance) for k in old)
@@ -185,7 +191,7 @@ def _close(old: Any, new: Any, tolerance: float) -> bool:
     return bool(old == new)
 
 
-def _differences(old: Any, new: Any, path: str) -> Iterator[str]:
+def _differences(old: object, new: object, path: str) -> Iterator[str]:
     """Yield a line for each place where two nested values differ; `path` names where they are.
 
     Of two lists of numbers, such as the times, only the first difference is told.

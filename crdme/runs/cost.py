@@ -7,6 +7,7 @@ the work grows with the populations, carries the one over to the other.
 A *request* is an ensemble of runs of one model, planned and ready to run. A *stop* is a time at
 which a run pauses, to be counted or recorded, or for an event. *Fields* are the species that the
 hybrid method treats as continuous. A request that `halts` ends each run at its first reaction.
+A request's `system` is its model on its mesh, of voxel width h; Brownian dynamics has none.
 """
 
 import sys
@@ -21,7 +22,6 @@ import numpy as np
 import psutil
 
 from crdme.discrete.discretization import Discretization
-from crdme.discrete.forecast import forecast
 from crdme.errors import ModelError
 from crdme.methods import Family, family_of
 from crdme.model.settings import Schedule
@@ -43,6 +43,11 @@ _PILOT_WORK = 1_000_000  # hops, roughly, between looks at the clock
 _PILOT_TIMES = np.geomspace(1e-9, 1, 150)  # its stops, as shares of the run; each is 15% later
 _MEAN_FIELD_SECONDS = 2.0  # after which the populations are taken to stay as they are
 _COARSE_VOXELS = 1000  # in the bounding box, for that mean field
+_COARSE_TOLERANCE = 1e-2  # the relative error of its steps in time, as loose as a forecast allows
+
+# The hybrid method's cost is measured, which takes a second pilot, only if an exact run takes more
+# seconds than this and some species has more molecules than this. Both are round numbers.
+_SLOW_RUN, _ABUNDANT = 10, 1000
 
 # Bytes, as measured by `python -m benchmarks.forecast`: of Python with the libraries that any run
 # loads, and of one more molecule in a run, with the copies made as its arrays grow.
@@ -82,17 +87,19 @@ def measure(plan: Callable[[], Request]) -> tuple[Request, Cost]:
     grown = max(pilot.resident_bytes - memory_before, 0)
     history = pilot.history() if pilot.finished else _expected_history(request)
     peaks = history.populations.max(axis=0)
-    if not request.has_fields:
-        unseen = min(peaks.sum(), MAX_MOLECULES) - pilot.history().populations.sum(axis=1).max()
-        grown += _PER_MOLECULE * max(unseen, 0)
+    if not request.has_fields:  # add the molecules that the run will have beyond the pilot's
+        most_in_pilot = pilot.history().populations.sum(axis=1).max()
+        most_in_run = min(peaks.sum(), MAX_MOLECULES)
+        grown += _PER_MOLECULE * max(most_in_run - most_in_pilot, 0)
     total = LIBRARY_BYTES + grown + sizes.result_bytes([request], merged=False) / request.runs
     return request, Cost(set_up_seconds, pilot.seconds_for(history), total / 1e6, peaks)
 
 
 def measure_instead(request: Request, method: str) -> Cost | None:
-    """Return the cost of a request's run by another method on the same mesh, if that takes it."""
+    """Measure a request's run by another method on the same mesh; None if that method refuses."""
     assert request.system is not None
     run = request.run.updated(method=method, h=np.array(request.system.h), dt=None, record=False)
+    # A part other than 0 stands for a study's later ensemble, whose choices are not printed.
     with suppress(ModelError), _silence():
         return measure(lambda: build_request(request.resolved, run, Options({}), part=1))[1]
     return None
@@ -101,17 +108,21 @@ def measure_instead(request: Request, method: str) -> Cost | None:
 def announce_if_long(studies: list[tuple[Request, int]], workers: int) -> None:
     """Print how long some requests will take, and what is cheaper, if that is over ten minutes.
 
-    Each request comes with the number of its runs that are left. Three of them stand for all.
+    Each request comes with the number of its runs that are left. The first, the middle and the last
+    request stand for them all.
     """
     left = [(request, runs) for request, runs in studies if runs]
     if not left:
         return
     samples = [left[n][0] for n in sorted({0, len(left) // 2, len(left) - 1})]
     runs = sum(runs for _, runs in left)
-    rounds = runs / min(workers, runs)
+    rounds = runs / min(workers, runs)  # the runs that each worker does, one after another
     guesses = [rough_seconds(request) for request in samples]
-    if np.mean(guesses) * rounds < _WORTH_MEASURING or samples[0].halts:
+    if np.mean(guesses) * rounds < _WORTH_MEASURING:
         return
+    if samples[0].halts:  # such a run ends long before the last time, which the guess is for
+        return
+    # The dearest sample is measured, and the guesses scale its time down to that of a mean run.
     request = samples[int(np.argmax(guesses))]
     cost = measure(lambda: request)[1]
     each = cost.run_seconds * float(np.mean(guesses)) / max(guesses)
@@ -129,14 +140,14 @@ def announce_if_long(studies: list[tuple[Request, int]], workers: int) -> None:
 def hybrid_may_pay(request: Request, cost: Cost) -> bool:
     """Tell whether exact runs are slow enough, and a species abundant enough, to try fields."""
     exact = family_of(request.attributes["method"]) is Family.LATTICE
-    return exact and cost.run_seconds > 10 and cost.peak_populations.max() > 1000
+    return exact and cost.run_seconds > _SLOW_RUN and cost.peak_populations.max() > _ABUNDANT
 
 
 def ways_to_save(request: Request, cost: Cost) -> Iterator[str]:
     """Yield a sentence for each change that would make a request's runs cheaper."""
     family = family_of(request.attributes["method"])
     hybrid = measure_instead(request, "hybrid") if hybrid_may_pay(request, cost) else None
-    if hybrid and hybrid.seconds < cost.seconds / 2:
+    if hybrid and hybrid.seconds < cost.seconds / 2:  # a smaller gain is not worth the advice
         yield (
             f'By the method "hybrid" a run takes about {format_duration(hybrid.seconds)}, but '
             "abundant species lose their own noise."
@@ -151,11 +162,15 @@ def ways_to_save(request: Request, cost: Cost) -> Iterator[str]:
 
 
 def rough_seconds(request: Request) -> float:
-    """Guess a run's time in a few milliseconds, with no pilot."""
+    """Guess a run's seconds within a few milliseconds, with no pilot.
+
+    Exact runs on a mesh have a forecast from the well-mixed rate equations. For any other method
+    the populations are taken to stay as they start.
+    """
     t_end, method = request.schedule.times[-1], request.attributes["method"]
-    if request.system and family_of(method) is Family.LATTICE:
-        seconds = forecast(request.system, t_end).seconds
-        return seconds.get(method, seconds["thinning"])
+    if request.forecast:
+        seconds = request.forecast(t_end).seconds
+        return seconds.get(method, seconds["thinning"])  # for a sampler with no estimate of its own
     return request.effort(np.array([t_end]), request.resolved.amounts[None], 0.0)
 
 
@@ -174,8 +189,9 @@ class _Pilot:
         begun = time.process_time()
         self.seconds, self.fired = [0.0], [0.0]  # so far, at the start and at each stop passed
         with suppress(Explosion, MemoryError, ValueError):  # the real run will tell of these
-            engine.start(0, 0)
+            engine.start(seed=0, run=0)
             self.seconds[0] = time.process_time() - begun
+            # A run that is slow to place its molecules is a large one, and gets a longer pilot.
             budget = _PILOT_SECONDS + 4 * self.seconds[0]
             while engine.passed < len(self.times) and time.process_time() - begun < budget:
                 if engine.advance(engine.passed + 1, _PILOT_WORK):
@@ -183,18 +199,26 @@ class _Pilot:
                     self.fired.append(float(engine.tally()["fired"].sum()))
         self.passed = len(self.seconds) - 1
         self.finished = self.passed == len(self.times)
+        # The populations over (stop passed, species).
         self.counts = np.maximum(engine.tally()["counts"][: self.passed], 0)
         self.resident_bytes = psutil.Process().memory_info().rss
 
     def history(self, first: int = 0) -> History:
-        """Return what the pilot went through after it had passed `first` stops."""
+        """Return the pilot's populations and reactions from the time it had passed `first` stops.
+
+        If it passed no stop at all, this is the starting populations over a span of no length.
+        """
         if not self.passed:
             return History(np.zeros(1), self.request.resolved.amounts[None], 0.0)
         spans = np.diff(self.times, prepend=0)[first : self.passed]
         return History(spans, self.counts[first:].astype(float), self.fired[-1] - self.fired[first])
 
     def seconds_for(self, history: History) -> float:
-        """Return the time that a run with some history takes, at the speed that was measured."""
+        """Return the seconds that a run with this history takes, at the speed that was measured.
+
+        The request's guess for the history is scaled by the ratio of the pilot's real time to the
+        guess for the pilot. A pilot that finished the whole run needs no guess.
+        """
         if self.finished:
             return self.seconds[-1]
         # The first third is left out, as it builds lists and warms caches once for the whole run.
@@ -217,6 +241,7 @@ def _expected_history(request: Request) -> History:
     from crdme.solvers.mean_field.solve import solve
 
     resolved, t_end = request.resolved, request.schedule.times[-1]
+    # The run is cut into 32 even spans, and more finely at the start, where most changes.
     edges = t_end * np.union1d(np.linspace(0, 1, 33), np.linspace(0, 1, 17) ** 3)
     middles = (edges[:-1] + edges[1:]) / 2
     populations, reactions = np.tile(resolved.amounts, (len(middles), 1)), 0.0
@@ -224,7 +249,7 @@ def _expected_history(request: Request) -> History:
     h = sides if resolved.well_mixed else sides / round(_COARSE_VOXELS ** (1 / resolved.dim))
     if request.system:
         h = np.maximum(h, request.system.h)
-    clock: list[float] = []
+    clock: list[float] = []  # the processor's time at each of the solver's steps
 
     def check_budget(reached: float) -> None:
         """Stop the solver once its time is up, counted from its first step."""
@@ -234,9 +259,10 @@ def _expected_history(request: Request) -> History:
 
     with suppress(ModelError, _OutOfBudget), _silence():
         system = Discretization(resolved, h, rates="averaged", sampled=False)
-        for row, snapshot in enumerate(solve(system, middles, 1e-2, check_budget, rough=True)):
+        snapshots = solve(system, middles, _COARSE_TOLERANCE, check_budget, rough=True)
+        for row, snapshot in enumerate(snapshots):
             populations[row:] = np.maximum(snapshot.counts, 0)
-            reactions = snapshot.fired.sum() * t_end / middles[row]
+            reactions = snapshot.fired.sum() * t_end / middles[row]  # at the mean rate so far
     return History(np.diff(edges), populations, float(reactions))
 
 

@@ -3,11 +3,11 @@
 A *stop* is a time at which a run pauses, to be counted or recorded, or for an event. A *frame* is
 the amounts in every voxel at one time, and a *tally* is any other array of results, such as the
 counts. *Averaged* rates are the kernels' means over voxels, with no scaling to match a rate
-constant.
+constant. A `system` is a model on a mesh, and a `schedule` the times to count and to record at.
 """
 
 import numbers
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from crdme.errors import ModelError, refusals, shown
 from crdme.methods import family_of
 from crdme.model.achieved import warn_of_slow_pairs
 from crdme.model.model import Model, scheme_of
+from crdme.model.parsing.base import Quantities, Quantity
 from crdme.model.resolved import ResolvedModel
 from crdme.model.settings import Schedule
 from crdme.runs.planning.meshes import (
@@ -41,11 +42,11 @@ if TYPE_CHECKING:
 
 def mean_field(
     model: Model,
-    t_end: Any = None,
+    t_end: Quantity | None = None,
     *,
-    h: Any = None,
-    times: Any = None,
-    record: Any = None,
+    h: Quantity | Quantities | None = None,
+    times: Quantities | None = None,
+    record: bool | Quantities | None = None,
     by_region: bool = False,
     tolerance: float | None = None,
     progress: bool = False,
@@ -115,7 +116,7 @@ def solve_call(
 
     In a sweep, `part` is the point's number and `common` the voxel widths of all the points.
     """
-    family_of("mean-field", options.chosen)
+    family_of("mean-field", options.chosen)  # refuses the options that this method does not take
     schedule = Schedule.of(resolved, options.run(resolved).updated(runs=1))
     warn_of_late_events(resolved, schedule.times[-1])
     warn_of_slow_pairs(resolved, mean_field=True)
@@ -131,7 +132,10 @@ def mean_field_result(
     tolerance: float | None = None,
     progress: bool = False,
 ) -> "xr.Dataset":
-    """Solve the mean field on a given mesh, which should have averaged rates."""
+    """Solve the mean field on a given mesh, with none of the checks and warnings of a user's call.
+
+    The `system` should have averaged rates. The last three arguments are those of `mean_field`.
+    """
     return Solution(system, schedule, by_region, tolerance, progress).dataset()
 
 
@@ -158,10 +162,10 @@ class Solution:
         shape = len(schedule.record), len(resolved.species), system.grid.voxels
         with refusals():
             what, fix = f"a record of {shape[0]:,} frames", "Record fewer times, or use a larger h"
-            memory.require(8 * np.prod(shape, dtype=float), what, fix)
-        self.frames = np.zeros(shape)
+            memory.require(8 * np.prod(shape, dtype=float), what, fix)  # 8 bytes to a float
+        self.frames = np.zeros(shape)  # over (recorded time, species, voxel)
         self.builder = DatasetBuilder(resolved, schedule, system, by_region)
-        self.rows: dict[str, list[Array]] = {}  # of each tally that has one for every time
+        self.rows: dict[str, list[Array]] = {}  # each tally's values at the times counted so far
 
         stops = Stops.of(resolved, schedule)
         wanted = np.flatnonzero(stops.counted | stops.recorded)
@@ -174,7 +178,7 @@ class Solution:
                 if stops.recorded[stop]:
                     cells = snapshot.frame()
                     np.add.at(next(frames), (cells["species"], cells["voxel"]), cells["amount"])
-        self.fired = snapshot.fired
+        self.fired = snapshot.fired  # how often each direction of each reaction fired in all
 
     def _count(self, snapshot: "Snapshot", time: float) -> None:
         """Add one time's row to each tally."""
@@ -191,6 +195,7 @@ class Solution:
         system = self.system
         tallies = {name: np.array([rows], float) for name, rows in self.rows.items()}
         tallies["fired"] = np.array([self.fired], float)
+        # Every result has these two, and a seed, though they mean nothing for a mean field.
         tallies["first_reaction"], tallies["hops"] = np.array([np.nan]), np.array([0])
         attributes = {"method": "mean-field", "h": np.array(system.h), "seed": 0}
         attributes |= {"volume": system.mesh.volume(), "tolerance": self.tolerance}

@@ -1,17 +1,19 @@
 """`simulate`: one model, by any method, to one result."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Collection, Sequence
+from concurrent.futures import Executor
+from typing import TYPE_CHECKING
 
 from crdme.errors import ModelError
 from crdme.methods import Family, family_of
 from crdme.model.model import Model, scheme_of
+from crdme.model.parsing.base import Quantities, Quantity
 from crdme.readers.access import PathLike
 from crdme.runs.interrupts import deferred_interrupts
 from crdme.runs.mean_field import solve_call
 from crdme.runs.planning.dispatch import request_of
 from crdme.runs.planning.meshes import warn_of_coarse_mesh
-from crdme.runs.planning.options import Options
+from crdme.runs.planning.options import DaskClient, Options
 from crdme.runs.results.delivery import deliver
 from crdme.runs.study import run_all
 
@@ -21,23 +23,23 @@ if TYPE_CHECKING:
 
 def simulate(
     model: Model,
-    t_end: Any = None,
+    t_end: Quantity | None = None,
     *,
-    h: Any = None,
-    times: Any = None,
+    h: Quantity | Quantities | None = None,
+    times: Quantities | None = None,
     runs: int | None = None,
     seed: int | None = None,
     method: str | None = None,
     rates: str | None = None,
     continuous: Sequence[str] | None = None,
-    dt: Any = None,
-    record: Any = None,
+    dt: Quantity | None = None,
+    record: bool | Quantities | None = None,
     record_mean: bool = False,
     by_region: bool = False,
-    track: Any = None,
+    track: Collection[str] | None = None,
     workers: int | None = None,
     progress: bool = False,
-    executor: Any = None,
+    executor: Executor | DaskClient | None = None,
     checkpoint: PathLike | None = None,
     checkpoint_every: float = 60.0,
     output: PathLike | None = None,

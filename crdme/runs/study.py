@@ -2,11 +2,12 @@
 
 A *request* is an ensemble of runs of one model, planned and ready to run. Its *store* is its part
 of the checkpoint, or of a temporary file. A *frame* is a snapshot of where a run's molecules are.
+An `Ensemble` keeps the books of a request's runs, and a `DatasetBuilder` makes their result.
 """
 
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, CancelledError
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from crdme.errors import ModelError
 from crdme.runs import checkpoint
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
     from crdme.runs.results.dataset import DatasetBuilder
 
 Merge = Callable[[list["xr.Dataset | None"]], "xr.Dataset"]
-"""Makes one result of the ensembles' own. An ensemble with no finished run has None."""
+"""Merges the ensembles' results into one. It gets None for an ensemble with no finished run."""
 
 
 def run_all(requests: list[Request], options: Options, merge: Merge | None = None) -> "xr.Dataset":
@@ -47,8 +48,10 @@ def run_all(requests: list[Request], options: Options, merge: Merge | None = Non
     with checkpoint.opened(options.checkpoint) as connection:
         ensembles: list[Ensemble] = []
         for part, request in enumerate(requests):
+            # A refinement study numbers its requests by `stream`; any other's streams are all 0.
             store = checkpoint.Store(connection, request.stream or part, options.checkpoint)
-            ensembles.append(Ensemble(request, store, ensembles[0].seed if part else new_seed()))
+            spare_seed = ensembles[0].seed if ensembles else new_seed()  # all share the first's
+            ensembles.append(Ensemble(request, store, spare_seed))
         connection.commit()
         one_per_method = {each.request.attributes["method"]: each for each in ensembles}
         for ensemble in one_per_method.values():
@@ -67,7 +70,11 @@ def _conclude(
     options: Options,
     merge: Merge | None,
 ) -> "xr.Dataset":
-    """Deliver the runs that have finished, and then raise what stopped the others, if anything."""
+    """Deliver the runs that have finished, and then raise what stopped the others, if anything.
+
+    To deliver is to write the result to `options.output`, if that is set, and to return it. A
+    partial result never replaces a file. If the store has failed, the frames are left out.
+    """
     stop = _error_to_show(failures, ensembles, options) if failures else None
     frames_intact = not any(isinstance(failure, checkpoint.ERRORS) for failure in failures)
     parts = [_gather(e, builder, frames_intact) for e, builder in zip(ensembles, builders)]
@@ -85,7 +92,7 @@ def _conclude(
         raise
     if not stop:
         return result
-    stop.result = result
+    stop.result = result  # type: ignore[attr-defined]  # whatever kind of exception it is
     if output is not None and isinstance(stop, ModelError | Interrupted):
         stop.args = (f"{stop}. What was recorded is in {output}",)
     raise stop
@@ -93,10 +100,12 @@ def _conclude(
 
 def _error_to_show(
     failures: list[BaseException], ensembles: list[Ensemble], options: Options
-) -> Any:
+) -> BaseException:
     """Pick the root cause among some failures, and return the exception that tells a user of it.
 
-    A failed store comes first. Ctrl-C comes next, since in a terminal it also breaks a pool.
+    A failed store comes first. Ctrl-C comes next, since in a terminal it also breaks a pool of
+    worker processes. Then comes a run whose population exploded, and then the first failure, which
+    is returned as it is if it is of no kind that is known here.
     """
     done, asked = sum(e.finished for e in ensembles), sum(e.request.runs for e in ensembles)
     first, reached = failures[0], f"with {done} of {asked} runs finished"
@@ -110,6 +119,7 @@ def _error_to_show(
         return Interrupted(f"interrupted {reached}")
     for ensemble in ensembles:
         if (run := ensemble.exploded) is not None:
+            # An exploded run's counts are -1 at the times that it did not reach.
             passed = (ensemble.tallies["counts"][run, :, 0] >= 0).sum()
             after = ensemble.request.schedule.times[passed - 1] if passed else 0
             limit = f"it passed the limit of {MAX_MOLECULES:,} molecules"

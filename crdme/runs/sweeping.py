@@ -1,20 +1,26 @@
 """`sweep`: ensembles over a grid of a model's named parameters.
 
 A *point* is one combination of values, and its *part* is its number, which is also its place in a
-checkpoint. A *corner* is a point at which each parameter has its first or last value.
+checkpoint. A *corner* is a point at which each parameter has its least or its greatest value. h is
+the width of a voxel, a *request* is one point's runs, planned and ready to run, and a *frame* is a
+snapshot of where a run's molecules are.
 """
 
 import itertools
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
 
 from crdme.errors import ModelError, refusals, shown, unknown
 from crdme.methods import Family, family_of
 from crdme.model.model import Model, scheme_of
+from crdme.model.parsing.base import Quantities, Quantity
 from crdme.model.parsing.quantities import unit_in
 from crdme.model.parsing.scope import as_written
 from crdme.model.resolved import ResolvedModel
@@ -24,7 +30,7 @@ from crdme.runs.mean_field import solve_call
 from crdme.runs.planning import sizes
 from crdme.runs.planning.dispatch import request_of
 from crdme.runs.planning.meshes import chosen_widths, warn_of_coarse_mesh
-from crdme.runs.planning.options import Options
+from crdme.runs.planning.options import DaskClient, Options
 from crdme.runs.planning.request import Request
 from crdme.runs.progress import progress_bar
 from crdme.runs.results.delivery import deliver, partial_path
@@ -36,33 +42,39 @@ from lattice.shapes.solids import Array
 if TYPE_CHECKING:
     import xarray as xr
 
-MAX_POINTS = 10_000
-_MAX_CORNERS = 16  # that a common h is chosen for: all those of four parameters
+MAX_POINTS = 10_000  # every point is planned, and held in memory, before any of them runs
 
-Axes = dict[str, list[Any]]
+# The mesh is chosen or checked at 16 corners at most, as each takes time. Corner n takes the
+# greater value of the k-th parameter that varies if n & _CORNER_MASKS[k] has an odd number of bits.
+# That gives all the corners of up to four parameters, and of more, all four corners of every pair.
+# MAX_POINTS lets no more than 13 parameters vary.
+_MAX_CORNERS = 16
+_CORNER_MASKS = (8, 4, 2, 1, 15, 14, 13, 11, 7, 12, 10, 9, 6)
+
+Axes = dict[str, list[Quantity]]
 """Each swept parameter's values, as the user wrote them."""
 
 
 def sweep(
     model: Model,
-    parameters: Mapping[str, Any],
-    t_end: Any = None,
+    parameters: Mapping[str, Quantities],
+    t_end: Quantity | None = None,
     *,
-    h: Any = None,
-    dt: Any = None,
-    times: Any = None,
+    h: Quantity | Quantities | None = None,
+    dt: Quantity | None = None,
+    times: Quantities | None = None,
     runs: int | None = None,
     seed: int | None = None,
     method: str | None = None,
     rates: str | None = None,
     continuous: Sequence[str] | None = None,
-    record: Any = None,
+    record: bool | Quantities | None = None,
     record_mean: bool = False,
     by_region: bool = False,
-    track: Any = None,
+    track: Collection[str] | None = None,
     workers: int | None = None,
     progress: bool = False,
-    executor: Any = None,
+    executor: Executor | DaskClient | None = None,
     checkpoint: PathLike | None = None,
     checkpoint_every: float = 60.0,
     output: PathLike | None = None,
@@ -80,8 +92,8 @@ def sweep(
     t_end : float or str, optional
         The time to run to. Molecules are counted at 101 even times from 0.
     h : float or str, or one for each axis, optional
-        The largest width of a voxel. By default all the points share the finest that any corner
-        of the sweep needs.
+        The largest width of a voxel. By default all the points share the finest that is needed at
+        the corners of the sweep, where each parameter is least or greatest.
     dt : float or str, optional
         The time step of the methods ``"bd"`` and ``"hybrid"``.
     times : sequence of float or str, optional
@@ -127,7 +139,9 @@ def sweep(
     coordinates = {name: _coordinate(resolved, name, values) for name, values in axes.items()}
     merge = partial(merge_points, coordinates=coordinates, description=resolved.description)
     size = math.prod(map(len, axes.values()))
-    common = None if family is Family.BROWNIAN else _common_widths(model, axes, options)
+    common = None
+    if family is not Family.BROWNIAN:
+        common = _common_widths(model, corner_values(axes, coordinates), options)
     if family is Family.MEAN_FIELD:
         return _solve_all(_points(model, axes), size, options, common, merge)
     requests: list[Request] = []
@@ -170,7 +184,11 @@ def _checked_axes(parameters: object, resolved: ResolvedModel, options: Options)
 
 
 def _can_name_dimension(name: str) -> bool:
-    """Apply netCDF's rule for names, and allow no space, at which lists of names are split."""
+    """Tell whether a name can be that of a dimension in a netCDF file.
+
+    It must begin with a letter, a digit or "_", and have no "/" and at most 100 characters. It may
+    have no space either, since a file's lists of names are split at spaces.
+    """
     return bool(re.fullmatch(r"\w[^/\s]{0,99}", name)) and name.isprintable()
 
 
@@ -180,18 +198,33 @@ def _points(model: Model, axes: Axes) -> Iterator[ResolvedModel]:
         yield scheme_of(model.with_parameters(**dict(zip(axes, values))))
 
 
-def _common_widths(model: Model, axes: Axes, options: Options) -> Array | None:
+def corner_values(axes: Axes, coordinates: dict[str, Coordinate]) -> list[dict[str, Quantity]]:
+    """Return the parameters' values at the corners of a sweep, or at 16 of them if it has more."""
+    masks = dict(zip([name for name, values in axes.items() if len(values) > 1], _CORNER_MASKS))
+    corners = []
+    for number in range(_MAX_CORNERS):
+        indices = []
+        for name in axes:
+            _, numbers, _ = coordinates[name]
+            takes_greatest = (number & masks.get(name, 0)).bit_count() % 2
+            indices.append(int(np.argmax(numbers) if takes_greatest else np.argmin(numbers)))
+        corners.append(tuple(indices))
+    return [{name: axes[name][n] for name, n in zip(axes, at)} for at in sorted(set(corners))]
+
+
+def _common_widths(
+    model: Model, at_corners: list[dict[str, Quantity]], options: Options
+) -> Array | None:
     """Choose one h for all the points, so that they differ by their parameters alone.
 
-    It is the finest that suits the sweep's corners. There is none if an h is given or stored, or
-    if the domain's size is swept, when each point chooses its own. A given h is checked at the
-    corners instead.
+    It is the finest that suits the sweep's corners. Returns None if the checkpoint already has an
+    h for its points, or if the domain's size is swept, so that each point chooses its own. It also
+    returns None if the user gave an h, after warning if that is too coarse at any corner.
     """
     is_given = options.run(scheme_of(model)).h is not None
     if options.stored and not is_given:
         return None
-    ends = {name: values[:: max(len(values) - 1, 1)] for name, values in axes.items()}
-    corners = list(itertools.islice(_points(model, ends), _MAX_CORNERS))
+    corners = [scheme_of(model.with_parameters(**values)) for values in at_corners]
     if is_given:
         warn_of_coarse_mesh(corners, options)
         return None
@@ -203,7 +236,11 @@ def _common_widths(model: Model, axes: Axes, options: Options) -> Array | None:
 def _solve_all(
     points: Iterator[ResolvedModel], size: int, options: Options, common: Array | None, merge: Merge
 ) -> "xr.Dataset":
-    """Solve the mean field at so many points in turn. Those that are solved outlive a failure."""
+    """Solve the mean field at each of the `size` points in turn, and deliver the merged result.
+
+    `common` is the voxel widths that the points share, if any. After an error or Ctrl-C, the points
+    that were solved are still written, and are the `result` of the exception that is raised.
+    """
     solved: list[xr.Dataset] = []
     quiet = replace(options, progress=False)
     try:
@@ -231,12 +268,18 @@ def _solve_all(
         return deliver(merge(list(solved)), [], options.output)
 
 
-def _coordinate(resolved: ResolvedModel, name: str, values: list[Any]) -> Coordinate:
-    """Make a parameter's coordinate, in the unit of its first value with one, or the model's."""
+def _coordinate(resolved: ResolvedModel, name: str, values: list[Quantity]) -> Coordinate:
+    """Return a swept parameter's coordinate: its name, its values as numbers, and its attributes.
+
+    The numbers are in the unit of the first value that is written with one. If none is, they are
+    in the model's units, as the user gave them.
+    """
     scope = resolved.scope
     if name not in scope.parameters:
         raise ModelError(unknown("parameter", name, scope.parameters))
     try:
+        # Each is a number and its unit, or None. A unit has its `value` in SI units, and its powers
+        # of `length` and `time`.
         quantities = [scope.read(value) for value in values]
     except ModelError as error:
         raise ModelError(f"parameters.{name}: {error}") from None
@@ -246,6 +289,7 @@ def _coordinate(resolved: ResolvedModel, name: str, values: list[Any]) -> Coordi
         common, first = with_units[0]
         model_unit = scope.size(common.length, common.time)
         scales = [unit.value if unit else model_unit for _, unit in quantities]
+        # Rounding to 15 digits drops the conversion's round-off, so that `sel` finds the value.
         numbers = [float(f"{x * scale / common.value:.15g}") for x, scale in zip(numbers, scales)]
         attributes = {"units": unit_in(str(as_written(first)))}
     elif usual := scope.read(scope.parameters[name])[1]:
@@ -265,13 +309,13 @@ class _Shape(NamedTuple):
 
     @classmethod
     def of_request(cls, request: Request) -> "_Shape":
-        """Take it from a point that is still to be run."""
+        """Return the shape of a point that is still to be run."""
         schedule, grid = request.schedule, request.mesh.grid if request.mesh else None
         return cls(schedule.times.tolist(), schedule.record.tolist(), request.runs, grid)
 
     @classmethod
     def of_result(cls, result: "xr.Dataset") -> "_Shape":
-        """Take it from a point's mean field."""
+        """Return the shape of a point whose mean field has been solved."""
         record = result["record_time"].values.tolist() if "record_time" in result.coords else []
         return cls(result["time"].values.tolist(), record, 1, voxel_centres(result))
 

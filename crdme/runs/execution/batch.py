@@ -64,9 +64,9 @@ def run_batch(
             if not _advance(job, engine, batch, resumes, is_over):
                 batch.state = engine.save() if remote else engine
                 batch.progress = engine.passed / len(job.recorded)
-        except (Explosion, MemoryError) as error:
+        except (Explosion, MemoryError) as error:  # its traceback would keep the memory in use
             batch.exploded, batch.error = engine.tally(), error.with_traceback(None)
-        except ValueError as error:
+        except ValueError as error:  # a refusal, or a fault in a function of the user's
             batch.error = error
     batch.waiting = runs[len(batch.finished) :]
     return batch
@@ -84,6 +84,7 @@ def _advance(
     for position, run in enumerate(batch.waiting):
         if position or not resumes:
             engine.start(job.seed, run)
+        # The number of the next frame, which is not 0 if the run is resumed past some.
         frame = int(np.searchsorted(frame_stops, engine.passed, "right")) if frame_stops else 0
         while run not in batch.finished:
             frame_due = frame < len(frame_stops)

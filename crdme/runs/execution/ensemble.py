@@ -4,7 +4,9 @@ The *store* is the ensemble's part of the checkpoint, or of a temporary file; it
 under the kind "flight". A *batch* is a moment's work by one worker. A *frame* is a snapshot of
 where a run's molecules are. A *tally* is a run's other results: its counts over time, and how often
 each reaction fired. A *stop* is a time at which a run pauses, to be counted or recorded, or for an
-event. With `record_mean`, only the total of each frame over the runs is kept.
+event. With `record_mean`, only the total of each frame over the runs is kept. The *request*
+is the plan of the ensemble's runs. A run has *exploded* if its population outgrew the limit on
+molecules or the free memory. *Tracks* are the positions of the molecules that are followed.
 """
 
 import secrets
@@ -47,7 +49,7 @@ class Ensemble:
         self.exploded: int | None = None  # the first run whose population outgrew the limits
         self.progress: dict[int, float] = {}  # the share done of each paused run
         self.seconds_per_run = np.inf  # as last measured
-        self._unsaved: list[int] = []
+        self._unsaved: list[int] = []  # the runs that have finished since the last `save`
         self._load_finished_runs()
         self.finished = int(self.done.sum())
         begun = [run for run in store.runs("flight") if run < request.runs]
@@ -57,7 +59,7 @@ class Ensemble:
 
     def _load_finished_runs(self) -> None:
         """Enter the tallies that the store holds, as far as they are of runs that are wanted."""
-        for first in self.store.runs("tallies"):
+        for first in self.store.runs("tallies"):  # each save is filed under its first run
             saved = self.store.get("tallies", first)
             runs = saved.pop("run")
             wanted = runs < self.request.runs
@@ -81,22 +83,26 @@ class Ensemble:
         if self.paused:
             run, state = self.paused.popleft()
             return [run], state or self.store.get("flight", run)
-        size = max(int(min(seconds / self.seconds_per_run, len(self.waiting) / (2 * workers))), 1)
+        fit_in_time = seconds / self.seconds_per_run  # 0 until a run has been timed
+        half_of_fair_share = len(self.waiting) / (2 * workers)
+        size = max(int(min(fit_in_time, half_of_fair_share)), 1)
         return [self.waiting.popleft() for _ in range(size)], None
 
     def receive(self, batch: Batch, resumed: bool, save_state: bool) -> None:
         """Take in what a batch brings back: finished runs, frames, and runs still to be done.
 
-        `resumed` says that its first run had begun earlier, so that its time is no whole run's.
+        `resumed` says that its first run had begun in an earlier batch, so that the batch's time is
+        no guide to a run's. With `save_state`, a run that it leaves paused is also stored.
         """
         if batch.finished:
             self._enter_tallies(batch.finished)
             self.done[list(batch.finished)] = True
             self._unsaved += batch.finished
             self.finished += len(batch.finished)
-            self.progress.pop(next(iter(batch.finished)), None)
-            if not resumed:
+            self.progress.pop(next(iter(batch.finished)), None)  # only the first was ever paused
+            if not resumed:  # the floor keeps `take` from dividing by 0
                 self.seconds_per_run = max(batch.seconds, 1e-6) / len(batch.finished)
+        # The unfinished runs go back to the head of the queue, but for one that paused or exploded.
         first_has_begun = batch.state is not None or batch.exploded is not None
         self.waiting.extendleft(reversed(batch.waiting[1:] if first_has_begun else batch.waiting))
         if batch.exploded is not None and self.exploded is None:
@@ -123,7 +129,10 @@ class Ensemble:
                 self._save_state(run, state)
 
     def save(self) -> None:
-        """Store the runs that have finished since the last call. The caller commits."""
+        """Store the tallies of the runs that have finished since the last call. The caller commits.
+
+        With `record_mean`, those runs' frames are also added to the totals, and then deleted.
+        """
         runs, self._unsaved = self._unsaved, []
         if runs and self.checkpointed:
             saved = {name: rows[runs] for name, rows in self.tallies.items()}
@@ -146,7 +155,7 @@ class Ensemble:
             runs = np.union1d(runs, [self.exploded])
         tallies = {name: rows[runs] for name, rows in self.tallies.items()}
         if self.exploded is not None:
-            for name in tallies.keys() & {"counts", "absorbed"}:
+            for name in tallies.keys() & {"counts", "absorbed"}:  # engines leave -1 there
                 tallies[name] = np.where(tallies[name] < 0, np.nan, tallies[name])
         return runs, tallies
 
@@ -158,7 +167,7 @@ class Ensemble:
         """Enter engines' tallies, which have a row for every stop, at the counted stops alone."""
         names = list(next(iter(by_run.values())))
         stacked = {name: np.array([tally[name] for tally in by_run.values()]) for name in names}
-        if not self.request.resolved.absorbing:
+        if not self.request.resolved.absorbing:  # no face of the domain absorbs molecules
             del stacked["absorbed"]
         for name in stacked.keys() & {"counts", "absorbed"}:
             stacked[name] = stacked[name][:, self.request.stops.counted]
@@ -182,7 +191,7 @@ class Ensemble:
 
 
 def _sum_of_frames(frames: list[Arrays]) -> Arrays:
-    """Add up sparse frames, each of `places` and their `counts`."""
+    """Add up sparse frames: each has `places`, flat indices of (species, voxel), and `counts`."""
     places, rows = np.unique(np.concatenate([f["places"] for f in frames]), return_inverse=True)
     counts = np.concatenate([frame["counts"] for frame in frames])
     return {"places": places, "counts": np.bincount(rows, counts, len(places)).astype(counts.dtype)}

@@ -1,21 +1,23 @@
 """Sharing out batches of runs among workers until every ensemble is done.
 
 An *ensemble* is the runs of one model, and its *job* is the recipe that a worker needs for them. A
-*batch* is a moment's work on some runs; it may leave one *paused*, to go on in a later batch.
+*batch* is a moment's work on some runs; it may leave one *paused*, to go on in a later batch. An
+ensemble's *store* is its part of the checkpoint, or of a temporary file of recorded snapshots.
 """
 
 import time
 from collections import deque
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from copy import copy
-from typing import Any
+from typing import cast
 
 from crdme.errors import ModelError
 from crdme.runs import checkpoint
 from crdme.runs.execution.batch import Batch, run_batch
 from crdme.runs.execution.ensemble import Ensemble
 from crdme.runs.interrupts import deferred_interrupts
-from crdme.runs.planning.options import Options
+from crdme.runs.planning.job import Job
+from crdme.runs.planning.options import DaskClient, Options
 from crdme.runs.progress import progress_bar
 
 # Seconds in a batch: short enough that Ctrl-C and the progress bar feel prompt, and on a cluster
@@ -24,6 +26,8 @@ _LOCAL_BATCH, _REMOTE_BATCH = 0.25, 1.0
 _BRIEF_RUN = 3e-4  # seconds; runs this short are mostly Python, and threads would only contend
 _POLL = 0.2  # seconds between looks at the flag that Ctrl-C sets
 _GRACE = 1.5  # seconds to wait, after Ctrl-C, for the batches under way
+_ASSUMED_WORKERS = 32  # of an executor that does not show how many it has
+_FEWEST_ON_DASK = 8  # batches, so that a cluster whose workers are yet to start has work waiting
 
 
 class OutOfTime(ModelError):
@@ -40,43 +44,50 @@ class _Scheduler:
         self.workers, self.save_every = workers, options.checkpoint_every
         self.client = options.executor  # the user's executor or Dask client, if any
         self.remote = self.client is not None
-        self.dask = hasattr(self.client, "get_executor")
-        if self.dask:
-            self.executor = self.client.get_executor(pure=False)
+        self.dask: DaskClient | None = None
+        self.executor: Executor
+        if self.client is None:
+            self.executor = ThreadPoolExecutor(workers)
+        elif hasattr(self.client, "get_executor"):
+            self.dask = cast(DaskClient, self.client)
+            self.executor = self.dask.get_executor(pure=False)  # Dask must not reuse a result
         else:
-            self.executor = self.client if self.remote else ThreadPoolExecutor(workers)
+            self.executor = self.client
+        # The length of a batch. Work is saved only between batches.
         self.seconds = min(_REMOTE_BATCH if self.remote else _LOCAL_BATCH, self.save_every)
         self.connection = ensembles[0].store.connection
         self.queue = deque(ensembles)  # those that may have runs to hand out
         self.changed: set[Ensemble] = set()  # since the last commit
-        self.busy: dict[Future, tuple[Ensemble, bool]] = {}  # and whether the batch resumes a run
-        self.sent_jobs: dict[Ensemble, Any] = {}  # Dask's futures of them
+        # For each batch under way, its ensemble and whether it resumes a paused run.
+        self.busy: dict[Future[Batch], tuple[Ensemble, bool]] = {}
+        self.sent_jobs: dict[Ensemble, Job] = {}  # Dask's futures, which stand in for the jobs
         self.failures: list[BaseException] = []
         self.runs_done = sum(ensemble.runs_done for ensemble in ensembles)
         self.last_commit = time.monotonic()
-        self.last_saved: dict[tuple[Ensemble, int], float] = {}  # each paused run's state
+        self.last_saved: dict[tuple[Ensemble, int], float] = {}  # when each paused run was saved
 
     def _batches_wanted(self, ensemble: Ensemble) -> int:
         """Return how many batches to keep under way.
 
-        Another's executor gets two for each worker, so that none waits for its next. Executors
-        have no public count of their workers, so one that does not show it is taken to have 32.
+        The user's executor gets two for each worker, so that none waits for its next. Our own
+        threads get one each, unless the runs are so brief that one thread alone is faster.
         """
+        if self.client is None:
+            return 1 if ensemble.seconds_per_run < _BRIEF_RUN else self.workers
         if hasattr(self.client, "nthreads"):
-            return max(2 * sum(self.client.nthreads().values()), 8)
-        if self.remote:
-            return 2 * getattr(self.client, "_max_workers", 32)
-        return 1 if ensemble.seconds_per_run < _BRIEF_RUN else self.workers
+            return max(2 * sum(self.client.nthreads().values()), _FEWEST_ON_DASK)
+        # Python's own executors have no public count of their workers.
+        return 2 * getattr(self.client, "_max_workers", _ASSUMED_WORKERS)
 
-    def _job(self, ensemble: Ensemble) -> Any:
+    def _job(self, ensemble: Ensemble) -> Job:
         """Return an ensemble's job, or on a Dask cluster a future of it.
 
         There it travels once, as a task that can be redone if its worker is lost.
         """
-        if not self.dask:
+        if self.dask is None:
             return ensemble.job
         if ensemble not in self.sent_jobs:
-            self.sent_jobs[ensemble] = self.client.submit(copy, ensemble.job, pure=False)
+            self.sent_jobs[ensemble] = cast(Job, self.dask.submit(copy, ensemble.job, pure=False))
         return self.sent_jobs[ensemble]
 
     def submit(self) -> None:
@@ -91,7 +102,7 @@ class _Scheduler:
             else:
                 self.queue.popleft()
 
-    def collect(self, futures: set[Future], closing: bool) -> None:
+    def collect(self, futures: set[Future[Batch]], closing: bool) -> None:
         """Take in some finished batches, and commit the checkpoint if a save is due."""
         now = time.monotonic()
         commit = closing or now - self.last_commit >= self.save_every
@@ -110,6 +121,7 @@ class _Scheduler:
             self.runs_done -= ensemble.runs_done
             ensemble.receive(batch, resumed, save_state)
             self.runs_done += ensemble.runs_done
+            # The ensemble may have left the queue while its last runs were out in this batch.
             if batch.waiting and not (self.queue and self.queue[0] is ensemble):
                 self.queue.appendleft(ensemble)
         if commit:
@@ -123,7 +135,7 @@ class _Scheduler:
         if not ensemble.checkpointed or batch.state is None:
             return False
         run = ensemble, batch.waiting[0]
-        last = self.last_saved.setdefault(run, now - batch.seconds)
+        last = self.last_saved.setdefault(run, now - batch.seconds)  # at first, when it began
         if closing or now - last >= self.save_every:
             self.last_saved[run] = now
             return True
@@ -153,7 +165,7 @@ def execute(ensembles: list[Ensemble], options: Options, workers: int) -> list[B
         try:
             while not (interrupted.is_set() or scheduler.failures):
                 scheduler.submit()
-                show(round(scheduler.runs_done, 6))
+                show(round(scheduler.runs_done, 6))  # round-off must not keep the bar from 100%
                 if not scheduler.busy:
                     break
                 if time.monotonic() > options.deadline:

@@ -2,12 +2,12 @@
 
 A *stop* is a time at which a run pauses, to be counted or recorded, or for an event. An *effort*
 function guesses a run's seconds from some `spans` of time, the `populations` over (span, species),
-and the number of `reactions` in all.
+and the number of `reactions` in all. A *request* is the plan of an ensemble. A model's `steps` are
+the directions of its reactions; any other *step* here is a time step, of at most dt.
 """
 
 import warnings
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -34,8 +34,8 @@ def brownian_request(resolved: ResolvedModel, run: Run, options: Options, exact:
 
     schedule = Schedule.of(resolved, run)
     limits.check_supported(resolved, exact)
-    attributes: dict[str, Any] = {"method": "bd-exact" if exact else "bd"}
-    dt = step = 0.0
+    attributes: dict[str, object] = {"method": "bd-exact" if exact else "bd"}
+    dt = step = 0.0  # the longest time step and the mean one; the exact method has none
     if not exact:
         if run.dt is None:
             raise ModelError("dt: is required for time steps, here or in the model's [run]")
@@ -70,6 +70,7 @@ def _mean_step(stops: Array, dt: float) -> float:
     Each gap between stops is cut into equal steps no longer than dt.
     """
     gaps = np.diff(stops, prepend=0)
+    # The 1e-6 keeps round-off from adding a step to a gap that is a whole number of dt.
     steps = gaps / np.maximum(np.ceil(gaps / dt - 1e-6), 1)
     return float(np.average(steps, weights=gaps)) if gaps.any() else dt
 

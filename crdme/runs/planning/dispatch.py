@@ -2,7 +2,7 @@
 
 A *request* is an ensemble of runs of one model, planned and ready to run. A `Run` holds its
 arguments, as in a model's [run] table. A *family* is a group of methods: lattice, hybrid, Brownian
-or mean field.
+or mean field. h is the width of a voxel, and a request's `system` is its model on that mesh.
 """
 
 from crdme.discrete import matching
@@ -41,9 +41,9 @@ def request_of(
     if request.system:
         warn_of_impossible_reactions(request.system)
     if family is Family.LATTICE and request.system:
-        matching.warn(request.system)
+        matching.warn(request.system)  # of rate constants that this mesh gets wrong
     elif family is Family.BROWNIAN:
-        warn_of_slow_pairs(resolved)
+        warn_of_slow_pairs(resolved)  # that in 2D bind far more slowly than their k_on says
     return request
 
 

@@ -3,7 +3,8 @@
 A *field* is a species that is treated as a continuous concentration. Fields and molecules are
 advanced in turn, and each hand-over, once in dt, is an *exchange*. An *effort* function guesses a
 run's seconds from some `spans` of time, the `populations` over (span, species), and the number of
-`reactions` in all.
+`reactions` in all. A *request* is the plan of an ensemble, a `system` is a model on a mesh, and a
+`Run` holds the arguments that a model's [run] table may give; its `continuous` names the fields.
 """
 
 import sys
@@ -33,7 +34,7 @@ def hybrid_request(system: Discretization, run: Run, options: Options, part: int
 
     resolved = system.resolved
     schedule = Schedule.of(resolved, run)
-    stored = options.stored.get(part, {})
+    stored = options.stored.get(part, {})  # it has "continuous" only if it is of hybrid runs
     if run.continuous is None and "continuous" in stored:
         run = run.updated(continuous=tuple(stored["continuous"]))
     if run.dt is None and "continuous" in stored:
@@ -61,5 +62,8 @@ def hybrid_request(system: Discretization, run: Run, options: Options, part: int
 
 
 def _effort(per_time: float, spans: Array, populations: Array, reactions: float) -> float:
-    """Guess the seconds for a run, which the fields' steps set whatever the populations are."""
+    """Guess a run's seconds as `per_time` seconds for each unit of time that is simulated.
+
+    The exchanges set the cost, so the populations and the reactions are not used.
+    """
     return per_time * float(spans.sum())

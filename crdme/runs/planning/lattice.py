@@ -1,10 +1,11 @@
 """Planning an ensemble of exact runs on a mesh.
 
 An *effort* function guesses a run's seconds from some `spans` of time, the `populations` over
-(span, species), and the number of `reactions` in all.
+(span, species), and the number of `reactions` in all. A *request* is the plan of an ensemble, a
+`system` is a model on a mesh, and a `Run` holds the arguments that a model's [run] table may give.
 """
 
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -31,11 +32,12 @@ def lattice_request(system: Discretization, run: Run, options: Options, part: in
     if method not in ("auto", *SAMPLERS):
         raise ModelError("method: " + unknown("method", method, ("auto", *SAMPLERS)))
     tracks = tracks_of(resolved, schedule, options.track, resolved.initial, system)
+    forecast_until = cache(partial(forecast, system))
     if method == "auto":
         # The fastest sampler may change with the release, so a checkpoint keeps the one it has.
         method = options.stored.get(part, {}).get("method", "")
         if method not in SAMPLERS:
-            method = forecast(system, schedule.times[-1]).fastest
+            method = forecast_until(schedule.times[-1]).fastest
     with refusals():
         program = Program(system.network, method, tracks.species if tracks else ())
     by_region = needs_region_counts(resolved, options.by_region)
@@ -51,6 +53,7 @@ def lattice_request(system: Discretization, run: Run, options: Options, part: in
         system=system,
         tracks=tracks,
         regions=region_counter(resolved, system) if by_region else None,
+        forecast=forecast_until,
     )
 
 

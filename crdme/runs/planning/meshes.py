@@ -1,7 +1,9 @@
 """The mesh of a call: the width that was given, stored or chosen, and the model on that mesh.
 
 *Averaged* rates are the kernels' means over voxels, and *matched* ones are scaled so that the mesh
-gives each pair's rate constant. An ensemble's *part* is its number in the checkpoint.
+gives each pair's rate constant. An ensemble's *part* is its number in the checkpoint. h is the
+width of a voxel. A *kernel* gives a pair's rate of reaction by its distance. The *revision* numbers
+the rules by which a mesh and its rates are made, as an old checkpoint goes on with the old rules.
 """
 
 import warnings
@@ -21,13 +23,14 @@ from lattice.shapes.solids import Array
 
 
 def case_of(resolved: ResolvedModel, options: Options) -> accuracy.Case:
-    """Return a call on one model, as the choice and the checks of its mesh need to know it."""
+    """Return what the choice or check of a mesh needs of a call: its times, rates and method."""
     run, times = options.run(resolved), None
     if run.times or run.t_end:
         times = Schedule.of(resolved, run.updated(runs=1)).times
     family = family_of(run.method)
-    if family is Family.MEAN_FIELD:  # no kernel needs a fine mesh there
+    if family is Family.MEAN_FIELD:  # as with matched rates, no kernel needs a fine mesh there
         return accuracy.Case(resolved, times, "matched", "mean-field")
+    # The choice of h weighs the cost of hops, of which the hybrid method has few.
     costs_like = "mean-field" if family is Family.HYBRID else "sampled"
     return accuracy.Case(resolved, times, run.rates or "auto", costs_like)
 
@@ -64,9 +67,11 @@ def with_widths(
 def system_for(resolved: ResolvedModel, run: Run, options: Options) -> Discretization:
     """Put a model on the mesh of `run.h`, with the rates that the run's method needs."""
     family = family_of(run.method)
+    sides = resolved.high - resolved.low  # a well-mixed box is a single voxel
+    widths = sides if resolved.well_mixed else np.ones(resolved.dim) * run.h
     return Discretization(
         resolved,
-        resolved.high - resolved.low if resolved.well_mixed else np.ones(resolved.dim) * run.h,
+        widths,
         rates="averaged" if family is Family.MEAN_FIELD else options.resumed_rates(run),
         sampled=family is Family.LATTICE,
         revision=options.revision,

@@ -1,15 +1,19 @@
 """The options behind `simulate`, `bd.simulate`, `sweep`, `converge` and the commands.
 
 An ensemble's *part* is its number in the checkpoint. The *revision* numbers the rules by which a
-mesh and its rates are made; it is 1 for checkpoints from before release 0.2.0.
+mesh and its rates are made; it is 1 for checkpoints from before release 0.2.0. With
+*averaged* `rates` a kernel is its mean over voxels; *matched* ones are scaled so that the mesh
+gives each pair's rate constant.
 """
 
 import math
 import numbers
 import os
+from collections.abc import Callable, Collection, Mapping
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 from crdme.errors import ModelError, shown
 from crdme.model.resolved import ResolvedModel
@@ -17,6 +21,16 @@ from crdme.model.schema.options import Run
 from crdme.model.settings import run_arguments
 from crdme.readers.access import PathLike, check_writable
 from crdme.runs.checkpoint import REVISION, Settings, read_settings
+
+
+class DaskClient(Protocol):
+    """Describes what is used of a `distributed.Client`, since Dask need not be installed."""
+
+    def get_executor(self, *, pure: bool) -> Executor:
+        """Return an executor whose tasks run on the cluster."""
+
+    def submit(self, function: Callable[..., object], /, *args: object, pure: bool) -> object:
+        """Start a task on the cluster, and return its future."""
 
 
 @dataclass(frozen=True)
@@ -27,12 +41,12 @@ class Options:
     such as `t_end` and `h`. `deadline` is a value of `time.monotonic` at which to stop early.
     """
 
-    given: dict[str, Any]
+    given: Mapping[str, object]
     record_mean: bool = False
     by_region: bool = False
-    track: Any = None
+    track: Collection[str] | None = None
     progress: bool = False
-    executor: Any = None
+    executor: Executor | DaskClient | None = None
     checkpoint: PathLike | None = None
     checkpoint_every: float = 60.0
     output: PathLike | None = None
@@ -40,7 +54,10 @@ class Options:
 
     @classmethod
     def of(cls, arguments: dict[str, Any], **overrides: Any) -> "Options":
-        """Pick the options out of a public function's `locals()`, and ignore all else there."""
+        """Pick the options out of a public function's `locals()`, and ignore all else there.
+
+        `overrides` replace the arguments that have the same names.
+        """
         arguments = arguments | overrides
         given = {key: arguments[key] for key in Run.model_fields if arguments.get(key) is not None}
         others = {key: arguments[key] for key in arguments.keys() & cls.__annotations__}
@@ -49,7 +66,7 @@ class Options:
     def run(self, resolved: ResolvedModel) -> Run:
         """Return the model's [run] table, overridden by what is given, in the model's units."""
         run = run_arguments(resolved, **self.given)
-        written_for = run_arguments(resolved).method
+        written_for = run_arguments(resolved).method  # the method of the table's own dt
         if "dt" not in self.given and {written_for, run.method} == {"bd", "hybrid"}:
             return run.updated(dt=None)  # the two methods' time steps have nothing in common
         return run
@@ -58,6 +75,7 @@ class Options:
     def chosen(self) -> set[str]:
         """The names of the options that are not at their defaults, which a method may refuse."""
         names = set(self.given)
+        # "auto" is the default. The value is still unchecked, and an array would not compare.
         if isinstance(self.given.get("rates"), str) and self.given["rates"] == "auto":
             names.remove("rates")
         if self.record_mean:
@@ -77,7 +95,7 @@ class Options:
     @property
     def revision(self) -> int:
         """The revision of the mesh and its rates to use: the checkpoint's, or else the newest."""
-        for settings in self.stored.values():
+        for settings in self.stored.values():  # all its ensembles have the same
             return settings["revision"]
         return REVISION
 
@@ -92,6 +110,7 @@ class Options:
         return run.rates
 
     def __post_init__(self) -> None:
+        """Refuse bad options before any work is done. Those in `given` are checked by `run`."""
         if not isinstance(self.by_region, bool):
             raise ModelError(f"by_region: must be True or False, not {shown(self.by_region)}")
         every = self.checkpoint_every

@@ -23,8 +23,13 @@ if TYPE_CHECKING:
     from crdme.discrete.region_shares import RegionShares
 
 Counter = Callable[[Arrays, float], Array]
-"""From a frame and its time to its molecules over (region, species). The whole domain is the first
-region. If the frame has an "amount" for each row, the row stands for that many molecules."""
+"""Takes a frame and its time, and returns its molecules over (region, species). The whole domain is
+the first region. If the frame has an "amount" for each row, the row stands for so many molecules.
+"""
+
+# As shares of the domain's size: how far from a region's surface a point's depth must be exact, and
+# how far outside it round-off may have put a molecule that is on it.
+_DEPTH_REACH, _ON_SURFACE = 1e-6, 1e-9
 
 
 def region_counter(resolved: ResolvedModel, system: "Discretization | None" = None) -> Counter:
@@ -44,6 +49,7 @@ class _ByShare:
 
     def __init__(self, shares: "RegionShares", species: list[str], regions: int) -> None:
         self.shares, self.species, self.regions = shares, species, regions
+        # The last argument of `_table` and its two results, as the shares seldom change.
         self._last: tuple[dict[str, Array], Array, NDArray[np.int64]] | None = None
 
     def __call__(self, frame: Arrays, time: float) -> Array:
@@ -53,11 +59,16 @@ class _ByShare:
         weights = table[:, offsets[species] + frame["cell"]]
         if amounts is not None:
             weights *= amounts
+        # The first row is the whole domain's; weights of None count each molecule as 1.
         rows = [np.bincount(species, row, len(offsets)) for row in (amounts, *weights)]
         return np.array(rows, float)
 
     def _table(self, by_species: dict[str, Array]) -> tuple[Array, NDArray[np.int64]]:
-        """Return the distinct shares side by side, and the column at which each species' begin."""
+        """Join the species' shares, each over (region, cell), into one table over (region, column).
+
+        Returns the table, and for each species the column of its cell 0. Species that have the very
+        same array of shares use the same columns. One that has no array gets the column 0.
+        """
         last = self._last  # read once, since threads share a counter
         if last is None or last[0] is not by_species:
             distinct = {id(shares): shares for shares in by_species.values()}
@@ -69,18 +80,20 @@ class _ByShare:
 
 
 def _by_position(
-    regions: list[Shape], size: float, kinds: int, frame: Arrays, time: float
+    regions: list[Shape], size: float, species_count: int, frame: Arrays, time: float
 ) -> Array:
     """Return a frame's molecules over (region, species), from their positions.
 
-    `size` is the domain's, and `kinds` the number of species. A region holds its own surface, and
-    so the molecules of a membrane there.
+    `size` is the domain's longest side. A region holds its own surface, and so the molecules of a
+    membrane there. `time` is not used, but every Counter takes it.
     """
     species, points = frame["species"], frame["position"]
     if not len(species):
-        return np.zeros((1 + len(regions), kinds))
-    inside = [region.depth(points, size * 1e-6) >= -size * 1e-9 for region in regions]
-    return np.array([np.bincount(species, held, kinds) for held in (None, *inside)], float)
+        return np.zeros((1 + len(regions), species_count))
+    inside = [
+        region.depth(points, size * _DEPTH_REACH) >= -size * _ON_SURFACE for region in regions
+    ]
+    return np.array([np.bincount(species, held, species_count) for held in (None, *inside)], float)
 
 
 class ByRegion:
@@ -127,7 +140,7 @@ class ByRegion:
         It pauses at each output time, to count the regions there.
         """
         row = int(self.marks.searchsorted(self.passed, "right"))
-        if row == len(self.marks) or self.marks[row] > stops:
+        if row == len(self.marks) or self.marks[row] > stops:  # no output time lies on the way
             return self.engine.advance(stops, work)
         if self.engine.advance(int(self.marks[row]), work):
             self.counts[row] = self.count(self.frame(), float(self.times[row]))

@@ -29,6 +29,7 @@ from ssa.engine import Arrays, Engine
 
 if TYPE_CHECKING:
     from crdme.discrete.discretization import Discretization
+    from crdme.discrete.forecast import Forecast
 
 EngineFactory = Callable[[Array, NDArray[np.bool_], bool], Engine]
 """Makes an engine from the times of its stops, which of them need a frame, and `halts`."""
@@ -43,18 +44,21 @@ class Request:
     """An ensemble that is ready to run."""
 
     resolved: ResolvedModel
-    run: Run
-    options: Options
-    schedule: Schedule
+    run: Run  # the arguments that a model's [run] table may give, such as `t_end` and `seed`
+    options: Options  # all the arguments of the user's call
+    schedule: Schedule  # the times to count at, and to record frames at
     engine: EngineFactory
     attributes: dict[str, Any]  # for the result: the method, the volume, and h, rates or dt
     effort: Effort
     molecules: int  # how many are followed one by one at the start
-    system: "Discretization | None" = None  # None for Brownian dynamics
+    system: "Discretization | None" = None  # the model on its mesh; None for Brownian dynamics
     tracks: Tracks | None = None
     regions: Counter | None = None  # set if `by_region` or an observable needs counts by region
     halts: bool = False  # whether a run ends at its first reaction
     stream: int = 0  # ensembles with one seed and different streams are independent
+    # For exact runs on a mesh: takes an end time, and guesses each sampler's seconds for a run. It
+    # remembers its answers, since choosing the sampler and guessing the cost both ask.
+    forecast: Callable[[float], "Forecast"] | None = None
 
     @property
     def runs(self) -> int:
@@ -79,6 +83,7 @@ class Request:
     def job(self, seed: int) -> Job:
         """Return what workers need to do these runs."""
         stops = self.stops
+        # Counts by region are taken from frames, so then every counted stop needs a frame too.
         framed = stops.recorded | stops.counted if self.regions else stops.recorded
         engine: Callable[[], Engine] = partial(self.engine, stops.times, framed, self.halts)
         if self.regions:
@@ -86,6 +91,7 @@ class Request:
             engine = partial(ByRegion, engine, self.regions, stops.counted, shape, stops.times)
         voxels = self.mesh.grid.voxels if self.mesh else None
         reduce_frame = partial(_stored_frame, voxels, self.tracks)
+        # A user's seed has fewer than 64 bits, so no stream's seed is that of another.
         return Job(engine, seed + (self.stream << 64), stops.recorded, reduce_frame)
 
     def settings(self, seed: int) -> Settings:
@@ -97,13 +103,13 @@ class Request:
             "model": model,
             "functions": dict(self.resolved.fingerprints),
             "revision": self.options.revision,
-            "rates": None,
+            "rates": None,  # for Brownian dynamics; any other method's attributes replace it
             **{name: np.asarray(value).tolist() for name, value in self.attributes.items()},
             "seed": seed,
             "times": self.schedule.times.tolist(),
             "record": self.schedule.record.tolist(),
             "record_mean": bool(self.options.record_mean),
-            "by_region": True if self.regions else None,
+            "by_region": True if self.regions else None,  # None equals a key that is absent
             "track": self.tracks.names if self.tracks else None,
             "stops at the first reaction": self.halts,
         }
@@ -124,7 +130,7 @@ def _stored_frame(voxels: int | None, tracks: Tracks | None, frame: Arrays) -> A
         stored = {"species": frame["species"], "position": frame["position"]}
     else:
         flat = frame["species"].astype(np.int64) * voxels + frame["voxel"]
-        if "amount" in frame:
+        if "amount" in frame:  # the hybrid method's rows each stand for so many molecules
             places, rows = np.unique(flat, return_inverse=True)
             counts = np.bincount(rows, frame["amount"], len(places))
         else:

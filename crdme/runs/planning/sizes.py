@@ -9,6 +9,7 @@ from crdme.model.settings import MAX_COUNTS, available_cores
 from crdme.runs.planning.request import Request
 from lattice import memory
 
+# Round limits that refuse a mistaken call at once. As floats they are 800 MB and 400 GB.
 MAX_FRAME = 100_000_000  # numbers in one recorded frame
 MAX_RECORDED = 50_000_000_000  # numbers in all of them
 
@@ -35,7 +36,10 @@ def check(requests: list[Request], merged: bool, repeats: int = 1) -> None:
 
 
 def result_bytes(requests: list[Request], merged: bool, repeats: int = 1) -> float:
-    """Return the memory that the results of some ensembles need, with the arguments of `check`."""
+    """Return the bytes that some ensembles' results need in memory, and refuse any past a limit.
+
+    `merged` and `repeats` are as in `check`. Frames count only if merged; else they stay on disk.
+    """
     frames = repeats * sum(map(_numbers_in_frames, requests))
     numbers = repeats * sum(map(_numbers_in_counts, requests))
     copies = _COPIES
@@ -47,7 +51,7 @@ def result_bytes(requests: list[Request], merged: bool, repeats: int = 1) -> flo
                 "Use fewer points, runs, times or frames"
             )
     tallies = sum(r.runs * (_PER_RUN + _PER_STEP * len(r.resolved.steps)) for r in requests)
-    return repeats * tallies + 8 * copies * numbers
+    return repeats * tallies + 8 * copies * numbers  # 8 bytes to a number
 
 
 def workers(requests: list[Request]) -> int:
@@ -63,7 +67,7 @@ def _numbers_in_counts(request: Request) -> int:
     """Count the numbers in an ensemble's counts, counts by region and observables."""
     resolved = request.resolved
     per_time = len(resolved.species) + len(resolved.observables)
-    if request.regions:
+    if request.regions:  # the whole domain is counted as one more region
         per_time += len(resolved.species) * (1 + len(resolved.regions))
     return request.runs * len(request.schedule.times) * per_time
 
@@ -74,7 +78,7 @@ def _numbers_in_frames(request: Request) -> int:
     if request.mesh:
         per_frame = len(resolved.species) * request.mesh.grid.voxels
     else:
-        per_frame = 4 * request.molecules  # a species and a position each, if no more are born
+        per_frame = 4 * request.molecules  # a species and 3 coordinates each, if none are born
     if frames and per_frame > MAX_FRAME:
         raise ModelError(
             f"record: one frame has {per_frame:,} numbers; the limit is {MAX_FRAME:,}. "

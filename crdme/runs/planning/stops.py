@@ -31,6 +31,7 @@ class Stops:
         """Merge the times of a schedule's counts and frames with those of the model's events."""
         outputs = np.union1d(schedule.times, schedule.record)
         events = np.unique([change.time for change in resolved.timeline])
+        # The times at which the outputs are really taken. Events after the last are left out.
         taken = _snapped_to_events(outputs, events) if len(events) else outputs
         times = np.union1d(taken, events[events <= taken[-1]])
         counted = np.isin(times, taken[np.isin(outputs, schedule.times)])
@@ -44,6 +45,7 @@ def _snapped_to_events(outputs: Array, events: Array) -> Array:
     An output at an event's time includes the event. Without this, 0.3 among 101 even times, or
     "300 ms", might miss an event at 0.3. No output is moved as far as the next one.
     """
+    # Where no event is early enough, the index -1 picks the last, which `limit` then rules out.
     latest_event = events[np.searchsorted(events, outputs * (1 + _ROUND_OFF), "right") - 1]
     limit = np.minimum(np.append(outputs[1:], np.inf), outputs * (1 + 2 * _ROUND_OFF))
     return np.where((outputs < latest_event) & (latest_event < limit), latest_event, outputs)
@@ -54,6 +56,7 @@ def warn_of_late_events(resolved: ResolvedModel, end: float) -> None:
     late = sorted({c.time for c in resolved.timeline if c.time > end * (1 + _ROUND_OFF)})
     if not late:
         return
-    first, last = format_quantity(resolved, late[0], 0, 1), format_quantity(resolved, end, 0, 1)
+    in_time = 0, 1  # the powers of length and of time in the unit
+    first, last = (format_quantity(resolved, time, *in_time) for time in (late[0], end))
     which = f"{len(late):,} times from {first} on are" if len(late) > 1 else f"t = {first} is"
     warnings.warn(f"events: {which} after the end, {last}, and never reached", stacklevel=2)

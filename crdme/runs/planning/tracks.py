@@ -1,7 +1,9 @@
 """Following the molecules that are present at the start.
 
 A *frame* is a snapshot with a row for each molecule. Its `track` is -1 for one that is not
-followed, and `images` counts its net crossings of the periodic faces.
+followed, and `images` counts its net crossings of the periodic faces along each axis. It has a
+`position` in continuous space. On a mesh it has a flat `voxel` index, and a `cell`, which for a
+membrane species is its patch of the membrane. A *track* is one followed molecule.
 """
 
 from dataclasses import dataclass, field
@@ -79,7 +81,11 @@ def tracks_of(
     initial: NDArray[np.int64],
     system: "Discretization | None" = None,
 ) -> Tracks | None:
-    """Return the tracks that the argument `track` asks for, given each species' starting count."""
+    """Return the tracks that the argument `track` asks for, or None if it asks for none.
+
+    `initial` is each species' count at the start. `system` is the model on its mesh, or None in
+    continuous space.
+    """
     names = tracked_names(resolved, track)
     if not names:
         return None

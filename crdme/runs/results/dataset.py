@@ -1,17 +1,19 @@
 """The tallies of some runs, or of the mean field, as an xarray Dataset.
 
-A *tally* is a run's other results: its counts over time, and how often each reaction fired. A
-*frame* is a snapshot of where a run's molecules are. A *step* is one direction of a reaction.
-*Baths* are the constant species, which no run simulates. A model's units are *bare* if it declares
-none.
+A *frame* is a snapshot of where a run's molecules are. A *tally* is any other array of a run's
+results: its counts over time, how often each step fired, and so on. A *step* is one direction of a
+reaction. *Baths* are the constant species, which no run simulates. *Derived* species are defined by
+a rule from the others. A model's units are *bare* if it declares none. A `system` is a model on a
+mesh; Brownian dynamics has none. *Tracks* are the molecules that are followed one by one.
 """
 
 import json
 import platform
 from collections import Counter
+from collections.abc import Mapping
 from functools import cache
 from importlib import metadata
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -27,6 +29,7 @@ from crdme.runs.results.geometry import geometry_variables
 from crdme.runs.results.implied import bath_counts, with_derived_species, with_observables
 from crdme.version import __version__
 from lattice.mesh.mesh import Mesh
+from lattice.shapes.solids import Array
 from ssa.engine import Arrays
 
 if TYPE_CHECKING:
@@ -56,7 +59,7 @@ def _versions() -> str:
     return json.dumps({"crdme": __version__, "python": platform.python_version(), **libraries})
 
 
-def provenance(resolved: ResolvedModel) -> dict[str, Any]:
+def provenance(resolved: ResolvedModel) -> dict[str, object]:
     """Return the attributes that every result has: its format, its model and the versions."""
     return {
         "format_version": FORMAT_VERSION,
@@ -72,10 +75,12 @@ def reaction_labels(resolved: ResolvedModel) -> list[str]:
     return [f"{label} [{n}]" if uses[label] > 1 else label for n, label in enumerate(labels)]
 
 
-def voxel_coordinates(resolved: ResolvedModel, mesh: Mesh) -> dict[str, Any]:
-    """Return the coordinates x, y and z of the voxels' centres."""
+def voxel_coordinates(
+    resolved: ResolvedModel, mesh: Mesh
+) -> dict[str, tuple[str, Array, dict[str, object]]]:
+    """Return the coordinates x, y and z of the voxels' centres: dimension, values, attributes."""
     return {
-        name: (name, mesh.grid.centres(axis), unit_attributes(resolved, 1, 0))
+        name: (name, mesh.grid.centres(axis), {**unit_attributes(resolved, 1, 0)})
         for axis, name in enumerate(AXES[: resolved.dim])
     }
 
@@ -102,12 +107,12 @@ class DatasetBuilder:
         if resolved.baths:
             stops = Stops.of(resolved, schedule)
             regional = by_region or resolved.observables
-            regions = [None, *resolved.regions] if regional else [None]
+            regions = [None, *resolved.regions] if regional else [None]  # None is the whole domain
             self.baths = bath_counts(resolved, stops.times[stops.counted], list(regions))
 
     def _frame_companions(
         self, system: "Discretization | None", tracks: Tracks | None
-    ) -> dict[str, Any]:
+    ) -> dict[str, object]:
         """Return the coordinates and variables that a result has only if it has frames."""
         resolved = self.resolved
         mesh, geometry = geometry_variables(resolved, system, self.by_region)
@@ -128,7 +133,7 @@ class DatasetBuilder:
         self,
         runs: NDArray[np.int64],
         tallies: Arrays,
-        attributes: dict[str, Any],
+        attributes: Mapping[str, object],
         frames: bool = True,
     ) -> xr.Dataset:
         """Build the Dataset of some runs from their tallies, each of which has a row per run.
@@ -137,7 +142,8 @@ class DatasetBuilder:
         """
         resolved = self.resolved
         tallies = self._with_baths(tallies) if resolved.baths else tallies
-        variables: dict[str, Any] = {
+        # Counts by region that only an observable needed are left out.
+        variables: dict[str, object] = {
             name: (dimensions, tallies[name], {"units": "molecules"})
             for name, dimensions in _COUNT_DIMENSIONS.items()
             if name in tallies and (self.by_region or name != "region_counts")
@@ -150,7 +156,7 @@ class DatasetBuilder:
             variables["region"] = [WHOLE_DOMAIN, *resolved.regions]
         if frames:
             variables |= self.with_frames
-        coordinates = {
+        coordinates: dict[str, object] = {
             "run": runs,
             "time": ("time", self.schedule.times, time_unit),
             "species": np.array(resolved.species, str),
@@ -159,11 +165,12 @@ class DatasetBuilder:
         }
         if "track_species" in variables:
             coordinates["track_species"] = variables.pop("track_species")
-        attributes = self.provenance | attributes
+        attributes = {**self.provenance, **attributes}
         if resolved.scope.style != "bare":
             attributes |= {"length_unit": resolved.scope.length, "time_unit": resolved.scope.time}
         result = with_derived_species(resolved, xr.Dataset(variables, coordinates, attributes))
         if any(species.display_name for species in resolved.source.species):
+            # The derived species come last, if this result has them at all.
             names = [*resolved.display_names, *resolved.derived][: result.sizes["species"]]
             result = result.assign_coords(species_name=("species", np.array(names, str)))
         return with_observables(resolved, result, tallies.get("region_counts"))
@@ -180,10 +187,11 @@ class DatasetBuilder:
         """Enter the constant species' counts, which are rounded where the others are whole."""
         columns = [self.resolved.species.index(name) for name in self.resolved.baths]
         counts, totals = tallies["counts"], self.baths[:, 0]
-        if totals.max() >= 2**63:
+        if totals.max() >= 2**63:  # too many for an int64
             counts = counts.astype(float)
         if counts.dtype.kind == "i":
             totals = totals.round()
+        # NaN marks the times that a run did not reach, and stays.
         counts[..., columns] = np.where(np.isnan(counts[..., columns]), np.nan, totals)
         if "region_counts" in tallies:
             tallies["region_counts"][..., columns] += self.baths

@@ -36,7 +36,7 @@ def with_frames(result: "xr.Dataset", frames: Sequence[FrameVariable]) -> "xr.Da
 
 
 def partial_path(output: PathLike) -> PathLike:
-    """Return where a partial result goes, since it must never replace a file."""
+    """Return where a partial result goes: `output`, or NAME.partial.nc if that file exists."""
     return Path(output).with_suffix(".partial.nc") if os.path.exists(output) else output
 
 
@@ -53,12 +53,12 @@ def deliver(
     Whatever this raises has, as its `result`, as much as could be kept.
     """
     size = sum(variable.nbytes for variable in frames)
-    small = size <= _IN_MEMORY and memory.fits(2 * size)
-    kept = result
+    small = size <= _IN_MEMORY and memory.fits(2 * size)  # with room for a copy
+    kept = result  # the most complete result so far
     stop: Interrupted | ModelError
     with deferred_interrupts() as interrupted:
         was_interrupted = interrupted.is_set()
-        interrupted.clear()
+        interrupted.clear()  # an earlier Ctrl-C must not stop the writing; it is raised afterwards
         try:
             if small:
                 kept = with_frames(result, frames)
@@ -124,7 +124,10 @@ def _temporary(name: str, lasting: bool) -> Path:
 
 
 def _rescue(result: "xr.Dataset", frames: Sequence[FrameVariable], name: str) -> Path | None:
-    """Try to write a result to the temporary folder, which is often on another disk."""
+    """Try to write a result to the temporary folder, which is often on another disk.
+
+    Returns the path of the file, which is called `name`, or None if this fails too.
+    """
     with contextlib.suppress(ModelError):
         path = _temporary(name, lasting=True)
         try:

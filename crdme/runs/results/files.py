@@ -1,4 +1,8 @@
-"""Result files: netCDF-4 that plain xarray opens."""
+"""Result files: netCDF-4 that plain xarray opens.
+
+A *result* is the Dataset of a simulation. Its *frames* are the recorded snapshots of where the
+molecules are. A *sweep's* result has one more dimension for each parameter that was varied.
+"""
 
 import numbers
 import os
@@ -18,7 +22,9 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 _UNLABELLED = ("run", "molecule", "track")  # dimensions that can be put back with no label
 _FRAME = ("run", "record_time")
-_LAYOUT = {  # of the variables that are drawn or exported; a selection gets these dimensions back
+# The dimensions, in order, of the variables that are drawn or exported, but for those of space,
+# which follow them. `as_result` puts back any that a user's selection has dropped.
+_LAYOUT = {
     "counts": ("run", "time", "species"),
     "absorbed": ("run", "time", "species"),
     "region_counts": ("run", "time", "region", "species"),
@@ -67,7 +73,7 @@ def read(path: PathLike) -> "xr.Dataset":
     """Open a result's file. Its values are read only when they are used."""
     import xarray as xr
 
-    engine = _engine(path) or "h5netcdf"
+    engine = _engine(path) or "h5netcdf"  # which will refuse a file that is not netCDF
     with reading(path, "a crdme result (a netCDF file from `crdme run` or `crdme converge`)"):
         result = xr.open_dataset(path, engine=engine, cache=False)
     if not isinstance(version := result.attrs.get("format_version"), numbers.Real):
@@ -86,9 +92,13 @@ def opened(source: object) -> Iterator["xr.Dataset"]:
     try:
         yield as_result(source)
     except (OSError, RuntimeError, ModelError) as raised:
-        error = raised.__context__ or raised if isinstance(raised, ModelError) else raised
+        error: BaseException = raised
+        if isinstance(raised, ModelError) and raised.__context__:  # the failure that it reports
+            error = raised.__context__
         files = [frame.filename for frame in traceback.extract_tb(error.__traceback__)]
-        if not any("h5py" in name for name in files) or "cannot read" in str(raised):
+        came_from_hdf5 = any("h5py" in name for name in files)
+        is_already_told = "cannot read" in str(raised)
+        if not came_from_hdf5 or is_already_told:
             raise
         path = getattr(source, "encoding", {}).get("source", source)
         raise ModelError(f"cannot read {path}: the file is damaged ({error})") from None

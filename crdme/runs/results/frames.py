@@ -3,6 +3,8 @@
 A *frame* is a snapshot of where a run's molecules are. The *store* is the ensemble's part of the
 checkpoint, or of a temporary file. A run's *position* is its index in the result, which is not its
 number if some runs are unfinished. A run has *exploded* if its population outgrew the limits.
+*Tracks* are the positions of the molecules that are followed one by one. A request `has_fields` if
+it is for the hybrid method, whose counts are not whole numbers.
 """
 
 import math
@@ -17,7 +19,7 @@ from crdme.runs.execution.ensemble import Ensemble
 
 AXES = ("x", "y", "z")
 WHOLE_DOMAIN = "(domain)"  # the label of the first region
-_BLOCK_NUMBERS, _BLOCK_FRAMES = 4_000_000, 1000  # so a block is 32 MB at most, and quick to read
+_BLOCK_NUMBERS, _BLOCK_FRAMES = 4_000_000, 1000  # a block's limits: 32 MB, and quick to read
 
 Entries = tuple[NDArray, NDArray]
 """A sparse frame: flat indices, and the values there. All other values are 0."""
@@ -67,7 +69,7 @@ class FrameVariable:
             out[: len(rows)] = rows
 
     def blocks(self) -> Iterator[tuple[tuple[int | slice, ...], NDArray]]:
-        """Yield consecutive frames of one run at a time, with their place in the variable."""
+        """Yield (index in the variable, block), where a block is one run's consecutive frames."""
         frames, shape = self.shape[self.leading - 1], self.shape[self.leading :]
         step = min(max(_BLOCK_NUMBERS // max(math.prod(shape), 1), 1), _BLOCK_FRAMES)
         for run in range(self.shape[0] if self.leading == 2 else 1):
@@ -104,7 +106,10 @@ def frame_variables(ensemble: Ensemble, runs: NDArray[np.int64]) -> list[FrameVa
 def _stored_rows(
     ensemble: Ensemble, runs: NDArray[np.int64], kind: str, name: str, position: int, frame: int
 ) -> NDArray | None:
-    """Read one stored array of the run at some position in `runs`."""
+    """Read the array `name` at one frame of the run at some position in `runs`; None if absent.
+
+    `kind` is what the store files it under: "frame" or "tracks".
+    """
     return ensemble.store.get(kind, int(runs[position]), frame, name).get(name)
 
 
@@ -116,7 +121,11 @@ def _points(
     count: int,
     read: Callable[[int, int], NDArray | None],
 ) -> FrameVariable:
-    """Describe a variable that holds the positions of up to `count` points in each frame."""
+    """Describe a variable that holds the positions of up to `count` points in each frame.
+
+    `dimension` names the axis of the points. `read` takes a run's position and a frame's number,
+    and returns the points over (point, axis).
+    """
     resolved = ensemble.request.resolved
     shape = len(runs), len(ensemble.request.schedule.record), count, resolved.dim
     unit = resolved.scope.unit(1, 0)
@@ -128,7 +137,7 @@ def _molecule_variables(ensemble: Ensemble, runs: NDArray[np.int64]) -> list[Fra
     """Describe Brownian dynamics' frames: each molecule's position, and its species."""
     read_species = partial(_stored_rows, ensemble, runs, "frame", "species")
     read_positions = partial(_stored_rows, ensemble, runs, "frame", "position")
-    most = 1
+    most = 1  # molecules in any frame; never 0, which netCDF would take for an unlimited dimension
     for run, frame in np.ndindex(len(runs), len(ensemble.request.schedule.record)):
         if (species := read_species(run, frame)) is not None:
             most = max(most, len(species))
@@ -155,7 +164,10 @@ def _voxel_variable(
         return (stored["places"], stored["counts"]) if stored else None
 
     def mean(position: int, frame: int) -> Entries | None:
-        """Read a frame's mean over the finished runs; with none, that of the run that exploded."""
+        """Read a frame's mean over the finished runs; `position` is not used.
+
+        If no run has finished, the result holds only one that exploded. Its frame is read.
+        """
         total = store.get("total", 0, frame)
         return (total["places"], total["counts"] / ensemble.finished) if total else counts(0, frame)
 

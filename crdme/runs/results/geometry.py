@@ -1,11 +1,13 @@
 """The geometry that a result with frames carries, so that it can be drawn with no model.
 
 A *frame* is a snapshot of where a run's molecules are. A *space* is the number by which a mesh
-knows the domain or a region. A mesh is `cut` unless it is a plain box.
+knows the domain or a region. A mesh is `cut` unless it is a plain box. A `system` is a model on a
+mesh. A variable is given as xarray takes it: (dimensions, values[, attributes]), or labels alone.
+In a membrane's mesh, `voxel` and `area` are over its cells, and `owner` is each facet's cell.
 """
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -24,14 +26,17 @@ _BINS = 40  # along the longest side, for positions; enough for a picture, and q
 
 def geometry_variables(
     resolved: ResolvedModel, system: "Discretization | None", by_region: bool
-) -> tuple[Mesh, dict[str, Any]]:
+) -> tuple[Mesh, dict[str, object]]:
     """Return the mesh that frames are drawn on, and the result's variables that describe it.
 
     Brownian dynamics has no `system`, and gets a mesh for this alone. With `by_region`,
     `open_fraction` has every region, as it shares that axis with the counts; otherwise it has
     those that the model uses.
     """
-    regions = [None, *(resolved.regions if by_region else resolved.used_regions)]
+    regions = [
+        None,
+        *(resolved.regions if by_region else resolved.used_regions),
+    ]  # None: the domain
     with refusals():
         if system is None:
             grid = resolved.grid((resolved.high - resolved.low).max() / _BINS)
@@ -40,7 +45,7 @@ def geometry_variables(
             spaces = {name: n for n, name in enumerate(regions)}
         else:
             mesh, spaces = system.mesh, system.spaces
-        variables: dict[str, Any] = {}
+        variables: dict[str, object] = {}
         if mesh.cut or by_region:
             variables |= _region_variables(resolved, mesh, regions, spaces)
         membranes: Mapping[str, MembraneMesh] = {}
@@ -55,7 +60,7 @@ def geometry_variables(
 
 def _region_variables(
     resolved: ResolvedModel, mesh: Mesh, regions: list[str | None], spaces: Mapping[str | None, int]
-) -> dict[str, Any]:
+) -> dict[str, object]:
     """Return each region's share of every voxel, and which of the voxels' faces are open in it.
 
     `spaces` numbers the regions that the mesh already has; any other is meshed here.
@@ -79,7 +84,7 @@ def _region_variables(
 
 def _membrane_variables(
     resolved: ResolvedModel, mesh: Mesh, membranes: Mapping[str, "MembraneMesh"]
-) -> dict[str, Any]:
+) -> dict[str, object]:
     """Return each membrane's area in every voxel, and its facets: triangles, or in 2D segments."""
     grid, parts = mesh.grid, list(membranes.values())
     areas = [np.bincount(part.voxel, part.area, grid.voxels).reshape(grid.shape) for part in parts]
@@ -89,7 +94,9 @@ def _membrane_variables(
     )
     facets = np.concatenate([part.facets for part in parts])
     voxels = np.concatenate([part.voxel[part.owner] for part in parts])
-    owners = np.repeat(np.arange(len(parts), dtype=np.int32), [len(p.facets) for p in parts])
+    membrane_of_facet = np.repeat(
+        np.arange(len(parts), dtype=np.int32), [len(p.facets) for p in parts]
+    )
     axes = AXES[: resolved.dim]
     return {
         "membrane": list(membranes),
@@ -97,5 +104,5 @@ def _membrane_variables(
         "membrane_area": (("membrane", *axes), np.array(areas, np.float32), area_unit),
         "facets": (("facet", "corner", "axis"), facets, length_unit),
         "facet_voxel": ("facet", voxels, {"long_name": "flat index into x, y[, z]"}),
-        "facet_membrane": ("facet", owners, {"long_name": "index into membrane"}),
+        "facet_membrane": ("facet", membrane_of_facet, {"long_name": "index into membrane"}),
     }

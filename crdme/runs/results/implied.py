@@ -19,9 +19,10 @@ def bath_counts(resolved: ResolvedModel, times: Array, regions: list[str | None]
     A count is the level times the volume, or the area, that the species has in the region. A level
     that an event sets holds from the event's time on.
     """
+    # An event that sets a parameter carries the model as it is from then on.
     revisions = [(change.time, change.resolved) for change in resolved.timeline if change.resolved]
     models = [resolved, *(model for _, model in revisions)]
-    in_force = np.searchsorted([time for time, _ in revisions], times, "right")
+    in_force = np.searchsorted([time for time, _ in revisions], times, "right")  # a model per time
     levels = np.array([[models[n].baths[name] for name in resolved.baths] for n in in_force])
     sizes = [[resolved.available_size(name, r) for name in resolved.baths] for r in regions]
     return levels[:, None] * sizes
@@ -30,7 +31,8 @@ def bath_counts(resolved: ResolvedModel, times: Array, regions: list[str | None]
 def with_derived_species(resolved: ResolvedModel, result: xr.Dataset) -> xr.Dataset:
     """Add the species that rules define to a result's `counts`.
 
-    They have totals and no places, so a result that tells places is returned as it is.
+    Only their totals are known. So a result that has frames, counts by region or counts of absorbed
+    molecules, all of which would need values for them too, is returned as it is.
     """
     if not resolved.derived or {"record_time", "region", "absorbed"} & result.variables.keys():
         return result
@@ -38,7 +40,11 @@ def with_derived_species(resolved: ResolvedModel, result: xr.Dataset) -> xr.Data
     counts, times = old.to_numpy(), result["time"].to_numpy()
     simulated = dict(zip(resolved.species, np.moveaxis(counts, -1, 0)))
     derived = np.stack([rule(times, simulated) for rule in resolved.derived.values()], axis=-1)
-    whole = (abs(derived) < 2**53).all() and np.allclose(derived, derived.round(), 1e-12, 0)
+    # Integer counts stay integers if the rules give whole numbers, but for round-off. From 2**53
+    # on every float is whole, which shows nothing.
+    whole = (abs(derived) < 2**53).all() and np.allclose(
+        derived, derived.round(), rtol=1e-12, atol=0
+    )
     if whole and counts.dtype.kind == "i":
         derived = derived.round().astype(counts.dtype)
     return result.drop_dims("species").assign(

@@ -3,9 +3,10 @@
 A *point* is one combination of the swept parameters' values.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from crdme.model.resolved import ResolvedModel
 from crdme.runs.results.frames import AXES
@@ -25,6 +26,7 @@ _RESERVED = {
     "open_faces", "observed_share", "observed_part",
 }  # fmt: skip
 _RAGGED = ("molecule", "track", "facet")  # dimensions whose size may differ from point to point
+# What fills these variables where a point has fewer entries than another. Others get NaN.
 _PADDING = {"molecule_species": -1, "facet_voxel": -1, "facet_membrane": -1, "track_species": ""}
 _GEOMETRY_DIMENSIONS = ["x", "y", "z", "membrane", "corner", "facet"]
 
@@ -52,7 +54,8 @@ def merge_points(
     """Merge the points' results, which are listed with the last parameter changing fastest.
 
     None stands for a point with no finished run, and the runs that did not finish are NaN. An
-    attribute that differs between the points becomes a variable, such as `h_used`.
+    attribute that differs between the points becomes a variable, such as `h_used`. `description` is
+    the text of the model as it was before any parameter was swept, for the attribute "model".
     """
     import xarray as xr
 
@@ -63,18 +66,21 @@ def merge_points(
         for name in attributes.keys() - {"model"}
         if not all(np.array_equal(point.attrs[name], attributes[name]) for point in done)
     ]
-    # They differ only for Brownian dynamics, in domains of different sizes.
+    # The voxels differ only for Brownian dynamics, in domains of different sizes. The geometry
+    # cannot then be stacked, and is left out.
     same_voxels = all(voxel_centres(point) == voxel_centres(done[0]) for point in done)
     parts = []
     for point in points:
-        part = done[0].isel(run=[]) if point is None else point
+        part = done[0].isel(run=[]) if point is None else point  # a result with no runs
         if not same_voxels:
             part = part.drop_dims(_GEOMETRY_DIMENSIONS, errors="ignore")
+        # Labels along these dimensions let xarray pad them to the longest.
         ragged = [name for name in _RAGGED if name in part.dims and name not in coordinates]
         part = part.assign_coords({name: np.arange(part.sizes[name]) for name in ragged})
-        if "track_species" in part.coords:
+        if "track_species" in part.coords:  # only a variable is stacked; it is changed back below
             part = part.reset_coords("track_species")
         parts.append(part.assign({f"{n}_used": _as_variable(part.attrs[n]) for n in varying}))
+    # Each pass stacks the groups of neighbours that differ in one parameter, from the last.
     for name, (_, values, _) in reversed(coordinates.items()):
         parts = [
             xr.concat(
@@ -94,8 +100,11 @@ def merge_points(
     return result
 
 
-def _as_variable(attribute: Any) -> tuple[list[str], Any]:
-    """Return the dimensions and values of an attribute: one value, one per axis, or names."""
+def _as_variable(attribute: ArrayLike) -> tuple[list[str], ArrayLike]:
+    """Return an attribute as a variable's dimensions and values.
+
+    A list of names becomes one text, an array lies along "axis", and a single value stays one.
+    """
     if isinstance(attribute, list):
-        return [], ", ".join(attribute)
+        return [], ", ".join(map(str, attribute))
     return ["axis"] if np.ndim(attribute) else [], attribute

@@ -13,18 +13,20 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 if TYPE_CHECKING:
     import h5py
     import xarray as xr
+    from _typeshed import ReadableBuffer, WriteableBuffer
 
     from crdme.runs.results.frames import FrameVariable
 
 _CHUNK = 4096  # voxels; in a dilute frame most chunks this small are empty, and are not written
 _ROWS = 2**16  # molecules or tracks in a chunk
+_WORTH_COMPRESSING = 1000  # numbers in a variable; a smaller one would save next to nothing
 
 
 class _FileThatHidesErrors(io.RawIOBase):
@@ -37,16 +39,17 @@ class _FileThatHidesErrors(io.RawIOBase):
     def __init__(self, file: io.FileIO) -> None:
         self.file, self.position, self.size = file, 0, 0
         self.error: OSError | None = None
-        self.held: list[tuple[int, bytes]] = []
+        self.held: list[tuple[int, bytes]] = []  # each write's offset in the file, and its data
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
         """Move the position, as in any file."""
-        self.position = offset + (0, self.position, self.size)[whence]
+        origin = {io.SEEK_SET: 0, io.SEEK_CUR: self.position, io.SEEK_END: self.size}[whence]
+        self.position = origin + offset
         return self.position
 
-    def write(self, data: Any) -> int:
+    def write(self, buffer: "ReadableBuffer") -> int:
         """Write to the disk, or after a failure to memory, and report that all was written."""
-        data, written = bytes(data), 0
+        data, written = bytes(buffer), 0
         try:
             self.file.seek(self.position)
             while not self.error and written < len(data):
@@ -58,15 +61,16 @@ class _FileThatHidesErrors(io.RawIOBase):
         self.size = max(self.size, self.seek(len(data), io.SEEK_CUR))
         return len(data)
 
-    def readinto(self, buffer: Any) -> int:
+    def readinto(self, buffer: "WriteableBuffer") -> int:
         """Read from the disk, with the writes that are held in memory laid over it."""
-        start, end = self.position, self.position + len(buffer)
+        target = memoryview(buffer).cast("B")
+        start, end = self.position, self.position + len(target)
         self.file.seek(start)
         found = bytearray(self.file.read(end - start).ljust(end - start, b"\0"))
         for offset, data in self.held:
             if (low := max(offset, start)) < (high := min(offset + len(data), end)):
                 found[low - start : high - start] = data[low - offset : high - offset]
-        memoryview(buffer).cast("B")[:], self.position = found, end
+        target[:], self.position = found, end
         return end - start
 
     def truncate(self, size: int | None = None) -> int:
@@ -115,10 +119,11 @@ def _declare(
     import h5netcdf
     from xarray.backends import H5NetCDFStore
 
+    compressed, checksummed = {"zlib": True, "complevel": 1}, {"fletcher32": True}
     encoding = {
-        name: {"zlib": True, "complevel": 1} if variable.size > 1000 else {"fletcher32": True}
+        name: compressed if variable.size > _WORTH_COMPRESSING else checksummed
         for name, variable in result.data_vars.items()
-        if variable.ndim and variable.size and variable.dtype.kind in "if"
+        if variable.ndim and variable.size and variable.dtype.kind in "if"  # integers or floats
     }
     with h5netcdf.File(file, "w") as root:
         result.dump_to_store(H5NetCDFStore(root, mode="w"), encoding=encoding)
@@ -132,13 +137,15 @@ def _declare(
 
 
 def _chunks(variable: "FrameVariable") -> tuple[int, ...]:
-    """Return the shape of a variable's chunks, of which none spans two frames or two species.
+    """Return the shape of a variable's chunks, of which none spans two frames.
 
-    A chunk of voxels is as near to a cube as the grid allows, and divides each axis about evenly.
+    A chunk of voxels is of one species. It is as near to a cube as the grid allows, and divides
+    each axis about evenly.
     """
     rows, *rest = variable.shape[variable.leading :]
     if not variable.entries:
         return (1,) * variable.leading + (min(rows, _ROWS), *rest)
+    # Here `rest` is the grid's shape. `room` is the voxels left for the axes still to be cut.
     sides, room = list(rest), _CHUNK
     for axes_left, axis in zip(range(len(rest), 0, -1), np.argsort(rest)):  # the shortest first
         pieces = math.ceil(rest[axis] / round(room ** (1 / axes_left)))
@@ -149,7 +156,8 @@ def _chunks(variable: "FrameVariable") -> tuple[int, ...]:
 
 def _fill(dataset: "h5py.Dataset", variable: "FrameVariable") -> Iterator[int]:
     """Write a variable's frames, and yield as it goes how many more have been written."""
-    if variable.entries and math.prod(variable.shape[variable.leading + 1 :]) > _CHUNK:
+    voxels = math.prod(variable.shape[variable.leading + 1 :])  # if it is sparse
+    if variable.entries and voxels > _CHUNK:  # so that a frame has chunks that may be skipped
         yield from _fill_occupied_chunks(dataset, variable)
         return
     for index, block in variable.blocks():
@@ -175,13 +183,16 @@ def _fill_occupied_chunks(dataset: "h5py.Dataset", variable: "FrameVariable") ->
         if entries is None:
             dataset[index] = variable.blank
         else:
-            chunks, within = np.divmod(np.transpose(np.unravel_index(entries[0], shape)), sides)
+            flat_indices, amounts = entries
+            # Over (entry, axis): which chunk each entry is in, and where in that chunk.
+            chunks, within = np.divmod(np.transpose(np.unravel_index(flat_indices, shape)), sides)
             chunk_numbers = np.asarray(np.ravel_multi_index(chunks.T, chunk_grid))
+            # The entries are sorted by chunk, and `starts` has the first of each chunk's.
             order = np.argsort(chunk_numbers, kind="stable")
             starts = np.flatnonzero(np.diff(chunk_numbers[order], prepend=-1)).tolist()
             corners = (chunks[order[starts]] * sides).tolist()
             places = tuple(np.asarray(np.ravel_multi_index(within[order].T, sides)).tolist())
-            values = tuple(entries[1][order].tolist())
+            values = tuple(amounts[order].tolist())
             for corner, start, end in zip(corners, starts, [*starts[1:], len(order)]):
                 data = compressed(places[start:end], values[start:end])
                 dataset.id.write_direct_chunk((*index, *corner), data)

@@ -3,11 +3,13 @@
 A *frame* is a snapshot of where a run's molecules are. A *space* is the number by which a mesh
 knows the domain or a region, and a *cell* is one connected piece of it in a voxel. A *facet* is one
 of a membrane's triangles, or in 2D segments, and its `owner` is the membrane cell that it belongs
-to.
+to. An *observable* is a weighted sum of species. A species' *home* is the region that it is
+confined to, or None for the whole domain. A shape's *depth* is the distance from its surface, and
+is positive inside.
 """
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,6 +37,7 @@ def open_faces(mesh: Mesh, space: int) -> NDArray[np.uint8]:
     is_largest = largest[voxels] == cells
     bits = np.zeros(mesh.grid.voxels, np.uint8)
     for axis in range(mesh.grid.dim):
+        # For each face across this axis: the cells on its two sides, and its open share.
         lower, upper, open_share = mesh.faces(space, axis)
         joined = is_largest[lower] & is_largest[upper] & (open_share > 0)
         bits[voxels[lower[joined]]] |= np.uint8(1 << axis)
@@ -53,7 +56,7 @@ def part_label(home: str | None, membrane: str | None, region: str) -> str:
 
 def observed_shares(
     resolved: ResolvedModel, mesh: Mesh, membranes: Mapping[str, "MembraneMesh"]
-) -> dict[str, Any]:
+) -> dict[str, object]:
     """Return the variable `observed_share`, if any observable is limited to a region.
 
     For each place where such an observable's species live, it holds the share of the place's
@@ -90,8 +93,9 @@ def _share_of_membrane(resolved: ResolvedModel, membrane: "MembraneMesh", region
     """Return the share of a membrane in each voxel that lies in the region, or on its surface."""
     grid, facets = membrane.grid, membrane.facets
     width = float(grid.h.min())
-    # Each facet is probed at its middle and half-way to each corner. It lies a little off the
-    # true surface, so a region whose own surface that is must take in what is just outside it.
+    # Each facet is probed at its middle and half-way to each corner. A flat facet lies a little off
+    # the curved surface. The membrane may be the region's own surface, so a probe up to a fiftieth
+    # of a voxel outside the region counts as inside.
     middles = facets.mean(axis=1, keepdims=True)
     points = np.concatenate([middles, (middles + facets) / 2], axis=1)
     depths = resolved.regions[region].depth(points.reshape(-1, grid.dim), width)

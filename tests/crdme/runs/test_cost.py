@@ -12,6 +12,7 @@ from crdme.discrete.forecast import forecast
 from crdme.model.model import scheme_of
 from crdme.report import format_duration
 from crdme.runs import cost, study
+from crdme.runs.planning import lattice
 from crdme.runs.planning.dispatch import build_request
 from crdme.runs.planning.options import Options
 from tests.helpers import model
@@ -64,6 +65,14 @@ def test_a_long_run_says_so_before_it_starts(call, advice, monkeypatch, capsys):
         call(model([1, 1], {"A": 100}, diffusion=1))
     notice = capsys.readouterr().err
     assert "This will take about" in notice and "days" in notice and advice in notice
+
+
+def test_one_forecast_serves_the_choice_of_sampler_and_the_guess_of_cost(monkeypatch):
+    ends = []
+    monkeypatch.setattr(lattice, "forecast", lambda *a: ends.append(a[1]) or forecast(*a))
+    request = planned(model([1, 1], {"A": 100}, diffusion=1), t_end=2, h=0.1)
+    assert cost.rough_seconds(request) == min(forecast(request.system, 2).seconds.values())
+    assert ends == [2]
 
 
 def test_a_short_run_says_nothing_and_pays_for_no_pilot(monkeypatch, capsys):

@@ -37,15 +37,16 @@ def test_the_stored_method_and_h_stand_in_for_those_left_open(method):
     assert resumed.identical(crdme.simulate(BUILT, h=16, method=method, runs=4, **GIVEN))
 
 
-@pytest.mark.filterwarnings("ignore:.*times k_on")
 def test_a_checkpoint_from_before_matching_goes_on_with_averaged_rates():
-    crdme.simulate(BUILT, h=20, rates="averaged", method="thinning", checkpoint="c.db", **GIVEN)
+    with pytest.warns(UserWarning, match="times k_on"):
+        crdme.simulate(BUILT, h=20, rates="averaged", method="thinning", checkpoint="c.db", **GIVEN)
     restate(
         lambda settings: {key: settings[key] for key in settings.keys() - {"rates", "revision"}}
     )
     refused("'averaged' there", crdme.simulate, BUILT, rates="matched", checkpoint="c.db", **GIVEN)
     for runs in 2, 3:
-        resumed = crdme.simulate(BUILT, h=20, runs=runs, checkpoint="c.db", **GIVEN)
+        with pytest.warns(UserWarning, match="times k_on"):
+            resumed = crdme.simulate(BUILT, h=20, runs=runs, checkpoint="c.db", **GIVEN)
         assert (resumed.attrs["rates"], resumed.attrs["method"]) == ("averaged", "thinning")
 
 

@@ -58,3 +58,32 @@ def test_with_no_h_all_the_points_share_the_finest(capsys):
     alone = crdme.simulate(decay("k").with_parameters(k=100), 0.01)
     assert (result.attrs["h"] == alone.attrs["h"]).all()
     assert "crdme converge" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "axes",
+    [
+        {"k": [1, 100, 2]},
+        {name: [1, 100] for name in "kabcd"},
+        {name: [100, 1] for name in "abcdk"},
+    ],
+    ids=["values out of order", "first of five", "last of five"],
+)
+def test_the_mesh_is_judged_at_each_parameters_extremes(axes, monkeypatch):
+    judged = []
+
+    def note_and_stop(corners, options):
+        judged.extend(corner.steps[0].constant for corner in corners)
+        raise crdme.ModelError("judged")
+
+    monkeypatch.setattr(sweeping, "chosen_widths", note_and_stop)
+    refused("judged", crdme.sweep, decay("k", *axes.keys() - {"k"}), axes, 0.01)
+    assert set(judged) == {1, 100}
+
+
+def test_sixteen_corners_hold_all_four_of_every_pair_of_parameters():
+    axes = {f"p{n}": [1, 2] for n in range(sweeping.MAX_POINTS.bit_length() - 1)}
+    corners = sweeping.corner_values(axes, {name: (name, [1.0, 2.0], {}) for name in axes})
+    assert len(corners) == 16
+    for first, second in itertools.combinations(axes, 2):
+        assert len({(corner[first], corner[second]) for corner in corners}) == 4
