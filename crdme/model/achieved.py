@@ -1,11 +1,14 @@
 """Compares a reaction's k_on with the constant that its pair achieves in the particle model.
 
-In a volume the two agree unless the partners are very short-lived. In two dimensions k_on is the
-constant at well-mixed levels, and slow partners achieve much less, by any method that follows them.
+The particle model is the continuous one that the lattice approximates: molecules diffuse, and a
+pair at the distance r reacts at the rate β(r), its kernel. In a volume the achieved constant is
+k_on unless the partners are very short-lived. In two dimensions k_on is the constant of a
+well-mixed system, and slow partners achieve much less, by any method that follows them.
 
-A step is one direction of a reaction. Its kernel β(r) is the rate at which a pair reacts at the
-distance r, and a kernel's `strength` is its rate over D, the pair's relative diffusion constant.
-Levels are concentrations.
+A step is one direction of a reaction, and is known by its `number` in `resolved.steps`. Its
+`measured_constant` is its k_on, if one was given, and its `constant` is the well-mixed one. A
+kernel's `mass` is ∫β at a rate of 1, and its `strength` is its rate over D, the pair's relative
+diffusion constant.
 """
 
 import math
@@ -23,10 +26,13 @@ FAR_FROM_K_ON = 1.33
 is past the precision with which most constants are measured."""
 
 SQUARE_RADIUS = 0.2697
-"""A sink in a square of side L has the resistance of partners that come from this × L away."""
+"""A small absorber that drains a square of side L takes up molecules as fast as one around which
+their concentration is held at the distance of this × L."""
 
 _MOST_LISTED = 3  # sentences of one kind that a run gives in full
-_WEAK = 0.15  # ∫β / D in 2D: it would take partners from a million radii away to slow this by 1.33
+# A pair in 2D whose ∫β / D is below this is not examined. Its partners would have to come from a
+# million radii away for diffusion to slow it by FAR_FROM_K_ON.
+_WEAK = 0.15
 
 
 class Achieved(NamedTuple):
@@ -38,7 +44,7 @@ class Achieved(NamedTuple):
 
 
 def k_on_sentences(resolved: ResolvedModel, found: Iterable[Achieved]) -> list[str]:
-    """Return a sentence for each of these constants that is far from a given k_on, worst first.
+    """Return a sentence for each of these constants that is far from a given k_on, slowest first.
 
     A constant above k_on counts only if short lives cause it. Otherwise it is that of some region
     with its own diffusion or energy, which the user chose.
@@ -46,6 +52,7 @@ def k_on_sentences(resolved: ResolvedModel, found: Iterable[Achieved]) -> list[s
     far = []
     for achieved in found:
         step = resolved.steps[achieved.step]
+        # A reverse step has a measured constant too, but the user's k_on is the first direction's.
         if step.measured_constant and achieved.step == resolved.directions(step.reaction)[0]:
             ratio = achieved.constant / step.measured_constant
             if ratio < 1 / FAR_FROM_K_ON or (ratio > FAR_FROM_K_ON and achieved.loss_rate):
@@ -54,7 +61,7 @@ def k_on_sentences(resolved: ResolvedModel, found: Iterable[Achieved]) -> list[s
 
 
 def shortened(sentences: list[str]) -> list[str]:
-    """Keep a few sentences of one kind whole. Of more, keep the first, and count the rest."""
+    """Return a short list of warnings as it is. Cut a longer one to its first, with a count."""
     if len(sentences) <= _MOST_LISTED:
         return sentences
     return [f"{sentences[0]}. {len(sentences) - 1:,} more steps are like it; check lists them"]
@@ -63,7 +70,9 @@ def shortened(sentences: list[str]) -> list[str]:
 def warn_of_slow_pairs(resolved: ResolvedModel, mean_field: bool = False) -> None:
     """Warn of each pair in two dimensions that achieves far less than its k_on.
 
-    This needs no mesh, and is for the methods that match no rates.
+    This needs no mesh. It is for the methods that do not correct their rates for a mesh, and so do
+    not find the achieved constants on the way. With `mean_field`, the warning adds that the rate
+    equations ignore the slowing.
     """
     ignored = ". The mean field leaves this out, and runs at k_on" if mean_field else ""
     for sentence in k_on_sentences(resolved, _achieved_in_two_dimensions(resolved)):
@@ -71,21 +80,31 @@ def warn_of_slow_pairs(resolved: ResolvedModel, mean_field: bool = False) -> Non
 
 
 def partner_distance(resolved: ResolvedModel, step: Step, area: float) -> float:
-    """Return the distance from which partners that last come in 2D, at their starting levels."""
+    """Return how far a long-lived partner typically travels to a step's reaction, in 2D.
+
+    The `area` is shared out equally among the starting molecules of the commoner reactant, and each
+    is taken to drain a square of its share.
+    """
     count = max(1.0, *(resolved.amounts[resolved.species_index[n]] for n in step.reactants))
     return SQUARE_RADIUS * math.sqrt(area / count)
 
 
 def _achieved_in_two_dimensions(resolved: ResolvedModel) -> Iterator[Achieved]:
-    """Yield the true constant of each k_on in 2D that diffusion may slow, at the usual D."""
-    for numbers in () if resolved.well_mixed else resolved.steps_by_reactants.values():
+    """Yield the true constant of each k_on in 2D that diffusion may slow.
+
+    That is in a 2D model or within a membrane. Diffusion constants by region are not considered.
+    """
+    if resolved.well_mixed:
+        return
+    for numbers in resolved.steps_by_reactants.values():
         for number in numbers:
             step = resolved.steps[number]
-            kernel = step.kernel
+            kernel = step.kernel  # a radius of 0 is that of the kernel that acts within one voxel
             if not (step.measured_constant and len(step.before) == 2 and kernel and kernel.radius):
                 continue
             if kernel.dim != 2 or not (diffusion := step.relative_diffusion(resolved.diffusion)):
                 continue
+            # Sum, by kernel, all the pair's steps that act wherever this one does, itself included.
             strengths: dict[Kernel, float] = {kernel: 0.0}
             for other in (resolved.steps[n] for n in numbers):
                 competes = other.rate and other.region in (None, step.region)
@@ -99,23 +118,27 @@ def _achieved_in_two_dimensions(resolved: ResolvedModel) -> Iterator[Achieved]:
 def _solve(
     resolved: ResolvedModel, number: int, strengths: dict[Kernel, float], diffusion: float
 ) -> Achieved:
-    """Solve the radial problem of a step, whose kernel is the first of its pair's."""
+    """Return a step's achieved constant, from the steady density of one partner around the other.
+
+    `strengths` holds every kernel by which the pair reacts, the step's own first. `diffusion` is D.
+    """
     from lattice.rates.matching import slowing
 
     step = resolved.steps[number]
+    # `screening` says how fast the partners' turnover refills the hole that reactions leave.
     screening, loss_rate = resolved.lifetimes.memory(step, diffusion, {})
     area = (
         resolved.area(step.membrane) if resolved.dim == 3 and step.membrane else resolved.volume()
     )
     first, second = sorted(step.reactants)
-    excluded = resolved.exclusions.get((first, second), 0.0)
+    excluded = resolved.exclusions.get((first, second), 0.0)  # the nearest that they can come
     far = partner_distance(resolved, step, area)
     slowed = slowing(tuple(strengths), list(strengths.values()), excluded, screening, far)
     return Achieved(number, step.constant * float(slowed[0]), loss_rate)
 
 
 def _sentence(resolved: ResolvedModel, achieved: Achieved, ratio: float) -> str:
-    """Say what constant a pair really achieves, and why that is not its k_on."""
+    """Say what constant a pair really achieves, which is `ratio` times its k_on, and why."""
     step, rounded = resolved.steps[achieved.step], float(f"{achieved.constant:.3g}")
     sentence = (
         f"reactions[{step.reaction}] ({step.label}): the pair achieves about "

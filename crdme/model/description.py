@@ -1,7 +1,10 @@
 """Summarizes a model for people, and formats its quantities with their units.
 
 The arguments `length` and `time` are the powers in a quantity's unit: 2 and -1 for a diffusion
-constant. A step is one direction of a reaction, and a bath is a constant species.
+constant. A step is one direction of a reaction, and its kernel says how fast a pair reacts at each
+distance. A bath is a species held at a uniform concentration, and a reservoir is a concentration
+held at the domain's absorbing faces. A level is either concentration. A table is a list of rows
+of text.
 """
 
 import math
@@ -10,7 +13,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from crdme.model.chemistry import constants
-from crdme.model.chemistry.kinetics import KERNEL_SHAPES
+from crdme.model.chemistry.drafts import KERNEL_SHAPES
 from crdme.model.chemistry.steps import Step
 from crdme.model.parsing.quantities import AVOGADRO
 from crdme.model.resolved import ResolvedModel
@@ -24,7 +27,7 @@ MOST_ROWS = 40
 
 _KERNEL_NAMES = {shape: name for name, shape in KERNEL_SHAPES.items()}
 _MOST_EVENTS = 10  # that are listed
-_LONGEST_SUM = 70  # characters of an observable's sum that are shown
+_LONGEST_TEXT = 70  # characters of an observable's sum, or of a display name, that are shown
 
 
 def format_quantity(
@@ -34,7 +37,7 @@ def format_quantity(
     values = value if isinstance(value, Iterable) else [value]
     text = " × ".join(f"{x:.6g}" for x in values)
     unit = resolved.scope.unit(length, time) if length or time else ""
-    return f"{text} {unit.removeprefix('1')}".strip()
+    return f"{text} {unit.removeprefix('1')}".strip()  # "5 /s", and not "5 1/s"
 
 
 def format_with_molar(resolved: ResolvedModel, value: float, length: int, time: int) -> str:
@@ -42,8 +45,9 @@ def format_with_molar(resolved: ResolvedModel, value: float, length: int, time: 
     text = format_quantity(resolved, value, length, time)
     if resolved.scope.style == "bare" or resolved.dim != 3 or abs(length) != 3:
         return text
-    per_molar = (resolved.scope.size(3, 0) * 1e3 * AVOGADRO) ** (length // 3)
-    value *= per_molar * resolved.scope.size(0, time)
+    # The molecules in the model's unit of volume at 1 M. A cubic metre is 1e3 litres.
+    molecules_at_molar = resolved.scope.size(3, 0) * 1e3 * AVOGADRO
+    value *= molecules_at_molar ** (length // 3) * resolved.scope.size(0, time)
     return f"{text} = {value:.4g} {'/M' if length > 0 else 'M'}{'/s' if time else ''}"
 
 
@@ -58,7 +62,7 @@ def format_sum(weights: Mapping[str, int]) -> str:
 
 def length_power(resolved: ResolvedModel, step: Step) -> int:
     """Return the power of length in a step's mass-action constant."""
-    if step.anywhere:  # its rate is per molecule
+    if step.anywhere:  # its products appear far from its one reactant, so its rate is per molecule
         return 0
     return reaction_types.length_power(
         step.reactants, resolved.dim, step.membrane is not None, resolved.membrane_by_species
@@ -90,6 +94,7 @@ def _domain_lines(resolved: ResolvedModel) -> list[str]:
     size = format_quantity(resolved, resolved.high - resolved.low, 1, 0)
     lines = [f"{resolved.dim}D {resolved.source.domain.shape} within {size}"]
     if {face for pair in resolved.faces for face in pair} != {"reflect"}:
+        # An axis is given one word, or "low/high" if its two faces differ.
         axes = ("/".join(dict.fromkeys(pair)) for pair in resolved.faces)
         lines.append("faces: " + ", ".join(axes))
     lines += [f"region {name}: {shape.shape}" for name, shape in resolved.source.regions.items()]
@@ -107,10 +112,11 @@ def species_table(resolved: ResolvedModel, most: int | None = None) -> list[list
     ):
         membrane = resolved.membrane_by_species[name]
         diffusion = format_quantity(resolved, resolved.diffusion[name], 2, -1)
+        # A count is shown in whole molecules, unless it is below one or too long to read.
         initial = f"{math.floor(count + 0.5):,}" if 1 <= count < 1e12 else f"{count:.3g}"
         also = [] if display_name == name else [_shortened(display_name)]
         if name in resolved.baths:
-            power = 1 - resolved.dim if membrane else -resolved.dim
+            power = 1 - resolved.dim if membrane else -resolved.dim  # per area, or per volume
             level = format_with_molar(resolved, resolved.baths[name], power, 0)
             diffusion, initial = "", f"constant, {level}"
         if field := resolved.transport_fields.get(name):
@@ -152,7 +158,7 @@ def observable_lines(resolved: ResolvedModel) -> list[str]:
 
 def _shortened(text: str) -> str:
     """Cut a long text down to what fits on a line."""
-    return text if len(text) <= _LONGEST_SUM else text[: _LONGEST_SUM - 3] + "..."
+    return text if len(text) <= _LONGEST_TEXT else text[: _LONGEST_TEXT - 3] + "..."
 
 
 def constants_table(resolved: ResolvedModel, most: int | None = None) -> list[list[str]]:
@@ -169,6 +175,7 @@ def constants_table(resolved: ResolvedModel, most: int | None = None) -> list[li
             kernel += f", walls {reaction.walls}"
         if reaction.unbinding_radius:
             kernel += f", unbinds at {format_quantity(resolved, reaction.unbinding_radius, 1, 0)}"
+        # K_d is the reverse constant over the forward one, and NaN for a one-way reaction.
         power = length_power(resolved, steps[-1]) - length_power(resolved, steps[0])
         kd = resolved.kd(number)
         kd_text = "" if math.isnan(kd) else format_with_molar(resolved, kd, power, 0)
@@ -191,7 +198,8 @@ def _placed_label(step: Step) -> str:
 def _constant_texts(resolved: ResolvedModel, step: Step) -> tuple[str, str]:
     """Format a step's microscopic rate, and its constant as measured in a dilute solution."""
     length = length_power(resolved, step)
-    first, slowing = resolved.steps[resolved.directions(step.reaction)[0]], 1.0
+    first = resolved.steps[resolved.directions(step.reaction)[0]]  # the pair's, if there is one
+    slowing = 1.0  # the measured constant over the well-mixed one
     if 0 < first.constant < math.inf:  # diffusion slows both directions alike
         slowing = first.macroscopic_constant(resolved.diffusion) / first.constant
     measured = format_with_molar(resolved, step.constant * slowing, length, -1)
@@ -199,6 +207,7 @@ def _constant_texts(resolved: ResolvedModel, step: Step) -> tuple[str, str]:
         return format_quantity(resolved, step.rate, length, -1), measured
     if constants.reaction_limited(step.kernel):
         measured += " (reaction-limited)"
+    # A Doi (BALL) rate is in 1/time, a Gaussian's in length³/time, and any other in volume/time.
     length = {KernelShape.BALL: 0, KernelShape.GAUSSIAN: 3}.get(step.kernel.kind, step.kernel.dim)
     return format_quantity(resolved, step.rate, length, -1), measured
 

@@ -1,9 +1,15 @@
-"""Describes a model exactly enough that a checkpoint can tell it from any other."""
+"""Describes a model exactly enough that a checkpoint can tell it from any other.
+
+The description is JSON, which results and checkpoints store, so its form must not change between
+releases. Fingerprints are finer checksums of the user's Python functions, and are kept apart from
+it. A start is a group of molecules that is put in, and its density says how they are spread.
+"""
 
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+
+from pydantic.main import IncEx
 
 from crdme.model.parsing.scope import Scope
 from crdme.model.schema import domains
@@ -13,6 +19,7 @@ from crdme.model.space.geometry import ModelGeometry
 
 # Keys that are left out when they are empty or false, as the first release did not have them.
 _LATER_KEYS = {"membranes", "events", "functions", "constant", "observables"}
+# The keys of a reaction that stored descriptions have after "placement", in this order.
 _AFTER_PLACEMENT = "walls", "unbinding_radius", "region", "line_of_sight", "name"
 
 
@@ -23,7 +30,8 @@ def description_of(geometry: ModelGeometry, scope: Scope) -> str:
     a short checksum too. A feature that is not used leaves no key, so a model keeps the
     description that older results and checkpoints hold. Display names are left out.
     """
-    left_out: Any = {"run": True, "species": {"__all__": {"display_name"}}}
+    of_species: IncEx = {"__all__": {"display_name"}}
+    left_out: dict[str, IncEx | bool] = {"run": True, "species": of_species}
     data = geometry.source.model_dump(mode="json", exclude=left_out, exclude_none=True)
     if scope.style != "bare":
         data["units"] = {"length": scope.length, "time": scope.time}
@@ -36,7 +44,7 @@ def description_of(geometry: ModelGeometry, scope: Scope) -> str:
     for reaction in data["reactions"]:  # stored descriptions have this order of keys
         for key in "placement", *_AFTER_PLACEMENT:
             if key in reaction:
-                reaction[key] = reaction.pop(key)
+                reaction[key] = reaction.pop(key)  # moves it to the end
     distinct_densities = {id(density.function): density for density in _densities(geometry)}
     data["functions"] = [
         function.checksum(geometry.low, geometry.high)
@@ -57,11 +65,12 @@ def fingerprints_of(geometry: ModelGeometry) -> dict[str, str]:
         if id(function.function) not in known:
             known[id(function.function)] = function.fingerprint(geometry.low, geometry.high)
         found[function.key] = known[id(function.function)]
+    # A level set's function is sampled in its own box. Leaves are the simple shapes in a shape.
     for key, shape in geometry.named_shapes().items():
         for number, leaf in enumerate(leaves := domains.leaves(shape)):
             if not isinstance(leaf, domains.LevelSet):
                 continue
-            if isinstance(leaf.function, domains.PrebuiltSolid):  # its name identifies it
+            if isinstance(leaf.function, domains.PrebuiltSolid):  # a reader's, known by its name
                 continue
             name = f"{key}.function" if len(leaves) == 1 else f"{key}, shape {number}"
             function = UserFunction(leaf.function, name)
@@ -82,7 +91,7 @@ def _transport_functions(geometry: ModelGeometry) -> Iterator[UserFunction]:
 
 
 def _densities(geometry: ModelGeometry) -> Iterator[UserFunction]:
-    """Yield every density that is a function: first of the events, then of the starts."""
+    """Yield every density that is a function: those that events add, then those of time 0."""
     given: dict[str, Initials | None] = {}
     for number, event in enumerate(geometry.source.events):
         given |= {f"events[{number}].add.{name}": a for name, a in (event.add or {}).items()}

@@ -1,4 +1,9 @@
-"""Defines `Model`, which validates a user's tables and keeps their resolved form."""
+"""Defines `Model`, which validates a user's tables and keeps their resolved form.
+
+The resolved form, a `ResolvedModel`, has every quantity as a plain number in the model's units and
+every rate solved. A `Scope` holds the units, parameters and names that are needed to get there.
+Its `style` says whether numbers are bare or carry units.
+"""
 
 import contextlib
 import warnings
@@ -27,7 +32,8 @@ from crdme.model.timeline import MAX_CHANGES, timeline_of
 MAX_SPECIES = 10_000
 MAX_REACTIONS = 100_000
 
-Reloader = Callable[[dict[str, Any]], "Model"]
+Reloader = Callable[[dict[str, Quantity]], "Model"]
+"""Reads an imported model's file again, with new values for some of the file's parameters."""
 
 
 class Model(Contents):
@@ -99,13 +105,17 @@ class Model(Contents):
     ) -> None: ...
 
     @classmethod
-    def _build(cls, data: dict[str, Any]) -> Self:
-        """Validate the tables twice: as written, for the user, and in the model's units."""
+    def _build(cls, data: Table) -> Self:
+        """Build a model from its tables, give its cautions as warnings, or raise ModelError.
+
+        The tables are validated twice: with no scope, which keeps them as written for the user to
+        read, and with one, which turns them into numbers for the resolved form.
+        """
         data = _as_lists(data)
         scope = _scope_of(data)
         try:
             if scope.style == "open":  # the commoner style is the model's, and the other an error
-                with contextlib.suppress(ValidationError):
+                with contextlib.suppress(ValidationError):  # this pass only counts the two styles
                     cls.model_validate(data, context=scope)
                 with_units = scope.style_counts["units"] > scope.style_counts["bare"]
                 scope = replace(scope, style="units" if with_units else "bare")
@@ -195,7 +205,7 @@ def with_reloader(model: Model, reloader: Reloader) -> Model:
     return model
 
 
-def _as_lists(data: dict[str, Any]) -> dict[str, Any]:
+def _as_lists(data: Table) -> Table:
     """Return the tables with species, reactions and events as lists, within their limits."""
     data = dict(data)
     if isinstance(table := data.get("species"), dict):
@@ -207,12 +217,12 @@ def _as_lists(data: dict[str, Any]) -> dict[str, Any]:
     for key, limit in limits.items():
         if key in data:
             data[key] = as_list(data[key])
-            if isinstance(data[key], list) and len(data[key]) > limit:
-                raise ModelError(f"{key}: there are {len(data[key]):,}; the limit is {limit:,}")
+            if isinstance(items := data[key], list) and len(items) > limit:
+                raise ModelError(f"{key}: there are {len(items):,}; the limit is {limit:,}")
     return data
 
 
-def _scope_of(data: dict[str, Any]) -> Scope:
+def _scope_of(data: Table) -> Scope:
     """Gather the units, the dimension and the names from tables that are not yet validated.
 
     Whatever is malformed is skipped here, since validation reports it.

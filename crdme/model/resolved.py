@@ -1,8 +1,12 @@
 """Defines a model in plain numbers: all that the lattice, Brownian dynamics and solvers read.
 
-A step is one direction of a reaction. A bath is a species held at a uniform concentration, and a
-reservoir is a concentration held at absorbing faces; either concentration is a level. A start is
-one group of molecules that is put in, at time 0 or by an event.
+A step is one direction of a reaction. Its `constant` is its mass-action constant when well mixed,
+and its kernel says how fast a pair reacts at each distance. A bath is a species held at a uniform
+concentration, and a reservoir is a concentration held at absorbing faces; either concentration is
+a level. A start is one group of molecules that is put in, at time 0 or by an event.
+
+The base class, `ModelGeometry`, holds the shapes, the species' names and where each lives, and
+`source`: the model's tables, with their quantities as numbers.
 """
 
 import copy
@@ -71,11 +75,12 @@ class ResolvedModel(ModelGeometry):
     ----------
     scope : the model's units and parameters.
     diffusion : each species' constant, outside any regions in which it has another.
-    baths : the concentration of each constant species. No step holds those.
+    baths : the concentration of each constant species. It is folded into the rates, so no step
+        has a bath among its reactants or products.
     reservoir_levels : per species that has a reservoir, its concentration over (axis, end).
-    reservoirs : the highest of those levels.
+    reservoirs : per species that has a reservoir, the highest of those levels.
     steps : each reaction's step as written, and then its reverse.
-    exclusions : the contact radius of each pair that has one.
+    exclusions : the distance within which a pair with a contact kernel cannot come, by its names.
     starts : the molecules at time 0. A species may have several entries.
     timeline : what the events do, in order of action.
     cautions : sentences about what the model's author may not have meant.
@@ -96,17 +101,20 @@ class ResolvedModel(ModelGeometry):
         self.cautions: list[str] = []
         with refusals():
             problems = list(self._check_shapes())
-            if (self.high > self.low).all():
+            if (self.high > self.low).all():  # nothing more can be checked in an empty domain
                 problems += [*self._read_rates(), *self._read_starts()]
             if problems:
                 raise ModelError(join_problems(problems))
             self.cautions += [*seams.shape_cautions(self), *seams.potential_cautions(self)]
 
     def revised(self, source: Contents, scope: Scope) -> "ResolvedModel":
-        """Return the model with other rates, in the same geometry and with the same start."""
+        """Return the model with other rates, in the same geometry and with the same start.
+
+        `source` and `scope` are the tables and the parameters after an event has set some of them.
+        """
         other = copy.copy(self)
         other.source, other.scope, other.timeline = source, scope, []
-        for stale in "description", "lifetimes":
+        for stale in "description", "lifetimes":  # the cached properties that depend on rates
             vars(other).pop(stale, None)
         if problems := list(other._read_rates()):  # noqa: SLF001
             raise ModelError(join_problems(problems))
@@ -197,6 +205,7 @@ class ResolvedModel(ModelGeometry):
 
         The species in `continuous` are not followed one by one, and do not count.
         """
+        # A repeated event shares one list of additions among its times, so that is checked once.
         additions = {id(change.add): change.add for change in self.timeline if change.add}
         first, *later = (
             [start for start in starts if start.species not in continuous]
@@ -206,7 +215,8 @@ class ResolvedModel(ModelGeometry):
         for starts in later:
             check_countable(starts, "are added at once")
         every = (start for starts in (first, *later) for start in starts)
-        warn_of_rounding({(start.species, start.amount): start for start in every}.values())
+        distinct = {(start.species, start.amount): start for start in every}
+        warn_of_rounding(distinct.values())
 
     @cached_property
     def stoichiometry(self) -> NDArray[np.int64]:
@@ -225,7 +235,10 @@ class ResolvedModel(ModelGeometry):
         return self._step_index.by_reactants
 
     def directions(self, reaction: int) -> list[int]:
-        """Return the indices of a reaction's one or two steps. A step of a pair comes first."""
+        """Return the indices in `steps` of a reaction's one or two steps.
+
+        A step with two reactants comes first. Otherwise the direction as written does.
+        """
         count = len(self.source.reactions)
         if not isinstance(reaction, numbers.Integral) or not 0 <= reaction < count:
             raise ModelError(f"reaction: must be an index below {count}, not {shown(reaction)}")
@@ -245,8 +258,8 @@ class ResolvedModel(ModelGeometry):
 
     @cached_property
     def lifetimes(self) -> "Lifetimes":
-        """Return what tells how long the partners of each pair last."""
-        from crdme.model.chemistry.lifetimes import Lifetimes  # only matching needs it
+        """Return the object that works out how long two molecules remain a reactive pair."""
+        from crdme.model.chemistry.lifetimes import Lifetimes  # few models need it
 
         return Lifetimes(self, self.steps, self._step_index, self.diffusion)
 
@@ -255,17 +268,21 @@ class ResolvedModel(ModelGeometry):
         forward, *reverse = (self.steps[number] for number in self.directions(reaction))
         if not reverse:
             return math.nan
-        if math.isinf(forward.rate):
+        if math.isinf(forward.rate):  # both rates are infinite, so the reverse step keeps the ratio
             return reverse[0].kd
         return reverse[0].constant / forward.constant if forward.constant else math.inf
 
     def _read_rates(self) -> Iterator[str]:
-        """Set all that an event can change, and yield a message for each fault in it."""
+        """Set all that an event can change, and yield a message for each fault in it.
+
+        That is diffusion, baths, potentials and drifts, reservoirs, steps, exclusions and cautions.
+        """
         species = self.source.species
         self.diffusion = {item.name: item.usual_diffusion for item in species}
         self.baths = {item.name: self._bath_level(item) for item in species if item.constant}
         self._read_transport_fields()
         yield from self._read_reservoirs()
+        # One metre in the model's length unit, from which the default reaction radius follows.
         metre = None if self.scope.style == "bare" else 1 / self.scope.size(1, 0)
         kinetics = Kinetics(self, self.diffusion, self.baths, metre)
         self.steps = kinetics.steps()
@@ -273,7 +290,7 @@ class ResolvedModel(ModelGeometry):
         self.cautions = list(dict.fromkeys(kinetics.cautions))
         self.exclusions: limits.Exclusions = {}
         for step in self.steps:
-            with kinetics.noting(step.reaction):
+            with kinetics.noting(step.reaction):  # an error goes into `kinetics.problems`
                 limits.check_step(self, step)
                 limits.note_exclusion(self.exclusions, step)
         yield from (problem for _, problem in sorted(kinetics.problems.items()))
@@ -295,7 +312,7 @@ class ResolvedModel(ModelGeometry):
         """Return the concentration of a constant species, which may be given as a count."""
         if not bath.starts:
             return 0.0
-        (given,) = bath.starts
+        (given,) = bath.starts  # a bath with several was refused when it was validated
         if not given.count:
             return float(given.concentration or 0)
         if not (size := self.available_size(bath.name)):
@@ -311,6 +328,7 @@ class ResolvedModel(ModelGeometry):
                     self.starts += initial_conditions_of(self, species.name, species.initial, key)
                 except ModelError as error:
                     yield str(error)
+        # `walls` says what becomes of an unbinding that would put a product outside the domain.
         if any(step.walls == WallRule.UNIFORM for step in self.steps) and (
             not self.is_box or self.used_regions or self.absorbing
         ):

@@ -5,7 +5,6 @@ A frame is a record of where the molecules are at one time; counts are only thei
 
 import os
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,11 +16,11 @@ from crdme.model.resolved import ResolvedModel
 from crdme.model.schema.options import Run
 from lattice.shapes.solids import Array
 
-MAX_COUNTS = 250_000_000  # runs × times × species
-_DEFAULT_TIMES = 101
+MAX_COUNTS = 250_000_000  # runs × times × species in one result: 2 GB of 64-bit numbers
+_DEFAULT_TIMES = 101  # from 0 to t_end, in steps of a hundredth
 
 
-def run_arguments(resolved: ResolvedModel, **given: Any) -> Run:
+def run_arguments(resolved: ResolvedModel, **given: object) -> Run:
     """Return the model's [run] table, overridden by those arguments that are not None."""
     given = {name: value for name, value in given.items() if value is not None}
     try:
@@ -29,22 +28,22 @@ def run_arguments(resolved: ResolvedModel, **given: Any) -> Run:
     except ValidationError as error:
         raise ModelError(explain(error, Run, given)) from None
     defaults = resolved.source.run or Run()
-    if given.keys() & {"t_end", "times"}:
+    if given.keys() & {"t_end", "times"}:  # these are alternatives, so either replaces both
         defaults = defaults.updated(t_end=None, times=None)
     return defaults.updated(**{name: getattr(checked, name) for name in given})
 
 
-def voxel_widths(resolved: ResolvedModel, h: Any) -> Array:
+def voxel_widths(resolved: ResolvedModel, h: object) -> Array:
     """Return the largest voxel width on each axis, from `h` or else from the model's [run].
 
     A well-mixed box is one voxel, whatever is given.
     """
-    h = run_arguments(resolved, h=h).h
+    widths = run_arguments(resolved, h=h).h
     if resolved.box and resolved.box.well_mixed:
         return resolved.high - resolved.low
-    if h is None:
+    if widths is None:
         raise ModelError("h: is required; give the voxel width, here or in the model's [run]")
-    return np.ones(resolved.dim) * h
+    return np.ones(resolved.dim) * widths
 
 
 def available_cores() -> int:
@@ -69,8 +68,9 @@ class Schedule:
                 "t_end: is required, here or in the model's [run], unless times is given"
             )
         times = np.array(run.times or np.linspace(0, float(run.t_end or 0), _DEFAULT_TIMES))
+        # `run.record` is True for a frame at every time, a list of times, or false for none.
         record = times if run.record is True else np.array(run.record or [], float)
-        if len(record) and record[-1] > times[-1] * (1 + 1e-12):
+        if len(record) and record[-1] > times[-1] * (1 + 1e-12):  # allow for round-off
             raise ModelError(f"record: {record[-1]:g} is after the last time, {times[-1]:g}")
         if (size := (run.runs or 1) * len(times) * len(resolved.species)) > MAX_COUNTS:
             raise ModelError(
@@ -81,7 +81,7 @@ class Schedule:
 
     @property
     def stops(self) -> Array:
-        """Return all the times at which anything is taken, in order."""
+        """Return all the times at which counts or a frame are taken, in order."""
         return np.union1d(self.times, self.record)
 
     @property

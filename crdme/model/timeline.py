@@ -1,7 +1,10 @@
 """Puts a model's events in their order of action, each with the rates that it leaves in force.
 
-To resolve a part (a species, a reaction or an event) is to turn its quantities and parameters'
-names into numbers. A revision is the resolved model under one set of overridden parameters.
+An event may `set` parameters, `convert` molecules of one species to another, and `add` molecules.
+A part is a species, a reaction or an event, and is known by its list's `key` and its `number` in
+that list. To resolve a part is to turn its quantities and parameters' names into numbers. A
+revision is the resolved model under one set of overridden parameters. A caution is the text of a
+warning, which starts with the key that it is about and a colon. A bath is a constant species.
 """
 
 import warnings
@@ -23,11 +26,14 @@ from crdme.model.schema.events import Convert, Event
 from crdme.model.space.starts import InitialCondition, initial_conditions_of
 
 MAX_CHANGES = 1_000_000
-_COVERED = 0.99  # the share of a place that another must hold, given the error of measured volumes
+# A product's region must hold this share of the place where molecules are converted. It is short of
+# 1 because volumes are measured with some error.
+_COVERED = 0.99
 
 Overrides = tuple[tuple[str, float | str], ...]
 """The parameters whose values differ from the model's, by name in sorted order."""
 Actions = tuple[SpeciesConversion | None, list[InitialCondition]]
+"""What an event converts, and the groups of molecules that it adds."""
 ListKey = Literal["species", "reactions", "events"]
 
 
@@ -43,15 +49,20 @@ def timeline_of(resolved: ResolvedModel, written: Contents) -> list[TimedChange]
     order = sorted((time, number) for number, event in enumerate(events) for time in event.times)
     playback = _Playback(resolved, written)
     changes = [playback.change(time, number) for time, number in order]
-    by_key: dict[str, str] = {}  # one caution for a key, however many values it takes
+    by_key: dict[str, str] = {}  # for each key, the caution of the first revision that has one
     for revision in playback.revisions.values():
-        by_key = {caution.partition(":")[0]: caution for caution in revision.cautions} | by_key
+        cautions = {caution.partition(":")[0]: caution for caution in revision.cautions}
+        by_key = cautions | by_key
     resolved.cautions = list(dict.fromkeys([*resolved.cautions, *by_key.values()]))
     return changes
 
 
-def _parameters_in(written: Any, resolved: Any) -> Iterator[str]:
-    """Yield the parameters that a part uses: the names in it that resolving turned into numbers."""
+def _parameters_in(written: object, resolved: Any) -> Iterator[str]:
+    """Yield the names of the parameters that a part, or any value within one, uses.
+
+    The value as `written` and as `resolved` are walked side by side. A name that resolving turned
+    into a number is a parameter's, and one that stayed text is something else, such as a region's.
+    """
     if isinstance(written, str):
         if not isinstance(resolved, str) and written.strip().isidentifier():
             yield written.strip()
@@ -72,13 +83,14 @@ class _Playback:
     """
 
     def __init__(self, resolved: ResolvedModel, written: Contents) -> None:
-        """Start from the model's own values."""
+        """Start from the model's own values. `first` is the model before any event."""
         self.first, self.written = resolved, written
         self.overrides: Overrides = ()  # those in force now
         self.revisions: dict[Overrides, ResolvedModel] = {(): resolved}
+        # These two caches are keyed by a part, and by the overrides of the parameters that it uses.
         self._actions: dict[tuple[int, Overrides], Actions] = {}
         self._parts: dict[tuple[ListKey, int, Overrides], Part] = {}
-        self._settable: set[str] = set()
+        self._settable: set[str] = set()  # the parameters that have passed `_check_settable`
 
     def change(self, time: float, number: int) -> TimedChange:
         """Play the event of this number, and return what it does under the values in force."""
@@ -106,13 +118,13 @@ class _Playback:
 
     @cached_property
     def _fixed(self) -> dict[str, str]:
-        """Return the parameters that no event may set, each with what it gives."""
+        """Return the parameters that no event may set, each with what it is used for, in words."""
         written, source, reasons = self.written, self.first.source, dict[str, str]()
         for event, resolved_event in zip(written.events, source.events):
             for name in _parameters_in(event.at, resolved_event.at):
                 reasons[name] = "the time of an event"
         for species, resolved_species in zip(written.species, source.species):
-            if not species.constant:
+            if not species.constant:  # a bath's `initial` is its concentration, which may change
                 for name in _parameters_in(species.initial, resolved_species.initial):
                     reasons[name] = f"the start of {species.name}; to put in molecules, use add"
         shapes = (written.domain, written.regions), (source.domain, source.regions)
@@ -139,9 +151,8 @@ class _Playback:
             if isinstance(value, str) and value.strip().isidentifier():  # another parameter
                 value = as_written(before[value.strip()])
             values[name] = value
-        self.overrides = tuple(
-            sorted(item for item in values.items() if item[1] != as_written(usual[item[0]]))
-        )
+        changed = [item for item in values.items() if item[1] != as_written(usual[item[0]])]
+        self.overrides = tuple(sorted(changed))
         if self.overrides not in self.revisions:
             scope = self._scope()
             for name in table:
@@ -154,7 +165,7 @@ class _Playback:
                 ),
             )
             revision = self.first.revised(source, scope)
-            if revision.exclusions != self.first.exclusions:
+            if revision.exclusions != self.first.exclusions:  # how near each pair may come
                 raise ModelError("the radius of a contact kernel cannot change during a run")
             self.revisions[self.overrides] = revision
         return self.revisions[self.overrides]
@@ -167,6 +178,7 @@ class _Playback:
             raise ModelError(f"{name} cannot be set, since it gives {self._fixed[name]}")
         self._settable.add(name)
         used = any(name in names for uses in self._uses.values() for names in uses)
+        # A parameter is also used if some event sets another one to its value.
         copied = (value for event in self.written.events for value in (event.set or {}).values())
         if not used and name not in copied:
             warnings.warn(f"events: nothing uses {name}, so setting it has no effect", stacklevel=2)
@@ -204,8 +216,13 @@ class _Playback:
         return conversion, starts
 
     def _conversion(self, given: Convert, key: str) -> SpeciesConversion:
-        """Resolve a conversion, and check that its product can live wherever it would appear."""
-        model, ((species,), products, _) = self.first, parse_equation(given.equation)
+        """Resolve a conversion, and check that its product can live wherever it would appear.
+
+        `key` names it in messages. `available_size` is the volume or area that a species has within
+        all the regions given.
+        """
+        model = self.first
+        (species,), products, _ = parse_equation(given.equation)  # no product, or one
         if given.region and not model.available_size(species, given.region):
             raise ModelError(f"{key}.region: lies outside the place where {species} lives")
         for product in products:

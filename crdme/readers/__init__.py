@@ -1,1 +1,1 @@
-"""This package reads the images and surface files that a model names."""
+"""Reads the images and surface files that a model names."""

@@ -5,7 +5,9 @@ dimensions no diffusion-influenced constant exists, so there, and for the local 
 constant is the reaction-limited one, rate × ∫β.
 
 β(r) is the kernel at a rate of 1, `kernel.mass` is its integral ∫β, ε is its radius, and D is
-`diffusion`. BALL is Doi's kernel, SPHERE reacts at contact, and LOCAL within one voxel.
+`diffusion`. BALL is Doi's kernel, SPHERE reacts at contact, and LOCAL within one voxel. The
+diffusion limit, 4πDε, is the constant of a sphere that absorbs every partner that touches it. A
+kernel's capture radius is that of the absorbing sphere with the same constant.
 """
 
 import math
@@ -48,12 +50,14 @@ def microscopic(kernel: Kernel, constant: float, diffusion: float, what: str = "
     limit = 4 * math.pi * diffusion * kernel.radius
     most = _GAUSSIAN_CAPTURE if kernel.kind == KernelShape.GAUSSIAN else 1.0
     share = constant / limit
-    if share >= most * (1 - 1e-9):
+    if share >= most * (1 - 1e-9):  # at the limit but for round-off, the rate would be infinite
         raise ModelError(
             f"{what} is {share / most:.4g} times the diffusion limit at this radius. It needs a "
             f"radius above {kernel.radius * share / most:.4g}. (In the model's units, the pair's "
             f"constant is {constant:.4g}, and the diffusion constants add up to {diffusion:.4g}.)"
         )
+    # Solve for x = ln(rate × ∫β / limit). Diffusion only slows, so x is at least ln(share). Both
+    # ends of the bracket are moved out a little, so that round-off cannot put the root outside it.
     low = high = math.log(share)
     while _capture(kernel.kind, math.exp(high)) < share:
         high += 1
@@ -64,7 +68,10 @@ def microscopic(kernel: Kernel, constant: float, diffusion: float, what: str = "
 
 
 def _capture(kind: KernelShape, strength: float) -> float:
-    """Return the constant, given `strength` = rate × ∫β. Both are in units of 4πDε."""
+    """Return a kernel's rate constant, given its `strength`, rate × ∫β. Both are in units of 4πDε.
+
+    So the result is also the capture radius over ε.
+    """
     if kind == KernelShape.SPHERE:  # Collins and Kimball's
         return strength / (1 + strength)
     if kind == KernelShape.BALL:
@@ -74,13 +81,15 @@ def _capture(kind: KernelShape, strength: float) -> float:
         return 1 - math.tanh(z) / z
     from scipy.integrate import solve_ivp
 
-    # The steady density outside r is 1 − a(r)/r, where a' = (β/D) (r − a)².
+    # The Gaussian has no closed form. Let a(r) be the capture radius of the kernel cut off at r.
+    # Then a(0) = 0, and a' = (rate β / D) (r − a)², in radii. `peak` is rate β(0) / D at a strength
+    # of 1. By 5 radii β has fallen by exp(−37.5), so the integration ends there.
     peak = 4 * math.pi * (3 / (2 * math.pi)) ** 1.5
 
     def slope(r: float, scaled: list[float]) -> list[float]:
         """Return the derivative of a / strength, at the distance r in radii."""
         return [peak * math.exp(-1.5 * r * r) * (r - strength * scaled[0]) ** 2]
 
-    tolerance = 1e-14 / max(strength, 1)
+    tolerance = 1e-14 / max(strength, 1)  # of a / strength, so that a itself is good to 1e-14
     solution = solve_ivp(slope, (0, 5), [0.0], "LSODA", rtol=1e-12, atol=tolerance)
     return strength * float(solution.y[0, -1])

@@ -1,71 +1,52 @@
-"""Turns a model's reactions into steps, with every default settled and every rate solved.
+"""Solves the rates of a model's reactions, and returns their steps.
 
 A measured `k_on` includes the slowing by diffusion, so the kernel's rate has to be solved from it.
-All the reactions of one pair of species deplete the same partners, so they are solved together.
+In three dimensions no rate gives more than the pair's diffusion limit, 4πDε, where D is their
+relative diffusion constant and ε the kernel's radius. All the reactions of one pair of species
+deplete the same partners and share that limit, so they are solved together, as a group.
 
-A step is one direction of a reaction. A kernel β(r) says how fast a pair reacts at the distance r,
-and its `mass` is its integral at a rate of 1. A channel is a kernel with its rate. A bath is a
-species held at a constant concentration, its level. A reaction is turned if it is solved in the
-direction opposite to the written one, so that a pair is on the left.
+A step is one direction of a reaction, with its molecules `before` and `after`. A `Draft` holds a
+reaction's two steps while they are solved. A kernel β(r) says how fast a pair reacts at the
+distance r, and its `mass` is its integral at a rate of 1. A channel is a kernel with its rate. A
+step's `constant` is the well-mixed one, and its `symmetry_factor` (2 for A + A, or beside a
+membrane) turns a constant into that of one pair in free space.
+
+A bath is a species held at a constant concentration. `reaction.sides` is the equation, turned
+round if it is reversible and only its right side is a pair; "forward" means from its left.
 """
 
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from crdme.errors import ModelError
 from crdme.model.chemistry import constants
-from crdme.model.chemistry.baths import drop_bath_products, fold_baths
-from crdme.model.chemistry.competing_reactions import Channels, shared_constant, shared_rates
-from crdme.model.chemistry.steps import (
-    Arrangement,
-    Step,
-    arrange_pair,
-    arrange_volume_surface,
-    at_site,
+from crdme.model.chemistry.baths import (
+    confine_to_baths,
+    doubled_share,
+    drop_bath_products,
+    fold_baths,
 )
-from crdme.model.schema.kernels import AnyKernel, Contact
-from crdme.model.schema.reaction_types import ReactionType, membrane_in, reaction_types_of
+from crdme.model.chemistry.competing_reactions import Channels, shared_constant, shared_rates
+from crdme.model.chemistry.drafts import DEFAULT_RADIUS, Draft, Drafter
+from crdme.model.chemistry.steps import (
+    Step,
+)
 from crdme.model.schema.reactions import Reaction
 from crdme.model.space.geometry import ModelGeometry
-from lattice.rates.kernels import Kernel, KernelShape, Placement, sphere_area
-from lattice.rates.rule import WallRule
-
-DEFAULT_RADIUS = 5e-9
-"""The radius of a kernel that is not given, in metres: two typical proteins that touch."""
-
-KERNEL_SHAPES = {
-    "local": KernelShape.LOCAL,
-    "doi": KernelShape.BALL,
-    "gaussian": KernelShape.GAUSSIAN,
-    "contact": KernelShape.SPHERE,
-}
+from lattice.rates.kernels import Kernel
 
 _LARGE_RADIUS = 10 * DEFAULT_RADIUS  # twice a ribosome's width: no molecule reaches so far
 _STARVED = 0.95  # the share of its k_on below which a reaction's author is told
+_ODD_SIDES = 0.05  # the share of a membrane that may have its sides miscounted with no caution
 # Fixed-point passes over pairs that are also made by the reverse of another pair's reaction. Each
 # shrinks the error by about the share of the diffusion limit that is taken, at most a half.
 _PASSES = 30
 
 Pair = tuple[str, ...]
 """Two species in sorted order; empty for a step that has no diffusion limit."""
-
-
-@dataclass(eq=False)
-class _Draft:
-    """Holds a reaction while it is solved. If either side is a pair, `forward` starts from it."""
-
-    reaction: Reaction
-    forward: Step  # its rate is 0 until a k_on has been solved
-    reverse_type: ReactionType
-    reverse: Step | None = None
-
-    @property
-    def k_on(self) -> float | None:
-        """Return the measured constant that the rate is to be solved from, if there is one."""
-        return self.forward.measured_constant
 
 
 class Kinetics:
@@ -85,8 +66,10 @@ class Kinetics:
     ) -> None:
         """Keep the model's geometry, and its diffusion constants and bath levels by species."""
         self.geometry, self.diffusion, self.baths, self.metre = geometry, diffusion, baths, metre
+        self._drafter = Drafter(geometry, diffusion, metre)
         self.problems: dict[int, str] = {}
         self.cautions: list[str] = []
+        # The species that were given no diffusion constant, as only a bath may be.
         self._no_diffusion = {s.name for s in geometry.source.species if s.diffusion is None}
 
     def steps(self) -> list[Step]:
@@ -94,11 +77,12 @@ class Kinetics:
         drafts = []
         for number, reaction in enumerate(self.geometry.source.reactions):
             with self.noting(number):
-                drafts.append(self._draft(*self._without_baths(reaction, number), number))
-        groups: dict[Pair, list[_Draft]] = defaultdict(list)
+                folded, turned = self._without_baths(reaction, number)
+                drafts.append(self._drafter.draft(folded, turned, number))
+        groups: dict[Pair, list[Draft]] = defaultdict(list)
         for draft in drafts:
             groups[_limited_pair(draft.forward)].append(draft)
-        for draft in groups.pop((), []):
+        for draft in groups.pop((), []):  # with no diffusion limit to share, each is solved alone
             with self.noting(draft.forward.reaction):
                 self._solve_group([draft], [])
         self._solve_pairs(groups)
@@ -116,60 +100,65 @@ class Kinetics:
             label = reaction.name or reaction.equation
             self.problems.setdefault(number, f"reactions[{number}] ({label}): {error}")
 
-    def _solve_pairs(self, groups: dict[Pair, list[_Draft]]) -> None:
+    def _solve_pairs(self, groups: dict[Pair, list[Draft]]) -> None:
         """Solve the reactions of every pair that has a diffusion limit.
 
         The reverse of A + B <-> C + D competes with the other reactions of C + D, and its rate
         follows from the forward one. Pairs that are coupled so are solved by repeated passes.
         """
-        makers: dict[Pair, list[_Draft]] = defaultdict(list)  # by the pair that they make
+        makers: dict[Pair, list[Draft]] = defaultdict(list)  # by the pair that they make
         for group in groups.values():
             for draft in group:
                 if draft.reaction.sides.reversible and len(draft.forward.after) == 2:
                     makers[tuple(sorted(draft.forward.products))].append(draft)
         coupled = [pair for pair in groups if pair in makers]
-        for pair in [*groups, *coupled * (_PASSES - 1)]:
-            group, reverses = groups[pair], [draft.reverse for draft in makers.get(pair, ())]
-            blamed = next((draft for draft in group if draft.k_on), group[0])
+        for pair in list(groups) + coupled * (_PASSES - 1):  # one pass over all, then the coupled
+            group = groups[pair]
+            # A maker has no reverse step until its own group has been solved once.
+            made = (draft.reverse for draft in makers.get(pair, ()))
+            reverses = [step for step in made if step and _limited_pair(step) == pair]
+            blamed = next((draft for draft in group if draft.k_on), group[0])  # in an error
             with self.noting(blamed.forward.reaction):
-                self._solve_group(group, [s for s in reverses if s and _limited_pair(s) == pair])
+                self._solve_group(group, reverses)
 
     def _without_baths(self, reaction: Reaction, number: int) -> tuple[Reaction, bool]:
-        """Return the reaction with its baths folded in, and whether it is turned round.
+        """Return the reaction with its baths folded into its constants, and whether it is turned.
 
-        A bath that is confined to a region confines the reaction to it.
+        It is turned if its forward direction runs against the user's equation. `number` is its
+        index in the model.
         """
-        geometry, sides = self.geometry, reaction.sides
+        sides = reaction.sides
         if self.baths.keys().isdisjoint(sides.reactants + sides.products):
             return reaction, reaction.turned
-        if reaction.anywhere:
+        if reaction.anywhere:  # the products appear uniformly in their own places
             return drop_bath_products(reaction, self.baths), False
-        membrane = self._membrane_of(reaction)
-        reaction = reaction.rewritten(membrane=membrane)
-        faces = 1.0
-        for name in sides.reactants + sides.products if sides.reversible else sides.reactants:
-            if name not in self.baths or geometry.membrane_by_species[name]:
-                continue
-            if membrane:
-                faces = geometry.bathed_sides(membrane, name)
-                break
-            region = geometry.region_by_species[name]
-            if region and reaction.region not in (None, region):
-                raise ModelError(
-                    f"the constant {name} is confined to {region!r}, and the reaction to another "
-                    "region. Give the reaction one region that is the intersection of the two"
-                )
-            partners = [
-                geometry.region_by_species[n] for n in sides.reactants if n not in self.baths
-            ]
-            if region and (sides.reversible or region not in partners):
-                reaction = reaction.rewritten(region=region)
-        return fold_baths(reaction, self.baths, self._measured_constants(reaction, number), faces)
+        # The membrane is written in now, since the only species on it may be a bath.
+        reaction = reaction.rewritten(membrane=self._drafter.membrane_of(reaction))
+        reaction = confine_to_baths(reaction, self.baths, self.geometry)
+        factor = self._side_factor(reaction, number)
+        return fold_baths(reaction, self.baths, self._measured_constants(reaction, number), factor)
+
+    def _side_factor(self, reaction: Reaction, number: int) -> float:
+        """Return 2 if a reaction's baths add a second side to most of its membrane, and else 1.
+
+        A reaction has one rate, so its author is told if the membrane's parts would need two.
+        """
+        share = doubled_share(reaction, self.baths, self.geometry)
+        is_doubled = share > 0.5
+        if _ODD_SIDES < share < 1 - _ODD_SIDES:
+            self.cautions.append(
+                f"reactions[{number}] ({reaction.name or reaction.equation}): a constant species "
+                f"lives on both sides of only part of {reaction.membrane!r}, but is taken to be on "
+                f"{'both sides' if is_doubled else 'one side'} throughout. Keep it to one side "
+                "with a region, or write the reaction once for each part"
+            )
+        return 2.0 if is_doubled else 1.0
 
     def _measured_constants(self, reaction: Reaction, number: int) -> tuple[float, float]:
-        """Return the forward and reverse constants of a reaction that has a bath.
+        """Return the measured constants (forward, reverse) of a reaction that has a bath.
 
-        Those that are not given are worked out from the kernel, as if the bath were molecules.
+        Those that are not given are worked out from the kernel, as if the bath were molecules. The
+        reverse constant of a one-way reaction is 0.
         """
         sides = reaction.sides
         k_on = reaction.rate if len(sides.reactants) < 2 else reaction.measured_k_on
@@ -179,99 +168,38 @@ class Kinetics:
             if reaction.k_off is not None or not sides.reversible:
                 return k_on, reaction.k_off or 0.0
             if reaction.kernel is None or len(sides.reactants) < 2:
-                return k_on, reaction.rate if reaction.turned else reaction.off_rate
+                return k_on, reaction.reverse_rate  # no kernel is given by which to slow it
         for name in self._no_diffusion.intersection(sides.reactants):
             raise ModelError(
                 f"give k_on, with k_off or kd if it is reversible; or give {name} a diffusion"
             )
-        draft = self._draft(reaction, False, number)
+        draft = self._drafter.draft(reaction, False, number)
         self._solve_group([draft], [])
-        forward, reverse, slowing = draft.forward, draft.reverse, 1.0
+        forward, reverse = draft.forward, draft.reverse
+        slowing = 1.0  # the measured constant over the well-mixed one, alike in both directions
         if forward.constant:
             slowing = forward.macroscopic_constant(self.diffusion) / forward.constant
         return forward.constant * slowing, reverse.constant * slowing if reverse else 0.0
 
-    def _membrane_of(self, reaction: Reaction) -> str | None:
-        """Return the membrane at which a reaction happens, if any."""
-        if reaction.anywhere:
-            return None
-        geometry = self.geometry
-        return membrane_in(
-            reaction.sides, reaction.membrane, geometry.membrane_by_species, geometry.membranes
-        )
-
-    def _draft(self, reaction: Reaction, turned: bool, number: int) -> _Draft:
-        """Make a reaction's forward step, with all but the rate that a k_on will give."""
-        geometry, sides, given = self.geometry, reaction.sides, reaction.kernel
-        membranes, membrane = geometry.membrane_by_species, self._membrane_of(reaction)
-        has_kernel = given is not None or len(sides.reactants) == 2
-        forward_type = reverse_type = ReactionType.VOLUME
-        if reaction.anywhere:
-            forward_type = reverse_type = ReactionType.ANYWHERE
-        elif membrane:
-            forward_type, reverse_type = reaction_types_of(sides, has_kernel, membranes)
-        kernel = None
-        arrangement = Arrangement(at_site(sides.reactants), at_site(sides.products), Placement())
-        if has_kernel:
-            within_membrane = forward_type == ReactionType.SURFACE
-            kernel = self._kernel(given, geometry.dim - 1 if within_membrane else geometry.dim)
-            if forward_type in (ReactionType.VOLUME_SURFACE, ReactionType.RELEASE):
-                arrangement = arrange_volume_surface(sides, membranes, geometry.region_by_species)
-            else:
-                arrangement = arrange_pair(reaction, self.diffusion, membranes)
-        rate = reaction.rate
-        if len(sides.reactants) == 2:
-            rate = (given and given.rate) or 0.0
-            if isinstance(given, Contact) and given.alpha is not None:
-                rate = math.sqrt(2) * given.alpha * sphere_area(given.radius, geometry.dim)
-        in_potential = any(map(geometry.has_potential, sides.reactants + sides.products))
-        forward = Step(
-            reaction=number,
-            reverse=turned,
-            before=arrangement.before,
-            after=arrangement.after,
-            rate=rate,
-            kernel=kernel,
-            placement=arrangement.placement,
-            walls=WallRule[reaction.walls.upper()],
-            region=reaction.region,
-            line_of_sight=reaction.line_of_sight,
-            contact=isinstance(given, Contact),
-            reaction_type=forward_type,
-            membrane=membrane,
-            metropolis=sides.reversible and in_potential,
-            measured_constant=reaction.measured_k_on,
-        )
-        return _Draft(reaction, forward, reverse_type)
-
-    def _kernel(self, given: AnyKernel | None, dim: int) -> Kernel:
-        """Return the shape of a given kernel in this dimension, or of the default one."""
-        if given is not None:
-            return Kernel(KERNEL_SHAPES[given.type], getattr(given, "radius", 0.0), dim)
-        if self.geometry.well_mixed:
-            return Kernel(KernelShape.LOCAL, 0.0, dim)
-        if self.metre is None:
-            raise ModelError(
-                "k_on with no kernel takes a radius of 5 nm, so the model needs units. Add "
-                '[units], or give kernel = { type = "doi", radius = ... }'
-            )
-        return Kernel(KernelShape.BALL, float(f"{DEFAULT_RADIUS * self.metre:.15g}"), dim)
-
-    def _solve_group(self, group: list[_Draft], reverses: list[Step]) -> None:
+    def _solve_group(self, group: list[Draft], reverses: list[Step]) -> None:
         """Solve one pair's rates, and then make the reverse steps of its reactions.
 
         `reverses` are the steps by which the pair undoes other reactions, whose rates are held.
-        Reactions that act everywhere are solved first, and then those of each region.
+        Reactions that act everywhere are solved first, and then those of each region. A load is
+        the constant that a reaction with a k_on asks of the pair; see `_load`.
         """
         first = group[0].forward
+        # D is left at 0 for a group with no diffusion limit.
         diffusion = first.relative_diffusion(self.diffusion) if _limited_pair(first) else 0.0
         loads = {draft: self._load(draft, diffusion) for draft in group if draft.k_on is not None}
         if diffusion:
             self._widen_default_kernels(loads, diffusion)
         for region in sorted({draft.forward.region or "" for draft in loads}):
+            # The region "" stands for everywhere, and sorts first.
             here = {d: load for d, load in loads.items() if (d.forward.region or "") == region}
             asked = tuple((_kernel_of(draft.forward), load) for draft, load in here.items())
             if not diffusion and all(draft.reaction.kernel is None for draft in here):
+                # A default kernel with no diffusion to slow it takes the well-mixed rate.
                 rates = tuple(load / kernel.mass for kernel, load in asked)
             else:
                 others = [draft.forward for draft in group if draft not in here] + reverses
@@ -285,15 +213,19 @@ class Kinetics:
         for draft in group:
             if competitors := _competitors(steps, draft.forward):
                 draft.forward = replace(draft.forward, competing_channels=competitors)
-            draft.reverse = self._reverse(draft) if draft.reaction.sides.reversible else None
+            draft.reverse = (
+                self._drafter.reverse(draft) if draft.reaction.sides.reversible else None
+            )
         if diffusion:
             self._note_starved([draft.forward for draft in group], diffusion)
 
-    def _load(self, draft: _Draft, diffusion: float) -> float:
+    def _load(self, draft: Draft, diffusion: float) -> float:
         """Return what a reaction takes of its pair's diffusion limit, as a constant in free space.
 
-        For A + B <-> C + D the net rate w obeys ∇²w = (β⁺ / D_AB + β⁻ / D_CD) w, so the reverse
-        direction takes some too. A kernel that is given keeps to its own formula.
+        That is its k_on, with one addition. For A + B <-> C + D, with the kernels β⁺ and β⁻, the
+        net rate w obeys ∇²w = (β⁺ / D_AB + β⁻ / D_CD) w, so the reverse direction takes k_off D_AB
+        / D_CD too. This is allowed for only with the default kernel: the rate of a kernel that the
+        user gave is solved from k_on alone. `diffusion` is D_AB.
         """
         forward, reaction, k_on = draft.forward, draft.reaction, draft.k_on or 0.0
         load = k_on * forward.symmetry_factor
@@ -305,7 +237,7 @@ class Kinetics:
                 load += k_off * reverse.symmetry_factor * diffusion / reverse_diffusion
         return load
 
-    def _widen_default_kernels(self, loads: dict[_Draft, float], diffusion: float) -> None:
+    def _widen_default_kernels(self, loads: dict[Draft, float], diffusion: float) -> None:
         """Widen a pair's default kernels, until it asks for at most half its diffusion limit.
 
         The limit is 4πDε for the radius ε, so ε must be at least the summed load over 2πD.
@@ -317,50 +249,10 @@ class Kinetics:
             sum(load for draft, load in loads.items() if draft.forward.region in (None, region))
             for region in {draft.forward.region for draft in loads}
         )
-        least = self._kernel(None, 3)
+        least = self._drafter.kernel(None, 3)  # the default; only a pair in 3D has a limit
         kernel = replace(least, radius=max(least.radius, most / (2 * math.pi * diffusion)))
         for draft in defaulted:
             draft.forward = replace(draft.forward, kernel=kernel)
-
-    def _reverse(self, draft: _Draft) -> Step:
-        """Make the reverse step of a reaction whose forward rate is solved.
-
-        Diffusion slows both directions alike, so k_off / k_on is also the ratio of their
-        well-mixed constants.
-        """
-        forward, reaction = draft.forward, draft.reaction
-        kernel = forward.kernel
-        if reaction.unbinding_radius is not None:
-            kernel = Kernel(KernelShape.SPHERE, reaction.unbinding_radius, self.geometry.dim)
-        unit = replace(  # the reverse step at a rate of 1
-            forward,
-            before=forward.after,
-            after=forward.before,
-            reverse=not forward.reverse,
-            rate=1.0,
-            kernel=kernel,
-            reaction_type=draft.reverse_type,
-            competing_channels=(),
-        )
-        if math.isinf(forward.rate):
-            if not reaction.kd:
-                raise ModelError(
-                    "a reversible reaction with rate = inf needs a kd above zero, the ratio of the "
-                    "way back to the way there"
-                )
-            return replace(unit, rate=math.inf, kd=reaction.kd)
-        rate, kd = reaction.rate if reaction.off_rate is None else reaction.off_rate, reaction.kd
-        if reaction.k_off is not None and not forward.constant:
-            rate = reaction.k_off / unit.constant
-        elif reaction.k_off is not None:
-            if not (k_on := forward.macroscopic_constant(self.diffusion)):
-                raise ModelError("k_off needs a forward rate constant above zero; give off_rate")
-            kd = reaction.k_off / k_on
-        reverse = replace(unit, rate=rate if kd is None else kd * forward.constant / unit.constant)
-        if forward.measured_constant is None:
-            return reverse
-        slowing = forward.measured_constant / forward.constant if forward.constant else 1.0
-        return replace(reverse, measured_constant=reverse.constant * slowing)
 
     def _note_starved(self, steps: list[Step], diffusion: float) -> None:
         """Note each of a pair's steps that a competitor in one region slows below its k_on.
@@ -383,7 +275,7 @@ class Kinetics:
                         "same pair. Write it once for that region and once for the rest"
                     )
 
-    def _note_large_radii(self, drafts: list[_Draft]) -> None:
+    def _note_large_radii(self, drafts: list[Draft]) -> None:
         """Note, in one sentence, the default kernels that had to be far wider than a molecule."""
         if self.metre is None:
             return
@@ -411,7 +303,10 @@ def _kernel_of(step: Step) -> Kernel:
 
 
 def _limited_pair(step: Step) -> Pair:
-    """Return a step's reactants in sorted order if they have a diffusion limit, and else ()."""
+    """Return a step's reactants in sorted order if they have a diffusion limit, and else ().
+
+    A pair has none in two dimensions, or with the local kernel, which acts within one voxel.
+    """
     limited = len(step.before) == 2 and step.kernel and not constants.reaction_limited(step.kernel)
     return tuple(sorted(step.reactants)) if limited else ()
 

@@ -8,10 +8,12 @@ A molecule may also come back: it switches to an idle form and on again, or an e
 and the product reverts. Those forms are further states of a small linear system, and the pair's
 memory is then a sum of exponentials, one for each of its modes.
 
-A loss is a step that consumes a partner. A form is a species that the partner turns into, and it is
-idle if it does not move and react as the partner does. D is the pair's relative diffusion constant,
-and ε its kernel's radius. A `Screening` lists the modes, each as its share of the hole and its
-decay rate over D.
+A step is one direction of a reaction, and is known by its `number` in the model's list. Its
+`changes` are (whether each reactant is consumed, the new molecules). A loss is a step that consumes
+a partner. A form is a species that the partner turns into. It is alike if it moves and reacts much
+as the partner does, and otherwise idle. D is the pair's relative diffusion constant, and ε its
+kernel's radius. A `Screening` lists the modes, each as a `Decay`: its share of the hole, and its
+decay rate over D. UNSCREENED is that of partners that last for ever.
 """
 
 from collections.abc import Iterator, Mapping
@@ -70,18 +72,21 @@ class Lifetimes:
         index: StepIndex,
         diffusion: Mapping[str, float],
     ) -> None:
-        """List each species' losses: the first-order steps that consume it wherever it is."""
+        """List each species' losses: its first-order ones, and apart from those its collisions."""
         self._steps, self._index, self._diffusion = steps, index, diffusion
         self._membranes, self._regions = geometry.membrane_by_species, geometry.region_by_species
         self._losses: dict[str, list[int]] = {name: [] for name in geometry.species}
         self._pair_steps: dict[str, list[Step]] = {name: [] for name in geometry.species}
         for number, step in enumerate(steps):
+            if not step.rate:
+                continue
             consumed = [name for name, used in zip(step.reactants, step.changes[0]) if used]
-            for name in consumed if step.rate else ():
+            for name in consumed:
                 if len(step.before) == 2:
                     self._pair_steps[name].append(step)
-                elif step.reaction_type != ReactionType.FLUX:  # that happens only at a wall
+                elif step.reaction_type != ReactionType.FLUX:  # uptake only at a membrane
                     self._losses[name].append(number)
+        # What `_return`, `_loss_rate` and `_exits` have worked out so far.
         self._returns: dict[tuple[str, str], _Return] = {}
         self._loss_rates: dict[int, float] = {}
         self._exits_by_species: dict[str, list[tuple[float, list[str]]]] = {}
@@ -107,7 +112,7 @@ class Lifetimes:
         """
         assert step.kernel is not None
         if not (diffusion and any(self._losses[n] for n in step.reactants + step.products)):
-            return PairMemory(UNSCREENED, 0.0)
+            return PairMemory(UNSCREENED, 0.0)  # the pair is immobile, or nothing here is lost
         fastest = _FASTEST * diffusion / step.kernel.radius**2
         converted, product = self._conversion(step)
         first, second = (
@@ -119,6 +124,7 @@ class Lifetimes:
         rates = np.kron(first.rates, np.eye(shape[1])) + np.kron(np.eye(shape[0]), second.rates)
         hole = np.zeros(shape)  # what one event takes from each state
         hole[0, 0] = 1
+        # A catalyst that converts its partner is left beside the product, so that state gains one.
         if converted == 0 and product in first.species:
             hole[first.species.index(product), 0] = -1
         elif converted == 1 and product in second.species:
@@ -127,14 +133,21 @@ class Lifetimes:
         return PairMemory(_modes(rates, constants.ravel(), hole.ravel()), float(rates[0, 0]))
 
     def collision_losses(self, step: Step) -> Iterator[tuple[str, Step]]:
-        """Yield each step in which a third molecule ends a step's pair, with that one's species."""
+        """Yield (third molecule's species, loss) for each collision that ends a step's pair.
+
+        A collision whose product is an alike form does not end it.
+        """
         for name, other in step.reactants, step.reactants[::-1]:
             for loss in self._pair_steps[name]:
                 if self._alike_product(loss, name, other) is None:
                     yield loss.reactants[1 if loss.reactants[0] == name else 0], loss
 
     def _is_uneven(self, loss: Step) -> bool:
-        """Return whether a loss is confined, by a region or its products, or has a potential."""
+        """Return whether a first-order loss may have different rates in different places.
+
+        It may if it has a region, if its rate depends on a potential (`metropolis`), or if a
+        product is confined otherwise than the reactant, and so cannot appear everywhere.
+        """
         (name,) = loss.reactants
         place = self._membranes[name], self._regions[name]
         confined = (
@@ -144,14 +157,21 @@ class Lifetimes:
         return bool(loss.region) or loss.metropolis or any(confined)
 
     def _products_in_place(self, step: Step, name: str) -> list[str]:
-        """List the new products that stay on a membrane, or in the volume, as `name` is."""
+        """List the new products that stay where the reactant `name` was.
+
+        Those are on a membrane if it is, and otherwise in the volume. With the placement "anywhere"
+        none stays.
+        """
         if step.anywhere:
             return []
         on_membrane = bool(self._membranes[name])
         return [new for new, _ in step.changes[1] if bool(self._membranes[new]) == on_membrane]
 
     def _conversion(self, step: Step) -> tuple[int | None, str | None]:
-        """Return which reactant a catalyst converts, and to what, if that product can revert."""
+        """Return which of a pair a catalyst converts (0 or 1), and to what species.
+
+        Both are None unless just one reactant is consumed, and a product can turn back into it.
+        """
         consumed, _ = step.changes
         if sum(consumed) == 1:
             name = step.reactants[converted := consumed.index(True)]
@@ -174,7 +194,10 @@ class Lifetimes:
         return self._reactivities.get((one, other) if one < other else (other, one), 0.0)
 
     def _move_alike(self, one: str, other: str, shared: float = 0.0) -> bool:
-        """Return whether two species' diffusion constants, each plus `shared`, are similar."""
+        """Return whether two species' diffusion constants, each plus `shared`, are similar.
+
+        With a partner's constant as `shared`, this compares their motion relative to that partner.
+        """
         first, second = self._diffusion[one] + shared, self._diffusion[other] + shared
         return first <= _MOVES_ALIKE * second and second <= _MOVES_ALIKE * first
 
@@ -186,12 +209,16 @@ class Lifetimes:
         activity: Mapping[int, float],
         fastest: float,
     ) -> _States:
-        """Return a molecule's reactive form, and the idle forms from which it comes back.
+        """Return a species' states: its reactive form `name`, and the idle forms that revert.
 
-        A form that reacts alike is no loss. If the molecule comes back from it, the two are one
-        state, which is lost at the mean of their rates over the time spent in each.
+        A form that reacts alike with `partner` is no loss. If the molecule comes back from it, the
+        two are one state, which is lost at the mean of their rates over the time spent in each.
+        `converted_to` is a form that the pair's own step makes, which always has a state.
+        `activity` is as in `memory`, and `fastest` caps every rate, so that an infinite one can be
+        used.
         """
         outflow, time = 0.0, 1.0  # the time in all alike forms, per unit time in this one
+        # The rate at which the reactive form turns into each idle one.
         idle: dict[str, float] = {converted_to: 0.0} if converted_to else {}
         for number in self._losses[name]:
             loss = self._steps[number]
@@ -212,7 +239,9 @@ class Lifetimes:
         rates[0, 0] = outflow / time
         for state, (form, rate) in enumerate(idle.items(), 1):
             back, lost = self._return(form, name)
-            rates[0, state], rates[state, 0], rates[state, state] = -rate / time, -back, back + lost
+            rates[0, state] = -rate / time
+            rates[state, 0] = -back
+            rates[state, state] = back + lost
         return _States([name, *idle], rates)
 
     def _loss_rate(self, number: int) -> float:
@@ -222,12 +251,15 @@ class Lifetimes:
             for binding in self._index.reverse_steps(step):
                 kernel = binding.kernel
                 if len(binding.before) < 2 or not kernel or not kernel.radius or kernel.dim < 2:
-                    continue
+                    continue  # rebinding is worked out only for a pair with a radius, in 2D or 3D
                 if binding.rate and (diffusion := binding.relative_diffusion(self._diffusion)):
+                    # The two parts may be lost before they rebind. Their own unbindings, which
+                    # have a kernel and may be undone in turn, are not counted.
                     parted = (self._steps[n] for s in binding.reactants for n in self._losses[s])
                     loss = sum(other.rate for other in parted if other.kernel is None)
-                    scaled = binding.rate / diffusion, rate / diffusion, loss / diffusion
-                    rate *= _escape_chance(kernel, *scaled)
+                    rate *= _escape_chance(
+                        kernel, binding.rate / diffusion, rate / diffusion, loss / diffusion
+                    )
             self._loss_rates[number] = rate
         return self._loss_rates[number]
 
@@ -239,7 +271,7 @@ class Lifetimes:
         if (form, target) not in self._returns:
             states = [form]
             flows = np.zeros((_MOST_STATES, _MOST_STATES))  # minus the generator, as in _States
-            arrivals = np.zeros(_MOST_STATES)
+            arrivals = np.zeros(_MOST_STATES)  # the rate at which each state becomes `target`
             for state, name in enumerate(states):  # the list grows as forms are found
                 for rate, products in self._exits(name):
                     flows[state, state] += rate
@@ -251,11 +283,14 @@ class Lifetimes:
                         if products[0] in states:
                             flows[state, states.index(products[0])] -= rate
             count = len(states)
-            self._returns[form, target] = _lumped(flows[:count, :count], arrivals[:count])
+            self._returns[form, target] = _as_one_state(flows[:count, :count], arrivals[:count])
         return self._returns[form, target]
 
     def _exits(self, name: str) -> list[tuple[float, list[str]]]:
-        """List the finite rate of each of a species' losses, and its products in place."""
+        """List (rate, products that stay in place) for each of a species' first-order losses.
+
+        An infinite rate is replaced by a huge finite one, so that it can enter a matrix.
+        """
         if name not in self._exits_by_species:
             self._exits_by_species[name] = [
                 (min(self._loss_rate(n), 1e100), self._products_in_place(self._steps[n], name))
@@ -266,17 +301,26 @@ class Lifetimes:
     def _relative_diffusion(
         self, step: Step, first: list[str], second: list[str], diffusion: float
     ) -> Array:
-        """Return the relative D of each two forms, given that of the reactive ones."""
+        """Return the relative D of each two forms, over (form in `first`, form in `second`).
+
+        `diffusion` is that of the two reactive forms at the place in question, which may differ
+        from the species' defaults. The others are scaled in proportion, or shifted if the default
+        is 0.
+        """
         by_form = [
             [step.relative_diffusion_of(self._diffusion[a], self._diffusion[b]) for b in second]
             for a in first
         ]
-        usual = np.array(by_form)
-        local = usual * diffusion / usual[0, 0] if usual[0, 0] else usual + diffusion
+        from_defaults = np.array(by_form)
+        local = (
+            from_defaults * diffusion / from_defaults[0, 0]
+            if from_defaults[0, 0]
+            else from_defaults + diffusion
+        )
         return np.maximum(local, 1e-6 * diffusion)  # an immobile form is taken as a very slow one
 
 
-def _lumped(flows: Array, arrivals: Array) -> _Return:
+def _as_one_state(flows: Array, arrivals: Array) -> _Return:
     """Reduce states that are entered at state 0 to one, of the same chance and time of return.
 
     `flows` is minus the generator among the states, and `arrivals` holds the rate at which each
@@ -287,8 +331,8 @@ def _lumped(flows: Array, arrivals: Array) -> _Return:
     # A state with no way out would make the matrix singular, so each is given a trace of one.
     flows = flows + np.diag(1e-12 * flows.diagonal() + (flows.diagonal() == 0))
     chances = np.linalg.solve(flows, arrivals)
-    time = np.linalg.solve(flows, chances)[0] / chances[0]
-    chance = 1.0 if chances[0] > 1 - 1e-9 else float(chances[0])
+    time = np.linalg.solve(flows, chances)[0] / chances[0]  # the mean, for those that come back
+    chance = 1.0 if chances[0] > 1 - 1e-9 else float(chances[0])  # undoes that trace
     return _Return(chance / time, (1 - chance) / time)
 
 
@@ -314,15 +358,20 @@ def _modes(rates: Array, diffusion: Array, hole: Array) -> Screening:
 
     At the wavenumber q, the deficits d of the states obey (q² D + ratesᵀ) d = hole. Diagonalising
     ratesᵀ / D splits d₀ into terms share / (D₀ (q² + rate)).
+
+    `rates` is minus the generator among the pair's states, `diffusion` holds each state's D, and
+    `hole` what one event takes from each. State 0 is the reactive pair.
     """
-    plain = (Decay(1.0, float(rates[0, 0] / diffusion[0])),)
+    plain = (Decay(1.0, float(rates[0, 0] / diffusion[0])),)  # as if nothing ever came back
     if len(hole) == 1:
         return plain
     # Two modes of exactly one rate could not be separated, so the constants are set a hair apart.
     diffusion = diffusion * (1 + 1e-4 * np.arange(len(hole)))
     values, vectors = np.linalg.eig(rates.T / diffusion[:, None])
     shares = (vectors[0] * np.linalg.solve(vectors, hole * diffusion[0] / diffusion)).real
+    # A rate that is 0 but for round-off is that of molecules that are conserved.
     values = np.where(values.real > 1e-13 * values.real.max(), values.real, 0.0)
+    # Keep to the plain mode if one rate is within 1% of it, and the others have almost no share.
     is_plain = abs(values - plain[0].rate) < 4 * _NEGLIGIBLE_SHARE * plain[0].rate
     if is_plain.sum() == 1 and abs(shares[~is_plain]).sum() < _NEGLIGIBLE_SHARE:
         return plain
@@ -330,7 +379,11 @@ def _modes(rates: Array, diffusion: Array, hole: Array) -> Screening:
 
 
 def combined(parts: list[tuple[float, Screening]]) -> Screening:
-    """Return the weighted mean of several screenings, with terms of one rate joined."""
+    """Return the weighted mean of several screenings, each given as (weight, screening).
+
+    Modes of one rate are joined, and those whose share is only round-off are dropped. A lone mode
+    that is left has the whole share.
+    """
     total = sum(weight for weight, _ in parts)
     shares: dict[float, float] = {}
     for weight, screening in parts:

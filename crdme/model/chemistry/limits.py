@@ -1,8 +1,11 @@
 """Refuses, when a model is read, the steps that no method could simulate exactly.
 
 A step is one direction of a reaction. A FLUX step takes up one volume molecule at a membrane. A
-contact kernel keeps its pair at least a radius apart, and `walls` says what becomes of an unbinding
-that would put a product outside.
+VOLUME_SURFACE step is a meeting of a volume molecule and a membrane molecule, and a RELEASE is its
+reverse. A kernel says how fast a pair reacts at each distance, up to its `reach`, and a contact
+kernel also keeps the pair at least its radius apart. `walls` says what becomes of an unbinding that
+would put a product outside. The placement "anywhere" puts products uniformly in their own places. A
+step is `metropolis` if it is reversible and one of its species has a potential.
 """
 
 import math
@@ -30,7 +33,7 @@ def check_step(geometry: ModelGeometry, step: Step) -> None:
     if step.kernel is None:
         return
     for side, (face, _) in zip(geometry.high - geometry.low, geometry.faces):
-        if face == "periodic" and side < 2 * step.kernel.reach * (1 - 1e-12):
+        if face == "periodic" and side < 2 * step.kernel.reach * (1 - 1e-12):  # less round-off
             raise ModelError(
                 f"a periodic side of {side:g} is shorter than twice the kernel's reach, "
                 f"{step.kernel.reach:g}, so a pair would meet through two images at once. "
@@ -56,7 +59,8 @@ def check_step(geometry: ModelGeometry, step: Step) -> None:
 
 def _check_infinite(step: Step) -> None:
     """Check that an infinite rate belongs to a membrane's uptake of a molecule, or its reverse."""
-    if not (step.reaction_type == ReactionType.FLUX or step.reverse) or not step.membrane:
+    is_uptake_or_reverse = step.reaction_type == ReactionType.FLUX or step.reverse
+    if not (is_uptake_or_reverse and step.membrane):
         raise ModelError(
             "rate = inf is for one volume reactant at a membrane, written on the left, as in "
             '"L -> Lm"; give a finite rate'
@@ -73,7 +77,8 @@ def _obstacle_to_contact(geometry: ModelGeometry, step: Step) -> str | None:
     for name, membrane in geometry.membrane_by_species.items():
         if membrane:
             return f"in a model with a membrane species ({name})"
-    for name in geometry.transport_fields:
+    if geometry.transport_fields:
+        name = next(iter(geometry.transport_fields))
         return f"in a model with a potential, a drift or diffusion by region ({name})"
     return None
 
@@ -81,21 +86,23 @@ def _obstacle_to_contact(geometry: ModelGeometry, step: Step) -> str | None:
 def note_exclusion(exclusions: Exclusions, step: Step) -> None:
     """Enter a contact step's pair in `exclusions`, and refuse a second radius for it."""
     if step.contact and step.kernel:
-        first, second = sorted((step.reactants if len(step.before) == 2 else step.products)[:2])
+        pair = step.reactants if len(step.before) == 2 else step.products  # it meets, or parts
+        first, second = sorted(pair[:2])
         if exclusions.setdefault((first, second), step.kernel.radius) != step.kernel.radius:
             raise ModelError(f"{first} and {second} have contact kernels of different radii")
 
 
 def clashes(steps: list[Step], exclusions: Exclusions) -> Iterator[str]:
     """Yield a message for each conflict between steps that would each be possible alone."""
-    instant: dict[tuple[str, str | None], list[Step]] = {}  # by reactant and membrane
+    # The uptakes with an infinite rate that have been seen so far, by reactant and membrane.
+    instant: dict[tuple[str, str | None], list[Step]] = {}
     for step in steps:
         if exclusions and step.anywhere:
             yield (
                 f'reactions[{step.reaction}]: the placement "anywhere" cannot be simulated in a '
                 "model with a contact kernel. Use a doi kernel of the same k_on"
             )
-        elif exclusions and step.kernel is None:
+        elif exclusions and step.kernel is None:  # all its products appear at one point
             names = sorted(set(step.products))
             for one, other in ((a, b) for a in names for b in names if (a, b) in exclusions):
                 if one != other or step.products.count(one) > 1:
@@ -105,6 +112,7 @@ def clashes(steps: list[Step], exclusions: Exclusions) -> Iterator[str]:
                     )
         if math.isinf(step.rate) and step.reaction_type == ReactionType.FLUX:
             earlier = instant.setdefault((step.reactants[0], step.membrane), [])
+            # Two may coexist only if they are confined to different regions.
             if any(not s.region or step.region in (None, s.region) for s in earlier):
                 yield (
                     f"reactions[{step.reaction}]: {step.reactants[0]} has two reactions with rate "

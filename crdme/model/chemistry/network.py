@@ -1,4 +1,8 @@
-"""Indexes a model's steps, so that no question about one of them has to scan the others."""
+"""Indexes a model's steps, so that no question about one of them has to scan the others.
+
+A step is one direction of a reaction, so a reaction has one step, or two if it is reversible.
+`step.reaction` is that reaction's index in the model, and `step.before` lists the reactants.
+"""
 
 from collections import defaultdict
 from collections.abc import Hashable
@@ -10,7 +14,7 @@ class StepIndex:
     """Finds steps by their reaction, by their reactants, and by the step that they undo."""
 
     def __init__(self, steps: list[Step]) -> None:
-        """Index the steps. Both tables hold positions in that list."""
+        """Index the steps. `by_reaction` and `by_reactants` hold positions in that list."""
         self._steps = steps
         by_reaction: dict[int, list[int]] = defaultdict(list)
         by_reactants: dict[tuple[str, ...], list[int]] = defaultdict(list)
@@ -22,13 +26,18 @@ class StepIndex:
             reaction: sorted(numbers, key=lambda n: len(steps[n].before) != 2)
             for reaction, numbers in by_reaction.items()
         }
-        self._one_way: dict[Hashable, list[Step]] = defaultdict(list)
+        self._one_way: dict[Hashable, list[Step]] = defaultdict(list)  # by `_key`
         for step in steps:
             if len(by_reaction[step.reaction]) == 1:
                 self._one_way[_key(step, step.reactants, step.products)].append(step)
 
     def reverse_steps(self, step: Step) -> tuple[Step, ...]:
-        """Return the steps that undo this one; see `ResolvedModel.reverse_steps`."""
+        """Return the steps that undo this one.
+
+        For a reversible reaction that is its other direction. For a one-way reaction it is every
+        one-way reaction with the sides swapped that happens in the same way. A step that changes no
+        species has none, since it would find itself.
+        """
         directions = [self._steps[number] for number in self.by_reaction[step.reaction]]
         if len(directions) == 2:
             return tuple(other for other in directions if other.reverse != step.reverse)
@@ -38,6 +47,10 @@ class StepIndex:
 
 
 def _key(step: Step, reactants: tuple[str, ...], products: tuple[str, ...]) -> Hashable:
-    """Return what identifies a step with these sides that happens in the way that `step` does."""
+    """Return a key that is equal for steps with these sides that happen in the way `step` does.
+
+    They have its kernel (the rate by distance), its membrane, and its choice of whether products
+    appear anywhere. The order of the molecules on a side does not count, and nor does the region.
+    """
     sides = tuple(sorted(reactants)), tuple(sorted(products))
     return sides, step.kernel, step.membrane, step.anywhere

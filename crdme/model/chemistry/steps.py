@@ -1,10 +1,14 @@
 """Defines one-way steps, and works out where each puts its products.
 
-Every event has three points: the positions x and y of a pair, and the site between them. A lone
-molecule is at the site.
+Each time that a step happens, it has three points, the `Spot`s: the positions x and y of a pair,
+and the site between them. A lone molecule is at the site. The site is γ x + (1 − γ) y.
+`Placement(γ)` fixes it so, and `Placement(p, either=True)` puts it at x with the chance p, and else
+at y. `Placement.lines` lists each possible γ as (its chance, γ).
 
-The site is γ x + (1 − γ) y. `Placement.lines` lists each possible γ as (its chance, γ), so the
-entry (1, γ) means that the site is always there. `Spot.X` is 0 and `Spot.Y` is 1.
+A kernel says how fast a pair reacts at each distance, and its `mass` is its integral at a rate of
+1. The LOCAL kernel acts within one voxel. A VOLUME_SURFACE step is a meeting of a volume molecule,
+listed first, and a membrane molecule. `reaction.sides` is the equation as (reactants, products,
+reversible), turned round if it is reversible and only its right side is a pair.
 """
 
 import math
@@ -51,7 +55,7 @@ class Step:
     rate: float
     kernel: Kernel | None  # by which a pair meets, or two products are set apart
     placement: Placement
-    walls: WallRule
+    walls: WallRule  # what becomes of an unbinding that would put a product outside
     region: str | None  # which must hold the site
     line_of_sight: bool  # whether x and y must see each other
     contact: bool  # whether the pair excludes each other within the kernel's radius
@@ -96,7 +100,8 @@ class Step:
     def symmetry_factor(self) -> int:
         """Return the constant of an unordered pair in free space, over this step's constant.
 
-        It is 2 for A + A, and for a kernel of which one half lies on each side of a membrane.
+        It is 2 for A + A, of which n molecules make only n²/2 pairs. It is also 2 for a kernel
+        around a membrane molecule, since only half of that lies on one side. Otherwise it is 1.
         """
         at_wall = self.reaction_type == ReactionType.VOLUME_SURFACE
         if at_wall and self.kernel and self.kernel.kind != KernelShape.LOCAL:
@@ -121,8 +126,8 @@ class Step:
     def relative_diffusion_of(self, first: Values, second: Values) -> Values:
         """Return the diffusion constant of the separation, given the two reactants' own.
 
-        A membrane molecule moves in only some of its volume partner's directions, and counts by
-        that share.
+        A membrane molecule moves along dim − 1 of its volume partner's dim axes, so its constant
+        counts by that share.
         """
         if self.reaction_type == ReactionType.VOLUME_SURFACE and self.kernel:
             return first + second * (1 - 1 / self.kernel.dim)
@@ -146,12 +151,14 @@ class Step:
         at x when the placement's γ is 1, and at y when it is 0.
         """
         new, consumed, lines = list(self.after), [], self.placement.lines
+        gamma_at = {Spot.X: 1, Spot.Y: 0}
+        # The end of the pair, if any, at which the site always is.
+        site_ends = [end for end, gamma in gamma_at.items() if lines == [(1, gamma)]]
         for name, spot in self.before:
             same_position = [(name, spot)]
-            if len(self.before) == 1:
-                ends = (Spot.X, 1), (Spot.Y, 0)
-                same_position += [(name, end) for end, gamma in ends if lines == [(1, gamma)]]
-            elif (1, 1 - spot) in lines:
+            if len(self.before) == 1:  # a lone reactant is at the site, and so at that end
+                same_position += [(name, end) for end in site_ends]
+            elif spot in site_ends:
                 same_position.append((name, Spot.SITE))
             kept = next((molecule for molecule in same_position if molecule in new), None)
             consumed.append(kept is None)
@@ -175,6 +182,7 @@ def arrange_pair(
     reactants, products, _ = reaction.sides
     pair, rest = (reactants, products) if len(reactants) == 2 else (products, reactants)
     on_membrane = bool(membrane_by_species[pair[0]])
+    # `beside` are those on the other side that are in the volume while the pair is on a membrane.
     beside = tuple(name for name in rest if bool(membrane_by_species[name]) != on_membrane)
     rest = tuple(name for name in rest if name not in beside)
     first, second = (diffusion[name] for name in pair)
@@ -185,7 +193,7 @@ def arrange_pair(
         placement = Placement(given.rho, either=True)
     elif isinstance(given, Line) and given.gamma is not None:
         placement = Placement(given.gamma)
-    else:
+    else:  # nearer to the slower partner, so that an immobile one never moves
         placement = Placement(second / (first + second) if first + second else 0.5)
     ends = (pair[0], Spot.X), (pair[1], Spot.Y)
     others = at_site(rest) if len(rest) < 2 else _successors(pair, rest, diffusion)
@@ -202,24 +210,27 @@ def arrange_volume_surface(
 ) -> Arrangement:
     """Arrange a reaction of a volume molecule at x and a membrane molecule at y, the site.
 
-    One volume product takes x: a catalyst, the reactant of the reverse direction, or the first
-    that lives wherever the volume reactant does. Other volume products appear beside the site.
+    `rest` is the side that is not this pair. If it has several molecules, or holds the volume
+    reactant itself, one volume product takes x: a catalyst, or else the reactant of the reverse
+    direction, or the first that lives wherever the volume reactant does. One membrane product then
+    takes y. All other products are at the site, or beside it if they live in the volume.
     """
     reactants, products, reversible = sides
     pair, rest = (reactants, products) if len(reactants) == 2 else (products, reactants)
-    free, bound = sorted(pair, key=lambda name: bool(membrane_by_species[name]))
-    ends, unplaced = ((free, Spot.X), (bound, Spot.Y)), list(rest)
+    in_volume, on_membrane = sorted(pair, key=lambda name: bool(membrane_by_species[name]))
+    ends, unplaced = ((in_volume, Spot.X), (on_membrane, Spot.Y)), list(rest)
     others: Placed = ()
-    if len(rest) > 1 or free in rest:
+    if len(rest) > 1 or in_volume in rest:
         may_take_x = [
             name
             for name in rest
             if not membrane_by_species[name]
-            and (reversible or region_by_species[name] in (None, region_by_species[free]))
+            and (reversible or region_by_species[name] in (None, region_by_species[in_volume]))
         ]
         may_take_y = [name for name in rest if membrane_by_species[name]]
         for (old, spot), candidates in zip(ends, (may_take_x, may_take_y)):
-            if successor := old if old in candidates else next(iter(candidates), None):
+            if candidates:
+                successor = old if old in candidates else candidates[0]
                 others += ((successor, spot),)
                 unplaced.remove(successor)
     others += at_site(tuple(unplaced))
@@ -243,7 +254,7 @@ def _successors(
     ]
     unplaced, successors = list(products), dict[int, str]()
     for suits in preferences:
-        for end in sorted({0, 1} - successors.keys()):
+        for end in sorted({0, 1} - successors.keys()):  # 0 is x and 1 is y
             if chosen := next((name for name in unplaced if suits(pair[end], name)), None):
                 successors[end] = chosen
                 unplaced.remove(chosen)

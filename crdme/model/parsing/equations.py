@@ -7,14 +7,15 @@ from typing import NamedTuple
 
 from crdme.errors import ModelError, shown
 
-MAX_PRODUCTS = 1000
+MAX_PRODUCTS = 1000  # molecules on one side, each of which is listed by name
 NAME = r"[^\W\d][\w.:']*"
-"""The pattern of a species' name."""
+"""The pattern of a species' name: a letter or _, and then letters, digits and _ . : '"""
 
 _ARROW = re.compile("(<-->|<->|<=>|⇌|⇄|⇋|⇆|↔|⟷|-->|->|=>|→|⟶)")
 _ONE_WAY = ("-->", "->", "=>", "→", "⟶")
+# One term of a side, such as "A", "2A" or "2 * A". Group 1 is the count, and group 2 the name.
 _TERM = re.compile(rf"(?:([0-9]{{1,9}})\s*[*×]?\s*)?({NAME})")
-_NOTHING = ("", "0", "∅", "Ø", "⌀")
+_NOTHING = ("", "0", "∅", "Ø", "⌀")  # the ways to write a side that has no molecules
 # An exponent needs a space or a product sign after it, so that "2e1" is two of the species e1.
 _WEIGHT = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]{1,3}(?=\s*[*×]|\s+[^\W\d]))?"
 _SUM_TERM = re.compile(
@@ -39,7 +40,7 @@ class Equation(NamedTuple):
 def parse_equation(text: str) -> Equation:
     """Read an equation, and refuse one in which more than two molecules would have to meet."""
     parts = _ARROW.split(_plain_minus(text))
-    if len(parts) != 3:
+    if len(parts) != 3:  # the left side, the arrow and the right side
         raise ModelError(f'{shown(text)} needs exactly one arrow, as in "A + B -> C" or "A <-> B"')
     left, arrow, right = parts
     equation = Equation(_parse_side(left), _parse_side(right), arrow not in _ONE_WAY)
@@ -62,9 +63,11 @@ def parse_sum(text: str) -> dict[str, float]:
     text = _plain_minus(text).strip()
     weights: dict[str, float] = {}
     position = 0
-    while text != "0" and (position < len(text) or not weights):
+    if text == "0":
+        return weights
+    while position < len(text) or not weights:  # empty text is tried too, and so refused
         term = _SUM_TERM.match(text, position)
-        if not term or (weights and not term["sign"]):
+        if not term or (weights and not term["sign"]):  # only the first term needs no sign
             raise ModelError(
                 f'cannot read {shown(text[position:])}; write a sum of species, like "A + 2 B"'
             )

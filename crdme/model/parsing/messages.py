@@ -1,4 +1,10 @@
-"""Turns pydantic's errors into lines that name the key at fault and say how to fix it."""
+"""Turns pydantic's errors into lines that name the key at fault and say how to fix it.
+
+A model's tables are pydantic classes that derive from `Part`. `root` is the class that was asked to
+validate `data`, and a key's `owner` is the class, at any depth, of the table that holds it. An
+error's location is pydantic's tuple of keys and list indices that leads to it. A tag is the value
+of a `type` or `shape` key, such as "doi" or "ball", which picks one class of a union.
+"""
 
 import re
 from typing import Any, get_args
@@ -11,6 +17,8 @@ from crdme.errors import nearest, shown, unknown
 Classes = dict[str, type[BaseModel]]
 
 _MOST_LINES = 50  # of one message: about a screen
+_LONGEST_LOOP_PATH = 40  # characters shown of the path into shapes that are nested without end
+# What a value should have been, by pydantic's name for the error.
 _EXPECTED = {
     "tuple_type": "a list",
     "list_type": "a list",
@@ -22,7 +30,7 @@ _EXPECTED = {
 }
 
 
-def explain(error: ValidationError, root: type[BaseModel], data: Any, title: str = "") -> str:
+def explain(error: ValidationError, root: type[BaseModel], data: object, title: str = "") -> str:
     """Return one message for all the errors found when the class `root` validated `data`."""
     return join_problems(_problems(error, root, data), title)
 
@@ -38,9 +46,10 @@ def join_problems(lines: list[str], title: str = "") -> str:
     return "\n  ".join([f"{prefix}{len(lines)} errors", *listed])
 
 
-def _problems(error: ValidationError, root: type[BaseModel], data: Any) -> list[str]:
+def _problems(error: ValidationError, root: type[BaseModel], data: object) -> list[str]:
     """Return a line for each error. A misspelt key is not also reported as missing."""
-    lines, misspelt = {}, set()
+    lines = {}  # by location and kind of error, so that a repeated error is listed once
+    misspelt = set()  # the locations of the keys that unknown ones were probably meant to be
     by_key, by_tag = _classes_by_key_and_tag(root)
     for item in error.errors(include_url=False):
         location, kind = item["loc"], item["type"]
@@ -48,7 +57,7 @@ def _problems(error: ValidationError, root: type[BaseModel], data: Any) -> list[
         if kind == "extra_forbidden":
             misspelt.add((*location[:-1], nearest(location[-1], owner.model_fields)))
         elif kind == "recursion_loop":
-            path = path[:40]
+            path = path[:_LONGEST_LOOP_PATH]
         text = _describe(item, owner)
         lines[location, kind] = f"{path}: {text}" if path else text
     return [
@@ -59,9 +68,13 @@ def _problems(error: ValidationError, root: type[BaseModel], data: Any) -> list[
 
 
 def _describe(item: ErrorDetails, owner: type[BaseModel]) -> str:
-    """Say what is wrong with one key of the class `owner`."""
+    """Say what is wrong with one key of the class `owner`, given pydantic's record of the error.
+
+    pydantic lists the valid choices in one string, each in single quotes, from which they are
+    picked.
+    """
     kind, context, given = item["type"], item.get("ctx", {}), item["input"]
-    if kind == "value_error":
+    if kind == "value_error":  # one of our own validators raised it
         return str(context["error"])
     if kind == "extra_forbidden":
         return unknown("key", item["loc"][-1], owner.model_fields)
@@ -89,7 +102,11 @@ def _subclasses(base: type[BaseModel]) -> list[type[BaseModel]]:
 
 
 def _classes_by_key_and_tag(root: type[BaseModel]) -> tuple[Classes, Classes]:
-    """Index the model's classes by the key that holds them, and by their `type` or `shape`."""
+    """Return two indexes of the model's classes: by the key that holds them, and by their tag.
+
+    A key is taken to be its class's name in lower case, with an "s" for a list or a table of them.
+    """
+    # `Part` is found by name, since its module imports this one.
     part = next(base for base in root.__mro__ if base.__name__ == "Part")
     by_key = {cls.__name__.lower(): cls for cls in _subclasses(part)}
     by_tag = {
@@ -118,6 +135,7 @@ def _locate(
     """
     path, owner, previous = "", root, None
     for depth, entry in enumerate(location):
+        # A tag follows a key that holds one member of a union, or an item of a collection of them.
         may_be_tag = previous in ("domain", "kernel", "placement") or (
             depth > 1 and location[depth - 2] in ("of", "regions", "potential")
         )
@@ -129,8 +147,10 @@ def _locate(
             owner = by_tag[entry]
         else:
             path += f".{entry}" if path else entry
+            # The last entry is the faulty key itself, and a name that the user chose is no class's.
+            is_last = depth == len(location) - 1
             is_users_name = previous in ("regions", "membranes", "observables")
-            if depth < len(location) - 1 and not is_users_name:
+            if not is_last and not is_users_name:
                 owner = by_key.get(entry, owner)
         previous = entry
     return path, owner

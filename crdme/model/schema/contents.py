@@ -1,13 +1,17 @@
-"""Defines the top-level tables of a model file."""
+"""Defines the top-level tables of a model file.
+
+In a validator, `info.context` holds the names and units of the whole model. It is None in the pass
+that keeps the tables as they were written.
+"""
 
 import re
 from collections import Counter
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import BeforeValidator, Field, ValidationInfo, field_validator
 
 from crdme.errors import ModelError, shown
-from crdme.model.parsing.base import Part, printable
+from crdme.model.parsing.base import FieldValue, Part, printable
 from crdme.model.parsing.equations import NAME
 from crdme.model.parsing.scope import Scope, as_written
 from crdme.model.schema.domains import Shape
@@ -22,12 +26,12 @@ from crdme.model.schema.species import MAX_NAME_LENGTH, Species
 _RESERVED = {"mean_reaction_time": "the quantity that converge computes"}
 
 
-def _parameter(value: Any) -> Any:
+def _parameter(value: object) -> float | str:
     """Check that a parameter's value is a number or a quantity, and return it as written."""
     value = as_written(value)
     if isinstance(value, str) and value.strip().isidentifier():
         raise ModelError(f"must be a number or a quantity, not the name {shown(value)}")
-    Scope().read(value)
+    Scope().read(value)  # refuses text that is not a number with a known unit
     return value
 
 
@@ -35,7 +39,9 @@ class Contents(Part):
     """Holds the tables of a model. `Model` documents them."""
 
     units: Units | None = None
-    parameters: dict[str, Annotated[Any, BeforeValidator(_parameter)]] = Field(default_factory=dict)
+    parameters: dict[str, Annotated[FieldValue, BeforeValidator(_parameter)]] = Field(
+        default_factory=dict
+    )
     domain: Shape
     regions: dict[str, Shape] = Field(default_factory=dict)
     species: tuple[Species, ...]
@@ -47,8 +53,8 @@ class Contents(Part):
 
     @field_validator("parameters", "regions", "membranes")
     @classmethod
-    def _usable_names(cls, table: dict[str, Any]) -> dict[str, Any]:
-        """Check that a table's names can stand in a result."""
+    def _usable_names(cls, table: dict[str, object]) -> dict[str, object]:
+        """Check that the names of parameters, regions or membranes can be labels in a result."""
         for name in table:
             if not printable(name).strip():
                 raise ModelError("a name cannot be blank")
@@ -69,8 +75,8 @@ class Contents(Part):
 
     @field_validator("observables")
     @classmethod
-    def _no_clash(cls, table: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
-        """Check that each observable's name could be a species', and is not yet taken."""
+    def _no_clash(cls, table: dict[str, object], info: ValidationInfo) -> dict[str, object]:
+        """Check that each observable's name follows the rules for a species', and is not taken."""
         for name in table:
             if not re.fullmatch(NAME, name) or len(name) > MAX_NAME_LENGTH:
                 raise ModelError(

@@ -5,7 +5,7 @@ position. The word "boltzmann" stands for exp(−U), with U the species' potenti
 """
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
@@ -15,17 +15,27 @@ import numpy as np
 from numpy.typing import NDArray
 
 from crdme.errors import ModelError, shown, unknown
-from crdme.model.schema.functions import UserFunction, name_of
+from crdme.model.schema.functions import CoordinateFunction, UserFunction, name_of
 from crdme.readers import images
 from lattice.shapes.solids import Array
 
 BOLTZMANN = "boltzmann"
-_IMAGE_KEYS = ("file", "channel", "frame")
+_IMAGE_KEYS = (
+    "file",
+    "channel",
+    "frame",
+)  # of a table that names an image; a frame is a time point
+
+Density = str | CoordinateFunction | NDArray | Mapping[str, Any] | None
+"""A checked density: "boltzmann", a function, an array, a table that names an image, or none."""
 
 
 @dataclass(frozen=True, eq=False)
 class Raster:
-    """Is a function that is constant on each of the equal boxes that divide low..high."""
+    """Turns an array into a function of points, by stretching it over the box from low to high.
+
+    Each entry is the function's value throughout one of the equal boxes that divide that box.
+    """
 
     values: NDArray  # indexed [x][y][z]
     low: Array
@@ -38,14 +48,15 @@ class Raster:
         return self.values[tuple(index.astype(np.int64).T)].astype(float)
 
 
-def checked_density(value: Any, dim: int | None) -> Any:
+def checked_density(value: object, dim: int | None) -> Density:
     """Check a density, and return it as a model keeps it.
 
-    That is "boltzmann", a function, a read-only array, or a table that names an image.
+    That is "boltzmann", a function, a read-only array, or a table that names an image. `dim` is the
+    number of the domain's axes, or None if it is not known yet.
     """
     if value is None or callable(value) or (isinstance(value, str) and value == BOLTZMANN):
         return value
-    if isinstance(value, str) and not Path(value).suffix:
+    if isinstance(value, str) and not Path(value).suffix:  # a misspelt word, and not a file's name
         raise ModelError(f'must be "{BOLTZMANN}", an array or an image file, not {shown(value)}')
     if isinstance(value, str | Path):
         value = {"file": value}
@@ -57,9 +68,8 @@ def checked_density(value: Any, dim: int | None) -> Any:
         for key in value.keys() & {"channel", "frame"}:
             if type(value[key]) is bool or not isinstance(value[key], Integral) or value[key] < 0:
                 raise ModelError(f"{key}: must be a whole number from 0, not {shown(value[key])}")
-        value = {key: int(n) for key, n in value.items() if key != "file"} | {
-            "file": str(value["file"])
-        }
+        indices = {key: int(index) for key, index in value.items() if key != "file"}
+        value = indices | {"file": str(value["file"])}
     else:
         try:
             value = np.array(value)
@@ -67,6 +77,7 @@ def checked_density(value: Any, dim: int | None) -> Any:
             raise ModelError("the array's rows must all have the same length") from None
         value.flags.writeable = False
     values = _values(value)
+    # The kinds are booleans, signed and unsigned integers, and floats.
     if values.dtype.kind not in "biuf" or values.ndim not in ((dim,) if dim else (2, 3)):
         raise ModelError("must hold numbers, with one axis per axis of the domain")
     if not np.isfinite(values).all() or (values < 0).any():
@@ -77,7 +88,7 @@ def checked_density(value: Any, dim: int | None) -> Any:
 
 
 def density_of(
-    value: Any, key: str, low: Array, high: Array
+    value: Density, key: str, low: Array, high: Array
 ) -> str | Callable[[Array], Array] | None:
     """Turn a checked density into a function of points, unless it is None or "boltzmann".
 
@@ -90,8 +101,13 @@ def density_of(
     return Raster(_values(value), low, high)
 
 
-def density_summary(value: Any) -> Any:
-    """Return what stands for a density in a model's description: its name or its checksum."""
+def density_summary(value: Density) -> object:
+    """Return what stands for a density in the JSON that identifies a model.
+
+    A word stays as it is, and a function is known by its name. An array or an image gives its shape
+    and a checksum of its values, to which an image adds its table, with no folder in the file's
+    name.
+    """
     if value is None or isinstance(value, str):
         return value
     if callable(value):
@@ -101,9 +117,9 @@ def density_summary(value: Any) -> Any:
     return named | {"shape": list(values.shape), "sha256": hashlib.sha256(values.data).hexdigest()}
 
 
-def _values(value: Any) -> NDArray:
+def _values(value: NDArray | Mapping[str, Any]) -> NDArray:
     """Return the array of a density that is an array, or a table that names an image."""
-    if not isinstance(value, dict):
+    if not isinstance(value, Mapping):
         return value
     choice = images.Choice(value.get("channel"), value.get("frame"))
     return images.read(value["file"], choice).brightness()

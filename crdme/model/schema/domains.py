@@ -1,7 +1,12 @@
-"""Combines shapes into a domain or a region, and gives every shape's class in one place."""
+"""Combines shapes into a domain or a region, and gives every shape's class in one place.
+
+A shape is the user's description, as a class or as its table (a dict of its keys). It is resolved
+once its quantities are numbers in the model's units. A solid is the geometric object that is built
+from a resolved shape, and from which a mesh is cut. A combination holds its parts in `of`.
+"""
 
 from collections.abc import Iterable
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from pydantic import (
     AfterValidator,
@@ -39,6 +44,7 @@ __all__ = [
     "solid",
 ]
 
+# Limits on one combination, far above what is written by hand, so that a runaway one is refused.
 MAX_NESTING = 32
 MAX_SHAPES = 10_000
 
@@ -47,12 +53,12 @@ def _within_limits(parts: tuple[ShapePart, ...]) -> tuple[ShapePart, ...]:
     """Check the number, the depth of nesting and the dimension of a combination's shapes."""
     if not parts:
         raise ModelError("needs at least one shape")
-    level, count = list(parts), 0
+    at_this_depth, count = list(parts), 0
     for _ in range(MAX_NESTING):
-        if (count := count + len(level)) > MAX_SHAPES:
+        if (count := count + len(at_this_depth)) > MAX_SHAPES:
             raise ModelError(f"has more than the limit of {MAX_SHAPES:,} shapes")
-        level = [inner for part in level for inner in getattr(part, "of", ())]
-    if level:
+        at_this_depth = [inner for part in at_this_depth for inner in getattr(part, "of", ())]
+    if at_this_depth:
         raise ModelError(f"shapes are nested more than the limit of {MAX_NESTING} deep")
     if len(set(map(dimension, parts))) > 1:
         raise ModelError("mixes 2D and 3D shapes")
@@ -174,8 +180,8 @@ class Difference(_Combination):
         return solids.Difference(self._solids())
 
 
-def _box_by_default(value: Any) -> Any:
-    """Read a table that has a `size`, and no keys but a box's, as a box."""
+def _box_by_default(value: object) -> object:
+    """Read a table that has a `size`, and no keys but a box's, as a box. Refuse a non-shape."""
     if isinstance(value, dict) and "size" in value and value.keys() <= Box.model_fields.keys():
         return {"shape": "box"} | value
     if not isinstance(value, dict | Part):
@@ -197,12 +203,12 @@ def solid(shape: ShapePart) -> solids.Shape:
 
 def dimension(shape: object) -> int | None:
     """Return the number of axes of a shape or of its raw table, or None if that cannot be told."""
-    for _ in range(MAX_NESTING + 1):
+    for _ in range(MAX_NESTING + 1):  # go down to a combination's first simple shape
         fields = shape if isinstance(shape, dict) else getattr(shape, "__dict__", {})
         if not (isinstance(parts := fields.get("of"), list | tuple) and parts):
             break
         shape = parts[0]
-    for key in "size", "center", "start":
+    for key in "size", "center", "start":  # the key that has one number per axis, if any
         if isinstance(axes := as_list(fields.get(key)), list):
             return len(axes) if len(axes) in (2, 3) else None
     if fields.get("shape") == "image":
@@ -210,11 +216,16 @@ def dimension(shape: object) -> int | None:
             return len(picture_of(fields).shape)
         except ModelError:
             return None
+    # A ball with no centre is at (0, 0, 0), and a surface's file is always 3D.
     return 3 if fields.get("shape") in ("ball", "surface") else None
 
 
 def frame(domain: ShapePart) -> Box | None:
-    """Return the box whose faces bound a domain: itself, or the box that it is cut from."""
+    """Return the box whose faces bound a domain, or None if there is none.
+
+    That is the domain itself, or the box that it is cut from as the first part of a difference or
+    an intersection.
+    """
     while isinstance(domain, Difference | Intersection):
         domain = domain.of[0]
     return domain if isinstance(domain, Box) else None

@@ -1,12 +1,19 @@
-"""Defines events: what an experimenter does at given times."""
+"""Defines events: what an experimenter does at given times.
+
+Validators run twice. For an event built alone, `info.context` is None, and quantities stay as they
+were written. Within a model it is a `Scope`, with the model's units and names, and `resolve` turns
+each quantity into a number. Its argument (0, 1) gives the powers of length and time in the unit.
+An `Initial` is a table that says how many molecules are put in, and where.
+"""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Self
 
 from pydantic import ValidationError, ValidationInfo, field_validator, model_validator
 
 from crdme.errors import ModelError, shown, unknown
 from crdme.model.parsing.base import (
+    FieldValue,
     Part,
     Quantities,
     Quantity,
@@ -75,10 +82,10 @@ class Event(Part):
     1.0
     """
 
-    at: Any
-    set: dict[str, Any] | None = None
+    at: FieldValue  # one time, or a tuple of them
+    set: dict[str, FieldValue] | None = None
     convert: Convert | None = None
-    add: dict[str, Any] | None = None
+    add: dict[str, FieldValue] | None = None  # by species: an Initial, or a tuple of them
 
     @signature_only
     def __init__(
@@ -92,7 +99,7 @@ class Event(Part):
 
     @field_validator("at")
     @classmethod
-    def _times(cls, value: Any, info: ValidationInfo) -> Any:
+    def _times(cls, value: object, info: ValidationInfo) -> object:
         """Resolve one time, or a list of them."""
         if not isinstance(value := as_list(value), list):
             return resolve(as_written(value), info, (0, 1), "non-negative")
@@ -102,7 +109,7 @@ class Event(Part):
 
     @field_validator("set")
     @classmethod
-    def _parameters(cls, table: dict[str, Any] | None, info: ValidationInfo) -> Any:
+    def _parameters(cls, table: Table | None, info: ValidationInfo) -> Table | None:
         """Check that each name is a parameter and each value readable. Values stay as written."""
         values = {}
         for name, value in (table or {}).items():
@@ -110,7 +117,8 @@ class Event(Part):
                 raise ModelError(unknown("parameter", name, info.context.parameters))
             try:
                 values[name] = value = as_written(value)
-                if info.context or not (isinstance(value, str) and value.strip().isidentifier()):
+                is_name = isinstance(value, str) and value.strip().isidentifier()
+                if info.context or not is_name:  # only a model can look up another parameter
                     (info.context or Scope()).read(value)
             except ModelError as error:
                 raise ModelError(f"{name}: {error}") from None
@@ -118,15 +126,13 @@ class Event(Part):
 
     @field_validator("convert", mode="before")
     @classmethod
-    def _equation_alone(cls, value: Any) -> Any:
+    def _equation_alone(cls, value: object) -> object:
         """Expand the short form of a conversion, which is just its equation."""
         return {"equation": value} if isinstance(value, str) else value
 
     @field_validator("add")
     @classmethod
-    def _amounts(
-        cls, table: dict[str, Any] | None, info: ValidationInfo
-    ) -> dict[str, Initials] | None:
+    def _amounts(cls, table: Table | None, info: ValidationInfo) -> dict[str, Initials] | None:
         """Resolve what is added of each species."""
         amounts, scope = {}, info.context
         for name, value in (table or {}).items():

@@ -1,8 +1,13 @@
-"""Defines the shapes that are read from a file: images and surfaces."""
+"""Defines the shapes that are read from a file: images and surfaces.
+
+A label is a pixel value, or a colour, that marks part of a segmented image. A solid is the
+geometric object from which a mesh is cut. In a validator, `info.data` holds the earlier fields that
+were valid, and `info.context` is None unless the shape is being validated within a model.
+"""
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import (
@@ -30,7 +35,7 @@ from crdme.readers import images, surfaces
 from lattice.shapes import solids
 
 
-def _python_int(value: Any) -> Any:
+def _python_int(value: object) -> object:
     """Return a numpy integer as Python's, and anything else as it is."""
     return value.item() if isinstance(value, np.integer) else value
 
@@ -39,8 +44,12 @@ File = Annotated[str, BeforeValidator(lambda v: str(v) if isinstance(v, Path) el
 Index = Annotated[int, Field(strict=True, ge=0), BeforeValidator(_python_int)]
 
 
-def picture_of(fields: Mapping[str, Any]) -> images.Picture:
-    """Read the image that an Image's fields name. They need not have been validated."""
+def picture_of(fields: Mapping[str, object]) -> images.Picture:
+    """Read the image that an Image's fields name. They need not have been validated.
+
+    A channel or a frame that is not an integer is ignored, since validation reports it. Labels that
+    are colours tell the reader that an axis which might hold colours does.
+    """
     labels = as_list(fields.get("labels"))
     by_colour = any(isinstance(v, str) for v in (labels if isinstance(labels, list) else [labels]))
     indices = [_python_int(fields.get(key)) for key in ("channel", "frame")]
@@ -107,7 +116,7 @@ class Image(ShapePart):
 
     @field_validator("labels", mode="before")
     @classmethod
-    def _list_of_labels(cls, value: Any) -> list[images.Label] | None:
+    def _list_of_labels(cls, value: object) -> list[images.Label] | None:
         """Check one label or several, and return them as a list."""
         if (value := as_list(value)) is None:
             return None
@@ -115,13 +124,16 @@ class Image(ShapePart):
 
     @field_serializer("labels", when_used="json-unless-none")
     def _colours_as_numbers(self, labels: tuple[images.Label, ...]) -> list[images.Label]:
-        """Write each colour of a colour image as the number that its pixels hold."""
+        """Write the labels for the JSON that identifies a model.
+
+        In a colour image "#rrggbb" becomes the number 0xRRGGBB, which picks the same pixels.
+        """
         coloured = picture_of(vars(self)).coloured
         return [int(v[1:], 16) if coloured and isinstance(v, str) else v for v in labels]
 
     @field_validator("pixel_size", mode="before")
     @classmethod
-    def _size_from_file(cls, value: Any, info: ValidationInfo) -> Any:
+    def _size_from_file(cls, value: object, info: ValidationInfo) -> object:
         """Take the pixel size from the file, if none is given and the image is in a model."""
         all_valid = {"shape", "file", "channel", "frame", "labels"} <= info.data.keys()
         if value is not None or info.context is None or not all_valid:
@@ -193,7 +205,7 @@ class Surface(ShapePart):
         return file
 
     def _solid(self) -> solids.Shape:
-        """Return what the file's shells enclose as a solid."""
+        """Return as a solid what is enclosed by the file's shells, its separate closed surfaces."""
         from lattice.shapes.shells import enclosed
 
         return enclosed([shell * self.scale for shell in surfaces.read(self.file)])

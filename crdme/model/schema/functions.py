@@ -1,4 +1,8 @@
-"""Wraps a user's function of the coordinates as a checked function of points."""
+"""Wraps a user's function of the coordinates as a checked function of points.
+
+A model's description is the JSON by which results and checkpoints identify it. A box is given by
+its corners, `low` and `high`.
+"""
 
 import hashlib
 from collections.abc import Callable
@@ -13,7 +17,7 @@ from lattice.shapes.solids import Array
 CoordinateFunction = Callable[..., Any]
 """A user's function of x, y[, z]. It takes arrays, or else single numbers."""
 
-_RELEASED_POINTS = 1024  # of the checksum in a model's description, which results have stored
+_RELEASED_POINTS = 1024  # sampled for `checksum`. Stored results hold that, so this is fixed
 _FINGERPRINT_POINTS = 2**18  # 64 along each axis of a cube, which is about a mesh's resolution
 
 
@@ -47,7 +51,10 @@ class UserFunction:
         return values
 
     def checksum(self, low: Array, high: Array) -> str:
-        """Return the short checksum that a model's description holds, from a few values."""
+        """Return the short checksum that a model's description holds.
+
+        It covers the function's values, to six digits, at a fixed set of points in a box.
+        """
         values = self._values(spread_points(low, high, _RELEASED_POINTS))
         return hashlib.sha256(" ".join(f"{v:.6g}" for v in values.flat).encode()).hexdigest()[:16]
 
@@ -61,12 +68,17 @@ class UserFunction:
         finite = np.isfinite(values)
         sizes = abs(values[finite & (values != 0)])
         scale = float(f"{np.median(sizes):.3g}") if len(sizes) else 1.0
-        levels = np.rint(np.arcsinh(np.where(finite, values, 0) / scale) * 1e6).astype("<i8")
-        digest = hashlib.sha256(repr(scale).encode() + levels.tobytes() + finite.tobytes())
+        # arcsinh is linear below the typical size `scale`, and logarithmic above it.
+        rounded = np.rint(np.arcsinh(np.where(finite, values, 0) / scale) * 1e6).astype("<i8")
+        digest = hashlib.sha256(repr(scale).encode() + rounded.tobytes() + finite.tobytes())
         return digest.hexdigest()[:16]
 
     def _values(self, points: Array) -> Array:
-        """Call the function on whole arrays or, failing that, point by point."""
+        """Return the function's values at points (n, dim), without checking that they are finite.
+
+        It is called with one array per axis or, if that fails, point by point. It is given copies,
+        which it may change. A single number that it returns stands for all the points.
+        """
         shape = points.shape if self.vector else points.shape[:1]
         if not len(points):
             return np.zeros(shape)
@@ -94,7 +106,10 @@ class UserFunction:
 
 
 def spread_points(low: Array, high: Array, count: int) -> Array:
-    """Return a fixed sequence of points that fills a box evenly: multiples of √2, √3 and √5."""
-    return low + (high - low) * (
-        np.arange(1, count + 1)[:, None] * np.sqrt([2, 3, 5])[: len(low)] % 1
-    )
+    """Return `count` fixed points, over (point, axis), that fill a box evenly.
+
+    Along the three axes, point n lies at the fractional parts of n√2, n√3 and n√5 of the sides.
+    """
+    strides = np.sqrt([2, 3, 5])[: len(low)]
+    fractions = np.arange(1, count + 1)[:, None] * strides % 1
+    return low + (high - low) * fractions

@@ -1,6 +1,11 @@
-"""Defines the kernels by which a pair reacts, and the placements of its products."""
+"""Defines the kernels by which a pair reacts, and the placements of its products.
 
-from typing import Annotated, Any, Literal, Self
+A kernel says how fast two molecules react at each distance. Its strength is given as a microscopic
+`rate`, as a measured `k_on` or, at contact, as a reactivity `alpha`. A placement says where their
+product appears. h is the voxel width, and D_A and D_B are the reactants' diffusion constants.
+"""
+
+from typing import Annotated, Literal, Self
 
 from pydantic import (
     Field,
@@ -9,6 +14,7 @@ from pydantic import (
 
 from crdme.errors import ModelError
 from crdme.model.parsing.base import (
+    FieldValue,
     Frequency,
     Length,
     Part,
@@ -108,7 +114,7 @@ class Gaussian(_Kernel):
 
     type: Literal["gaussian"] = "gaussian"
     radius: Length
-    rate: Annotated[Any, quantity((3, -1))] | None = None
+    rate: Annotated[FieldValue, quantity((3, -1))] | None = None  # length³/time
     k_on: RateConstant | None = None
 
     @signature_only
@@ -156,7 +162,7 @@ class Contact(_Kernel):
     radius: Length
     rate: RateConstant | None = None
     k_on: RateConstant | None = None
-    alpha: Annotated[Any, quantity((1, -1))] | None = None
+    alpha: Annotated[FieldValue, quantity((1, -1))] | None = None  # length/time
 
     @signature_only
     def __init__(

@@ -41,7 +41,10 @@ class Membrane(Part):
     @field_validator("of")
     @classmethod
     def _known(cls, name: str, info: ValidationInfo) -> str:
-        """Check that the name is that of one region, or of the domain."""
+        """Check that `of` names a region or the domain, and could not mean both.
+
+        The model's regions are in `info.context`, which is None for a membrane built alone.
+        """
         regions = info.context.regions if info.context else None
         if regions is not None and name not in ("domain", *regions):
             raise ModelError(unknown("region", name, ["domain", *regions]))
@@ -58,5 +61,5 @@ class MembraneRegions(NamedTuple):
 
     @classmethod
     def around(cls, membrane: Membrane) -> Self:
-        """Return the regions of a membrane as it was written."""
+        """Return the regions that define a user's `Membrane`, with None in place of "domain"."""
         return cls(None if membrane.of == "domain" else membrane.of, membrane.within)

@@ -1,6 +1,6 @@
 """Defines observables: named sums of species' counts."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import BeforeValidator, ValidationInfo, field_validator
 
@@ -18,7 +18,7 @@ class Observable(Part):
     @field_validator("sum")
     @classmethod
     def _of_known_species(cls, text: str, info: ValidationInfo) -> str:
-        """Check that the sum can be read, and that the model has all its species."""
+        """Check that the sum can be read and, within a model, that its species are known."""
         for name in parse_sum(text):
             if info.context and name not in info.context.species:
                 raise ModelError(unknown("species", name, info.context.species))
@@ -30,7 +30,7 @@ class Observable(Part):
         return parse_sum(self.sum)
 
 
-def _sum_alone(value: Any) -> Any:
+def _sum_alone(value: object) -> object:
     """Expand the short form of an observable, which is just the text of its sum."""
     if not isinstance(value, str | dict | Observable):
         raise ModelError(

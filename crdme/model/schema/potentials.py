@@ -1,19 +1,23 @@
-"""Defines the terms of a species' potential, in kT."""
+"""Defines the terms of a species' potential, in kT.
+
+A pair such as (-2, 0) gives the powers of length and time in a quantity's unit, and "any" says that
+it may have either sign. A quantity may be text until its term is validated within a model.
+"""
 
 from collections.abc import Callable
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import AfterValidator, Field, WrapValidator
 
 from crdme.errors import ModelError
-from crdme.model.parsing.base import Part, Point, RegionName, quantity, vector
+from crdme.model.parsing.base import FieldValue, Part, Point, RegionName, quantity, vector
 from lattice.shapes.solids import Array
 
 MAX_ENERGY = 200  # so that a product of Boltzmann factors stays within floating point
 
 
-def _within_range(energy: Any) -> Any:
+def _within_range(energy: float | str) -> float | str:
     """Check that an energy's Boltzmann factor cannot overflow."""
     if not isinstance(energy, str) and abs(energy) > MAX_ENERGY:
         raise ModelError(
@@ -24,19 +28,19 @@ def _within_range(energy: Any) -> Any:
 
 
 class StepPotential(Part):
-    """Is `energy` within a region, and 0 outside it."""
+    """Describes a potential that is `energy` within a region, and 0 outside it."""
 
     type: Literal["step"] = "step"
     region: RegionName
-    energy: Annotated[Any, quantity((0, 0), "any"), AfterValidator(_within_range)]
+    energy: Annotated[FieldValue, quantity((0, 0), "any"), AfterValidator(_within_range)]
 
 
 class Harmonic(Part):
-    """Is the well ½ stiffness |x − center|²."""
+    """Describes the potential well ½ stiffness |x − center|²."""
 
     type: Literal["harmonic"] = "harmonic"
     center: Point
-    stiffness: Annotated[Any, quantity((-2, 0), "any")]
+    stiffness: Annotated[FieldValue, quantity((-2, 0), "any")]
 
     def at(self, points: Array) -> Array:
         """Return the energy at points (n, dim)."""
@@ -45,17 +49,17 @@ class Harmonic(Part):
 
 
 class Linear(Part):
-    """Is the slope gradient · x, which gives a uniform force."""
+    """Describes the potential gradient · x, which gives a uniform force."""
 
     type: Literal["linear"] = "linear"
-    gradient: Annotated[Any, vector((-1, 0))]
+    gradient: Annotated[FieldValue, vector((-1, 0))]
 
     def at(self, points: Array) -> Array:
         """Return the energy at points (n, dim)."""
         return points @ np.array(self.gradient)
 
 
-def _or_function(value: Any, validate: Callable[[Any], Any]) -> Any:
+def _or_function(value: object, validate: Callable[[object], object]) -> object:
     """Let a function through as it is, and validate anything else as a term's table."""
     return value if callable(value) else validate(value)
 

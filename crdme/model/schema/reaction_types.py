@@ -1,4 +1,9 @@
-"""Classifies a step by where its molecules live: in the volume, or on a membrane."""
+"""Classifies a step by where its molecules live: in the volume, or on a membrane.
+
+A step is one direction of a reaction. A kernel says how fast a pair, at the positions x and y,
+reacts at each distance, or how far apart two products appear. A membrane is the surface `of` a
+region or of the domain, and several membranes may be parts of one surface.
+"""
 
 from collections.abc import Mapping
 from enum import IntEnum
@@ -20,12 +25,13 @@ class ReactionType(IntEnum):
     DESORPTION = 3  # the reverse of an adsorption
     INFLUX = 4  # no reactant; per area and time
     VOLUME_SURFACE = 5  # a volume reactant at x and a membrane reactant at y
-    RELEASE = 6  # a membrane reactant parts into those two
+    RELEASE = 6  # a membrane reactant parts into a volume product at x and a membrane one at y
     ANYWHERE = 7  # one reactant, whose products appear uniformly in their own places
 
 
-# The reactions at a membrane whose two directions can take their rates from one symmetric number.
-# A side is spelt with v for each molecule in the volume and m for each on the membrane.
+# The reactions at a membrane that may be reversible: those whose two directions can be kept in
+# detailed balance. Each is the set of its sides, which "|" parts here. A side is spelt with an m
+# for each molecule on the membrane and a v for each in the volume, so "v|" is A <-> 0.
 _REVERSIBLE = {
     frozenset(sides.split("|"))
     for sides in ("mv|m", "mv|mv", "mm|m", "mm|mm", "m|m", "v|m", "v|v", "v|", "m|")
@@ -41,9 +47,9 @@ def membrane_in(
     """Return the membrane at which a reaction happens, or None if it is in the volume.
 
     `named` is the reaction's own `membrane` key. Its species may live on different parts of one
-    surface. It then happens where those overlap, and is filed under the named part, or a patch.
-
-    A patch is a membrane that its key `within` cuts down to one region.
+    surface, and it then happens where those overlap. The result is `named` if that is given. If
+    not, a part that its key `within` cuts down to a region is preferred, and then the first by
+    name.
     """
     names = [named, *map(membrane_by_species.get, equation.reactants + equation.products)]
     found = list(dict.fromkeys(filter(None, names)))
@@ -72,7 +78,11 @@ def length_power(
 def reaction_types_of(
     sides: Equation, has_kernel: bool, membrane_by_species: MembraneBySpecies
 ) -> tuple[ReactionType, ReactionType]:
-    """Return the types of the two directions of a reaction at a membrane, or refuse it."""
+    """Return the types (forward, reverse) of a reaction at a membrane, or refuse the reaction.
+
+    In `sides`, a reversible reaction with only one pair has that pair on the left. `has_kernel` is
+    true if two molecules meet, or if a kernel is given to set two products apart.
+    """
     left = _spelt(sides.reactants, membrane_by_species)
     right = _spelt(sides.products, membrane_by_species)
     if left == "vv":

@@ -1,9 +1,19 @@
-"""Defines reactions, and checks their constants and their units."""
+"""Defines reactions, and checks their constants and their units.
+
+A pair is two molecules on one side of an equation. Its kernel says how fast they react at each
+distance, and its strength is the kernel's rate, k_on or alpha. A reversible reaction that has a
+pair only on its right, as "C <-> A + B", is turned round, so that `k_on` is always the left side's.
+
+Validators run twice. For a reaction built alone, `info.context` is None, and quantities stay as
+they were written. Within a model it is a `Scope`, with the model's units, dimension and names, and
+`resolve` turns each quantity into a number. `info.data` holds the earlier fields that were valid.
+`Powers` are the exponents of (length, time) in a unit.
+"""
 
 import math
 import re
 from collections.abc import Callable
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 from pydantic import (
     StrictBool,
@@ -15,6 +25,7 @@ from pydantic import (
 
 from crdme.errors import ModelError, unknown
 from crdme.model.parsing.base import (
+    FieldValue,
     Label,
     Length,
     MembraneName,
@@ -41,6 +52,7 @@ from crdme.model.schema.kernels import (
 )
 from crdme.model.schema.reaction_types import length_power
 
+_MOST_UNKNOWN = 5  # species that one message names
 _UNITS_AT_MEMBRANE = (
     "At a membrane a constant gives events per area and time: it is in length/time for one volume "
     "reactant, and in area/time for two membrane reactants"
@@ -100,11 +112,11 @@ class Reaction(Part):
     membrane: MembraneName | None = None
     placement: AnyPlacement | None = None
     kernel: AnyKernel | None = None
-    rate: Any = None
-    k_on: Any = None
-    off_rate: Any = None
-    k_off: Any = None
-    kd: Any = None
+    rate: FieldValue = None
+    k_on: FieldValue = None
+    off_rate: FieldValue = None
+    k_off: FieldValue = None
+    kd: FieldValue = None
     walls: Literal["reject", "reflect", "uniform"] = "reject"
     unbinding_radius: Length | None = None
     region: RegionName | None = None
@@ -140,38 +152,45 @@ class Reaction(Part):
             known = info.context.species
             names = dict.fromkeys(equation.reactants + equation.products)
             if missing := [name for name in names if name not in known]:
-                raise ModelError(" And ".join(unknown("species", n, known) for n in missing[:5]))
+                sentences = [unknown("species", name, known) for name in missing[:_MOST_UNKNOWN]]
+                raise ModelError(" And ".join(sentences))
         return str(equation)
 
     @field_validator("kernel", mode="wrap")
     @classmethod
     def _kernel_in_its_space(
-        cls, value: Any, validate: Callable[[Any], Any], info: ValidationInfo
-    ) -> Any:
-        """Validate the kernel. Within a membrane, its constants are per area."""
+        cls, value: object, validate: Callable[[object], object], info: ValidationInfo
+    ) -> object:
+        """Validate the kernel, with its constants measured in the space where the pair meets.
+
+        For two membrane molecules a constant is in area/time, where it is otherwise in volume/time.
+        """
         if not (info.context and _at_membrane(info)):
             return validate(value)
-        length = _powers("k_on", info)[0]
+        # The power of length in a pair's k_on is that space's dimension. With no pair it is 0 or
+        # less, or that of a lone volume reactant, whose kernel is refused later.
+        length, _ = _powers("k_on", info)
         with info.context.measuring(length if length > 0 else None, _UNITS_AT_MEMBRANE):
             return validate(value)
 
     @field_validator("rate", "k_on", "off_rate", "k_off", "kd", mode="before")
     @classmethod
-    def _constant(cls, value: Any, info: ValidationInfo) -> Any:
+    def _constant(cls, value: object, info: ValidationInfo) -> object:
         """Resolve a constant, whose dimension depends on the reactants and where they live."""
         scope, key = info.context, str(info.field_name)
         if value is None:
             return None
         if key == "rate" and _is_infinite(value, scope):
+            # Outside a model the text "inf" is kept, as it may prove to be a parameter's name.
             return math.inf if scope or value != "inf" else value
         powers = _powers(key, info) if _dimension_is_known(key, info) else None
         if not (scope and _at_membrane(info)):
             return resolve(value, info, powers, "non-negative")
-        with scope.measuring(None, _UNITS_AT_MEMBRANE):
+        with scope.measuring(None, _UNITS_AT_MEMBRANE):  # only adds the hint to an error
             return resolve(value, info, powers, "non-negative")
 
     @field_serializer("rate")
-    def _finite_json(self, rate: Any) -> Any:
+    def _finite_json(self, rate: object) -> object:
         """Write an infinite rate as text, since JSON has no such number."""
         return "inf" if rate == math.inf else rate
 
@@ -191,8 +210,16 @@ class Reaction(Part):
         return getattr(self.kernel, "k_on", None) if self.k_on is None else self.k_on
 
     @property
+    def reverse_rate(self) -> FieldValue:
+        """Return the microscopic rate from the right of `sides`, or None if it is not given.
+
+        That is `off_rate`. A turned reaction, such as "C <-> A + B", may give it as `rate`.
+        """
+        return self.rate if self.turned and self.off_rate is None else self.off_rate
+
+    @property
     def anywhere(self) -> bool:
-        """Return whether the products appear uniformly in their own places."""
+        """Return whether each product appears uniformly in its own region or membrane."""
         return isinstance(self.placement, Anywhere)
 
     @model_validator(mode="after")
@@ -251,7 +278,7 @@ class Reaction(Part):
                 "through a kernel with a rate or k_on, such as "
                 'kernel = { type = "doi", radius = ..., rate = ... }'
             )
-        if self.rate is not None and not self.turned:
+        if self.rate is not None and not self.turned:  # if turned, `rate` is that of unbinding
             raise ModelError("rate is for first-order reactions; this one's is the kernel's")
         if not self.kernel and self.off_rate is not None and len(sides.products) == 2:
             raise ModelError("off_rate is a kernel's rate, and there is none; give k_off or kd")
@@ -262,9 +289,12 @@ class Reaction(Part):
         if self.walls != "reject":
             options.append("walls")
         if self.anywhere:
-            for key in given_keys(self, "kernel", "membrane") + options[1:]:  # [0] is placement
-                raise ModelError(f'{key} does not go with the placement "anywhere"; drop one')
-        elif options and not self.kernel and self.k_on is None:
+            options.remove("placement")
+            if clashing := given_keys(self, "kernel", "membrane") + options:
+                raise ModelError(
+                    f'{clashing[0]} does not go with the placement "anywhere"; drop one'
+                )
+        elif options and not self.kernel and self.k_on is None:  # k_on implies a default kernel
             raise ModelError(f"{options[0]} needs a kernel")
         if self.walls != "reject" and min(len(sides.reactants), len(sides.products)) > 1:
             raise ModelError("walls is for binding and unbinding, not for a pair that stays a pair")
@@ -289,8 +319,11 @@ def _pair_first(equation: Equation) -> Equation:
     return equation
 
 
-def _is_infinite(value: Any, scope: Scope | None) -> bool:
-    """Return whether a rate is written as infinite, with or without a unit."""
+def _is_infinite(value: object, scope: Scope | None) -> bool:
+    """Return whether a rate is written as infinite, with or without a unit.
+
+    Text that names one of the model's parameters does not count, even if the name is "inf".
+    """
     value = getattr(value, "magnitude", value)
     if isinstance(value, str) and not (scope and value.strip() in scope.parameters):
         return bool(re.fullmatch(r"\s*\+?(inf|∞)(\s.*)?", value))
@@ -298,7 +331,11 @@ def _is_infinite(value: Any, scope: Scope | None) -> bool:
 
 
 def _dimension_is_known(key: str, info: ValidationInfo) -> bool:
-    """Return whether a constant's unit can be checked: no other error makes it meaningless."""
+    """Return whether the unit of the constant `key` can be checked.
+
+    It cannot outside a model, or if the domain or a field that the unit depends on is invalid. Nor
+    can that of a k_on with no pair, which `Reaction._complete` refuses in plainer words.
+    """
     if not (info.context and info.context.dim):
         return False
     if not {"equation", "membrane", "placement", "kernel"} <= info.data.keys():
@@ -307,7 +344,10 @@ def _dimension_is_known(key: str, info: ValidationInfo) -> bool:
 
 
 def _at_membrane(info: ValidationInfo) -> bool:
-    """Return whether the reaction being validated is known to happen at a membrane."""
+    """Return whether the reaction being validated is known to happen at a membrane.
+
+    One with the placement "anywhere" does not count: its rate is per molecule, wherever that lives.
+    """
     if not (info.context and info.context.dim and "equation" in info.data):
         return False
     if isinstance(info.data.get("placement"), Anywhere):
@@ -323,16 +363,17 @@ def _powers(key: str, info: ValidationInfo) -> Powers:
     assert scope is not None
     equation, kernel = parse_equation(info.data["equation"]), info.data.get("kernel")
     left, right, _ = _pair_first(equation)
-    # With "anywhere", a rate is per molecule wherever that lives.
+    # Away from a membrane, and with "anywhere", every species counts as one in the volume.
     membranes = scope.membrane_by_species if _at_membrane(info) else {}
+    # The power of length in the constant of each direction, and in that of the written one.
     forward, reverse, as_written = (
         length_power(side, scope.dim, _at_membrane(info), membranes)
         for side in (left, right, equation.reactants)
     )
-    if key == "kd":
+    if key == "kd":  # k_off / k_on
         return reverse - forward, 0
     if key == "off_rate" and len(right) == 2 and isinstance(kernel, Doi | Gaussian):
         # The way back is a pair too, so off_rate is its kernel's rate: 1/time for Doi, and
         # length³/time for a Gaussian, in two dimensions too.
         return 0 if isinstance(kernel, Doi) else 3, -1
-    return {"rate": as_written, "k_on": forward}.get(key, reverse), -1
+    return {"rate": as_written, "k_on": forward}.get(key, reverse), -1  # or off_rate, k_off

@@ -1,7 +1,12 @@
-"""Defines the shapes that are given by a few numbers or by a function."""
+"""Defines the shapes that are given by a few numbers or by a function.
 
-from collections.abc import Callable, Sequence
-from typing import Any, Literal, Self
+A shape is the user's description. It is resolved once its quantities are numbers in the model's
+units. A solid is the geometric object that is built from a resolved shape, and from which a mesh of
+voxels of width h is cut. A model's description is the JSON by which results identify it.
+"""
+
+from collections.abc import Sequence, Sized
+from typing import Literal, Self
 
 import numpy as np
 from pydantic import (
@@ -16,6 +21,7 @@ from pydantic import (
 from crdme.errors import ModelError, unknown
 from crdme.model.parsing.base import (
     Extent,
+    FieldValue,
     Length,
     Part,
     Point,
@@ -32,10 +38,20 @@ Faces = tuple[tuple[str, str], ...]
 """The boundary of the low and of the high face, for each axis."""
 
 
-def check_same_axes(**points: tuple[Any, ...] | None) -> None:
+def check_same_axes(**points: Sized | None) -> None:
     """Check that those of the points that are given have equally many coordinates."""
     if len({len(point) for point in points.values() if point is not None}) > 1:
         raise ModelError(f"{' and '.join(points)} must have the same number of axes")
+
+
+def _check_axis_boundary(entry: object) -> None:
+    """Check the boundary of one axis: a word for both its faces, or a pair (low, high) of words."""
+    pair = entry if isinstance(entry, list | tuple) and len(entry) == 2 else [entry] * 2
+    for word in pair:
+        if not isinstance(word, str) or word not in _BOUNDARIES:
+            raise ModelError(unknown("boundary", word, _BOUNDARIES))
+    if (pair[0] == "periodic") != (pair[1] == "periodic"):
+        raise ModelError("both faces of an axis must be periodic, or neither")
 
 
 class ShapePart(Part):
@@ -78,7 +94,7 @@ class Box(ShapePart):
     shape: Literal["box"] = "box"
     size: Extent
     origin: Point | None = None
-    boundary: Any = "reflect"
+    boundary: FieldValue = "reflect"
     well_mixed: StrictBool = False
 
     @signature_only
@@ -94,19 +110,16 @@ class Box(ShapePart):
 
     @field_validator("boundary")
     @classmethod
-    def _known_boundaries(cls, value: Any, info: ValidationInfo) -> Any:
+    def _known_boundaries(cls, value: object, info: ValidationInfo) -> object:
         """Check the word for every face, and return lists as tuples."""
-        per_axis = isinstance(value, list | tuple)
-        if per_axis and len(value) != len(info.data.get("size", value)):
+        if not isinstance(value, list | tuple):
+            _check_axis_boundary(value)
+            return value
+        if "size" in info.data and len(value) != len(info.data["size"]):  # absent if it is invalid
             raise ModelError("must be one word, or one entry per axis")
-        for entry in value if per_axis else [value]:
-            pair = entry if isinstance(entry, list | tuple) and len(entry) == 2 else [entry] * 2
-            for word in pair:
-                if not isinstance(word, str) or word not in _BOUNDARIES:
-                    raise ModelError(unknown("boundary", word, _BOUNDARIES))
-            if (pair[0] == "periodic") != (pair[1] == "periodic"):
-                raise ModelError("both faces of an axis must be periodic, or neither")
-        return tuple(e if isinstance(e, str) else tuple(e) for e in value) if per_axis else value
+        for entry in value:
+            _check_axis_boundary(entry)
+        return tuple(entry if isinstance(entry, str) else tuple(entry) for entry in value)
 
     @model_validator(mode="after")
     def _same_axes(self) -> Self:
@@ -230,7 +243,10 @@ class PrebuiltSolid:
     def __call__(self, *axes: solids.Array) -> solids.Array:
         """Return a level set of the solid at these coordinates: negative inside."""
         low, high = self.solid.bounds()
-        return -self.solid.depth(np.stack(axes, axis=-1), float((high - low).max()) / 100)
+        # Depth is the distance to the boundary, positive inside. Its sign is always right, but its
+        # size may be cut off beyond `reach`, for which any small share of the solid's size will do.
+        reach = float((high - low).max()) / 100
+        return -self.solid.depth(np.stack(axes, axis=-1), reach)
 
     def __eq__(self, other: object) -> bool:
         """Compare by name."""
@@ -269,7 +285,7 @@ class LevelSet(ShapePart):
     """
 
     shape: Literal["level_set"] = "level_set"
-    function: Callable[..., Any]
+    function: CoordinateFunction
     size: Extent
     origin: Point | None = None
 

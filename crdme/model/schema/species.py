@@ -1,10 +1,19 @@
-"""Defines species, and the tables that say how they start."""
+"""Defines species, and the tables that say how they start.
+
+A start is one group of molecules that is put in, and an `Initial` is its table of keys.
+
+Validators run twice. For a species built alone, `info.context` (or `scope`) is None, and quantities
+stay as they were written. Within a model it is a `Scope`, with the model's units, dimension and
+names, and `resolve` turns each quantity into a number. A pair such as (2, -1) gives the powers of
+length and time in its unit. `info.data` holds the earlier fields that were valid. Serializers write
+the JSON by which results identify a model.
+"""
 
 import re
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -23,6 +32,7 @@ from crdme.errors import ModelError, shown, unknown
 from crdme.model.parsing.base import (
     Concentration,
     Count,
+    FieldValue,
     Label,
     MembraneName,
     Part,
@@ -37,7 +47,7 @@ from crdme.model.parsing.base import (
 )
 from crdme.model.parsing.equations import NAME
 from crdme.model.parsing.scope import Scope, as_written
-from crdme.model.schema.densities import checked_density, density_summary
+from crdme.model.schema.densities import Density, checked_density, density_summary
 from crdme.model.schema.functions import CoordinateFunction, name_of
 from crdme.model.schema.potentials import Term
 
@@ -57,14 +67,14 @@ class Initial(Part):
 
     count: Count | None = None
     concentration: Concentration | None = None
-    counts: Any = None
+    counts: FieldValue = None  # a read-only array of integers
     at: Point | None = None
     region: RegionName | None = None
-    density: Any = None
+    density: FieldValue = None  # a Density
 
     @field_validator("counts")
     @classmethod
-    def _array(cls, value: Any, info: ValidationInfo) -> NDArray[np.int64] | None:
+    def _array(cls, value: object, info: ValidationInfo) -> NDArray[np.int64] | None:
         """Check the counts per voxel, and return them as a read-only array of integers."""
         if value is None:
             return None
@@ -73,6 +83,7 @@ class Initial(Part):
         except ValueError:
             raise ModelError("the array's rows must all have the same length") from None
         dim = getattr(info.context, "dim", None)
+        # The kinds are signed and unsigned integers, and floats.
         if counts.dtype.kind not in "iuf" or counts.ndim not in ((dim,) if dim else (2, 3)):
             raise ModelError("must be an array of counts with one axis per axis of the domain")
         if not np.isfinite(counts).all() or (counts < 0).any() or (counts % 1).any():
@@ -85,17 +96,17 @@ class Initial(Part):
 
     @field_validator("density")
     @classmethod
-    def _usable_density(cls, value: Any, info: ValidationInfo) -> Any:
+    def _usable_density(cls, value: object, info: ValidationInfo) -> object:
         """Check the density against the model's dimension."""
         return checked_density(value, getattr(info.context, "dim", None))
 
     @field_serializer("counts")
-    def _nested_lists(self, counts: NDArray[np.int64] | None) -> Any:
+    def _nested_lists(self, counts: NDArray[np.int64] | None) -> object:
         """Write the array of counts as nested lists."""
         return None if counts is None else counts.tolist()
 
     @field_serializer("density")
-    def _summary(self, density: Any) -> Any:
+    def _summary(self, density: Density) -> object:
         """Write the density as its name or its checksum."""
         return density_summary(density)
 
@@ -125,13 +136,16 @@ Initials = Initial | tuple[Initial, ...]
 """One start of a species, or several that add up."""
 
 
-def read_initials(value: Any, scope: Scope | None, species: str | None) -> Initials:
-    """Validate any form of `initial` for a species: one start, or a list with tables in it."""
-    several = isinstance(value, list | tuple) and any(isinstance(v, dict | Initial) for v in value)
+def read_initials(value: object, scope: Scope | None, species: str | None) -> Initials:
+    """Validate any form of `initial` for a species, and return one start or a tuple of several.
+
+    A list with a table in it holds several starts. Any other list is an array of counts.
+    """
+    items = value if isinstance(value, list | tuple) else ()
     with _measured_where(scope, species):
-        if not several:
+        if not any(isinstance(item, dict | Initial) for item in items):
             return Initial.model_validate(_as_table(value, scope), context=scope)
-        tables = [_as_table(item, scope) for item in value]
+        tables = [_as_table(item, scope) for item in items]
         starts = _list_validator().validate_python(tables, context=scope)
     return starts if len(starts) > 1 else starts[0]
 
@@ -149,10 +163,14 @@ def _list_validator() -> TypeAdapter[tuple[Initial, ...]]:
     return TypeAdapter(tuple[Initial, ...])
 
 
-def _as_table(value: Any, scope: Scope | None) -> Any:
-    """Expand a short form of one start, such as 50, "20 nM" or an array, into its table."""
+def _as_table(value: object, scope: Scope | None) -> object:
+    """Expand a short form of one start, such as 50, "20 nM" or an array, into its table.
+
+    A quantity whose unit has a power of length is a concentration, and any other is a count.
+    """
     if isinstance(value, Initial) and isinstance(value.count, str) and scope:
-        # Only now is it known whether this parameter is a count or a concentration.
+        # This start was built alone, where a parameter's name is filed as a count (see below).
+        # Only within a model is it known whether the parameter is a concentration.
         unit = scope.read(value.count)[1]
         if unit and unit.length and value.at is None:
             return dict(value) | {"count": None, "concentration": value.count}
@@ -225,12 +243,12 @@ class Species(Part):
     name: str
     constant: StrictBool = False
     membrane: MembraneName | None = None
-    diffusion: Any = Field(None, validate_default=True)
-    initial: Any = None  # None, or Initials
+    diffusion: FieldValue = Field(None, validate_default=True)  # one, or a dict by region
+    initial: FieldValue = None  # None, or Initials
     region: RegionName | None = None
     reservoir: Concentration | None = None
     potential: tuple[Term, ...] | None = None
-    drift: Annotated[Any, vector((1, -1), or_function=True)] = None
+    drift: Annotated[FieldValue, vector((1, -1), or_function=True)] = None
     display_name: Label | None = None
 
     @signature_only
@@ -253,7 +271,9 @@ class Species(Part):
     @classmethod
     def _usable_name(cls, name: str) -> str:
         """Check that the name can be written in an equation."""
-        if not re.fullmatch(NAME, name) or len(name) > MAX_NAME_LENGTH or name == "Ø":
+        if (
+            not re.fullmatch(NAME, name) or len(name) > MAX_NAME_LENGTH or name == "Ø"
+        ):  # the empty side
             raise ModelError(
                 f"{shown(name)} cannot stand in an equation. Start with a letter, and go on with "
                 "letters, digits and _ . : '"
@@ -262,10 +282,11 @@ class Species(Part):
 
     @field_validator("diffusion")
     @classmethod
-    def _one_or_by_region(cls, value: Any, info: ValidationInfo) -> Any:
+    def _one_or_by_region(cls, value: object, info: ValidationInfo) -> object:
         """Resolve one diffusion constant, or a table of them by region."""
         if value is None:
-            if info.data.get("constant", True):  # absent if invalid, which is reported already
+            # A constant species needs none. If `constant` is absent, its own error is enough.
+            if info.data.get("constant", True):
                 return None
             raise PydanticKnownError("missing")
         if not isinstance(value, dict):
@@ -282,20 +303,21 @@ class Species(Part):
 
     @field_validator("initial")
     @classmethod
-    def _one_or_several(cls, value: Any, info: ValidationInfo) -> Initials | None:
+    def _one_or_several(cls, value: object, info: ValidationInfo) -> Initials | None:
         """Resolve the species' start or starts."""
         return None if value is None else read_initials(value, info.context, info.data.get("name"))
 
     @field_validator("reservoir", mode="wrap")
     @classmethod
     def _one_or_by_face(
-        cls, value: Any, validate: Callable[[Any], Any], info: ValidationInfo
-    ) -> Any:
+        cls, value: object, validate: Callable[[object], object], info: ValidationInfo
+    ) -> object:
         """Resolve one concentration, or a table of them by face."""
         with _measured_where(info.context, info.data.get("name")):
             if not isinstance(value, dict):
                 return validate(value)
-            faces = [*FACE_NAMES[: 2 * (getattr(info.context, "dim", None) or 3)], "default"]
+            dim = getattr(info.context, "dim", None) or 3  # if it is unknown, any face may be named
+            faces = [*FACE_NAMES[: 2 * dim], "default"]
             if not value:
                 raise ModelError(f"the table is empty; give a level for any of {', '.join(faces)}")
             for face in value:
@@ -305,19 +327,19 @@ class Species(Part):
 
     @field_validator("potential", mode="before")
     @classmethod
-    def _list_of_terms(cls, value: Any) -> Any:
+    def _list_of_terms(cls, value: object) -> object:
         """Put a lone term in a list, and read an empty list as no potential."""
         if value is None or isinstance(value, list | tuple):
             return value or None
         return [value]
 
     @field_serializer("potential")
-    def _terms_as_tables(self, terms: Any) -> Any:
+    def _terms_as_tables(self, terms: tuple[Part | CoordinateFunction, ...] | None) -> object:
         """Write each term as its table, or a function as its name."""
         return terms and [name_of(term) if callable(term) else term.model_dump() for term in terms]
 
     @field_serializer("drift")
-    def _drift_by_name(self, drift: Any) -> Any:
+    def _drift_by_name(self, drift: object) -> object:
         """Write a function as its name."""
         return name_of(drift) if callable(drift) else drift
 
@@ -348,7 +370,7 @@ class Species(Part):
 
     @property
     def usual_diffusion(self) -> float:
-        """Return the diffusion constant outside the regions that have one of their own."""
+        """Return the diffusion constant outside the regions that have one of their own, or 0."""
         given = self.diffusion
         return given["default"] if isinstance(given, dict) else given or 0.0
 

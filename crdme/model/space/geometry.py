@@ -1,4 +1,9 @@
-"""Describes where a model's species live, whatever the mesh."""
+"""Describes where a model's species live, whatever the mesh.
+
+A shape is the user's description of a place, and a solid is the geometric object built from it. A
+membrane is the surface `of` a region, or of the domain if that is None, and may be cut down to the
+part `within` another region. h is a voxel's width, and D is a diffusion constant.
+"""
 
 import hashlib
 from collections.abc import Iterator
@@ -9,6 +14,7 @@ from crdme.errors import refusals
 from crdme.model.schema import domains
 from crdme.model.schema.contents import Contents
 from crdme.model.schema.membranes import MembraneRegions
+from crdme.model.space.membrane_sides import MembraneProbes
 from crdme.model.space.transport_fields import TransportField, transport_field_of
 from lattice.mesh.grid import Grid
 from lattice.shapes import solids
@@ -51,10 +57,11 @@ class ModelGeometry:
         self.is_box = self.box is source.domain
         self.transport_fields: dict[str, TransportField] = {}
         self.checksums: dict[str, str] = {}
+        self._probes: dict[str, MembraneProbes] = {}  # by the region whose surface they are on
         # Volumes and areas that are known, by membrane (None for a volume) and regions.
         self._measures: dict[tuple[str | None, frozenset[str]], float] = {}
         for name, shape in source.regions.items():
-            function = getattr(shape, "function", None)
+            function = getattr(shape, "function", None)  # a file's reader may know the exact volume
             if isinstance(function, domains.PrebuiltSolid) and function.volume is not None:
                 self._measures[None, frozenset([name])] = function.volume
 
@@ -97,12 +104,12 @@ class ModelGeometry:
             from lattice.mesh.membranes import area_of
 
             of, within = self.membranes[membrane]
+            # The surface is clipped to every region but its own, which holds all of it.
             limits = [self.regions[n] for n in sorted({within or "", *names}) if n and n != of]
             enclosed = self.regions[of] if of else None
+            one_voxel = self.grid(self.high - self.low)  # gives the box and its faces
             with refusals():
-                self._measures[membrane, names] = area_of(
-                    self.domain, enclosed, limits, self.grid(self.high - self.low)
-                )
+                self._measures[membrane, names] = area_of(self.domain, enclosed, limits, one_voxel)
         return self._measures[membrane, names]
 
     def available_size(self, species: str, *regions: str | None) -> float:
@@ -111,9 +118,17 @@ class ModelGeometry:
             return self.area(membrane, *regions)
         return self.volume(self.region_by_species[species], *regions)
 
-    def bathed_sides(self, membrane: str, bath: str) -> int:
-        """Return on how many of a membrane's sides a constant species lives."""
-        return 2 if self.membranes[membrane].of and not self.region_by_species[bath] else 1
+    def probes(self, surface_of: str) -> MembraneProbes:
+        """Return what tells on which sides of a region's surface any other region lies."""
+        if surface_of not in self._probes:
+            self._probes[surface_of] = MembraneProbes(
+                self.regions[surface_of],
+                self.domain,
+                self.regions,
+                (self.low, self.high),
+                self.faces,
+            )
+        return self._probes[surface_of]
 
     def named_shapes(self) -> dict[str, domains.ShapePart]:
         """Return the domain's and the regions' shapes, each under its key in the model."""
@@ -121,7 +136,7 @@ class ModelGeometry:
         return {"domain": self.source.domain, **regions}
 
     def _read_transport_fields(self) -> None:
-        """Fill in `transport_fields` from the species' tables."""
+        """Fill in `transport_fields`: each species' potential, drift and D by region, if any."""
         size = (self.high - self.low).max()
         fields = {
             species.name: transport_field_of(species, self.regions, size)
@@ -135,7 +150,7 @@ class ModelGeometry:
         for key, shape in self.named_shapes().items():
             if domains.dimension(shape) != self.dim:
                 yield f"{key}: is not {self.dim}D like the domain"
-            for leaf in domains.leaves(shape):
+            for leaf in domains.leaves(shape):  # the simple shapes of which it is made
                 if file := getattr(leaf, "file", None):
                     with open(file, "rb") as stream:
                         self.checksums[file] = hashlib.file_digest(stream, "sha256").hexdigest()

@@ -1,4 +1,9 @@
-"""Works out the concentration that each absorbing face holds."""
+"""Works out the concentration that each absorbing face holds.
+
+A species' reservoir is a concentration, or level, that is held at the absorbing faces of the
+domain's box. It is one number, or a table by face ("x_low", "x_high", ...) with an optional
+"default". `faces` gives the boundary of the low and the high face of each axis.
+"""
 
 from collections.abc import Mapping
 
@@ -36,5 +41,8 @@ def levels_by_face(reservoir: float | Mapping[str, float], faces: Faces) -> Arra
 
 
 def is_uneven(levels: Array, faces: Faces) -> bool:
-    """Return whether the absorbing faces hold different levels, which drives a steady current."""
+    """Return whether the absorbing faces hold different levels, which drives a steady current.
+
+    `levels` is an array over (axis, low or high face), as `levels_by_face` returns.
+    """
     return bool(np.ptp(levels[np.array(faces) == "absorb"]))

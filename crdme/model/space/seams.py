@@ -3,8 +3,10 @@
 Molecules wrap round a periodic axis, but shapes and potentials do not: each is read only within
 the box. An author who expects the nearest image would get a different model without noticing.
 
-A seam is the pair of opposite faces that a periodic axis joins. A solid's `depth` is positive
-inside it and negative outside.
+A seam is the pair of opposite faces that a periodic axis joins, and the period is their distance. A
+point's image is the point moved by one period. An overhang is the part of a shape beyond a face. A
+solid's `depth` is positive inside it and negative outside. `geometry.low` and `geometry.high` are
+the box's corners, and a smooth potential is the sum of the terms that are not steps at regions.
 """
 
 import contextlib
@@ -22,8 +24,8 @@ from lattice.shapes.solids import Array, Intersection, Shape, Union
 
 _POINTS = 4096  # on a face, or beyond it: 64 along each side
 _OVERHANG = 1e-6  # of the period: a shape that reaches less far past a face is flush with it
-_LOST = 0.01  # the share of an overhang that must be missing on the far side
-_JUMP = 0.05  # kT: a step that changes the density by 5%
+_LOST = 0.01  # a shape is cut if more than this share of its overhang has no copy in the box
+_JUMP = 0.05  # kT: the least jump that is reported, which changes the density by 5%
 _VISITED = 7.0  # kT above the lowest energy, where the density is a thousandth of its peak
 
 
@@ -33,6 +35,7 @@ def shape_cautions(geometry: ModelGeometry) -> Iterator[str]:
         return
     solids = {f"regions.{name}": solid for name, solid in geometry.regions.items()}
     shape, key = geometry.source.domain, "domain"
+    # The domain is a box, or is cut from one: follow the first parts down, and keep the others.
     while isinstance(shape, domains.Difference | domains.Intersection):
         others = tuple(map(domains.solid, shape.of[1:]))
         if others:  # together, since one may be the shifted copy of another
@@ -52,7 +55,9 @@ def potential_cautions(geometry: ModelGeometry) -> Iterator[str]:
     """Yield a sentence for each species whose potential jumps at a seam that it visits."""
     axes = _periodic_axes(geometry)
     for name, field in geometry.transport_fields.items():
-        for axis in axes if field.smooth_potential else ():
+        if not field.smooth_potential:
+            continue
+        for axis in axes:
             if (jump := _largest_jump(geometry, field, axis)) < _JUMP:
                 continue
             terms = geometry.source.species[geometry.species_index[name]].potential or ()
@@ -83,8 +88,11 @@ def _is_cut(geometry: ModelGeometry, solid: Shape, axis: int) -> bool:
     A slab that runs through the whole box is therefore not cut, however long it is drawn.
     """
     period = geometry.high[axis] - geometry.low[axis]
-    reach, (solid_low, solid_high) = period / 1000, solid.bounds()
+    reach = period / 1000  # how far depths must be exact; only their sign is used, so any will do
+    solid_low, solid_high = solid.bounds()
     for face, outward in (geometry.low[axis], -1), (geometry.high[axis], 1):
+        # Sample the solid's bounds within the box on the other axes, and up to a period beyond
+        # the face on this one.
         low, high = np.maximum(solid_low, geometry.low), np.minimum(solid_high, geometry.high)
         beyond = sorted([face + outward * _OVERHANG * period, face + outward * period])
         low[axis], high[axis] = max(beyond[0], solid_low[axis]), min(beyond[1], solid_high[axis])
@@ -92,14 +100,18 @@ def _is_cut(geometry: ModelGeometry, solid: Shape, axis: int) -> bool:
             continue
         points = spread_points(low, high, _POINTS)
         points = points[solid.depth(points, reach) > 0]
-        points[:, axis] -= outward * period
+        points[:, axis] -= outward * period  # the images of the overhang's points
         if len(points) and (solid.depth(points, reach) < 0).mean() > _LOST:
             return True
     return False
 
 
 def _largest_jump(geometry: ModelGeometry, field: TransportField, axis: int) -> float:
-    """Return the largest step of a smooth potential across a seam, where molecules go."""
+    """Return the largest step of a smooth potential across an axis's seam, in kT.
+
+    Only the places that molecules visit count: those where the energy on either face is within
+    `_VISITED` of the lowest in the box.
+    """
     assert field.smooth_potential is not None
     inside = spread_points(geometry.low, geometry.high, _POINTS)
     energies: list[Array] = []

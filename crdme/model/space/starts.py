@@ -1,7 +1,9 @@
 """Resolves the molecules that are put in, at the start or by an event.
 
-A start is one such group of molecules of one species. A solid's `depth` at a point is positive
-inside it and negative outside.
+A start is one such group of molecules of one species. The user describes it by a table, an
+`Initial`, and resolving that gives an `InitialCondition`, whose amount is in molecules. `key` is
+where the table stands in the model, for messages. The density "boltzmann" is exp(−U), with U the
+species' potential. A solid's `depth` at a point is positive inside it and negative outside.
 """
 
 import math
@@ -42,7 +44,7 @@ class InitialCondition:
 
     @property
     def count(self) -> int:
-        """Return the amount in whole molecules."""
+        """Return the amount rounded to whole molecules. A half is rounded up."""
         return math.floor(self.amount + 0.5)
 
 
@@ -72,11 +74,12 @@ def _resolve(geometry: ModelGeometry, species: str, given: Initial, key: str) ->
         at, region = np.array(given.at), geometry.region_by_species[species]
         length = (geometry.high - geometry.low).max()
         slack = _SLACK_ON_MEMBRANE if geometry.membrane_by_species[species] else _SLACK
-        if geometry.solid(region).depth(at[None], length / 50)[0] < -slack * length:
+        reach = length / 50  # depths beyond this may be cut off, so it exceeds either slack
+        if geometry.solid(region).depth(at[None], reach)[0] < -slack * length:
             place = f"the region {region!r}" if region else "the domain"
             raise ModelError(f"{key}.at: {at.tolist()} is outside {place}")
     density = density_of(given.density, f"{key}.density", geometry.low, geometry.high)
-    if density == BOLTZMANN and not geometry.has_potential(species):
+    if density == BOLTZMANN and not geometry.has_potential(species):  # it is then uniform
         density = None
     return InitialCondition(
         species, float(amount or 0), given.region, at, given.counts, density, key
@@ -84,7 +87,10 @@ def _resolve(geometry: ModelGeometry, species: str, given: Initial, key: str) ->
 
 
 def check_countable(starts: Iterable[InitialCondition], when: str = "at the start") -> None:
-    """Refuse starts that hold more molecules than a sampler can follow."""
+    """Refuse starts that hold more molecules than a stochastic run can follow one by one.
+
+    `when` is the words that follow "molecules" in the message.
+    """
     if (total := sum(start.count for start in starts)) > MAX_MOLECULES:
         raise ModelError(
             f"species: {total:.3g} molecules {when}; the limit is {MAX_MOLECULES:,}. Keep the "

@@ -1,4 +1,8 @@
-"""Describes uneven space as one species finds it: its potential, drift and diffusion by region."""
+"""Describes uneven space as one species finds it: its potential, drift and diffusion by region.
+
+D is a diffusion constant. A shape's `depth` at a point is its distance to the boundary, positive
+inside. Its size may be cut off beyond a given `reach`, but only its sign is used here.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -28,7 +32,7 @@ class TransportField:
     drift: Field | None  # a velocity
     default_diffusion: float  # D elsewhere
     regions: Mapping[str, Shape]
-    reach: float  # a small length, for asking a shape's depth
+    reach: float  # for `depth`: any length that is small beside the domain
 
     @property
     def has_potential(self) -> bool:
@@ -63,11 +67,13 @@ def transport_field_of(
     """
     key, terms = f"species.{species.name}", species.potential or ()
     table = species.diffusion if isinstance(species.diffusion, dict) else {}
-    regional = [(name, value) for name, value in table.items() if name != "default"]
-    if not (terms or regional or species.drift):
+    region_diffusion = [(name, value) for name, value in table.items() if name != "default"]
+    if not (terms or region_diffusion or species.drift):
         return None
-    steps = [(term.region, term.energy) for term in terms if isinstance(term, StepPotential)]
-    parts: list[Field] = [
+    region_energies = [
+        (term.region, term.energy) for term in terms if isinstance(term, StepPotential)
+    ]
+    smooth_terms: list[Field] = [
         UserFunction(term, f"{key}.potential") if callable(term) else term.at
         for term in terms
         if not isinstance(term, StepPotential)
@@ -77,9 +83,15 @@ def transport_field_of(
         drift = UserFunction(species.drift, f"{key}.drift", vector=True)
     elif species.drift:
         drift = partial(_uniform, species.drift)
-    smooth = partial(_summed, parts) if parts else None
+    smooth = partial(_summed, smooth_terms) if smooth_terms else None
     return TransportField(
-        smooth, steps, regional, drift, species.usual_diffusion, regions, size / 1000
+        smooth,
+        region_energies,
+        region_diffusion,
+        drift,
+        species.usual_diffusion,
+        regions,
+        size / 1000,
     )
 
 

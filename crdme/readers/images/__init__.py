@@ -53,7 +53,11 @@ def _refuse_zarr(path: Path) -> None:
 
 @lru_cache(maxsize=4)
 def _read(path: str, modified: int, size: int, choice: Choice) -> Picture:
-    """Read and check a file. `modified` serves only to tell the cache of a change."""
+    """Read and check a file, of `size` bytes. `modified` serves only to tell the cache of a change.
+
+    A picture's `doubts` are warnings that are given once its pixels are used. Messages give its
+    shape in the file's order of axes.
+    """
     suffix = Path(path).suffix.lower()
     if suffix not in _READERS:
         raise ModelError(f"{path}: an image must be a .tif, .btf, .png, .nrrd, .mrc or .npy file")
@@ -63,7 +67,7 @@ def _read(path: str, modified: int, size: int, choice: Choice) -> Picture:
         picture = _READERS[suffix](path, choice)
     if len(picture.shape) not in (2, 3) or not picture.samples.size:
         raise ModelError(f"{path} has the shape {picture.shape[::-1]}; an image needs 2 or 3 axes")
-    if picture.samples.dtype.kind not in "biuf":
+    if picture.samples.dtype.kind not in "biuf":  # booleans, integers of either kind, and floats
         raise ModelError(f"{path} is not an image: its values must be real numbers")
     if _may_be_colours(picture):
         doubt = (
@@ -77,7 +81,11 @@ def _read(path: str, modified: int, size: int, choice: Choice) -> Picture:
 
 
 def _may_be_colours(picture: Picture) -> bool:
-    """Return whether a volume has the shape of a flat RGB or RGBA picture, and no stored scale."""
+    """Return whether a volume may really be a flat RGB or RGBA picture.
+
+    It may if it has one value per pixel, is 3 or 4 pixels wide and longer on its other two axes,
+    and its file gives no pixel size.
+    """
     width, *others = picture.shape
     grey_volume = len(others) == 2 and len(picture.samples) == 1
     return grey_volume and width in (3, 4) and min(others) > 4 and picture.stored_size is None

@@ -1,4 +1,8 @@
-"""Reads numpy's .npy files, indexed [z, y, x]. Nothing is ever unpickled."""
+"""Reads numpy's .npy files, indexed [z, y, x]. Nothing is ever unpickled.
+
+A `Picture` is indexed (sample, x, y[, z]), where a sample is one component of a pixel, such as its
+red. `choice.chosen(path, key, 1)` refuses a "frame" or a "channel" other than the only one.
+"""
 
 import numpy as np
 
@@ -32,6 +36,8 @@ def read(path: str, choice: Choice) -> Picture:
 def _holds_objects(path: str) -> bool:
     """Return whether the file's header declares Python objects, which are stored as a pickle."""
     with open(path, "rb") as file:
-        if np.lib.format.read_magic(file) == (1, 0):
-            return np.lib.format.read_array_header_1_0(file)[2].hasobject
-        return np.lib.format.read_array_header_2_0(file)[2].hasobject
+        if np.lib.format.read_magic(file) == (1, 0):  # the version of the format
+            _shape, _order, dtype = np.lib.format.read_array_header_1_0(file)
+        else:
+            _shape, _order, dtype = np.lib.format.read_array_header_2_0(file)
+    return dtype.hasobject

@@ -1,4 +1,10 @@
-"""Reads NRRD files, as Fiji, 3D Slicer and ITK write them, through pynrrd."""
+"""Reads NRRD files, as Fiji, 3D Slicer and ITK write them, through pynrrd.
+
+The header gives each axis of the array a "kind", from which its role here follows: space, frame
+(time), colour or channel. `choice.chosen(path, key, count)` returns the index of the "frame" or
+"channel" that the user chose among `count`, and refuses a missing or impossible choice. A `Picture`
+is indexed (sample, x, y[, z]), where a sample is one component of a pixel, such as its red.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,7 +16,7 @@ from crdme.errors import ModelError
 from crdme.readers.access import import_extra
 from crdme.readers.images.picture import Choice, Picture, PixelSize, check_size, colour_picture
 
-Header = Mapping[str, Any]
+Header = Mapping[str, Any]  # pynrrd's fields by name; each has a type of its own
 
 _SPATIAL_KINDS = ("domain", "space", "none", "???")  # the last two say nothing
 _COLOUR_KINDS = ("rgb-color", "rgba-color", "3-color", "4-color")
@@ -41,15 +47,16 @@ def read(path: str, choice: Choice) -> Picture:
             axis = roles.index(key)
             pixels = pixels.take(choice.chosen(path, key, pixels.shape[axis]), axis)
             del roles[axis]
-        elif key == "frame" or "colour" not in roles:
+        elif key == "frame" or "colour" not in roles:  # a channel may also pick one colour, below
             choice.chosen(path, key, 1)
-    if "frame" in roles or "channel" in roles:
+    if "frame" in roles or "channel" in roles:  # the file had a second axis of that role
         raise ModelError(f"{path} has more axes than space, time and channel; save one volume")
     if "colour" in roles:
         picture = colour_picture(path, np.moveaxis(pixels, roles.index("colour"), 0), choice, size)
     else:
         picture = Picture(path, pixels[None], stored_size=size)
 
+    # A header that names its "space" comes from medical software. A size with a unit is text.
     if size and "space" in header and not isinstance(size[0], str):
         doubt = (
             f"{path} gives its spacings with no unit, so they are taken in the model's. 3D Slicer "
@@ -66,7 +73,11 @@ def _directions(header: Header) -> list[np.ndarray | None]:
 
 
 def _axis_roles(header: Header, count: int) -> list[str]:
-    """Return "space", "frame", "colour" or "channel" for each axis."""
+    """Return "space", "frame", "colour" or "channel" for each of the array's `count` axes.
+
+    An axis of a spatial kind is a channel if the header gives other axes a direction, but not this
+    one.
+    """
     kinds = [kind.lower() for kind in header.get("kinds", ["domain"] * count)]
     directions, roles = _directions(header), []
     for axis, kind in enumerate(kinds):
@@ -82,11 +93,14 @@ def _axis_roles(header: Header, count: int) -> list[str]:
 
 
 def _pixel_size(path: str, header: Header, axes: list[int]) -> PixelSize | None:
-    """Return the spacings along these axes, with their units if the file has any."""
+    """Return the spacings along the array's spatial `axes`, or None if the file has no scale.
+
+    Each is text with its unit, or a bare number if the header has no units.
+    """
     if directions := _directions(header):
         steps = np.array([directions[axis] for axis in axes])
         sizes = np.linalg.norm(steps, axis=1)
-        overlaps = np.triu(abs(steps @ steps.T), 1)
+        overlaps = np.triu(abs(steps @ steps.T), 1)  # the dot product of each two different steps
         if (overlaps > _MOST_SHEAR * np.outer(sizes, sizes)).any():
             raise ModelError(f"{path} has axes that are not at right angles; resample it")
     elif "spacings" in header:
@@ -96,7 +110,8 @@ def _pixel_size(path: str, header: Header, axes: list[int]) -> PixelSize | None:
     if not (np.isfinite(sizes) & (sizes > 0)).all():
         return None
 
-    if directions and "space units" in header:  # these belong to the axes of space
+    # "space units" are by axis of space, so each step takes that of the axis nearest to it.
+    if directions and "space units" in header:
         units = [header["space units"][abs(step).argmax()] for step in steps]
     elif "units" in header:
         units = [header["units"][axis] for axis in axes]

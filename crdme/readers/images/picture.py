@@ -1,7 +1,9 @@
 """Describes what an image shows, whatever its format, and picks pixels by their labels.
 
-A sample is one component of a pixel, such as its red, and a level is a sample's value. A doubt is
-the text of a warning that is given only if what it concerns is used.
+A sample is one component of a pixel, such as its red, and a level is a sample's value. A palette
+gives the colour of each value of a one-sample image. A label is a pixel's number or colour, by
+which the user picks it. A doubt is the text of a warning that is given only if what it concerns is
+used.
 """
 
 import math
@@ -32,7 +34,7 @@ class Choice(NamedTuple):
 
     channel: int | None = None  # counted from 0
     frame: int | None = None  # a time point, counted from 0
-    by_colour: bool = False  # the labels are colours, so an axis that might hold colours does
+    by_colour: bool = False  # the labels are colours, so a doubtful axis is taken to hold colours
 
     def chosen(self, path: str, key: str, count: int) -> int:
         """Return the index of the "channel" or the "frame", of which the file has `count`.
@@ -56,7 +58,7 @@ def label(value: object) -> Label:
     if (
         isinstance(value, bool)
         or not isinstance(value, numbers.Integral)
-        or abs(int(value)) >= 2**63
+        or abs(int(value)) >= 2**63  # numpy compares it as a 64-bit integer
     ):
         raise ModelError(
             f'a label is a whole number or a colour like "#ff0000", not {shown(value)}'
@@ -76,7 +78,8 @@ def colour_picture(
     """Return the picture of bare RGB or RGBA planes, indexed (sample, x, y[, z]).
 
     No header says which level is white, so it is the least of 1, 255 and 65535 that no level
-    passes. Floats up to 1 are scaled to 255, so that colours can be told by whole numbers.
+    passes. Floats up to 1 are scaled to 255, so that colours can be told by whole numbers. If
+    `choice` names a channel, only that plane is kept. `stored_size` is the file's pixel size.
     """
     largest = planes.max(initial=0)
     if planes.dtype.kind == "f" and largest <= 1:
@@ -90,7 +93,10 @@ def colour_picture(
 
 
 def _packed(levels: NDArray, white: int) -> NDArray[np.int32]:
-    """Return red, green and blue, which run along the first axis, as numbers 0xRRGGBB."""
+    """Return red, green and blue, which run along the first axis, as numbers 0xRRGGBB.
+
+    The level `white` becomes 0xFF.
+    """
     red, green, blue = (np.rint(level * (255 / white)).astype(np.int32) for level in levels)
     return red << 16 | green << 8 | blue
 
@@ -153,7 +159,10 @@ class Picture:
         return np.where(self._visible, _packed(*self._levels()), -1)
 
     def brightness(self) -> Array:
-        """Return each pixel's value, or the mean of its red, green and blue, times its opacity."""
+        """Return each pixel's value, or the mean of its red, green and blue, times its opacity.
+
+        The result is indexed (x, y[, z]). A palette's colours count, unless it is only for display.
+        """
         self._give_doubts()
         painted = self.palette is not None and not self.display_only
         values = (self._levels()[0] if painted else self.samples).mean(axis=0, dtype=float)
@@ -180,6 +189,8 @@ class Picture:
         else:
             values = self.numbers
             chosen = values == wanted
+            # The label may be the unsigned reading of a signed value: 200 for the byte −56. Only
+            # a label from half the offset upwards is past the signed range, and so can mean that.
             if not chosen.any() and 2 * wanted >= self.unsigned_offset > 0:
                 chosen = values == wanted - self.unsigned_offset
         if not chosen.any():
@@ -188,7 +199,12 @@ class Picture:
         return chosen
 
     def _foreground(self) -> Mask:
-        """Return all but the background, which is what is transparent, or else black, or else 0."""
+        """Return which pixels are not background, and warn where that is a doubtful guess.
+
+        The background is the transparent pixels, if there are any. If not, and a palette paints
+        index 0 in some colour but other pixels black, it is the black ones. Otherwise it is the
+        pixels of value 0.
+        """
         nonzero = self.numbers != 0
         if not self._visible.all():
             if (colours := self._colours()).max() > 0 and (colours == 0).any():
@@ -210,7 +226,7 @@ class Picture:
         return nonzero
 
     def _warn(self, text: str) -> None:
-        """Warn that the background was guessed."""
+        """Warn that the background was guessed. `text` says what the image has that casts doubt."""
         warnings.warn(f"{self.path} has {text}; give labels to be sure", stacklevel=1)
 
     def _give_doubts(self) -> None:

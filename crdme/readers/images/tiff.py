@@ -2,6 +2,12 @@
 
 Axes are named by tifffile's letters: X, Y and Z; T for time; C for channels; S for the samples
 of one pixel, such as its colours; and Q or I for an axis that the file does not name.
+
+A page is one 2D image in the file. A series is the pages that form one array, and its `keyframe` is
+the page whose tags describe them all. A hyperstack is a series that may have channels and frames
+(time points). `choice.chosen(path, key, count)` returns the index of the "channel" or "frame" that
+the user chose among `count`, and refuses a missing or impossible choice. A doubt is the text of a
+warning that is given only if what it concerns is used.
 """
 
 import math
@@ -21,6 +27,7 @@ if TYPE_CHECKING:
 _WHITE_IS_ZERO, _RGB, _PALETTE, _YCBCR = 0, 2, 3, 6  # values of the photometric tag
 _JPEG = 7  # of the compression tag
 _PREMULTIPLIED_ALPHA, _PLAIN_ALPHA = 1, 2  # of the extra samples tag
+# The usual resolutions of screens and printers, which programs write when they know no scale.
 _DOTS_PER_INCH = (72, 75, 90, 96, 100, 120, 144, 150, 192, 200, 240, 300, 400, 600, 1200)
 _NO_UNIT = (None, "", "pixel", "pixels", "px", "inch", "inches", "reference frame")
 _UNNAMED_AXES = "QI"
@@ -33,6 +40,7 @@ def read(path: str, choice: Choice) -> Picture:
     with import_extra("tifffile", "geometry").TiffFile(path) as tiff:
         page = _main_pages(tiff)[0].keyframe
         colours = page.photometric
+        # Other colour spaces are refused, but for JPEG's YCbCr, which its decoder turns into RGB.
         if colours > _PALETTE and (colours, page.compression) != (_YCBCR, _JPEG):
             raise ModelError(f"{path} has {colours.name} colours; save it as RGB or grey")
         try:
@@ -42,6 +50,7 @@ def read(path: str, choice: Choice) -> Picture:
             raise
 
         doubts = []
+        # A "shaped" file is an array that tifffile wrote, perhaps with no names for its axes.
         unsaid = axes == "SYX" and tiff.is_shaped and "axes" not in tiff.shaped_metadata[0]
         if unsaid and not choice.by_colour and choice.channel is None:
             axes = "QYX"  # tifffile stores three or four slices just as it does planes of colours
@@ -62,7 +71,7 @@ def read(path: str, choice: Choice) -> Picture:
         if orientation > 4:  # 5 to 8 swap rows and columns
             sizes[:2] = sizes[1::-1]
         palette = page.colormap if colours == _PALETTE and not offset else None
-        if palette is not None and palette.max() > 255:
+        if palette is not None and palette.max() > 255:  # 16-bit levels, as the standard has them
             palette = palette >> 8
         return Picture(
             path,
@@ -96,10 +105,10 @@ def _read_hyperstack(path: str, tiff: "TiffFile") -> tuple[NDArray, str]:
     series = [one for one in tiff.series if one.keyframe.offset in offsets] or tiff.series
     first, first_page = series[0], pages[0]
     planes = first.size // first.keyframe.size
-    if len(series) == 1 and planes >= len(pages):
+    if len(series) == 1 and planes >= len(pages):  # one series accounts for every page
         if any(page is None for page in first):
             raise ModelError(f"{path} lacks some of the planes that it declares")
-        declared = (tiff.imagej_metadata or {}).get("images", 1)
+        declared = (tiff.imagej_metadata or {}).get("images", 1)  # ImageJ's count of 2D planes
         if declared > first.size // (first_page.imagelength * first_page.imagewidth):
             raise ModelError(
                 f"{path} declares {declared} planes, but has {planes}; it is cut short"
@@ -109,6 +118,7 @@ def _read_hyperstack(path: str, tiff: "TiffFile") -> tuple[NDArray, str]:
             return first.asarray(), first.axes
         except (ValueError, NotImplementedError):  # the pages may differ in their compression
             return np.stack([page.asarray() for page in first]).reshape(first.shape), first.axes
+    # The pages are stacked as they are, unless metadata parts them into images or they differ.
     if (
         tiff.is_ome
         or any(one.size != one.keyframe.size and set(one.axes) & set("ZTC") for one in series)
@@ -132,16 +142,21 @@ def _alike(page: "TiffPage", other: "TiffPage") -> bool:
 def _is_shifted(tiff: "TiffFile", pixels: NDArray) -> bool:
     """Return whether ImageJ's calibration says that these unsigned values are signed ones."""
     imagej = tiff.imagej_metadata or {}
-    line = imagej.get("cf"), imagej.get("c0"), imagej.get("c1")  # the function 0 is c0 + c1 x
+    # "cf" numbers the calibration function, and function 0 is the straight line c0 + c1 x.
+    line = imagej.get("cf"), imagej.get("c0"), imagej.get("c1")
     return pixels.dtype.kind == "u" and pixels.itemsize == 2 and line == (0, -_SIGNED_OFFSET, 1)
 
 
 def _select(
     path: str, pixels: NDArray, axes: str, page: "TiffPage", choice: Choice
 ) -> tuple[NDArray, NDArray | None]:
-    """Return the chosen channel and frame over (sample, x, y[, z]), and its opacity, if any."""
+    """Return the chosen channel and frame over (sample, x, y[, z]), and its opacity, if any.
+
+    `pixels` is the file's whole array, with the letters `axes`. The opacity is over (x, y[, z]).
+    """
     if not {"X", "Y"} <= set(axes):
         raise ModelError(f"{path} has the axes {axes}; an image needs X and Y")
+    # Axes of length 1 are dropped, but for X, Y and the depth of a plain stack of one slice.
     kept = [
         (axis, length)
         for axis, length in zip(axes, pixels.shape)
@@ -149,12 +164,15 @@ def _select(
     ]
     pixels = pixels.reshape([length for _, length in kept])
     letters = ["Q" if axis in _UNNAMED_AXES else axis for axis, _ in kept]
+    # The samples after a pixel's grey or colours, and the positions of any opacities among them.
     extras = page.extrasamples if "S" in letters else ()
     alphas = [n for n, kind in enumerate(extras) if kind in (_PREMULTIPLIED_ALPHA, _PLAIN_ALPHA)]
-    colours = 3 if page.photometric in (_RGB, _YCBCR) else 1
-    if "S" in letters and colours == 1 and not alphas and "C" not in letters:
+    colour_samples = 3 if page.photometric in (_RGB, _YCBCR) else 1
+    if "S" in letters and colour_samples == 1 and not alphas and "C" not in letters:
         letters[letters.index("S")] = "C"  # several grey samples to a pixel are channels
 
+    # With no axis of channels, a channel picks one of the colours. An unnamed axis is depth, unless
+    # the user chose a frame and no axis is time.
     channel_axis = "C" if "C" in letters or "S" not in letters else "S"
     frame_axis = "T"
     if letters.count("Q") == 1 and "T" not in letters and choice.frame is not None:
@@ -162,7 +180,7 @@ def _select(
     for key, letter in ("channel", channel_axis), ("frame", frame_axis):
         if letter not in letters:
             choice.chosen(path, key, 1)
-        elif letter != "S":
+        elif letter != "S":  # a colour is picked below, once the opacity has been taken out
             index = letters.index(letter)
             pixels = pixels.take(choice.chosen(path, key, pixels.shape[index]), index)
             del letters[index]
@@ -175,12 +193,13 @@ def _select(
             "ImageJ or OME hyperstack, with the axes T, Z, C, Y and X"
         )
     pixels = pixels.transpose([letters.index(axis) for axis in "SXYZQ" if axis in letters])
-    opacity = pixels[colours + alphas[0]] if alphas else None
-    pixels = pixels[:colours]
+    opacity = pixels[colour_samples + alphas[0]] if alphas else None
+    pixels = pixels[:colour_samples]
     if channel_axis == "S" and choice.channel is not None:
         pixels = pixels[[choice.chosen(path, "channel", len(pixels))]]
     premultiplied = alphas and extras[alphas[0]] == _PREMULTIPLIED_ALPHA
     if opacity is not None and premultiplied and pixels.dtype.kind == "u":
+        # The levels were stored multiplied by the opacity, so divide that out again.
         white = 2**page.bitspersample - 1
         levels = np.rint(pixels * (white / np.maximum(opacity, 1)))
         pixels = np.minimum(levels, white).astype(pixels.dtype)
@@ -190,7 +209,9 @@ def _select(
 def _upright(pixels: NDArray, orientation: int) -> NDArray:
     """Turn pixels over (sample, x, y[, z]) as the orientation tag, from 1 to 8, tells a viewer."""
     pixels = pixels.swapaxes(1, 2) if orientation > 4 else pixels
-    return np.flip(pixels, {2: (1,), 3: (1, 2), 0: (2,)}.get(orientation % 4, ()))
+    # Tags 2 and 6 then mirror x (axis 1), 4 and 8 mirror y (axis 2), and 3 and 7 mirror both.
+    mirrored = {2: (1,), 3: (1, 2), 0: (2,)}.get(orientation % 4, ())
+    return np.flip(pixels, mirrored)
 
 
 def _pixel_size(path: str, tiff: "TiffFile", page: "TiffPage") -> tuple[list[str], str | None]:
@@ -202,8 +223,10 @@ def _pixel_size(path: str, tiff: "TiffFile", page: "TiffPage") -> tuple[list[str
         return _lengths(sizes, [pixels.get(f"PhysicalSize{a}Unit", "um") for a in "XYZ"]), None
 
     imagej = tiff.imagej_metadata or {}
+    # The unit tag's other values, none and inch, are never a microscope's scale.
     unit = imagej.get("unit") or {3: "cm", 4: "mm", 5: "um"}.get(page.resolutionunit)
     resolutions = [page.tags.valueof(f"{axis}Resolution") for axis in "XY"]
+    # A resolution is pixels per unit, as (numerator, denominator), so a size is its inverse.
     sizes = [ratio[1] / ratio[0] if ratio and ratio[0] else None for ratio in resolutions]
     if not sizes[0] or _is_print_resolution(sizes[0], unit):
         return [], None
@@ -211,6 +234,7 @@ def _pixel_size(path: str, tiff: "TiffFile", page: "TiffPage") -> tuple[list[str
     if "spacing" in imagej:
         return _lengths([*sizes, imagej["spacing"]], units), None
     # ImageJ leaves out a spacing of 1, which is also what a stack has that was never calibrated.
+    # It is believed if z has a unit of its own, or if it gives a voxel of plausible proportions.
     if imagej and ("zunit" in imagej or abs(math.log(sizes[0])) < math.log(_MOST_ASPECT)):
         doubt = (
             f"{path} gives no spacing between its slices, so it is taken as "
@@ -221,8 +245,11 @@ def _pixel_size(path: str, tiff: "TiffFile", page: "TiffPage") -> tuple[list[str
 
 
 def _is_print_resolution(size: float, unit: str | None) -> bool:
-    """Return whether a pixel of this size is a dot of a screen or a printer, and so no scale."""
-    per_cm = {"cm": 1, "mm": 10}.get(str(unit))
+    """Return whether a pixel of this size is a dot of a screen or a printer, and so no scale.
+
+    It is if it comes within one dot per cm of a usual resolution. Only sizes in cm or mm can be.
+    """
+    per_cm = {"cm": 1, "mm": 10}.get(str(unit))  # the units in a centimetre
     usual = np.array([2.54, *_DOTS_PER_INCH]) / 2.54  # dots per cm, of which 1 is a default
     return per_cm is not None and bool((abs(per_cm / size - usual) < 1).any())
 

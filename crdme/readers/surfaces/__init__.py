@@ -1,4 +1,7 @@
-"""This package reads closed surfaces from OBJ, OFF, PLY and STL files."""
+"""Reads closed surfaces from OBJ, OFF, PLY and STL files.
+
+A file may hold several shells, each a closed surface of its own, such as a cell and its nucleus.
+"""
 
 from functools import lru_cache
 from pathlib import Path
@@ -21,7 +24,10 @@ _READERS = {
 
 
 def read(file: str) -> list[Array]:
-    """Return the triangles of each closed shell, as (face, corner, axis), facing either way."""
+    """Return the triangles of each shell, as an array over (face, corner, axis).
+
+    The order of a triangle's corners does not tell its inside from its outside.
+    """
     return _read(*file_signature(file, MAX_GEOMETRY_BYTES))
 
 

@@ -1,4 +1,8 @@
-"""This module reads OBJ, OFF and STL files. Text is read line by line, so it may be large."""
+"""Reads OBJ, OFF and STL files. Text is read line by line, so it may be large.
+
+Each reader returns `Polygons`, three flat arrays: `coordinates`, with three for each vertex;
+`corners`, the vertex indices of each face in turn; and `sizes`, each face's number of corners.
+"""
 
 import os
 import re
@@ -14,6 +18,8 @@ from crdme.readers.surfaces.polygons import Polygons, check_face_count
 
 Lines = Iterator[list[str]]
 
+# A binary STL file has 80 bytes of any text, a 32-bit count of its facets, and then those records.
+_STL_COUNT_AT, _STL_FACETS_AT = 80, 84
 _FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", 9), ("attribute", "<u2")])
 
 
@@ -32,6 +38,7 @@ def words_by_line(path: str) -> Iterator[Lines]:
         nonlocal number, line
         continued: list[str] = []
         for number, line in enumerate(file, 1):  # noqa: B007
+            # Strip a byte order mark, DOS's end of file, and padding with zeros.
             line_words = continued + line.partition("#")[0].strip("\ufeff\x1a\0").split()
             continued = []
             if line_words and line_words[0] in ("v", "f") and line_words[-1].endswith("\\"):
@@ -78,6 +85,7 @@ def read_obj(path: str) -> Polygons:
             if key == "v":
                 polygons.coordinates.extend(parse_vertex(words))
             elif key in ("f", "fo"):
+                # A corner is "vertex/texture/normal", and "fo" is an old spelling of "f".
                 indices = [int(word.partition("/")[0]) for word in words]
                 if 0 in indices:
                     raise ValueError("vertices are numbered from 1")
@@ -91,23 +99,27 @@ def read_obj(path: str) -> Polygons:
 def read_off(path: str) -> Polygons:
     """Read a text OFF file.
 
-    In its header, 4 marks homogeneous coordinates, and n a stated dimension.
+    It has an optional keyword, the counts of vertices and faces, the vertices, and then each face
+    as its number of corners and their indices. The keyword is [ST][C][N][4][n]OFF. ST, C and N
+    announce extra columns, which are ignored. With 4, a vertex has a fourth coordinate by which the
+    others are divided. With n, the dimension is stated before the counts.
     """
     polygons = empty_polygons()
     with words_by_line(path) as lines:
         header = re.fullmatch(r"(?:(?:ST)?C?N?(4?)(n?)OFF)?\s*(.*)", " ".join(next(lines)), re.I)
         assert header is not None
-        counts = header[3].split() or next(lines)
+        homogeneous, states_dimension, rest = header.groups()
+        counts = rest.split() or next(lines)
         if counts[0].upper() == "BINARY":
             raise ValueError("binary OFF is not read; export it as text")
-        if header[2]:
+        if states_dimension:
             if counts[0] != "3":
                 raise ValueError("a surface must be in three dimensions")
             counts = counts[1:] or next(lines)
         vertices, faces = map(int, counts[:2])
         for _ in range(vertices):
             words = next(lines)
-            weight = parse_vertex(words[1:])[2] if header[1] else 1
+            weight = parse_vertex(words[1:])[2] if homogeneous else 1  # the fourth number
             polygons.coordinates.extend([x / weight for x in parse_vertex(words)])
         for _ in range(faces):
             size, *words = next(lines)
@@ -123,16 +135,17 @@ def read_stl(path: str) -> Polygons:
     A binary file may start with "solid" too, so it is told by a size that fits its count of facets.
     """
     with open(path, "rb") as file:
-        start = file.read(4096)
-    stated = int.from_bytes(start[80:84], "little")
-    fitting, spare = divmod(os.path.getsize(path) - 84, _FACET.itemsize)
+        start = file.read(4096)  # enough to reach the first facet of a text file
+    stated = int.from_bytes(start[_STL_COUNT_AT:_STL_FACETS_AT], "little")
+    # The whole facets that the file has room for, and the bytes that are then left over.
+    fitting, spare = divmod(os.path.getsize(path) - _STL_FACETS_AT, _FACET.itemsize)
     text = start.decode(wide_encoding(start) or "utf-8", errors="replace")
     if (fitting, spare) != (stated, 0) and re.search(r"(?i)\bloop\s+vertex\b", text):
         return _text_stl(path)
     if not (0 < stated <= fitting or (stated == spare == 0)):
         raise ValueError("it is neither a text STL file nor a whole binary one")
     check_face_count(count := stated or fitting)  # some programs leave the count at 0
-    facets = np.fromfile(path, _FACET, count, offset=84)
+    facets = np.fromfile(path, _FACET, count, offset=_STL_FACETS_AT)
     return Polygons(facets["corners"], np.arange(3 * count), np.full(count, 3))
 
 
@@ -141,11 +154,13 @@ def _text_stl(path: str) -> Polygons:
     polygons = empty_polygons()
     with words_by_line(path) as lines:
         for words in lines:
-            for n, word in enumerate(words if "solid" not in words[0].lower() else ()):
-                if (word := word.lower()) == "vertex":
+            if "solid" in words[0].lower():  # "solid" or "endsolid", then a name of any words
+                continue
+            for n, word in enumerate(words):
+                if word.lower() == "vertex":
                     polygons.coordinates.extend(parse_vertex(words[n + 1 : n + 4]))
-                elif word == "endloop":
-                    add_face(
-                        polygons, [*range(len(polygons.corners), len(polygons.coordinates) // 3)]
-                    )
+                elif word.lower() == "endloop":
+                    # Faces share no vertices, so this one's are all that no face has used yet.
+                    used, read = len(polygons.corners), len(polygons.coordinates) // 3
+                    add_face(polygons, list(range(used, read)))
     return polygons

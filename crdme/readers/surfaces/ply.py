@@ -1,4 +1,9 @@
-"""This module reads PLY files, as text or binary, with any elements and properties."""
+"""Reads PLY files, as text or binary, with any elements and properties.
+
+An element is a table, such as the vertices or the faces, and its properties are the columns. A
+property is one number, or a list that is stored as its length and then its values. A code is a
+type's letter in Python's `struct`, so a list has a code of two letters. A byte order is "<" or ">".
+"""
 
 import re
 import struct
@@ -23,12 +28,18 @@ _CODES = dict(zip(_NAMES.split(), "bBhHiIfd")) | dict(zip(_SIZED.split(), "bBhHi
 _ORDERS = {"ascii": "", "binary_little_endian": "<", "binary_big_endian": ">"}
 
 
+Row = list[Any]
+"""The value of each property: a word or a number or, for a list property, a sequence of them."""
+Rows = Iterator[Row] | np.ndarray
+"""An element's rows, one by one or as a structured array whose fields are f0, f1 and so on."""
+
+
 class _Element(NamedTuple):
-    """This is one table that the header announces, such as the vertices or the faces."""
+    """Describes one table that the header announces, such as the vertices or the faces."""
 
     name: str
     rows: int
-    properties: dict[str, str]  # the code of its type; for a list, after that of its length
+    properties: dict[str, str]  # each one's code; for a list, the length's and then the values'
 
     def column(self, *names: str) -> int:
         """Return the position of the first property that has one of these names."""
@@ -73,12 +84,11 @@ def _header(lines: Lines) -> tuple[str, list[_Element]]:
     return order, elements
 
 
-def _collect_polygons(tables: Iterator[tuple[_Element, Any]]) -> Polygons:
+def _collect_polygons(tables: Iterator[tuple[_Element, Rows]]) -> Polygons:
     """Gather the vertices and faces. Each element comes with its rows, or with an array of them."""
     polygons = empty_polygons()
     for element, rows in tables:
-        is_array = isinstance(rows, np.ndarray)
-        if element.name == "vertex" and is_array:
+        if element.name == "vertex" and isinstance(rows, np.ndarray):
             columns = [rows[f"f{element.column(axis)}"] for axis in "xyz"]
             polygons = polygons._replace(coordinates=np.stack(columns, axis=1))
         elif element.name == "vertex":
@@ -91,7 +101,7 @@ def _collect_polygons(tables: Iterator[tuple[_Element, Any]]) -> Polygons:
                 corners = [int(corner) for corner in row[column]]
                 for face in [corners] if element.name == "face" else _strips(corners):
                     add_face(polygons, face)
-        elif not is_array:
+        elif not isinstance(rows, np.ndarray):  # read past an element that is not needed
             for _ in rows:
                 pass
     return polygons
@@ -102,7 +112,7 @@ def _strips(corners: list[int]) -> Iterator[list[int]]:
     return (list(face) for face in zip(corners, corners[1:], corners[2:]) if -1 not in face)
 
 
-def _text_rows(lines: Lines, element: _Element) -> Iterator[list[Any]]:
+def _text_rows(lines: Lines, element: _Element) -> Iterator[Row]:
     """Yield an element's rows of words, wherever their lines break. A list property is a list."""
     words: list[str] = []
 
@@ -112,11 +122,12 @@ def _text_rows(lines: Lines, element: _Element) -> Iterator[list[Any]]:
             if (line := next(lines, None)) is None:
                 raise ValueError("the file ends too soon")
             words.extend(line)
-        taken, words[:count] = words[:count], []
+        taken = words[:count]
+        del words[:count]
         return taken
 
     codes = element.properties.values()
-    plain = all(len(code) == 1 for code in codes)
+    plain = all(len(code) == 1 for code in codes)  # no property is a list
     for _ in range(element.rows if codes else 0):
         if plain:
             yield take(len(codes))
@@ -128,7 +139,7 @@ def _text_rows(lines: Lines, element: _Element) -> Iterator[list[Any]]:
 
 def _binary_tables(
     data: np.ndarray, position: int, order: str, elements: list[_Element]
-) -> Iterator[tuple[_Element, Any]]:
+) -> Iterator[tuple[_Element, Rows]]:
     """Yield each element with its rows, from the byte at `position` on.
 
     Rows of a fixed length come as one structured array. Others come one by one, and must be used up
@@ -145,7 +156,7 @@ def _binary_tables(
             raise ValueError("it ends too soon")
         return struct.unpack_from(layout, buffer, start)
 
-    def row(codes: list[str]) -> list[Any]:
+    def row(codes: list[str]) -> Row:
         """Take one row. A list property is its length, and then its values."""
         return [take(take(1, c[0])[0], c[1]) if len(c) == 2 else take(1, c)[0] for c in codes]
 

@@ -1,4 +1,4 @@
-"""This module cuts faces with any number of corners into triangles."""
+"""Cuts faces with any number of corners into triangles."""
 
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ FlatArray = Any
 
 
 class Polygons(NamedTuple):
-    """These are a file's vertices and faces, in flat arrays."""
+    """Holds a file's vertices and faces, in flat arrays."""
 
     coordinates: FlatArray  # three for each vertex
     corners: FlatArray  # the vertices of each face in turn, from 0
@@ -38,29 +38,35 @@ def triangles_of(polygons: Polygons) -> Array:
     corners, sizes = np.ravel(polygons.corners).astype(int), np.asarray(polygons.sizes, int)
     if len(corners) and not 0 <= corners.min() <= corners.max() < len(vertices):
         raise ValueError(f"a face has a corner that is not among its {len(vertices):,} vertices")
-    counts = np.maximum(sizes - 2, 0)
+    counts = np.maximum(sizes - 2, 0)  # of triangles in each face
     check_face_count(counts.sum())
     if not np.isfinite(vertices).all(axis=1)[corners].all():
         raise ValueError("it has a vertex that is not a finite number")
-    starts, firsts = np.cumsum(sizes) - sizes, np.cumsum(counts) - counts
-    face = np.repeat(np.arange(len(sizes)), counts)
+    starts = np.cumsum(sizes) - sizes  # where each face starts in `corners`
+    firsts = np.cumsum(counts) - counts  # and where it starts among the triangles
+    face = np.repeat(np.arange(len(sizes)), counts)  # of each triangle
+    # A face's triangle k, from 0, joins its corners 0, k + 1 and k + 2.
     second = starts[face] + np.arange(len(face)) - firsts[face] + 1
     triangles = vertices[corners[np.stack([starts[face], second, second + 1], axis=1)]]
     if len(triangles) and sizes.max() > 3:
         normals = np.cross(triangles[:, 1] - triangles[:, 0], triangles[:, 2] - triangles[:, 0])
-        mean = np.stack([np.bincount(face, part, len(sizes)) for part in normals.T], axis=1)
-        folded = np.einsum("ij,ij->i", normals, mean[face]) < -1e-9 * (mean**2).sum(axis=1)[face]
-        for n in np.unique(face[folded]):  # the fan reaches outside a concave face
-            ring = vertices[corners[starts[n] :][: sizes[n]]]
-            triangles[firsts[n] :][: counts[n]] = ring[_clip_ears(ring, mean[n])]
+        # A face's normal is the sum of its triangles'. A triangle that points against it, by more
+        # than round-off, shows that the fan reaches outside a concave face.
+        face_normals = np.stack([np.bincount(face, part, len(sizes)) for part in normals.T], axis=1)
+        alignment = np.einsum("ij,ij->i", normals, face_normals[face])
+        folded = alignment < -1e-9 * (face_normals**2).sum(axis=1)[face]
+        for n in np.unique(face[folded]):
+            ring = vertices[corners[starts[n] : starts[n] + sizes[n]]]
+            triangles[firsts[n] : firsts[n] + counts[n]] = ring[_clip_ears(ring, face_normals[n])]
     return triangles
 
 
 def _clip_ears(ring: Array, normal: Array) -> NDArray[np.intp]:
-    """Return the triangles of a concave polygon, as indices into its corners, `ring`.
+    """Return the triangles of a concave polygon, as indices into `ring`, over (triangle, corner).
 
-    Each convex corner whose triangle holds no other corner is cut off in turn. If a whole round
-    finds none, the polygon is degenerate, and one is cut off anyway.
+    `ring` holds the corners in order, over (corner, axis), and runs anticlockwise about `normal`.
+    An ear is a convex corner whose triangle holds no other corner, and ears are cut off in turn. If
+    a whole round finds none, the polygon is degenerate, and one corner is cut off anyway.
     """
     remaining, triangles, position, misses = list(range(len(ring))), [], 0, 0
     while len(remaining) > 3:
@@ -72,10 +78,12 @@ def _clip_ears(ring: Array, normal: Array) -> NDArray[np.intp]:
         ]
         a, b, c = ring[ear]
         others = ring[remaining]
-        inward = np.cross(normal, [b - a, c - b, a - c])
+        inward = np.cross(normal, [b - a, c - b, a - c])  # across each edge, into the triangle
+        # A corner is within the triangle if it is inward of every edge, and is none of a, b and c.
         within = (np.einsum("nej,ej->ne", others[:, None] - ring[ear], inward) >= 0).all(axis=1)
         within &= (others[:, None] != ring[ear]).any(axis=2).all(axis=1)
-        if (inward[0] @ (c - a) > 0 and not within.any()) or misses > len(remaining):
+        is_convex = inward[0] @ (c - a) > 0
+        if (is_convex and not within.any()) or misses > len(remaining):
             triangles.append(ear)
             del remaining[position]
             misses = 0

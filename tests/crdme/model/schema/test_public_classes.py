@@ -39,3 +39,10 @@ def test_arguments_bind_as_the_signature_says():
     with pytest.raises(TypeError, match=r"write Doi\(radius, rate\)"):
         crdme.Doi(10, 1e5, 3)
     assert pickle.loads(pickle.dumps(crdme.Ball(2))) == crdme.Ball(2)
+
+
+def test_too_many_positions_are_answered_with_the_class_s_own_arguments():
+    with pytest.raises(TypeError, match=r"write Membrane\(of\)"):
+        crdme.Membrane("nucleus", "tip")
+    with pytest.raises(TypeError, match=r"write Union\(a list of shapes\)"):
+        crdme.Union(crdme.Ball(1), crdme.Ball(2))
