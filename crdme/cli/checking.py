@@ -1,8 +1,12 @@
-"""What `crdme check` reports: the constants, the audit, and the cost of a run."""
+"""What `crdme check` reports: the constants, the audit, and the cost of a run.
+
+The *audit* tests detailed balance on the mesh, whose voxel width is h. A *summary* is the findings
+twice: as data for --json, and as a report to read. A *request* is the plan of some runs; it
+`has_fields` if it is for the hybrid method, which treats abundant species as continuous.
+"""
 
 from collections.abc import Iterator
 from dataclasses import asdict
-from typing import Any
 
 import numpy as np
 
@@ -28,6 +32,7 @@ from crdme.runs.planning.request import Request
 from lattice import memory
 from lattice.errors import MAX_MOLECULES
 
+# The attributes of an audit that --json gives.
 _AUDITED = (
     "balanced", "reasons", "violation", "where", "interior_violation", "kd", "conserved", "cycles",
     "warnings",
@@ -37,6 +42,7 @@ _AUDITED = (
 def summary_of_check(model: Model, options: Options) -> Summary:
     """Audit a model on the mesh that a run would use, and forecast that run."""
     resolved = scheme_of(model)
+    # This refuses options that the method does not take, but for the two that the audit uses.
     family_of(options.run(resolved).method, options.chosen - {"h", "rates"})
     run = with_widths(resolved, options)
     # The cost comes first, while the mesh is not yet built and its set-up can be timed.
@@ -51,12 +57,12 @@ def summary_of_check(model: Model, options: Options) -> Summary:
     report = sheet_of(audited).lines("Estimated error of the counts", error_lines)
     report.lines("Estimated cost", cost_lines)
     if costs["refused"]:
-        report.lines("A run would be refused", [costs["refused"]])
+        report.lines("A run would be refused", [str(costs["refused"])])
     errors = {"mesh_error": estimate.as_dict(), "mesh_warning": coarse}
     return _audit_data(audited) | errors | costs, report
 
 
-def _audit_data(audited: Audit) -> dict[str, Any]:
+def _audit_data(audited: Audit) -> dict[str, object]:
     """Return an audit, its mesh and the model's constants as plain data."""
     system = discretization_of(audited)
     resolved = system.resolved
@@ -74,18 +80,19 @@ def _audit_data(audited: Audit) -> dict[str, Any]:
 
 def _forecast(
     resolved: ResolvedModel, run: Run, options: Options
-) -> tuple[dict[str, Any], list[str]]:
+) -> tuple[dict[str, object], list[str]]:
     """Return the cost of a run, or why it would be refused, as data and as lines of text.
 
     With no end time it is the cost of one unit of time. Where the model asks for the mean field, it
-    is what an exact run would cost.
+    is what an exact run would cost. A hybrid run is compared with an exact one, and a slow exact
+    run with a hybrid one.
     """
     span = "run"
     if run.t_end is None and run.times is None:
         run = run.updated(t_end=1.0)
         span = f"{resolved.scope.unit(0, 1) or 'unit of time'} simulated"
-    solved = family_of(run.method) is Family.MEAN_FIELD
-    sampled = run.updated(method=None) if solved else run
+    is_mean_field = family_of(run.method) is Family.MEAN_FIELD
+    sampled = run.updated(method=None) if is_mean_field else run
 
     def plan() -> Request:
         """Plan the run, with the checks that a real one makes."""
@@ -96,8 +103,9 @@ def _forecast(
     try:
         request, own_cost = cost.measure(plan)
     except ModelError as error:
-        return {"cost": None, "refused": None if solved else str(error)}, []
-    data: dict[str, Any] = {"cost": _cost_data(own_cost), "refused": None}
+        # What stops an exact run need not stop the mean field.
+        return {"cost": None, "refused": None if is_mean_field else str(error)}, []
+    data: dict[str, object] = {"cost": _cost_data(own_cost), "refused": None}
     lines = list(_cost_lines(request, own_cost, span))
     if request.has_fields and (exact := cost.measure_instead(request, "auto")):
         data["exact_cost"] = _cost_data(exact)
@@ -122,7 +130,7 @@ def _cost_lines(request: Request, forecast: cost.Cost, span: str) -> Iterator[st
     """Yield the lines that tell a cost. `span` names what its time is for, such as "run"."""
     runs, method = request.runs, request.attributes["method"]
     line = f"time: about {format_duration(forecast.run_seconds)} per {span}, by the method {method}"
-    if forecast.set_up_seconds >= 1:
+    if forecast.set_up_seconds >= 1:  # less is not worth telling
         line += f", after {format_duration(forecast.set_up_seconds)} of set-up"
     if span == "run" and runs > 1:
         cores = min(available_cores(), runs)
@@ -132,5 +140,5 @@ def _cost_lines(request: Request, forecast: cost.Cost, span: str) -> Iterator[st
     yield f"memory: about {forecast.megabytes:,.0f} MB for one run, with no frames recorded"
     if span == "run" and not request.has_fields and forecast.peak_populations.sum() > MAX_MOLECULES:
         yield f"the population is likely to pass the limit of {MAX_MOLECULES:,} molecules"
-    elif not memory.fits(1e6 * forecast.megabytes - cost.LIBRARY_BYTES):
+    elif not memory.fits(1e6 * forecast.megabytes - cost.LIBRARY_BYTES):  # those are loaded already
         yield f"that is more than is free here, {memory.size(memory.available())}"

@@ -1,14 +1,21 @@
-"""The commands. Summaries go to stdout, and all else to stderr."""
+"""The commands. Summaries go to stdout, and all else to stderr.
+
+A command's docstring is its --help. Its parameters are its flags, whose types and help are mostly
+in the module `options`, here `o`. `flags` holds them all by name. h is the width of a voxel. An
+*unbinding map* shows a reaction's rate of unbinding over space, and comes from an *audit*, the test
+of a model's detailed balance on a mesh.
+"""
 
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import crdme
+from crdme.analysis.auditing import Audit
 from crdme.cli import examples, summaries
 from crdme.cli import options as o
 from crdme.cli.checking import summary_of_check
@@ -22,6 +29,9 @@ from crdme.report import printable
 from crdme.runs.planning.options import Options
 from crdme.runs.results.files import is_result
 from crdme.runs.simulation import result_of
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 app = typer.Typer(
     add_completion=False,
@@ -48,7 +58,10 @@ def _root(
 
 
 def _check_files(model: Path, output: Path, plot: bool, checkpoint: Path | None) -> Path | None:
-    """Check the paths of a command's files before any work is done, and return the picture's."""
+    """Refuse paths that clash or cannot be written, before any work is done.
+
+    Returns the path of the picture, which lies beside the `output`; None if `plot` is False.
+    """
     if not output.name:
         raise ModelError(f"cannot write {output}: it is a folder")
     picture = output.with_suffix(".png") if plot else None
@@ -130,7 +143,9 @@ def run(
             if family is Family.MEAN_FIELD:
                 raise ModelError("--compare: the method is already the mean field")
             _check_files(model, mean_field_file, False, checkpoint)
-        swept = {key: o.split_list(text) for key, text in o.assignments("--sweep", sweep).items()}
+        swept = {
+            key: o.split_list(text) or [] for key, text in o.assignments("--sweep", sweep).items()
+        }
         lists = {
             "h": o.split_if_list(h),
             "times": o.split_list(times),
@@ -153,7 +168,9 @@ def run(
             _say_written(mean_field_file)
 
 
-def _simulate_or_sweep(model: crdme.Model, values: dict[str, Any], given: dict[str, Any]) -> Any:
+def _simulate_or_sweep(
+    model: crdme.Model, values: dict[str, list[str]], given: dict[str, Any]
+) -> "xr.Dataset":
     """Simulate a model with the `given` keywords, over the parameters' `values` if it has any."""
     if values:
         return crdme.sweep(model, values, **given)
@@ -161,11 +178,18 @@ def _simulate_or_sweep(model: crdme.Model, values: dict[str, Any], given: dict[s
 
 
 def _mean_field_like(
-    model: crdme.Model, values: dict[str, Any], given: dict[str, Any], result: Any, output: Path
-) -> Any:
-    """Solve the mean field at the times of a sampled result, and on its mesh."""
+    model: crdme.Model,
+    values: dict[str, list[str]],
+    given: dict[str, Any],
+    result: "xr.Dataset",
+    output: Path,
+) -> "xr.Dataset":
+    """Solve the mean field at the times of a sampled result and on its mesh, and write `output`.
+
+    `values` are the swept parameters' values, and `given` the keywords that gave the `result`.
+    """
     same = {name: given[name] for name in ("t_end", "times", "h", "by_region", "progress")}
-    if same["h"] is None and "h" in result.attrs:
+    if same["h"] is None and "h" in result.attrs:  # Brownian dynamics has none
         same["h"] = [o.length_text(model, width) for width in result.attrs["h"].tolist()]
     return _simulate_or_sweep(
         model, values, same | {"method": "mean-field", "record": False, "output": output}
@@ -199,16 +223,18 @@ def check(
 def _has_unbinding_map(model: crdme.Model, reaction: int) -> bool:
     """Tell whether a model is drawn by default as a reaction's unbinding map, not its geometry.
 
-    It is if the user picked a reaction, or the first one has a kernel in the volume.
+    It is if the user picked a `reaction` other than the default, number 0. It also is if reaction 0
+    is between two molecules in the volume, which react at a distance that its kernel sets.
     """
     steps = [step for step in scheme_of(model).steps if step.reaction == reaction]
     return bool(reaction) or any(step.kernel and not step.membrane for step in steps)
 
 
-def _audit_for_map(model: crdme.Model, h: str | None) -> Any:
+def _audit_for_map(model: crdme.Model, h: str | None) -> Audit:
     """Audit a model for its unbinding map.
 
-    With no h given it takes half the least radius, but 4 to 64 voxels along the longest side.
+    If neither the flag nor the model gives h, it is half of the least reaction radius, so that the
+    map resolves the kernel. But the longest side gets at least 4 voxels, and for speed at most 64.
     """
     resolved = scheme_of(model)
     if h is not None or run_arguments(resolved).h is not None:
@@ -265,7 +291,7 @@ def converge(
             raise ModelError(f"{shown(context.args[0])} follows no flag; did you mean --h?")
         widths = o.split_list(",".join(h + context.args)) if h else None
         parsed = {
-            "h": None,
+            "h": None,  # the widths are passed by position, below
             "times": o.split_list(times),
             "dt": o.split_if_list(dt),
             "continuous": o.split_list(continuous),
@@ -312,11 +338,11 @@ def plot(
     The kind 3d is a still, an animation or a web page, as the output ends in .png, .gif or .html.
     """
     flags = dict(locals())
-    source: Any = file
+    source: Path | crdme.Model | Audit = file
     if not is_result(file):
-        with o.opened_model(file, flags) as source:
-            kind = kind or ("unbinding" if _has_unbinding_map(source, reaction) else "geometry")
-            source = _audit_for_map(source, h) if kind == "unbinding" else source
+        with o.opened_model(file, flags) as model:
+            kind = kind or ("unbinding" if _has_unbinding_map(model, reaction) else "geometry")
+            source = _audit_for_map(model, h) if kind == "unbinding" else model
     if output is None:
         stem = f"{file.stem}-{kind}" if kind in KINDS else file.stem
         output = Path(stem + (".gif" if kind == "animation" else ".png"))

@@ -5,7 +5,6 @@ import shutil
 import tomllib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from crdme.errors import ModelError, unknown
 from crdme.readers.access import check_writable, replacing
@@ -25,7 +24,7 @@ def listing() -> Report:
     """Tabulate the examples, each with the first sentence of its opening comment."""
     rows = [["name", "what it shows"]]
     for name, path in models().items():
-        opening = path.read_text("utf-8").partition("\n[")[0]
+        opening = path.read_text("utf-8").partition("\n[")[0]  # all before the first table
         comment = " ".join(re.findall(r"^# ?(.*)", opening, re.M))
         sentences = re.split(r"(?<!\b[A-Z])\. ", comment)  # but not after the E. of E. coli
         rows.append([name, sentences[0].removesuffix(".")])
@@ -58,7 +57,7 @@ def copy(name: str) -> list[Path]:
     return list(files)
 
 
-def _texts(value: Any) -> Iterator[str]:
+def _texts(value: object) -> Iterator[str]:
     """Yield every string in a parsed TOML value, since any may name a file."""
     if isinstance(value, str):
         yield value

@@ -1,13 +1,17 @@
-"""The options that commands share, and how their text is read."""
+"""The options that commands share, and how their text is read.
+
+`flags` is a command's parameters by name, as typer passes them in.
+"""
 
 import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Exit, Option
+from typer.models import OptionInfo
 
 from crdme.errors import ModelError, shown
 from crdme.files.loading import load
@@ -18,8 +22,11 @@ from crdme.readers.access import import_extra
 from crdme.report import printable
 from crdme.runs.planning.options import Options
 
+if TYPE_CHECKING:
+    from distributed import Client
 
-def option(help: str, metavar: str, *names: str) -> Any:
+
+def option(help: str, metavar: str, *names: str) -> OptionInfo:
     """Declare a flag with its help and the word for its value; `names` replace the usual name."""
     return Option(*names, help=help, metavar=metavar, show_default=False)
 
@@ -114,7 +121,7 @@ def require_distinct(**paths: Path | None) -> None:
 
 @contextmanager
 def simulation_keywords(
-    flags: dict[str, Any], output: Path, **parsed: Any
+    flags: dict[str, Any], output: Path, **parsed: object
 ) -> Iterator[dict[str, Any]]:
     """Yield a command's flags as the keywords of a simulation, with any cluster connected.
 
@@ -127,10 +134,10 @@ def simulation_keywords(
         yield {name: flags[name] for name in names} | parsed | always
 
 
-def _cluster(address: str) -> Any:
+def _cluster(address: str) -> "Client":
     """Connect to the Dask scheduler at an address."""
     distributed = import_extra("distributed", "cluster")
     try:
-        return distributed.Client(address, timeout=10)
+        return distributed.Client(address, timeout=10)  # seconds; a wrong address should fail soon
     except (OSError, ValueError, RuntimeError) as error:
         raise ModelError(f"--scheduler: cannot reach {shown(address)}: {error}") from None

@@ -1,4 +1,9 @@
-"""What `run` and `converge` print: plain data for --json, and the same as a report."""
+"""What `run` and `converge` print: plain data for --json, and the same as a report.
+
+A *result* is the Dataset of a simulation. That of a *sweep* has one more dimension for each
+parameter that was varied, and a *point* is one combination of their values. An *observable* is a
+weighted sum of species. A table is a list of rows of text, of which the first is its heading.
+"""
 
 import json
 import math
@@ -32,6 +37,7 @@ class _Statistics(NamedTuple):
 
 def as_json(data: dict[str, Any]) -> str:
     """Write a summary's data as JSON, with null for NaN and infinity, which JSON lacks."""
+    # The first pass turns numpy's values into lists and numbers; reading it back finds the NaNs.
     text = json.dumps(data, default=lambda value: np.asarray(value).tolist())
     return json.dumps(json.loads(text, parse_constant=lambda _: None), indent=2)
 
@@ -40,12 +46,17 @@ def _estimate(value: float, error: float) -> str:
     """Write a value ± its error, with the error to two digits and the value to the same place."""
     if not 0 < error < math.inf or not math.isfinite(value):
         return f"{value:.7g}"
+    # The significant digits from the value's first down to the error's second.
     digits = math.floor(math.log10(abs(value) or error)) - math.floor(math.log10(error)) + 2
-    return f"{value:.{max(digits, len(str(int(value))))}g} ± {error:.2g}"
+    whole_digits = len(str(int(value)))  # with fewer, it would be written with an exponent
+    return f"{value:.{max(digits, whole_digits)}g} ± {error:.2g}"
 
 
 def _at_the_end(variable: "xr.DataArray", *dims: str) -> _Statistics:
-    """Return the statistics over runs of a variable at the last time, over these dimensions."""
+    """Return the statistics over runs of a variable at the last time.
+
+    `dims` are its other dimensions, in the order that the statistics' axes are to have.
+    """
     last = variable.isel(time=-1).transpose(*dims, "run").to_numpy()
     runs = variable.sizes["run"]
     std = last.std(axis=-1, ddof=1) if runs > 1 else np.full(last.shape[:-1], np.nan)
@@ -61,7 +72,9 @@ def of_run(result: "xr.Dataset", mean_field: "xr.Dataset | None" = None) -> Summ
     if parameters:
         data["parameters"] = {name: result[name].values for name in parameters}
     suffix = " at the end (mean ± standard error)" if data["runs"] > 1 else " at the end"
-    many = result.sizes["species"] > _MOST_ROWS
+    # The report of a large network shows its observables in place of its species and reactions.
+    observables_only = result.sizes["species"] > _MOST_ROWS and "observables" in result
+    # Each is a title in the report, a key in the data, and the result's variable and its dimension.
     for title, key, variable, dim in [
         ("Observables", "observables", "observables", "observable"),
         ("Molecules", "species", "counts", "species"),
@@ -74,25 +87,25 @@ def of_run(result: "xr.Dataset", mean_field: "xr.Dataset | None" = None) -> Summ
             name: {"mean": mean, "std": std, "standard_error": error}
             for name, mean, std, error in zip(names, *found)
         }
-        limits = {}
+        solved = {}
         if mean_field is not None:
-            limits = dict(zip(names, _at_the_end(mean_field[variable], dim, *parameters).mean))
-            data.setdefault("mean_field", {}).update(limits)
-        if key == "species" and many and "observables" in result:
+            solved = dict(zip(names, _at_the_end(mean_field[variable], dim, *parameters).mean))
+            data.setdefault("mean_field", {}).update(solved)
+        if key == "species" and observables_only:
             report.lines("Molecules", [f"{len(names):,} species; --json lists their counts"])
         elif parameters:
             report.table(title + suffix, _sweep_table(result, parameters, names, found))
         else:
-            report.table(title + suffix, _shortened(_counts_table(dim, names, found, limits)))
+            report.table(title + suffix, _shortened(_counts_table(dim, names, found, solved)))
     regions, events = _regions(result, data), _events(result, data)
-    if not parameters and not (many and "observables" in result):
+    if not parameters and not observables_only:
         report.table("By region", _shortened(regions)).table("Events per run", _shortened(events))
     return data, report
 
 
 def _shortened(rows: list[list[str]]) -> list[list[str]]:
     """Cut a long table, and end it with a row that says how much is left out."""
-    if len(rows) <= _MOST_ROWS + 2:
+    if len(rows) <= _MOST_ROWS + 2:  # the heading, and one row that the note would only replace
         return rows
     rest = f"and {len(rows) - 1 - _MOST_ROWS:,} more; see --json"
     return [*rows[: 1 + _MOST_ROWS], [rest] + [""] * (len(rows[0]) - 1)]
@@ -118,13 +131,15 @@ def _settings_line(data: dict[str, Any]) -> str:
 
 
 def _counts_table(
-    heading: str, names: list[str], found: _Statistics, limits: dict[str, float]
+    heading: str, names: list[str], found: _Statistics, mean_field: dict[str, float]
 ) -> list[list[str]]:
-    """Tabulate the mean and spread of some counts, and their mean field where it is known."""
+    """Tabulate the mean and spread of some counts, and their mean field unless that is empty."""
     rows = [[heading, "mean", "std", "mean field"]]
     for name, mean, std, error in zip(names, *found):
         spread = "" if np.isnan(std) else f"{std:.4g}"
-        rows.append([name, _estimate(mean, error), spread, f"{limits[name]:.6g}" if limits else ""])
+        rows.append(
+            [name, _estimate(mean, error), spread, f"{mean_field[name]:.6g}" if mean_field else ""]
+        )
     return rows
 
 
@@ -148,7 +163,8 @@ def _regions(result: "xr.Dataset", data: dict[str, Any]) -> list[list[str]]:
     """Add the last counts by region to `data`, and return their table unless it is a sweep."""
     if "region_counts" not in result:
         return []
-    parameters, regions = swept_parameters(result), result["region"].values.tolist()[1:]
+    parameters = swept_parameters(result)
+    regions = result["region"].values.tolist()[1:]  # the first is the whole domain
     counts = result["region_counts"].sel(region=regions)
     mean, _, error = _at_the_end(counts, "species", "region", *parameters)
     species = list(data["species"])
@@ -160,7 +176,10 @@ def _regions(result: "xr.Dataset", data: dict[str, Any]) -> list[list[str]]:
 
 
 def _events(result: "xr.Dataset", data: dict[str, Any]) -> list[list[str]]:
-    """Add the events per run to `data`, and return their table unless it is a sweep."""
+    """Add the mean firings, absorbed molecules and hops of a run to `data`.
+
+    Returns their table, or no rows for a sweep.
+    """
     parameters = swept_parameters(result)
     fired = result["fired"].mean("run").transpose("reaction", "direction", ...).to_numpy()
     data["fired"] = {
@@ -185,13 +204,16 @@ def _events(result: "xr.Dataset", data: dict[str, Any]) -> list[list[str]]:
 
 def of_study(study: "xr.Dataset") -> Summary:
     """Summarize a refinement study: its values as h or dt falls, and its verdict."""
-    refined = str(study["value"].dims[0])
+    refined = str(study["value"].dims[0])  # "h" or "dt"
     names = "observable", "statistic", "verdict", "message", "seed"
     data = {name: study.attrs[name] for name in names if name in study.attrs}
     data |= {str(name): study[name].to_numpy() for name in [refined, *study.data_vars]}
 
     def entry(prefix: str, *index: int) -> str:
-        """Write one value of the variables with some prefix; nothing if the study has none."""
+        """Write the entry at `index` of the variable PREFIXvalue, with ± its PREFIXerror if any.
+
+        The prefix names a method that was compared. The text is empty if the study lacks that one.
+        """
         if f"{prefix}value" not in data:
             return ""
         error = data[f"{prefix}error"][index] if f"{prefix}error" in data else 0.0
@@ -201,7 +223,7 @@ def of_study(study: "xr.Dataset") -> Summary:
     for n, step in enumerate(data[refined]):
         others = entry("rdme_", n), entry("mean_field_", n)
         rows.append([f"{step:.6g}", entry("", n), data["method"][n], *others])
-    if "bd_value" in data:
+    if "bd_value" in data:  # Brownian dynamics has one value, and no h
         rows.append(["none", entry("bd_"), study.attrs["bd_method"], "", ""])
     title = f"The {data['observable']}"
     if unit := study["value"].attrs.get("units"):

@@ -2,20 +2,26 @@
 
 import base64
 import io
+import math
 import re
 import tempfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from matplotlib.animation import FuncAnimation
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.container import Container
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 AXIS_NAMES = ("x", "y", "z")
 _FRAME_MILLISECONDS = 100
 _GIF_DPI = 90  # keeps a hundred frames of a few panels within a few megabytes
+
+LegendEntries = dict[str, Artist | Container]
+"""What a legend shows beside each of its labels."""
 
 
 class Canvas(Figure):
@@ -37,12 +43,18 @@ class Canvas(Figure):
         """Return the picture that a notebook shows."""
         return self.png()
 
-    def animate(self, show_frame: Callable[[int], Any], frame_count: int) -> "Animation":
+    def animate(self, show_frame: Callable[[int], object], frame_count: int) -> "Animation":
         """Return an animation in which `show_frame(n)` updates this figure to frame n."""
         show_frame(0)
         self.draw_without_rendering()
         self.set_layout_engine("none")  # so that the panels hold still
-        return Animation(self, show_frame, frame_count, interval=_FRAME_MILLISECONDS)
+        # matplotlib uses what the function returns only when it is asked to blit.
+        return Animation(
+            self,
+            cast("Callable[[int], list[Artist]]", show_frame),
+            frame_count,
+            interval=_FRAME_MILLISECONDS,
+        )
 
 
 class Animation(FuncAnimation):
@@ -96,29 +108,34 @@ def set_heading(figure: Figure, heading: str) -> Text:
     return literal(figure.suptitle(heading, fontsize="medium"))
 
 
-def add_legend(owner: Axes | Figure, entries: Mapping[str, Any], **placement: Any) -> None:
+def add_legend(
+    owner: Axes | Figure, entries: Mapping[str, Artist | Container], **placement: Any
+) -> None:
     """Add a legend that shows each artist of `entries` beside its key.
 
     The labels are set afterwards, since matplotlib would leave out one that starts with "_".
     """
     blanks = ["-"] * len(entries)
-    box = owner.legend(entries.values(), blanks, fontsize="small", frameon=False, **placement)
+    handles = cast(list[Artist], list(entries.values()))  # it takes error bars' containers too
+    box = owner.legend(handles, blanks, fontsize="small", frameon=False, **placement)
     for text, name in zip(box.get_texts(), entries):
         literal(text).set_text(name)
 
 
-def add_legend_below(figure: Figure, entries: Mapping[str, Any]) -> None:
+def add_legend_below(figure: Figure, entries: Mapping[str, Artist | Container]) -> None:
     """Add a legend under the panels, in as many columns as fit, and heighten the figure for it."""
     if not entries:
         return
     column_inches = 0.6 + 0.075 * max(map(len, entries))  # a handle, and small characters
     columns = min(len(entries), max(int(figure.get_figwidth() / column_inches), 1))
-    rows = -(-len(entries) // columns)
-    figure.set_figheight(figure.get_figheight() + 0.19 * (rows - 1))
+    rows = math.ceil(len(entries) / columns)
+    figure.set_figheight(
+        figure.get_figheight() + 0.19 * (rows - 1)
+    )  # inches in a row of small text
     add_legend(figure, entries, loc="outside lower center", ncols=columns)
 
 
-def unused_label(name: str, entries: Mapping[str, Any]) -> str:
+def unused_label(name: str, entries: Mapping[str, Artist | Container]) -> str:
     """Return `name`, with spaces after it if a legend's entries already have that key."""
     while name in entries:
         name += " "

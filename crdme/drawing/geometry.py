@@ -2,21 +2,25 @@
 
 A *stage* holds what a picture in three dimensions shows. *Facets* are a surface's triangles, or in
 2D its segments. A shape's *depth* is a signed distance from its surface, positive inside.
+Shapes are sampled at the centres of a grid with `counts` points along each axis, a `step` apart.
+Sizes, margins and opacities were chosen by eye.
 """
 
 import itertools
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import numpy as np
 from contourpy import contour_generator
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from numpy.typing import NDArray
 
 from crdme.drawing import walls
 from crdme.drawing.canvas import (
     Canvas,
+    LegendEntries,
     add_legend_below,
     image_tag,
     set_labels,
@@ -71,7 +75,9 @@ class GeometrySketch:
             if name is not None or not self.is_box
         }
         drawn = [membrane.facets for membrane in membranes]
-        others = walls.distinct_walls((low, high), fields, drawn, step.max(), True)
+        others = walls.distinct_walls(
+            (low, high), fields, drawn, step.max(), close_small_regions=True
+        )
         return Stage(low, high, self.unit, self.is_box, [*membranes, *others])
 
     def _spaces(self) -> dict[str | None, Shape]:
@@ -86,10 +92,10 @@ class GeometrySketch:
         region, _ = self.membranes[membrane]
         return self.regions[region] if region else self.domain
 
-    def _depths(self, shape: Shape, counts: Any) -> Array:
+    def _depths(self, shape: Shape, counts: NDArray[np.int64]) -> Array:
         """Return how far inside a shape each centre of a grid lies, up to two steps either way."""
         step = (self.high - self.low) / counts
-        points = self.low + (np.indices(counts).reshape(len(step), -1).T + 0.5) * step
+        points = self.low + (np.indices(tuple(counts)).reshape(len(step), -1).T + 0.5) * step
         reach = 2 * step.max()
         with refusals():
             return shape.depth(points, reach).clip(-reach, reach).reshape(counts)
@@ -105,6 +111,7 @@ class GeometrySketch:
             limits.append(self.regions[within])
         middles, reach = facets.mean(axis=1), float(step.max())
         kept = np.ones(len(facets), bool)
+        # The sampled surface is a little off the true one, so each test allows a quarter of a step.
         for shape in limits:
             kept &= shape.depth(middles, reach) > -reach / 4
         for axis, faces in enumerate(self.faces):
@@ -118,14 +125,15 @@ class GeometrySketch:
         size = self.high - self.low
         counts = np.maximum(np.round(_PIXELS * size / size.max()), 20).astype(int)
         step = size / counts
+        # The samples' coordinates, with one more at each end for the layer of padding.
         x, y = (a + (np.arange(-1, n + 1) + 0.5) * h for a, n, h in zip(self.low, counts, step))
         figure = Canvas(6.4, float(np.clip(1 + 5 * size[1] / size[0], 2.4, 5)))
         axes = figure.subplots()
-        entries: dict[str, Any] = {}
+        entries: LegendEntries = {}
         colors = itertools.chain([WALL_COLOR], itertools.cycle(REGION_COLORS))
         for (name, shape), color in zip(self._spaces().items(), colors):
             depth = walls.pad_with_outside(self._depths(shape, counts)).T
-            if depth.max() > 0:
+            if depth.max() > 0:  # else it lies outside the domain, or between the samples
                 opacity = 0.35 if name else 0.12
                 axes.contourf(x, y, depth, [0, 2 * depth.max()], colors=color, alpha=opacity)
                 axes.contour(x, y, depth, [0], colors=color, linewidths=1)
@@ -134,7 +142,7 @@ class GeometrySketch:
         for number, name in enumerate(self.membranes):
             color = membrane_color(number)
             depth = walls.pad_with_outside(self._depths(self._surrounded_by(name), counts)).T
-            curves: Any = contour_generator(x, y, depth).lines(0)
+            curves = cast(list[Array], contour_generator(x, y, depth).lines(0))
             pieces = [np.stack([curve[:-1], curve[1:]], 1) for curve in curves]
             segments = np.concatenate([np.zeros((0, 2, 2)), *pieces])
             kept = list(self._keep_membrane(name, segments, step))

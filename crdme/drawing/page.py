@@ -2,12 +2,14 @@
 
 A *stage* holds what a picture in three dimensions shows: walls, *surface fields* (membrane species,
 as colour on the *facets*, or triangles, of their membranes) and *clouds* (volume species, as dots).
-A *frame* is one recorded time.
+A *frame* is one recorded time. A density's *level* is a whole number from 0 to 255, which is its
+place on the colour scale. Sizes, positions and opacities were chosen by eye.
 """
 
 import html
+import math
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.colors import to_hex, to_rgb
@@ -18,11 +20,14 @@ from crdme.drawing.walls import WALL_COLOR, box_edges
 from crdme.readers.access import import_extra
 from lattice.shapes.solids import Array
 
+if TYPE_CHECKING:
+    from plotly.graph_objects import Figure
+
 _MOST_FRAME_BYTES = 60_000_000  # a larger page is slow to open
 _DOT_BYTES = 60_000  # in one frame: some 5,000 dots of three floats
 _LEVELS = 255  # a density is sent as one byte
 
-Trace = dict[str, Any]
+Trace = dict[str, object]
 """One drawn object, in Plotly's JSON schema."""
 
 
@@ -36,9 +41,11 @@ def _coordinates(points: Array) -> dict[str, Array]:
     return dict(zip(AXIS_NAMES, np.ascontiguousarray(points.T, np.float32)))
 
 
-def _surface_trace(name: str, facets: Array, **style: Any) -> Trace:
+def _surface_trace(name: str, facets: Array, **style: object) -> Trace:
     """Return the trace of some triangles, with their shared corners stored once."""
-    vertices, corners = np.unique(facets.reshape(-1, 3).astype(np.float32), False, True, axis=0)
+    vertices, corners = np.unique(
+        facets.reshape(-1, 3).astype(np.float32), return_inverse=True, axis=0
+    )
     indices = dict(zip("ijk", np.ascontiguousarray(corners.reshape(-1, 3).T, np.uint32)))
     style |= {"name": _escape(name), "showlegend": True, "hoverinfo": "skip"}
     lighting = {"ambient": 0.85, "diffuse": 0.25, "specular": 0}
@@ -55,7 +62,10 @@ def _frame_data(stage: Stage, frame: int) -> list[Trace]:
 
 
 def _field_traces(stage: Stage) -> list[Trace]:
-    """Return a trace for each surface field. A membrane shows its first; the legend switches."""
+    """Return a trace for each surface field, with its colour bar.
+
+    Of several fields on one membrane only the first is visible, until the legend is clicked.
+    """
     traces, painted, count = [], set[str](), len(stage.surface_fields)
     for number, field in enumerate(stage.surface_fields):
         membrane = stage.membranes[field.membrane]
@@ -96,19 +106,20 @@ def _traces(stage: Stage, frame: int) -> list[Trace]:
     return traces
 
 
-def _layout(stage: Stage) -> dict[str, Any]:
+def _layout(stage: Stage) -> dict[str, object]:
     """Return the page's axes, camera and legend. The distances were chosen by eye."""
     size = stage.high - stage.low
-    _, _, out = camera(size, stage.focus)
-    scene: dict[str, Any] = {
+    _, _, out = camera(size, stage.focus)  # the direction towards the viewer
+    scene: dict[str, object] = {
         f"{name}axis": {"title": {"text": _escape(with_unit(name, stage.unit))}, "range": [a, b]}
         for name, a, b in zip(AXIS_NAMES, stage.low - size / 100, stage.high + size / 100)
     }
-    upright = np.eye(3)[camera(size)[1].argmax()]
+    upright = np.eye(3)[camera(size)[1].argmax()]  # the axis that is nearest to the view's "up"
+    # The box's sides in Plotly's units, scaled to fill the page unless a long side would not fit.
     sides = size * min(1.27 / np.median(size), 3.2 / size.max())
     scene["camera"] = {"eye": dict(zip("xyz", 2.9 * out)), "up": dict(zip("xyz", upright))}
     scene["aspectratio"] = dict(zip("xyz", sides))
-    scene["dragmode"] = "turntable" if upright[2] else "orbit"
+    scene["dragmode"] = "turntable" if upright[2] else "orbit"  # a turntable keeps z up
     return {
         "template": "plotly_white",
         "uirevision": "kept",  # so that a new frame leaves the camera where it is
@@ -119,14 +130,17 @@ def _layout(stage: Stage) -> dict[str, Any]:
     }
 
 
-def _play(frame_names: list[str | None] | None, milliseconds: int) -> dict[str, Any]:
-    """Return the action of a control that shows these frames. None is all, and [None] a pause."""
+def _play(frame_names: list[str | None] | None, milliseconds: int) -> dict[str, object]:
+    """Return the action of a control that shows these frames, for so many milliseconds each.
+
+    To Plotly, None means all the frames, and [None] means a pause.
+    """
     timing = {"frame": {"duration": milliseconds, "redraw": True}, "transition": {"duration": 0}}
     timing_and_mode = timing | {"mode": "immediate", "fromcurrent": True}
     return {"method": "animate", "args": [frame_names, timing_and_mode]}
 
 
-def _controls(stage: Stage, frames: list[int], first: int) -> dict[str, Any]:
+def _controls(stage: Stage, frames: list[int], first: int) -> dict[str, object]:
     """Return the layout of a slider over these frames, and of buttons to play and pause."""
     slider = {
         "steps": [{"label": _escape(stage.times[n]), **_play([str(n)], 0)} for n in frames],
@@ -143,10 +157,11 @@ def _controls(stage: Stage, frames: list[int], first: int) -> dict[str, Any]:
 def _frames_that_fit(stage: Stage, first: int) -> list[int]:
     """Return evenly spaced frames that fit in a page, with `first` and the last among them."""
     count = len(stage.times)
+    # A frame takes about 1,000 bytes of JSON, and one byte for each facet of each surface field.
     frame_bytes = 1000 + sum(len(stage.membranes[f.membrane].facets) for f in stage.surface_fields)
     if stage.clouds:
         frame_bytes += _DOT_BYTES
-    stride = -(-count * frame_bytes * 4 // 3 // _MOST_FRAME_BYTES)  # base64 adds a third
+    stride = math.ceil(count * frame_bytes * 4 / 3 / _MOST_FRAME_BYTES)  # base64 adds a third
     frames = sorted({*range(0, count, stride), first, count - 1})
     if len(frames) < count:
         message = f"to keep the file small, it has {len(frames)} of the {count} frames"
@@ -154,7 +169,7 @@ def _frames_that_fit(stage: Stage, first: int) -> list[int]:
     return frames
 
 
-def plotly_figure(stage: Stage, first: int) -> Any:
+def plotly_figure(stage: Stage, first: int) -> "Figure":
     """Return a Plotly figure of the stage that opens at the frame `first`."""
     graph_objects = import_extra("plotly.graph_objects", "html")
     layout, frames = _layout(stage), list[int]()
@@ -167,7 +182,7 @@ def plotly_figure(stage: Stage, first: int) -> Any:
     return graph_objects.Figure(_traces(stage, first), layout, steps)
 
 
-def page_text(figure: Any) -> str:
+def page_text(figure: "Figure") -> str:
     """Return a whole HTML page that holds a Plotly figure and Plotly's own script."""
     config = {"displaylogo": False, "showSendToCloud": False, "responsive": True}
     body = figure.to_html(config, auto_play=False, include_plotlyjs=True, full_html=False)

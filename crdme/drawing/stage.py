@@ -75,6 +75,7 @@ def camera(size: Array, focus: Array | None = None) -> Array:
     z is up, except that a long shape lies across the page. With `focus`, a unit vector from the
     centre, the view is that one of a few standard ones which faces it best.
     """
+    # A long shape is only turned end for end, and tilted little, so that its length still shows.
     is_long = size.max() > 1.5 * np.median(size)
     across = int(size.argmax()) if is_long else 0
     if focus is None:
@@ -86,7 +87,11 @@ def camera(size: Array, focus: Array | None = None) -> Array:
 
 
 def _view(across: int, turn: float, tilt: float) -> Array:
-    """Return a camera with this axis across the page, then turned about up and tilted."""
+    """Return the directions right, up and towards the viewer, as rows, for one view.
+
+    It starts with the axis numbered `across` to the right and z up, or y if z is across. The viewer
+    then moves round the upward axis by `turn`, and rises by `tilt`, both in radians.
+    """
     right, up = np.eye(3)[[across, 1 if across == 2 else 2]]
     out = np.cross(right, up)
     right, out = (

@@ -1,4 +1,7 @@
-"""Walls as triangles to look at: the contours of fields that are positive inside a shape."""
+"""Walls as triangles to look at: the contours of fields that are positive inside a shape.
+
+A *field* is an array of samples at the centres of a grid over a box. *Facets* are triangles.
+"""
 
 import colorsys
 import itertools
@@ -49,17 +52,22 @@ def field_from_fractions(fraction: Array, size: Array) -> Array:
     A share is taken relative to the fullest voxel nearby, so that a tube thinner than a voxel
     still shows. `size` is that of the box that the voxels fill.
     """
+    # The floor keeps a voxel that the shape only grazes from being blown up into a wall.
     relative = fraction / np.maximum(ndimage.maximum_filter(fraction, 3), 0.05)
     counts = sample_counts(size)
-    zoom = counts / fraction.shape
+    zoom = counts / fraction.shape  # samples to a voxel, along each axis
     blur = 0.3 * np.minimum(zoom, 4) + 0.2  # in samples; enough to hide the voxels' corners
+    # Where each sample lies, those of the margin too, as a fractional index into the voxels.
     indices = ((np.indices(tuple(counts + 2 * _MARGIN)).T - _MARGIN + 0.5) / zoom - 0.5).T
     resampled = ndimage.map_coordinates(relative, indices, order=1, mode="grid-constant")
-    return ndimage.gaussian_filter(resampled, blur)[(slice(_MARGIN, -_MARGIN),) * 3] - 0.5
+    without_margin = (slice(_MARGIN, -_MARGIN),) * 3
+    return ndimage.gaussian_filter(resampled, blur)[without_margin] - 0.5  # 0 where half is open
 
 
 def pad_with_outside(field: Array) -> Array:
     """Return the field with a negative layer round it, so that contours close on the box."""
+    # A negative mirror image puts the zero on the box's face, half-way to the new sample. Where the
+    # field's own slope would reach zero sooner, it is carried on instead.
     mirrored = -abs(np.pad(field, 1, "edge"))
     extrapolated = np.pad(field, 1, "reflect", reflect_type="odd")
     padded = np.minimum(mirrored, extrapolated)
@@ -78,9 +86,11 @@ def contour(field: Array, low: Array, high: Array) -> Array:
     cube_grid, unit = np.array(field.shape) + 1, np.eye(3, dtype=int)
     cubes, crossings = [], []
     for axis, along in enumerate(unit):
+        # The lower ends of the edges along this axis on which the field changes sign.
         starts = np.argwhere(np.diff(field > 0, axis=axis))
         at_start, at_end = field[*starts.T], field[*(starts + along).T]
         crossings.append(starts + along * (at_start / (at_start - at_end))[:, None])
+        # The four cubes that share each edge, in order round it. u and v are the other two axes.
         u, v = unit[axis - 1], unit[axis - 2]
         around_edge = starts[:, None] + 1 - np.array([0 * u, u, u + v, v])
         cubes.append(np.ravel_multi_index(np.moveaxis(around_edge, 2, 0), cube_grid))
@@ -90,13 +100,15 @@ def contour(field: Array, low: Array, high: Array) -> Array:
     points = np.repeat(np.concatenate(crossings), 4, axis=0)
     # A cube's vertex is the mean of the crossings on its edges.
     vertices = np.transpose([np.bincount(corners, x) / np.bincount(corners) for x in points.T])
-    vertices = np.clip(low + (vertices - 0.5) * step, low, high)
+    vertices = np.clip(low + (vertices - 0.5) * step, low, high)  # index 1 is the first centre
+    # Each quadrilateral is cut into two triangles.
     return vertices[corners.reshape(-1, 4)[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3)]
 
 
 def box_edges(low: Array, high: Array) -> Array:
     """Return the twelve edges of a box, over (edge, end, axis)."""
     corners = np.indices((2, 2, 2)).reshape(3, -1).T
+    # An edge joins two corners that differ by one step up one axis.
     pairs = [(a, b) for a in corners for b in corners if sum(abs(b - a)) == sum(b - a) == 1]
     return low + np.array(pairs) * (high - low)
 
@@ -116,8 +128,9 @@ def distinct_walls(
     one is a repeat.
     """
     low, high = bounds
+    # Two contours of one surface may lie a little over one sample apart.
     tolerance = max(tolerance, 1.2 * ((high - low) / sample_counts(high - low)).max())
-    sizes = {name: (field > 0).mean() for name, field in fields.items()}
+    sizes = {name: (field > 0).mean() for name, field in fields.items()}  # as shares of the box
     walls, colors, drawn = [], itertools.cycle(REGION_COLORS), list(drawn)
     for name in sorted(fields, key=lambda name: (name is not None, sizes[name])):
         new = whole = contour(fields[name], low, high)

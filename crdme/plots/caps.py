@@ -2,7 +2,7 @@
 
 A *name* is that of a species or an observable, which is a weighted sum of species. It has a *cap*
 if the mean of its molecules' directions from the membrane's centre is longer than an evenly covered
-hemisphere would give.
+hemisphere would give. *Frames* are a result's recorded snapshots of the molecules in each voxel.
 """
 
 from collections.abc import Sequence
@@ -24,6 +24,7 @@ def cap_direction(
     if not counts.sum() > 0:
         return None
     areas, centres = frames.areas(membrane), membrane_centres(frames, membrane)
+    # Each voxel's patch of membrane, as seen from the centroid of the whole membrane.
     offsets = centres - np.tensordot(areas, centres, frames.dim) / areas.sum()
     directions = offsets / np.maximum(np.linalg.norm(offsets, axis=-1, keepdims=True), 1e-300)
     mean = np.tensordot(counts, directions, frames.dim) / counts.sum()

@@ -1,17 +1,26 @@
 """The picture of a refinement study.
 
-A study is what `converge` returns, and `steps` are its values of h or dt.
+A study is what `converge` returns: some quantity's `value` and standard `error` at each of its
+`steps`, which are falling voxel widths h or time steps dt. If it converges, `limit` is the value
+extrapolated to a step of 0, and `order` the power of the step by which it gets there; else they are
+NaN. It may also hold values by the classic RDME, the mean field and Brownian dynamics ("bd").
 """
 
 import textwrap
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter
 
-from crdme.drawing.canvas import Canvas, add_legend, set_heading, set_labels, with_unit
+from crdme.drawing.canvas import (
+    Canvas,
+    LegendEntries,
+    add_legend,
+    set_heading,
+    set_labels,
+    with_unit,
+)
 from crdme.plots.selection import Z95, axis_label
 
 
@@ -26,7 +35,7 @@ def convergence(study: xr.Dataset) -> Canvas:
         axes.set_xscale("log")
         axes.set_xticks(steps.values, [f"{size:.3g}" for size in steps.values])
         axes.xaxis.set_minor_formatter(NullFormatter())
-    set_heading(figure, textwrap.fill(study.attrs["message"], 110))
+    set_heading(figure, textwrap.fill(study.attrs["message"], width=110))  # the study's verdict
     return figure
 
 
@@ -34,10 +43,11 @@ def _draw_values(axes: Axes, study: xr.Dataset, steps: xr.DataArray) -> None:
     """Draw the values, their limit, and whatever they were compared with."""
     x, value, error = steps.to_numpy(), study["value"].to_numpy(), study["error"].to_numpy()
     label = "CRDME, with 95% bars" if error.any() else "CRDME"
-    entries: dict[str, Any] = {label: axes.errorbar(x, value, Z95 * error, fmt="o-", capsize=3)}
+    entries: LegendEntries = {label: axes.errorbar(x, value, Z95 * error, fmt="o-", capsize=3)}
     if "rdme_value" in study:
         bars = Z95 * study["rdme_error"]
         entries["classic RDME"] = axes.errorbar(x, study["rdme_value"], bars, fmt="s-", capsize=3)
+        # The classic RDME may diverge, and on a linear scale would then flatten our own curve.
         axes.set_yscale("log" if 0 < 5 * value.min() < study["rdme_value"].max() else "linear")
     if "mean_field_value" in study:
         (entries["mean field"],) = axes.plot(x, study["mean_field_value"], "d--", color="C4")

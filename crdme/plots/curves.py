@@ -1,13 +1,15 @@
 """Counts against time, and against the parameters of a sweep.
 
 A *name* is that of a species or an observable, which is a weighted sum of species. A *moment* is
-the output times whose mean is drawn.
+the output times whose mean is drawn. `species` is the user's choice of names, and `other` a second
+result to draw over the first. An *event* is one of the model's timed changes. Sizes of figures are
+in inches, and were chosen by eye.
 """
 
 import itertools
 import json
+import math
 import warnings
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -17,9 +19,24 @@ from matplotlib.lines import Line2D
 from scipy.special import stdtrit
 
 from crdme.analysis.observing.names import time_course
-from crdme.drawing.canvas import Canvas, add_legend, add_legend_below, set_heading, set_labels
+from crdme.drawing.canvas import (
+    Canvas,
+    LegendEntries,
+    add_legend,
+    add_legend_below,
+    set_heading,
+    set_labels,
+)
 from crdme.errors import ModelError
-from crdme.plots.selection import Moment, TimeRequest, axis_label, joined, moment_at, select
+from crdme.plots.selection import (
+    Moment,
+    NamesRequest,
+    TimeRequest,
+    axis_label,
+    joined,
+    moment_at,
+    select,
+)
 from crdme.runs.results.files import swept_parameters
 from crdme.runs.results.frames import WHOLE_DOMAIN
 from lattice.shapes.solids import Array
@@ -27,6 +44,9 @@ from lattice.shapes.solids import Array
 _MOST_REGIONS = 12  # panels
 _MOST_EVENTS = 30  # more grey lines than this would hide the curves, so then none is drawn
 _LEGEND_INSIDE = 6  # entries; a longer legend goes under the picture
+_LABEL_INSIDE = 24  # characters; a legend with a longer label goes there too
+_COLORS = 10  # in matplotlib's cycle "C0", "C1", ...
+_LOG_RATIO = 30  # a parameter whose values span more than this factor gets a log axis
 _LINE_STYLES = "-", "--", "-."  # so that equal counts both show, and colours can be used again
 
 
@@ -36,7 +56,7 @@ def draw_band(axes: Axes, x: Array, samples: Array, style: str, color: str) -> L
     mean, runs = values.mean(axis=0), values.count(axis=0)
     (line,) = axes.plot(x, mean, style if len(x) > 1 else "o", markersize=4, color=color)
     if len(samples) > 1:
-        student = stdtrit(np.maximum(runs - 1, 1), 0.975)
+        student = stdtrit(np.maximum(runs - 1, 1), 0.975)  # Student's t for a two-sided 95%
         error = student * values.std(axis=0) / np.ma.sqrt(runs - 1)
         axes.fill_between(x, mean - error, mean + error, color=color, alpha=0.25, lw=0)
     return line
@@ -50,9 +70,9 @@ def caption(result: xr.Dataset) -> str:
     return f"Mean of {runs:,} runs, with 95% confidence bands" if runs > 1 else "One run"
 
 
-def place_legend(figure: Canvas, axes: Axes, entries: dict[str, Any]) -> None:
+def place_legend(figure: Canvas, axes: Axes, entries: LegendEntries) -> None:
     """Put a short legend inside a figure's only panel, and a long one under it."""
-    if len(entries) <= _LEGEND_INSIDE and max(map(len, entries), default=0) <= 24:
+    if len(entries) <= _LEGEND_INSIDE and max(map(len, entries), default=0) <= _LABEL_INSIDE:
         add_legend(axes, entries)
     else:
         add_legend_below(figure, entries)
@@ -80,12 +100,16 @@ class Comparison:
         self.legend_entry = {label: Line2D([], [], color="0.2", linestyle="--", lw=1.2)}
 
     def same_times(self, times: xr.DataArray, moment: Moment) -> list[int]:
-        """Return the indices, in the other result's axis of that name, of a moment's times."""
+        """Return the indices at which the other result has a moment's times, or refuse if not.
+
+        `times` is the first result's axis "time" or "record_time", which the moment indexes.
+        """
         available = (
             self.result[times.name].to_numpy() if times.name in self.result.dims else np.zeros(0)
         )
         found = [
-            np.flatnonzero(np.isclose(available, t, 1e-9, 0)) for t in times.values[moment.indices]
+            np.flatnonzero(np.isclose(available, t, rtol=1e-9, atol=0))
+            for t in times.values[moment.indices]
         ]
         if not all(map(len, found)):
             raise ModelError(f"compare: has no counts at {moment.label.removeprefix('mean over ')}")
@@ -117,20 +141,23 @@ def _regions(result: xr.Dataset) -> list[str]:
     return regions[:_MOST_REGIONS]
 
 
-def counts(result: xr.Dataset, species: Any, other: xr.Dataset | None = None) -> Canvas:
+def counts(result: xr.Dataset, species: NamesRequest, other: xr.Dataset | None = None) -> Canvas:
     """Draw counts against time, with a panel for each region, and a grey line at each event."""
     (labels, note), times, regions = select(result, species), result["time"], _regions(result)
     comparison = None if other is None else Comparison(result, other, list(labels))
-    columns = 2 if len(regions) == 4 else min(len(regions), 3)
-    rows, several = -(-len(regions) // columns), len(regions) > 1
+    columns = 2 if len(regions) == 4 else min(len(regions), 3)  # four panels make a square
+    rows, several = math.ceil(len(regions) / columns), len(regions) > 1
     figure = Canvas(0.4 + 3.7 * columns, 0.9 + 2.9 * rows) if several else Canvas()
-    styles = ["-"] if comparison and len(labels) <= 10 else _LINE_STYLES
+    # Dashes are kept for the comparison, unless there are too many curves for the colours alone.
+    styles = ["-"] if comparison and len(labels) <= _COLORS else _LINE_STYLES
     heading = f"{caption(result)}\n{note}" if note else caption(result)
-    entries: dict[str, Any] = {}
+    entries: LegendEntries = {}
     for panel, region in enumerate(regions):
         axes = figure.add_subplot(rows, columns, panel + 1)
         for number, (name, style) in enumerate(zip(labels, itertools.cycle(styles))):
-            if (values := time_course(result, name, region)) is None:
+            if (
+                values := time_course(result, name, region)
+            ) is None:  # it has no counts in this region
                 continue
             samples, color = values.transpose("run", "time").to_numpy(), f"C{number}"
             entries[labels[name]] = draw_band(axes, times.to_numpy(), samples, style, color)
@@ -155,7 +182,7 @@ def counts(result: xr.Dataset, species: Any, other: xr.Dataset | None = None) ->
 
 
 def sweep(
-    result: xr.Dataset, species: Any, time: TimeRequest, other: xr.Dataset | None = None
+    result: xr.Dataset, species: NamesRequest, time: TimeRequest, other: xr.Dataset | None = None
 ) -> Canvas:
     """Draw counts against a sweep's first parameter, with a curve for each value of the others."""
     if not swept_parameters(result):
@@ -164,11 +191,12 @@ def sweep(
     (labels, note), moment = select(result, species), moment_at(result["time"], time)
     comparison = None if other is None else Comparison(result, other, list(labels))
     other_times = comparison.same_times(result["time"], moment) if comparison else []
-    rows, columns = -(-len(labels) // 3), min(len(labels), 3)
+    rows, columns = math.ceil(len(labels) / 3), min(len(labels), 3)
     figure, x = Canvas(1.8 + 3.8 * columns, 0.6 + 3.4 * rows), np.sort(result[first].to_numpy())
     points = list(itertools.product(*(result[key].values for key in others)))
     for panel, name in enumerate(labels):
-        axes, entries = figure.add_subplot(rows, columns, panel + 1), dict[str, Any]()
+        axes = figure.add_subplot(rows, columns, panel + 1)
+        entries: LegendEntries = {}
         for number, point in enumerate(points):
             chosen, color = dict(zip(others, point)), f"C{number}"
             values = _at_point(result, name, chosen, moment.indices)
@@ -183,8 +211,8 @@ def sweep(
                 comparison.draw(
                     axes, _at_point(comparison.result, name, chosen, other_times), first, color
                 )
-        axes.set_xscale("log" if 0 < 30 * x[0] < x[-1] else "linear")
-        if labels[name] == name:
+        axes.set_xscale("log" if 0 < _LOG_RATIO * x[0] < x[-1] else "linear")
+        if labels[name] == name:  # a longer label would not fit along the axis
             set_labels(axes, axis_label(result[first]), f"{name} (molecules)")
         else:
             set_labels(axes, axis_label(result[first]), "molecules", labels[name])

@@ -2,15 +2,18 @@
 
 A *name* is that of a species or an observable, which is a weighted sum of species. A *frame* is a
 snapshot of where a run's molecules are. A *moment* is the output times whose mean is drawn. A
-*sliver* is a pixel with so little room for a name that its density would be mostly noise.
+*sliver* is a pixel with so little room for a name that its density would be mostly noise. A
+name's *capacity* is the volume or membrane area that is open to it in each voxel, and its `power`
+is 3 for a volume and 2 for an area. A *view* is a slice, a sum along an axis, or a flat domain.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Generic, TypeVar
 
 import numpy as np
 import xarray as xr
+from matplotlib.colorbar import Colorbar
 from matplotlib.image import AxesImage
 from matplotlib.lines import Line2D
 
@@ -19,7 +22,16 @@ from crdme.analysis.observing.names import density_unit
 from crdme.analysis.observing.smoothing import Smoother
 from crdme.drawing.canvas import Animation, Canvas, add_legend_below, pretty_unit, set_heading
 from crdme.drawing.walls import membrane_color
-from crdme.plots.selection import MOST_PANELS, Moment, joined, moment_at, runs_text, select
+from crdme.plots.selection import (
+    MOST_PANELS,
+    Moment,
+    NamesRequest,
+    add_molar_axis,
+    joined,
+    moment_at,
+    runs_text,
+    select,
+)
 from crdme.plots.shot_noise import is_shallow, legible_width, smoothing_text, top_of_scale
 from crdme.plots.views import View
 from lattice.shapes.solids import Array
@@ -27,8 +39,11 @@ from lattice.shapes.solids import Array
 _SLIVER = 0.3  # of a voxel; one molecule in less than this would pass for a hot spot
 _PROBES = 10  # frames from which an animation's colour scale is set
 
+Key = TypeVar("Key")
+"""What tells a figure's images apart: a name, or a name and a membrane."""
 
-class DensityPanels(ABC):
+
+class DensityPanels(ABC, Generic[Key]):
     """A figure with an image for each name, of the mean over a result's runs.
 
     A subclass makes the figure, fills `images`, and says in `picture` what each shows.
@@ -38,10 +53,11 @@ class DensityPanels(ABC):
 
     def __init__(self, frames: Frames, subtitle: str) -> None:
         self.frames, self.smoother, self.subtitle = frames, Smoother(frames), subtitle
-        self.images: dict[Any, AxesImage] = {}
+        self.images: dict[Key, AxesImage] = {}
+        self._molar_bars: list[Colorbar] = []  # those that are still to get their molar scale
 
     @abstractmethod
-    def picture(self, key: Any, frame_numbers: Sequence[int]) -> Array:
+    def picture(self, key: Key, frame_numbers: Sequence[int]) -> Array:
         """Return the mean of some frames over (across, up) for one image; NaN where it is blank."""
 
     def still(self, moment: Moment) -> Canvas:
@@ -50,6 +66,7 @@ class DensityPanels(ABC):
             picture = self.picture(key, moment.indices)
             image.set_data(picture.T)
             _set_color_scale(image, [picture])
+        self._add_molar_scales()
         self._set_heading(moment)
         return self.figure
 
@@ -59,6 +76,7 @@ class DensityPanels(ABC):
         probes = range(len(times) - 1, -1, -max(len(times) // _PROBES, 1))
         for key, image in self.images.items():
             _set_color_scale(image, [self.picture(key, [frame]) for frame in probes])
+        self._add_molar_scales()
 
         def show(frame: int) -> None:
             """Put one frame in the figure."""
@@ -72,10 +90,24 @@ class DensityPanels(ABC):
         """Say when and where the picture is."""
         set_heading(self.figure, joined(moment.label, runs_text(self.frames.result), self.subtitle))
 
-    def add_color_bar(self, image: AxesImage, power: int, **style: Any) -> None:
-        """Give an image a colour bar of molecules per length to this power."""
-        bar = self.figure.colorbar(image, ax=image.axes, extend="max", **style)
+    def add_color_bar(self, image: AxesImage, power: int, shrink: float) -> None:
+        """Give an image a colour bar of molecules per length to this power.
+
+        `shrink` is the bar's height over the panel's. A bar per volume, in a model that has units,
+        also gets a molar scale.
+        """
+        is_molar = power == 3 and bool(self.frames.unit)
+        # A common factor such as 1e-7 would stand above the bar, and seem to be of both scales.
+        ticks = "%g" if is_molar else None
+        bar = self.figure.colorbar(image, ax=image.axes, extend="max", shrink=shrink, format=ticks)
         bar.set_label(pretty_unit(density_unit(self.frames.unit, power)), parse_math=False)
+        if is_molar:
+            self._molar_bars.append(bar)
+
+    def _add_molar_scales(self) -> None:
+        """Add the colour bars' molar scales, whose units depend on the colour scales' limits."""
+        while self._molar_bars:
+            add_molar_axis(self._molar_bars.pop().ax, self.frames.unit, "left")
 
 
 def _set_color_scale(image: AxesImage, pictures: list[Array]) -> None:
@@ -85,7 +117,7 @@ def _set_color_scale(image: AxesImage, pictures: list[Array]) -> None:
     """
     top = top_of_scale(pictures)
     lowest = min(picture[np.isfinite(picture)].min(initial=top) for picture in pictures)
-    if lowest < -0.01 * top:
+    if lowest < -0.01 * top:  # an observable with negative weights, and not a solver's round-off
         image.set(cmap="RdBu_r", clim=(-top, top))
     elif is_shallow(lowest, top):
         image.set_clim(lowest, top)
@@ -93,16 +125,18 @@ def _set_color_scale(image: AxesImage, pictures: list[Array]) -> None:
         image.set_clim(0, top)
 
 
-class Slices(DensityPanels):
-    """Slices or projections along an axis.
+class Slices(DensityPanels[str]):
+    """Slices or projections along an axis, with a panel for each name that `species` selects.
 
-    With `smooth` None, each name is smoothed as far as its counts in `sample_frames` call for.
+    If `sliced`, they show the layer of voxels at the coordinate `at`, by default the middle one;
+    otherwise the sum along `axis`. `smooth` is the width of a blur. If it is None, each name is
+    smoothed as far as its counts in `sample_frames` call for.
     """
 
     def __init__(
         self,
         result: xr.Dataset,
-        species: Any,
+        species: NamesRequest,
         axis: str,
         at: float | None,
         sliced: bool,
@@ -112,10 +146,13 @@ class Slices(DensityPanels):
         frames = Frames(result)
         labels, note = select(result, species, MOST_PANELS, frames)
         self.view = view = View.along(frames.edges, frames.unit, axis, at, sliced)
-        super().__init__(frames, joined(view.description, note))
-        self.figure, panels = view.panels(len(labels), 5.4 if len(labels) == 1 else 4.2)
+        where = view.description if view.layer is None else f"slice at {view.description}"
+        super().__init__(frames, joined(where, note))
+        side = 5.4 if len(labels) == 1 else 4.2  # inches, of a panel with its labels and its bar
+        molar_room = 0.9 if frames.unit and view.layer is not None else 0
+        self.figure, panels = view.panels(len(labels), side, molar_room)
         self.divisors = {name: self._divisor(name) for name in labels}
-        self.widths: dict[str, float] = {}
+        self.widths: dict[str, float] = {}  # by which each name is smoothed
         membranes: dict[str, Line2D] = {}
         for name, axes in zip(labels, panels):
             summed_axis = view.axis if view.is_summed else None
@@ -127,7 +164,7 @@ class Slices(DensityPanels):
             self.widths[name], title = width, labels[name]
             if np.isnan(self.divisors[name]).all():
                 title += " (cannot be in this plane)"
-            elif width:
+            elif width:  # a long title takes a second line, and a very long one small type
                 title += ("\n" if len(title) > 12 else ", ") + smoothing_text(width, frames.unit)
             self.images[name] = view.draw(
                 axes, self.divisors[name], frames.fractions.values(), title
@@ -147,7 +184,8 @@ class Slices(DensityPanels):
     def _divisor(self, name: str) -> Array:
         """Return the size by which each pixel's molecules are divided; NaN for none, or a sliver.
 
-        A membrane species is per area of its membrane, in a projection too.
+        That is the name's capacity there. But in a projection, a name that lives in a volume is
+        divided by the pixel's own area.
         """
         view, capacity = self.view, self.frames.capacity(name)
         sizes = view.flatten(capacity.sizes)

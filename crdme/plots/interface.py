@@ -1,20 +1,32 @@
-"""`plot`, the one public way to a picture: it checks the arguments, and saves what is drawn."""
+"""`plot`, the one public way to a picture: it checks the arguments, and saves what is drawn.
 
+A *kind* is one of the sorts of picture in `KINDS`. An *audit* is the test of a model's detailed
+balance on a mesh, and its *unbinding map* is a reaction's rate of unbinding over space.
+"""
+
+from collections.abc import Iterable
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from crdme.analysis.auditing import Audit, discretization_of
 from crdme.errors import ModelError, unknown
 from crdme.model.model import Model, scheme_of
+from crdme.model.parsing.base import Quantities, Quantity
 from crdme.readers.access import PathLike, check_writable, import_extra, replacing
 from crdme.runs.results import files
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from crdme.plots.results import Picture
 
 KINDS = (
     "counts", "slice", "projection", "animation", "profile", "kymograph", "map", "3d", "tracks",
     "msd", "sweep", "convergence", "unbinding", "geometry",
 )  # fmt: skip
 _STILLS = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".eps", ".tif", ".tiff", ".webp")
+# Those of the kinds that are not only stills. An error message names the first three of each.
 _SUFFIXES = {
     "animation": (".gif",),
     "map": (".png", ".gif", *_STILLS[1:]),
@@ -36,17 +48,17 @@ _DEFAULT_AXIS = _DefaultAxis("z")
 
 
 def plot(
-    source: Any,
+    source: "xr.Dataset | PathLike | Model | Audit",
     kind: str | None = None,
     *,
-    species: Any = None,
-    time: Any = None,
+    species: str | Iterable[str] | None = None,
+    time: Quantity | Quantities | None = None,
     axis: str | None = _DEFAULT_AXIS,
-    at: Any = None,
-    center: Any = None,
-    smooth: Any = None,
+    at: Quantity | None = None,
+    center: Quantities | None = None,
+    smooth: Quantity | None = None,
     reaction: int = 0,
-    compare: Any = None,
+    compare: "xr.Dataset | PathLike | None" = None,
     output: PathLike | None = None,
 ) -> Any:
     """Draw a result, a model's geometry, or an audit's unbinding map.
@@ -105,7 +117,7 @@ def plot(
     >>> model = crdme.Model(crdme.Box([4, 1]), [crdme.Species("A", diffusion=1, initial=100)])
     >>> result = crdme.mean_field(model, t_end=1, h=1, record=True)
     >>> crdme.plot(result, "profile", species="A", axis="x").axes[0].get_xlabel()
-    'x'
+    'x, in strips averaged over y'
     """
     if kind is not None and kind not in KINDS:
         raise ModelError(unknown("kind", kind, KINDS))
@@ -129,7 +141,7 @@ def plot(
         return _saved(picture_of(result, kind, choices), output)
 
 
-def _kind_for(source: Any, kind: str | None, suffix: str) -> str | None:
+def _kind_for(source: object, kind: str | None, suffix: str) -> str | None:
     """Return the kind that the source and the output imply; None if it is left to the result."""
     if isinstance(source, Model) and kind in (None, "geometry", "3d"):
         return "geometry"
@@ -145,7 +157,7 @@ def _kind_for(source: Any, kind: str | None, suffix: str) -> str | None:
     return kind or {".html": "3d", ".gif": "animation"}.get(suffix)
 
 
-def _check_applies(kind: str | None, **arguments: Any) -> None:
+def _check_applies(kind: str | None, **arguments: object) -> None:
     """Refuse an argument that was given, and that this kind of picture has no use for."""
     for name, value in arguments.items():
         kinds, drawn = _KINDS_THAT_TAKE[name], kind or "counts"
@@ -166,23 +178,23 @@ def check_output(output: PathLike, kind: str | None) -> None:
     check_writable(output)
 
 
-def _saved(picture: Any, output: PathLike | None) -> Any:
+def _saved(picture: "Picture", output: PathLike | None) -> "Picture":
     """Save a picture, if there is an output, in the format that it ends in. Returns the picture."""
-    if output is not None:
-        suffix = Path(output).suffix.lower()
-        with replacing(output) as scratch:
-            if suffix == ".gif":
-                picture.save_gif(scratch)
-            elif suffix == ".html":
-                from crdme.drawing.page import page_text
+    from crdme.drawing.canvas import Animation, Canvas
+    from crdme.drawing.page import page_text
 
-                scratch.write_text(page_text(picture), "utf-8")
+    if output is not None:
+        with replacing(output) as scratch:
+            if isinstance(picture, Animation):
+                picture.save_gif(scratch)
+            elif isinstance(picture, Canvas):
+                picture.savefig(scratch, format=Path(output).suffix.lower()[1:])
             else:
-                picture.savefig(scratch, format=suffix[1:])
+                scratch.write_text(page_text(picture), "utf-8")
     return picture
 
 
-def _of_model(model: Model, suffix: str) -> Any:
+def _of_model(model: Model, suffix: str) -> "Picture":
     """Return the picture of a model's geometry: a Plotly figure for .html, else matplotlib's."""
     from crdme.drawing.page import plotly_figure
     from crdme.model.sketch import sketch_of
@@ -195,13 +207,13 @@ def _of_model(model: Model, suffix: str) -> Any:
     return plotly_figure(sketch.stage(), 0)
 
 
-def _of_audit(audit: Audit, reaction: int, axis: str, at: Any) -> Any:
+def _of_audit(audit: Audit, reaction: int, axis: str, at: Quantity | None) -> "Picture":
     """Return a slice of a reaction's unbinding map."""
     from crdme.plots.unbinding import unbinding
 
     try:
         scope = discretization_of(audit).resolved.scope
-        level = None if at is None else scope.number(at, (1, 0), "any")
+        level = None if at is None else scope.number(at, (1, 0), "any")  # a length of any sign
     except ModelError as error:
         raise ModelError(f"at: {error}") from None
     return unbinding(audit, reaction, axis, level)

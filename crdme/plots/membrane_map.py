@@ -8,10 +8,11 @@ drawn in Mollweide's ellipse, and a long one as a rectangle with its axis across
 The code calls those two shares `below` and `before`. A *band* is the points at about one latitude,
 and a *turn* is an angle round the axis over 2π. A *name* is that of a species or an observable,
 which is a weighted sum of species. Its *cap* is the side of the membrane on which it has gathered.
+*Facets* are the membrane's triangles, and *frames* the result's recorded snapshots.
 """
 
+import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -27,13 +28,13 @@ from crdme.drawing.canvas import Canvas, set_labels, with_unit
 from crdme.errors import ModelError, unknown
 from crdme.plots.caps import cap_direction
 from crdme.plots.densities import DensityPanels
-from crdme.plots.selection import MOST_PANELS, select
+from crdme.plots.selection import MOST_PANELS, NamesRequest, select
 from crdme.plots.shot_noise import legible_width, smoothing_text
 from crdme.plots.views import COLOR_MAP
 from crdme.runs.results.frames import AXES
 from lattice.shapes.solids import Array
 
-_PIXELS = 400, 200
+_PIXELS = 400, 200  # across and up
 _SAMPLES = 120_000  # points on the membrane; a few more than there are pixels
 _BANDS, _SECTORS = 24, 48  # in which the spread of area round the polar axis is measured
 _LONG = 1.3  # times as long as wide, from which a membrane is unrolled as a rectangle
@@ -60,19 +61,23 @@ class FlatMembrane:
             )
         self.basis, length_to_width = _basis(points - centre, axis, cap)
         self.is_long, self.unit = length_to_width > _LONG, frames.unit
+        # The points' two coordinates across the polar axis, and the one along it.
         first, second, heights = self.basis @ (points - centre).T
         # Points are ranked by latitude, since those of a flat end would all have one height.
         across = np.hypot(first / first.std(), second / second.std())
         order = np.argsort(np.arctan2(heights / heights.std(), across))
         below = np.empty(len(points))
         below[order] = (np.arange(len(points)) + 0.5) / len(points)
+        # For the ticks of a long map: the points' true positions along the polar axis.
         self.sorted_heights = np.sort(heights) + self.basis[2] @ centre
         before = _share_of_band(below, np.arctan2(second, first) / (2 * np.pi) + 0.5)
+        # Each pixel shows the voxel of the point that is nearest to it on the sphere.
         tree = spatial.KDTree(_on_sphere(below, before))
         pixel_below, pixel_before, self.inside = _rectangle() if self.is_long else _mollweide()
         _, nearest = tree.query(_on_sphere(pixel_below[self.inside], pixel_before[self.inside]))
         self.voxels = facet_voxels[facet_of_point[nearest]]
         area, length = facet_sizes(facets).sum(), np.ptp(heights)
+        # Height over width. A rectangle's is the girth over the length, within what stays legible.
         self.aspect = float(np.clip(area / length**2, 0.3, 0.8)) if self.is_long else 0.5
 
     def picture(self, values: Array) -> Array:
@@ -84,21 +89,22 @@ class FlatMembrane:
     def label(self, axes: Axes, title: str) -> None:
         """Mark the directions on a panel whose extent is the unit square."""
         first, second, pole = (_direction_name(vector) for vector in self.basis)
+        # The directions at each quarter of a turn round the polar axis, from the map's edge.
         around = [_direction_name(-self.basis[0]), _direction_name(-self.basis[1]), first, second]
         quarters = np.linspace(0, 1, 5)
         if self.is_long:
             ends = self.sorted_heights[[0, -1]]
-            slack = np.ptp(ends) / 200
+            slack = np.ptp(ends) / 200  # so that a tick at a very tip is kept
             ticks = MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(*ends)
             shown = [x for x in ticks if ends[0] - slack <= x <= ends[1] + slack]
             shares = np.searchsorted(self.sorted_heights, shown) / len(self.sorted_heights)
-            axes.set_xticks(shares, [f"{round(x, 12) + 0:g}" for x in shown])
+            axes.set_xticks(shares, [f"{round(x, 12) + 0:g}" for x in shown])  # + 0 makes -0 into 0
             axes.set_yticks(quarters, [*around, around[0]])
             along = pole[1:] if pole.startswith("+") else f"position along {pole}"
             set_labels(axes, with_unit(along, self.unit), "side", title)
             return
         turn = np.linspace(0, 2 * np.pi, 200)
-        for width, color in (1, "black"), (0.5, "0.6"), (0, "0.6"):  # meridians
+        for width, color in (1, "black"), (0.5, "0.6"), (0, "0.6"):  # the outline, and meridians
             x, y = 0.5 + width * np.cos(turn) / 2, 0.5 + np.sin(turn) / 2
             axes.plot(x, y, color=color, lw=0.4 + 0.5 * (width == 1), clip_on=False)
         axes.plot([0, 1], [0.5, 0.5], color="0.6", lw=0.4)
@@ -114,6 +120,7 @@ def _even_points(facets: Array) -> tuple[Array, NDArray]:
     running, numbers = np.cumsum(facet_sizes(facets)), np.arange(_SAMPLES)
     owners = np.searchsorted(running, (numbers + 0.5) / _SAMPLES * running[-1])
     shares = numbers[:, None] * np.array([0.7548776662, 0.5698402910]) % 1  # the R₂ sequence
+    # These lie evenly in the unit square. Its far half is folded back onto the triangle.
     shares = np.where(shares.sum(axis=1, keepdims=True) > 1, 1 - shares, shares)
     a, b, c = facets[owners].swapaxes(0, 1)
     return a + shares[:, :1] * (b - a) + shares[:, 1:] * (c - a), owners
@@ -126,6 +133,7 @@ def _sky_covered(triangles: Array) -> float:
         for x in triangles.swapaxes(0, 1)
     )
     volume = abs((a * np.cross(b, c)).sum(axis=1))
+    # The solid angle of a triangle whose corners are the unit vectors a, b and c.
     angles = 2 * np.arctan2(volume, 1 + (a * b + b * c + c * a).sum(axis=1))
     return float(angles.sum() / (4 * np.pi))
 
@@ -133,23 +141,26 @@ def _sky_covered(triangles: Array) -> float:
 def _basis(offsets: Array, axis: str | None, cap: Array | None) -> tuple[Array, float]:
     """Return a right-handed frame, as rows, whose last is the polar axis; and length over width.
 
-    The polar axis is the one named; or else a long shape's longest, a flat one's shortest, or z.
-    The first row is in the middle of the map. Quarter turns bring that as near to `cap` as they
+    `offsets` are points of the membrane, measured from their centre. The polar axis is the one
+    named; or else a long shape's longest, a flat one's shortest, or z. The first row is the
+    direction that the middle of the map shows. Quarter turns bring that as near to `cap` as they
     can, and a cap at a round shape's pole makes y the polar axis.
     """
     covariance = np.cov(offsets.T)
-    variances, directions = np.linalg.eigh(covariance)
+    variances, directions = np.linalg.eigh(covariance)  # from the least variance up
     pole = np.eye(3)[2]
     if axis is not None:
         if axis not in AXES:
             raise ModelError(unknown("axis", axis, AXES))
         pole = np.eye(3)[AXES.index(axis)]
-    elif variances[2] / variances[1] > max(_LONG**2, variances[1] / variances[0]):
+    elif variances[2] / variances[1] > max(_LONG**2, variances[1] / variances[0]):  # long
         pole = directions[:, 2]
-    elif variances[1] > _LONG**2 * variances[0]:
+    elif variances[1] > _LONG**2 * variances[0]:  # flat
         pole = directions[:, 0]
     elif cap is not None and abs(cap).argmax() == 2:
         pole = np.eye(3)[1]
+    # A pole within 2.5° of x, y or z is taken to be that axis. Any other pole is given the
+    # sign that makes its largest component positive.
     nearest = int(abs(pole).argmax())
     pole = np.eye(3)[nearest] if abs(pole[nearest]) > 0.999 else pole * np.sign(pole[nearest])
     first = np.eye(3)[(nearest + 1) % 3]
@@ -158,14 +169,15 @@ def _basis(offsets: Array, axis: str | None, cap: Array | None) -> tuple[Array, 
     if cap is not None:
         second = np.cross(pole, first)
         first = max([first, second, -first, -second], key=lambda direction: direction @ cap)
-    along = pole @ covariance @ pole
+    along = pole @ covariance @ pole  # the variance along the polar axis, and the mean one across
     across = (variances.sum() - along) / 2
     return np.array([first, np.cross(pole, first), pole]), float(np.sqrt(along / across))
 
 
 def _direction_name(vector: Array) -> str:
     """Return "+x" or "−z" for a direction along an axis, and otherwise its components."""
-    if abs(vector[nearest := abs(vector).argmax()]) > 0.97:
+    nearest = abs(vector).argmax()
+    if abs(vector[nearest]) > 0.97:  # within 14° of that axis
         return ("+" if vector[nearest] > 0 else "−") + AXES[nearest]
     return "(" + ", ".join(f"{round(x, 1) + 0:g}" for x in vector) + ")"
 
@@ -189,13 +201,16 @@ def _on_sphere(below: Array, before: Array) -> Array:
 
 
 def _rectangle() -> tuple[Array, Array, NDArray]:
-    """Return each pixel's shares of area below and before it, and whether it is on the map."""
+    """Return each pixel's shares `below` and `before`, and whether it is on the map.
+
+    All three are over (across, up). In the rectangle the polar axis runs across the page.
+    """
     across, up = np.meshgrid(*((np.arange(n) + 0.5) / n for n in _PIXELS), indexing="ij")
     return across, up, np.ones(_PIXELS, bool)
 
 
 def _mollweide() -> tuple[Array, Array, NDArray]:
-    """Return the same as `_rectangle`, for the ellipse that fills the picture."""
+    """Return each pixel's shares `below` and `before`, and whether it is in Mollweide's ellipse."""
     across, up, _ = _rectangle()
     angle = np.arcsin(2 * up - 1)
     below = 0.5 + (2 * angle + np.sin(2 * angle)) / (2 * np.pi)
@@ -203,7 +218,7 @@ def _mollweide() -> tuple[Array, Array, NDArray]:
     return below, before, abs(before - 0.5) <= 0.5
 
 
-class MembraneMaps(DensityPanels):
+class MembraneMaps(DensityPanels[tuple[str, str]]):
     """A map for each name, on each membrane that it lives on.
 
     With `smooth` None, each name is smoothed as far as its counts in `sample_frames` call for.
@@ -212,7 +227,7 @@ class MembraneMaps(DensityPanels):
     def __init__(
         self,
         result: xr.Dataset,
-        species: Any,
+        species: NamesRequest,
         axis: str | None,
         smooth: float | None,
         sample_frames: Sequence[int],
@@ -233,10 +248,10 @@ class MembraneMaps(DensityPanels):
             keys += [(name, membrane) for membrane in membranes]
         self.maps: dict[str, FlatMembrane] = {}
         for name, membrane in keys:
-            if membrane not in self.maps:  # its first name turns it, and the others are comparable
+            if membrane not in self.maps:  # all its names get the view that faces the first's cap
                 cap = cap_direction(frames, name, membrane, sample_frames)
                 self.maps[membrane] = FlatMembrane(frames, membrane, axis, cap)
-        least = float(f"{_LEAST_SMOOTHING * frames.widths.max():.2g}")
+        least = float(f"{_LEAST_SMOOTHING * frames.widths.max():.2g}")  # round, for the title
         self.widths = {
             name: max(legible_width(frames, name, sample_frames), least)
             if smooth is None
@@ -244,7 +259,10 @@ class MembraneMaps(DensityPanels):
             for name in labels
         }
         columns = min(len(keys), 2)
-        rows, aspect = -(-len(keys) // columns), max(each.aspect for each in self.maps.values())
+        rows, aspect = (
+            math.ceil(len(keys) / columns),
+            max(each.aspect for each in self.maps.values()),
+        )
         self.figure = Canvas(6.2 * columns, 0.4 + (0.9 + 4.5 * aspect) * rows)
         for number, (name, membrane) in enumerate(keys):
             axes, flat = self.figure.add_subplot(rows, columns, number + 1), self.maps[membrane]

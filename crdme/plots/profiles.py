@@ -2,14 +2,14 @@
 
 A *kymograph* shows density in colour, over time and one axis. A *name* is that of a species or an
 observable, which is a weighted sum of species. Its `power` is that of length in the volume or area
-that it is divided by. A *moment* is the output times whose mean is drawn.
+that it is divided by. A *moment* is the output times whose mean is drawn. `species` is the user's
+choice of names, and *frames* are a result's recorded snapshots of the molecules in each voxel.
 """
 
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import xarray as xr
-from matplotlib.axes import Axes
 
 from crdme.analysis.observing import profiles
 from crdme.analysis.observing.frames import Frames
@@ -17,19 +17,21 @@ from crdme.analysis.observing.names import density_unit, time_course
 from crdme.analysis.observing.smoothing import Smoother
 from crdme.drawing.canvas import (
     Canvas,
+    LegendEntries,
     add_legend,
-    literal,
     pretty_unit,
     set_heading,
     set_labels,
     with_unit,
 )
 from crdme.errors import ModelError
-from crdme.model.parsing.quantities import parse_unit
+from crdme.model.parsing.base import Quantities
 from crdme.plots.curves import Comparison, caption, draw_band, place_legend
 from crdme.plots.selection import (
     MOST_PANELS,
     Moment,
+    NamesRequest,
+    add_molar_axis,
     axis_label,
     joined,
     runs_text,
@@ -38,11 +40,29 @@ from crdme.plots.selection import (
 from crdme.plots.shot_noise import is_shallow
 from crdme.runs.results.frames import AXES
 
-_MOLECULES_PER_M3_IN_A_MOLAR = 6.02214076e26
+_MOST_MARKERS = 40  # from this many points on, a curve is drawn as a line alone
+_GAP = (
+    1.9  # bin widths; neighbours this far apart have a bin with no room for the name between them
+)
+_TOP_QUANTILE = (
+    0.995  # of a kymograph's occupied pixels, so that a few hot ones do not set the scale
+)
+
+
+class Binning(TypedDict):
+    """The keywords of `crdme.profile` that say how space is cut into slabs or shells."""
+
+    axis: str | None
+    center: Quantities | None
+    width: float | None
 
 
 def profile(
-    result: xr.Dataset, species: Any, moment: Moment, binning: dict[str, Any], other: Any
+    result: xr.Dataset,
+    species: NamesRequest,
+    moment: Moment,
+    binning: Binning,
+    other: xr.Dataset | None,
 ) -> Canvas:
     """Draw concentrations against position, in one panel for volumes and one for membranes.
 
@@ -51,7 +71,7 @@ def profile(
     frames = Frames(result)
     labels, note = select(result, species, frames=frames)
     comparison = None if other is None else Comparison(result, other, list(labels))
-    if comparison:
+    if comparison and other is not None:
         if other.attrs.get("length_unit", "") != frames.unit:
             raise ModelError("compare: the results give lengths in different units")
         other = other.isel(record_time=comparison.same_times(result["record_time"], moment))
@@ -61,53 +81,57 @@ def profile(
     figure = Canvas(6.4, 1.4 + 2.8 * len(powers))
     panels = figure.subplots(len(powers), sharex=True, squeeze=False)[:, 0]
     for power, axes in zip(powers, panels):
-        entries: dict[str, Any] = {}
+        entries: LegendEntries = {}
         for number, name in enumerate(labels):
             if power_of[name] != power:
                 continue
             values, color = _mean_profile(shown, name, binning), f"C{number}"
             positions, samples = values["position"].to_numpy(), values.to_numpy()
-            gaps = 1 + np.flatnonzero(np.diff(positions) > 1.9 * values["position"].attrs["width"])
+            gaps = 1 + np.flatnonzero(np.diff(positions) > _GAP * values["position"].attrs["width"])
             x = np.insert(positions, gaps, positions[gaps])  # no line is drawn across a gap
             samples = np.insert(samples, gaps, np.nan, axis=1)
-            style = ".-" if len(x) < 40 else "-"
+            style = ".-" if len(x) < _MOST_MARKERS else "-"
             entries[labels[name]] = draw_band(axes, x, samples, style, color)
-            if comparison and time_course(other, name) is not None:
+            if comparison and other is not None and time_course(other, name) is not None:
                 comparison.draw(axes, _mean_profile(other, name, binning), "position", color)
         if comparison:
             entries |= comparison.legend_entry
+        # The scale starts from 0, unless that would hide a shallow gradient or negative values.
         if axes.dataLim.y0 >= 0 and not is_shallow(axes.dataLim.y0, axes.dataLim.y1):
             axes.set_ylim(0, 1.08 * axes.dataLim.y1 or 1)
-        position = axis_label(values["position"], values["position"].attrs["long_name"])
+        position = _position_label(values["position"], frames.dim)
         set_labels(axes, position if axes is panels[-1] else "", pretty_unit(values.attrs["units"]))
         if power == 3 and frames.unit:
-            _add_molar_axis(axes, frames.unit)
+            add_molar_axis(axes, frames.unit, "right")
         if len(powers) == 1:
             place_legend(figure, axes, entries)
         else:
             add_legend(axes, entries)
+    # A result that kept only the mean over runs has no confidence bands to speak of.
     runs = runs_text(result).capitalize() if "voxel_mean" in result else caption(result)
     set_heading(figure, f"{runs}\n{joined(moment.label, note)}")
     return figure
 
 
-def _mean_profile(result: xr.Dataset, name: str, binning: dict[str, Any]) -> xr.DataArray:
+def _mean_profile(result: xr.Dataset, name: str, binning: Binning) -> xr.DataArray:
     """Return a profile's mean over all the result's frames, over (run, position)."""
     values = profiles.profile(result, name, **binning)
     return values.mean("record_time", skipna=False, keep_attrs=True)
 
 
-def _add_molar_axis(axes: Axes, length_unit: str) -> None:
-    """Repeat a panel's scale of molecules per volume on its right, in nM, µM or mM."""
-    molar = 1 / (parse_unit(length_unit).value ** 3 * _MOLECULES_PER_M3_IN_A_MOLAR)
-    top = molar * max(map(abs, axes.get_ylim()))
-    name, size = ("nM", 1e-9) if top < 1e-6 else ("µM", 1e-6) if top < 1e-3 else ("mM", 1e-3)
-    factor = molar / size
-    right = axes.secondary_yaxis("right", (lambda c: c * factor, lambda c: c / factor))  # type: ignore[operator]
-    literal(right.set_ylabel(name))
+def _position_label(position: xr.DataArray, dim: int) -> str:
+    """Label a profile's positions. Along an axis, say that the other axes are averaged over."""
+    meaning = position.attrs["long_name"]  # an axis' name, or "distance from" some point
+    label = axis_label(position, meaning)
+    if meaning not in AXES:
+        return label
+    others = " and ".join(axis for axis in AXES[:dim] if axis != meaning)
+    return f"{label}, in {'slabs' if dim == 3 else 'strips'} averaged over {others}"
 
 
-def kymograph(result: xr.Dataset, species: Any, axis: str | None, smooth: float | None) -> Canvas:
+def kymograph(
+    result: xr.Dataset, species: NamesRequest, axis: str | None, smooth: float | None
+) -> Canvas:
     """Draw molecules per length along an axis, by default the longest, against time."""
     frames = Frames(result)
     along, smoother = profiles.axis_number(frames, axis), Smoother(frames)
@@ -115,13 +139,13 @@ def kymograph(result: xr.Dataset, species: Any, axis: str | None, smooth: float 
         raise ModelError("a kymograph needs two recorded times or more; try --record all")
     time_edges = np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])
     labels, note = select(result, species, MOST_PANELS, frames)
-    figure = Canvas(8, 1 + 2.6 * len(labels) ** 0.75)
+    figure = Canvas(8, 1 + 2.6 * len(labels) ** 0.75)  # each panel is lower if there are many
     panels = figure.subplots(len(labels), sharex=True, squeeze=False)[:, 0]
     across = tuple(n for n in range(frames.dim) if n != along)
     for name, axes in zip(labels, panels):
         sums = [smoother.mean(name, [n], smooth or 0).sum(axis=across) for n in range(len(times))]
         picture = np.transpose(sums) / frames.widths[along]
-        top = np.quantile(picture[picture > 0], 0.995) if (picture > 0).any() else 1
+        top = np.quantile(picture[picture > 0], _TOP_QUANTILE) if (picture > 0).any() else 1
         bottom = np.nanmin(picture, initial=0)
         mesh = axes.pcolormesh(
             time_edges,

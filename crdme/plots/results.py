@@ -1,43 +1,52 @@
-"""From a result and the arguments of `plot` to the picture of the kind that is asked for.
+"""Drawing the kind of picture that the arguments of `plot` ask for, from a simulation's result.
 
 A *frame* is a snapshot of where a run's molecules are. A *moment* is the output times whose mean is
 drawn. A result with an `order` is a refinement study, from `converge`.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import xarray as xr
 
 from crdme.analysis.observing.frames import Frames
 from crdme.analysis.observing.names import in_result_units
 from crdme.drawing import page
+from crdme.drawing.canvas import Animation, Canvas
 from crdme.drawing.perspective import Perspective
 from crdme.errors import ModelError, shown
-from crdme.model.parsing.base import as_list
+from crdme.model.parsing.base import Quantities, Quantity, as_list
 from crdme.plots import convergence, curves, profiles, tracks
-from crdme.plots.densities import DensityPanels, Slices
+from crdme.plots.densities import Slices
 from crdme.plots.membrane_map import MembraneMaps
 from crdme.plots.scene import Scene
-from crdme.plots.selection import Moment, TimeRequest, moment_at
+from crdme.plots.selection import Moment, NamesRequest, TimeRequest, moment_at
 from crdme.runs.results.files import refuse_sweep, swept_parameters
+
+if TYPE_CHECKING:
+    from plotly.graph_objects import Figure as PlotlyFigure
+
+_LENGTH, _TIME = (1, 0), (0, 1)  # the powers of length and of time in their units
+
+Picture: TypeAlias = "Canvas | Animation | PlotlyFigure"
+"""A still, an animation, or the figure of an HTML page."""
 
 
 @dataclass
 class Choices:
     """The arguments of `plot` that choose what is drawn, as the user gave them."""
 
-    species: Any
-    time: Any
+    species: NamesRequest
+    time: Quantity | Quantities | None
     axis: str | None
-    at: Any
-    center: Any
-    smooth: Any
+    at: Quantity | None
+    center: Quantities | None
+    smooth: Quantity | None
     other: xr.Dataset | None  # the result to compare with
     suffix: str  # of the output, in lower case; empty if there is none
 
 
-def picture_of(result: xr.Dataset, kind: str | None, choices: Choices) -> Any:
+def picture_of(result: xr.Dataset, kind: str | None, choices: Choices) -> Picture:
     """Return a result's figure or animation. With no kind, it is the one that suits the result."""
     if "order" in result.data_vars and kind in (None, "convergence"):
         if choices.other is not None:
@@ -57,7 +66,7 @@ def picture_of(result: xr.Dataset, kind: str | None, choices: Choices) -> Any:
     return _of_frames(result, kind, time, choices)
 
 
-def _of_frames(result: xr.Dataset, kind: str, time: TimeRequest, choices: Choices) -> Any:
+def _of_frames(result: xr.Dataset, kind: str, time: TimeRequest, choices: Choices) -> Picture:
     """Return a picture of recorded frames.
 
     One that runs over time is limited to a span of `time`; one of a moment shows the span's mean.
@@ -74,21 +83,23 @@ def _of_frames(result: xr.Dataset, kind: str, time: TimeRequest, choices: Choice
     if kind == "msd":
         return tracks.msd(result, species)
     if kind == "profile":
-        binning = {"axis": axis, "center": choices.center, "width": smooth or None}
+        binning = profiles.Binning(axis=axis, center=choices.center, width=smooth or None)
         return profiles.profile(result, species, moment, binning, choices.other)
     if kind == "3d":
         return _in_space(result, moment, smooth, choices)
-    panels: DensityPanels
+    panels: MembraneMaps | Slices
     if kind == "map":
         panels = MembraneMaps(result, species, axis, smooth, moment.indices)
     else:
-        at = None if choices.at is None else in_result_units(result, "at", choices.at, (1, 0))
+        at = None if choices.at is None else in_result_units(result, "at", choices.at, _LENGTH)
         sliced = kind == "slice" or (kind == "animation" and at is not None)
         panels = Slices(result, species, axis or "z", at, sliced, smooth, moment.indices)
     return panels.animation() if moves else panels.still(moment)
 
 
-def _in_space(result: xr.Dataset, moment: Moment, smooth: float | None, choices: Choices) -> Any:
+def _in_space(
+    result: xr.Dataset, moment: Moment, smooth: float | None, choices: Choices
+) -> Picture:
     """Return the kind "3d": a page, an animation or a still, by the suffix of the output."""
     frame = moment.indices[0]
     if choices.suffix not in (".gif", ".html"):
@@ -100,13 +111,13 @@ def _in_space(result: xr.Dataset, moment: Moment, smooth: float | None, choices:
     return Perspective(scene).animation()
 
 
-def _time_request(result: xr.Dataset, time: Any) -> TimeRequest:
+def _time_request(result: xr.Dataset, time: object) -> TimeRequest:
     """Return the user's `time`, one or a pair, in the result's unit."""
     if time is None:
         return None
     given = as_list(time)
     items = given if isinstance(given, list) else [given]
-    values = [in_result_units(result, "time", item, (0, 1)) for item in items]
+    values = [in_result_units(result, "time", item, _TIME) for item in items]
     if len(values) == 1:
         return values[0]
     if len(values) != 2 or values[0] > values[1]:
@@ -122,11 +133,11 @@ def _within(result: xr.Dataset, dim: str, time: TimeRequest) -> xr.Dataset:
     return result.isel({dim: slice(indices[0], indices[-1] + 1)})
 
 
-def _smoothing_width(result: xr.Dataset, smooth: Any) -> float | None:
+def _smoothing_width(result: xr.Dataset, smooth: object) -> float | None:
     """Return the user's `smooth` in the result's unit: 0 for none, and None to leave it open."""
     if smooth is None or smooth is True:
         return None
-    width = 0.0 if smooth is False else in_result_units(result, "smooth", smooth, (1, 0))
+    width = 0.0 if smooth is False else in_result_units(result, "smooth", smooth, _LENGTH)
     if width < 0:
         raise ModelError(f"smooth: must be a length of 0 or more, not {shown(smooth)}")
     return width

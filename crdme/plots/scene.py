@@ -3,11 +3,11 @@
 A *name* is that of a species or an observable, which is a weighted sum of species. On a membrane it
 is drawn as a *surface field*, a colour on each *facet* (triangle), and otherwise as a *cloud* of
 dots. A *frame* is a snapshot of where a run's molecules are. *Probes* are the few frames from which
-the colour scales and the molecules per dot are set.
+the colour scales and the molecules per dot are set. A *moment* is the output times whose mean is
+drawn. A *cap* is the side of a membrane on which a name has gathered; the camera turns to face it.
 """
 
 import itertools
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -21,7 +21,15 @@ from crdme.drawing.stage import DotCloud, Stage, SurfaceField
 from crdme.drawing.walls import Wall, membrane_color
 from crdme.errors import ModelError
 from crdme.plots.caps import cap_direction
-from crdme.plots.selection import MOST_CURVES, Moment, joined, select, time_text
+from crdme.plots.selection import (
+    MOST_CURVES,
+    Moment,
+    NamesRequest,
+    joined,
+    listed_names,
+    select,
+    time_text,
+)
 from crdme.plots.shot_noise import legible_width, top_of_scale
 from crdme.runs.results.frames import WHOLE_DOMAIN
 from lattice.shapes.solids import Array
@@ -32,20 +40,24 @@ _DOT_COLORS = "#1f77b4", "#ff9f1c", "#1a9e5c", "#222222", "#e377c2", "#8c564b", 
 _MOST_DOTS = 6000
 _BLUR = 0.8  # voxels
 _TRIES = 12  # to put a dot on the right side of a wall
+_PROBES = 8  # about so many, from the last frame back
+_INSIDE = (
+    0.55  # the open share, between voxels' centres, from which a dot is clear of a wall at 0.5
+)
 
 
 class Scene(Stage):
-    """The first run of a result.
+    """What a picture in three dimensions shows of the first run of a result.
 
-    Colour scales and the weights of dots suit the frames in `shown`. With `averaged`, every frame
-    shows the mean over that moment's frames. `smooth` is the width by which densities on membranes
-    are smoothed, or None for as much as their counts call for.
+    `species` is the user's choice of names. Colour scales and the molecules per dot suit the frames
+    in `shown`. With `averaged`, every frame shows the mean over that moment's frames. `smooth` is
+    the width by which densities on membranes are smoothed, or None for what their counts call for.
     """
 
     def __init__(
         self,
         result: xr.Dataset,
-        species: Any,
+        species: NamesRequest,
         shown: list[int],
         smooth: float | None = None,
         averaged: Moment | None = None,
@@ -53,7 +65,7 @@ class Scene(Stage):
         self.frames = frames = Frames(result.isel(run=[0], missing_dims="ignore"))
         if frames.dim != 3:
             raise ModelError('the kind "3d" needs a model in three dimensions. Use "slice"')
-        is_box = bool(np.min(frames.fractions.get(WHOLE_DOMAIN, 1)) > 0.999)
+        is_box = bool(np.min(frames.fractions.get(WHOLE_DOMAIN, 1)) > 0.999)  # no voxel is cut
         super().__init__(frames.low, frames.high, frames.unit, is_box)
         self.density_unit = names.density_unit(frames.unit, 2)
         self.times = [time_text(time) for time in result["record_time"]]
@@ -61,19 +73,21 @@ class Scene(Stage):
         # An observable would show its species' molecules a second time.
         few = names.species_names(result) if result.sizes["species"] <= MOST_CURVES else None
         self._labels, note = select(result, species, frames=frames, among=few)
+        on_membranes = [(n, m) for n in self._labels for m in frames.capacity(n).membranes]
+        if len(on_membranes) > (room := len(_FIELD_COLORS)):
+            if listed_names(species):
+                raise ModelError(f"species: the picture has room for {room} on membranes")
+            note = joined(note, f"the first {room} of {len(on_membranes)} on membranes")
         if "voxel_mean" in result:
             self._subtitle = joined("mean over runs", note)
         else:
             run = f"run {int(result['run'][0])}" if result.sizes["run"] > 1 else ""
             self._subtitle = joined(run, note)
-        on_membranes = [(n, m) for n in self._labels for m in frames.capacity(n).membranes]
-        if species and len(on_membranes) > len(_FIELD_COLORS):
-            raise ModelError(f"species: the picture has room for {len(_FIELD_COLORS)} on membranes")
         surfaces = {
             name: Wall(name, frames.facets(name)[0], membrane_color(number))
             for number, name in enumerate(frames.membranes)
         }
-        probes = shown[::-1][:: max(len(shown) // 8, 1)]
+        probes = shown[::-1][:: max(len(shown) // _PROBES, 1)]
         self._add_surface_fields(on_membranes, surfaces, probes, smooth)
         self._add_clouds([name for name in self._labels if name not in dict(on_membranes)], probes)
         self._add_walls(surfaces)
@@ -92,7 +106,8 @@ class Scene(Stage):
         smooth: float | None,
     ) -> None:
         """Give the first few (name, membrane) pairs a colour, on a scale that suits the probes."""
-        self._field_sources: list[tuple[str, str, float]] = []
+        self._field_sources: list[tuple[str, str, float]] = []  # name, membrane, smoothing width
+        # By membrane: its facets' middles as fractional voxel indices, and its blurred area there.
         self._facet_indices: dict[str, Array] = {}
         self._blurred_areas: dict[str, Array] = {}
         for (name, membrane), color in zip(wanted, _FIELD_COLORS):
@@ -118,6 +133,8 @@ class Scene(Stage):
         colors = _DOT_COLORS[1:] if self.surface_fields else _DOT_COLORS  # blue is then taken
         for name, color in zip(wanted, itertools.cycle(colors)):
             most = max(np.nansum(self.frames.mean(name, self._frame_numbers(n))) for n in probes)
+            # The clouds share the most dots equally. A dot is one molecule, unless that gives too
+            # many, or none at all; it is then 1, 2 or 5 times a power of ten molecules.
             per_dot = float(most) * len(wanted) / _MOST_DOTS
             if per_dot > 1 or 0 < most < 1:
                 decade = 10 ** np.floor(np.log10(per_dot))
@@ -126,6 +143,7 @@ class Scene(Stage):
                 per_dot = 1
             self.clouds.append(DotCloud(self._labels[name], color, float(per_dot)))
             dots += max(most, 0) / per_dot
+        # In square points. The more dots there are, the smaller each is.
         self.dot_area = float(np.clip(200 / dots**0.5, 2.5, 25))
 
     def _add_walls(self, surfaces: dict[str, Wall]) -> None:
@@ -140,11 +158,19 @@ class Scene(Stage):
         self.walls = [wall for name, wall in surfaces.items() if name not in self.membranes]
         drawn, tolerance = [wall.facets for wall in surfaces.values()], self.frames.widths.max()
         self.walls += walls.distinct_walls(
-            (self.low, self.high), fields, drawn, tolerance, not self.surface_fields
+            (self.low, self.high),
+            fields,
+            drawn,
+            tolerance,
+            close_small_regions=not self.surface_fields,
         )
 
     def _density(self, name: str, membrane: str, width: float, frame: int) -> Array:
-        """Return molecules per area on each facet. Both are blurred, so a sliver is no hot spot."""
+        """Return a name's molecules per area on each facet, after smoothing them by `width`.
+
+        The molecules and the areas are both blurred a little before they are divided, so that one
+        molecule in a voxel with very little membrane does not show as a hot spot.
+        """
         place = Place(None, membrane)
         counts = self.frames.mean_in(name, place, self._frame_numbers(frame))
         counts = self._smoother.smooth(counts, place, width) * self.frames.share(name, place)
@@ -165,7 +191,7 @@ class Scene(Stage):
         per_dot = self.clouds[number].molecules_per_dot
         if "positions" in frames.result and name in frames.species and not self._averaged:
             return frames.positions(name, 0, frame)[:: max(int(per_dot), 1)]
-        random = np.random.default_rng([frame, number])
+        random = np.random.default_rng([frame, number])  # so that a frame always looks the same
         counts = np.nan_to_num(frames.mean(name, self._frame_numbers(frame))).clip(0) / per_dot
         # A dot at every whole step of the running total also serves counts that are not whole.
         voxels = random.permutation(np.flatnonzero(counts))
@@ -174,14 +200,15 @@ class Scene(Stage):
         corners = np.transpose(
             np.unravel_index(voxels[np.searchsorted(running, marks)], counts.shape)
         )
+        # Random points in each dot's voxel, over (try, dot, axis), in units of voxels.
         tries = corners + random.random((_TRIES, *corners.shape))
-        if not frames.fractions:
+        if not frames.fractions:  # a plain box has no wall within a voxel
             return self.low + tries[0] * frames.widths
         open_share = frames.capacity(name).sizes / frames.widths.prod()
         indices = np.moveaxis(tries - 0.5, 2, 0)
         shares = ndimage.map_coordinates(open_share, indices, order=1, mode="grid-constant")
-        # The first try with an open share of 0.55 or more is taken; failing that, the best one.
-        first_inside = np.minimum(shares, 0.55).argmax(axis=0)
+        # The first try that is inside is taken; failing that, the one with the most open share.
+        first_inside = np.minimum(shares, _INSIDE).argmax(axis=0)
         return self.low + tries[first_inside, np.arange(len(corners))] * frames.widths
 
     def title(self, frame: int) -> str:

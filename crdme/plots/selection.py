@@ -1,24 +1,33 @@
 """Which species, observables and times a picture shows, and how they are labelled.
 
 An *observable* is a weighted sum of species, and a *bath* is a constant species. A *frame* is a
-snapshot of where a run's molecules are.
+snapshot of where a run's molecules are. A result with `voxel_mean` has kept only its frames' mean
+over the runs. A species from an SBML or rule-based file may have a longer name that it was
+*imported* with.
 """
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 
 from crdme.analysis.observing import names
 from crdme.analysis.observing.frames import Frames
-from crdme.drawing.canvas import pretty_unit, with_unit
+from crdme.drawing.canvas import literal, pretty_unit, with_unit
 from crdme.errors import ModelError, shown
+from crdme.model.parsing.quantities import parse_unit
 
 Z95 = 1.96  # standard errors in a 95% band
 MOST_CURVES = 12  # in one picture, unless they are named
 MOST_PANELS = 6  # likewise
 _LONGEST_LABEL = 44  # characters; the names of a rule-based network run to hundreds
+
+_MOLECULES_PER_M3_IN_A_MOLAR = 6.02214076e26
+
+NamesRequest = str | Iterable[str] | None
+"""The species and observables that the user names, or None for the default."""
 
 TimeRequest = float | tuple[float, float] | None
 """One time, a span of time, or None for the default."""
@@ -38,7 +47,7 @@ class Moment(NamedTuple):
     label: str  # such as "t = 2 s"
 
 
-def listed_names(species: Any) -> list[str]:
+def listed_names(species: object) -> list[str]:
     """Return the user's `species` as a list with no repeats; empty if none was given."""
     if species is None or isinstance(species, str):
         return [species] if species else []
@@ -49,7 +58,7 @@ def listed_names(species: Any) -> list[str]:
 
 def select(
     result: xr.Dataset,
-    species: Any,
+    species: NamesRequest,
     most: int = MOST_CURVES,
     frames: Frames | None = None,
     among: Iterable[str] | None = None,
@@ -63,7 +72,9 @@ def select(
     if wanted := [names.checked_name(result, name) for name in listed_names(species)]:
         return Selection(_labels(result, wanted), "")
     described, held = names.described_species(result), names.species_names(result)
+    # The species that are not baths; or all of them, if that leaves none.
     plain = [name for name in held if not described.get(name, {}).get("constant")] or held
+    # An observable is left out if a selection from the result has dropped any species.
     observables = names.observable_names(result) if names.holds_all_species(result) else []
     if frames:
         observables = [name for name in observables if frames.is_held(name)]
@@ -75,7 +86,7 @@ def select(
     candidates, what = (observables, "observables") if observables else (plain, "species")
     if len(candidates) <= most:
         return Selection(_labels(result, candidates), "")
-    if "counts" not in result:
+    if "counts" not in result:  # there is nothing to rank them by
         note = f"the first {most} of {len(candidates):,} {what}"
         return Selection(_labels(result, candidates[:most]), note)
     variable, dim = ("observables", "observable") if observables else ("counts", "species")
@@ -107,7 +118,7 @@ def moment_at(times: xr.DataArray, request: TimeRequest) -> Moment:
     """Return the output time nearest to the one asked for, those within a span, or the last."""
     values = times.to_numpy()
     if isinstance(request, tuple):
-        slack = 1e-9 * max(map(abs, request))
+        slack = 1e-9 * max(map(abs, request))  # so that round-off drops neither end
         indices = np.flatnonzero((values >= request[0] - slack) & (values <= request[1] + slack))
         if not len(indices):
             raise ModelError(
@@ -127,6 +138,22 @@ def axis_label(array: xr.DataArray, name: str | None = None) -> str:
     return with_unit(name or str(array.name), array.attrs.get("units", ""))
 
 
+def add_molar_axis(axes: Axes, length_unit: str, side: Literal["left", "right"]) -> None:
+    """Repeat a vertical scale of molecules per volume on one side, in nM, µM or mM."""
+    molar = 1 / (
+        parse_unit(length_unit).value ** 3 * _MOLECULES_PER_M3_IN_A_MOLAR
+    )  # of 1 per unit³
+    top = molar * max(map(abs, axes.get_ylim()))
+    if top < 1e-6:
+        name, factor = "nM", molar * 1e9
+    elif top < 1e-3:
+        name, factor = "µM", molar * 1e6
+    else:
+        name, factor = "mM", molar * 1e3
+    to_molar_and_back = (lambda c: np.multiply(c, factor), lambda c: np.divide(c, factor))
+    literal(axes.secondary_yaxis(side, to_molar_and_back).set_ylabel(name))
+
+
 def runs_text(result: xr.Dataset) -> str:
     """Say over how many runs a picture of frames is the mean; nothing if it is of one."""
     runs = run_count(result)
@@ -136,11 +163,9 @@ def runs_text(result: xr.Dataset) -> str:
 def run_count(result: xr.Dataset) -> int:
     """Return the number of runs in the mean of a result's frames."""
     runs = result.sizes.get("run", 1)
-    return (
-        max(runs, int(result.attrs.get("runs_requested", 1)))
-        if runs == 1 and "voxel_mean" in result
-        else runs
-    )
+    if runs == 1 and "voxel_mean" in result:
+        return max(runs, int(result.attrs.get("runs_requested", 1)))  # `run` was selected away
+    return runs
 
 
 def joined(*parts: str) -> str:

@@ -16,7 +16,9 @@ from crdme.plots.selection import run_count
 from lattice.shapes.solids import Array
 
 _MOLECULES_IN_A_BLUR = 16  # which leaves a noise of a quarter
-_SHALLOW = 0.01, 0.2  # of the highest value; any smaller change may be the mesh's error
+# A gradient is shallow if its range lies between these shares of its highest value. A smaller one
+# may be the mesh's error, and a larger one shows well enough on a scale from 0.
+_SHALLOW = 0.01, 0.2
 _WIDEST = 1 / 16  # of the domain's longest side; a wider blur would hide where things are
 
 
@@ -33,25 +35,28 @@ def legible_width(
     samples = run_count(frames.result) * len(frame_numbers)
     places = frames.terms(name)
     counts = np.asarray(sum(abs(frames.mean_in(name, place, frame_numbers)) for place in places))
+    # Undo the mean and the weights, to get the molecules that were seen in each voxel in all.
     counts = counts * samples / min(weights, default=1)
-    if not counts.any() or not counts[counts != 0].min() > 0.999:
+    if not counts.any() or not counts[counts != 0].min() > 0.999:  # some voxel has part of one
         return 0.0
     room = np.asarray(sum(frames.size_of(place) for place in places)) > 0
-    dim = frames.capacity(name).power
+    dim = frames.capacity(name).power  # of the space that it lives in: 2 on a membrane in 3D
     if summed_axis is not None:
         counts, room, dim = (
             counts.sum(summed_axis),
             np.asarray(room.any(summed_axis)),
             frames.dim - 1,
         )
-    # The companions of a molecule in its voxel. Unlike the mean count, this knows of clusters.
+    # The mean number of other molecules in a molecule's voxel, which is high if they cluster. With
+    # few molecules it may come out as 0, so it is taken as no less than the mean count.
     companions = max((counts**2).sum() / counts.sum() - 1, counts.sum() / max(room.sum(), 1))
     if companions >= 1:
         return 0.0
-    voxel = float(np.exp(np.log(frames.widths).mean()))
+    voxel = float(np.exp(np.log(frames.widths).mean()))  # the side of a cube of its volume
     # A Gaussian of width σ averages over as much as a cube of side 2 √π σ does.
     width = voxel * (_MOLECULES_IN_A_BLUR / companions) ** (1 / dim) / (2 * math.sqrt(math.pi))
     width = min(width, _WIDEST * float((frames.high - frames.low).max()))
+    # It is rounded for the title. A blur of under half a voxel would hardly show.
     return float(f"{width:.2g}") if width > voxel / 2 else 0.0
 
 
@@ -64,7 +69,8 @@ def top_of_scale(pictures: Sequence[Array]) -> float:
     """Return the top of a colour scale that suits most of some pictures; 1 if they are empty.
 
     For one picture it is the level below which lie 97% of the molecules. A quantile of the pixels
-    would be set by the empty ones, and the maximum by shot noise.
+    would be set by the empty ones, and the maximum by shot noise. Of several pictures' levels it is
+    the 80th percentile, so that a few bright frames do not leave all the others pale.
     """
     tops = []
     for picture in pictures:

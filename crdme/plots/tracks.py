@@ -1,11 +1,11 @@
 """Pictures of tracked molecules: their paths, and their mean square displacement.
 
 A *track* is one molecule's positions at the recorded times (the *frames*), with NaN once it is
-gone.
+gone. `species` is the user's choice of species or observables, which are weighted sums of species.
 """
 
+import math
 import numbers
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -17,7 +17,7 @@ from crdme.analysis.observing import names
 from crdme.analysis.observing.frames import Frames
 from crdme.drawing.canvas import Canvas, add_legend, set_labels, with_unit
 from crdme.errors import ModelError, unknown
-from crdme.plots.selection import Z95, axis_label, listed_names
+from crdme.plots.selection import Z95, NamesRequest, axis_label, listed_names
 from crdme.plots.views import View
 from lattice.shapes.solids import Array
 
@@ -25,12 +25,13 @@ NO_TRACKS = "this result holds no tracks. Run it with track= and record=, or --t
 _MOST_PATHS = 30  # more make a tangle
 
 
-def _tracks_by_species(result: xr.Dataset, species: Any) -> dict[str, NDArray]:
+def _tracks_by_species(result: xr.Dataset, species: NamesRequest) -> dict[str, NDArray]:
     """Return the numbers of the tracks, by the species that each began as.
 
     An observable stands for those of its species that were tracked.
     """
     began_as = np.atleast_1d(result["track_species"].to_numpy())
+    # An empty name pads the tracks of a sweep's point that has fewer than others.
     tracked, wanted = [str(name) for name in dict.fromkeys(began_as) if name], []
     for name in listed_names(species):
         if not (members := [each for each in names.weights_of(result, name) if each in tracked]):
@@ -39,18 +40,19 @@ def _tracks_by_species(result: xr.Dataset, species: Any) -> dict[str, NDArray]:
     return {name: np.flatnonzero(began_as == name) for name in wanted or tracked}
 
 
-def paths(result: xr.Dataset, species: Any, axis: str, last_frame: int) -> Canvas:
+def paths(result: xr.Dataset, species: NamesRequest, axis: str, last_frame: int) -> Canvas:
     """Draw some tracks of the first run up to a frame, with a dot at the end of each."""
     groups, frames = _tracks_by_species(result, species), Frames(result)
     view = View.along(frames.edges, frames.unit, axis, None, sliced=False)
     figure, (axes,) = view.panels(1, 5.6)
     entries, drawn = {}, 0
     for number, (name, tracks) in enumerate(groups.items()):
-        stride = -(-len(tracks) * len(groups) // _MOST_PATHS)
+        stride = math.ceil(len(tracks) * len(groups) / _MOST_PATHS)  # each species gets its share
         chosen = {"run": 0, "record_time": slice(last_frame + 1), "track": tracks[::stride]}
         points = result["tracks"].isel(chosen).to_numpy()[..., view.shown_axes]
         lines = [track[np.isfinite(track[:, 0])] for track in points.swapaxes(0, 1)]
         if lines := [line for line in lines if len(line)]:
+            # A colour for each species; or if there is only one, for each track.
             colors = [f"C{number if len(groups) > 1 else n}" for n in range(len(lines))]
             axes.add_collection(LineCollection(lines, colors=colors, linewidths=0.8, alpha=0.8))
             x, y = np.transpose([line[-1] for line in lines])
@@ -87,7 +89,7 @@ def _mean_square_displacement(result: xr.Dataset, tracks: NDArray) -> tuple[Arra
         return mean, np.sqrt(np.maximum(total_of_squares / count - mean**2, 0) / (count - 1))
 
 
-def msd(result: xr.Dataset, species: Any) -> Canvas:
+def msd(result: xr.Dataset, species: NamesRequest) -> Canvas:
     """Draw the mean square displacement against time, beside the line of free diffusion."""
     groups, described = _tracks_by_species(result, species), names.described_species(result)
     if len(times := result["record_time"].to_numpy()) < 2:
@@ -102,12 +104,13 @@ def msd(result: xr.Dataset, species: Any) -> Canvas:
         axes.fill_between(
             lags, mean - Z95 * error, mean + Z95 * error, color=color, alpha=0.25, lw=0
         )
+        # Only one constant coefficient gives a line. A membrane has one dimension fewer.
         if isinstance(diffusion := described[name].get("diffusion"), numbers.Real):
             dim = (
                 result.sizes["axis"] - 1 if "membrane" in described[name] else result.sizes["axis"]
             )
             free_slopes[color] = 2 * dim * diffusion
-    axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
+    axes.set_ylim(0, 1.1 * axes.get_ylim()[1])  # fixed first, as the free lines may go far higher
     for color, slope in free_slopes.items():
         axes.plot(lags, slope * lags, ":", color=color)
         entries["free diffusion, 2dDt"] = Line2D([], [], color="0.3", linestyle=":")

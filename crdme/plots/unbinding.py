@@ -9,7 +9,11 @@ from crdme.plots.views import View
 
 
 def unbinding(audit: Audit, reaction: int, axis: str, at: float | None) -> Canvas:
-    """Draw a slice of a reaction's unbinding map."""
+    """Draw a reaction's rate of unbinding in one layer of voxels, with the walls' outlines.
+
+    `reaction` is its number in the model. The layer lies across `axis` at the coordinate `at`, by
+    default in the middle. A flat domain is drawn whole.
+    """
     rates, system = audit.unbinding_map(reaction), discretization_of(audit)
     grid, mesh = system.grid, system.mesh
     sides = zip(grid.origin, grid.size, grid.shape)

@@ -1,12 +1,13 @@
 """How an array over voxels becomes a flat picture, with the walls and membranes drawn on it.
 
 A *field* is any array over the voxels. *Fractions* are the share of each voxel that lies in the
-domain or in a region. *Facets* are a membrane's triangles, or in 2D its segments.
+domain or in a region. *Facets* are a membrane's triangles, or in 2D its segments. Sizes of
+figures are in inches, and were chosen by eye.
 """
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -35,7 +36,10 @@ class View:
     def along(
         cls, edges: list[Array], unit: str, axis: str, at: float | None, sliced: bool
     ) -> "View":
-        """Return the view along a named axis. A slice is at `at`, or by default in the middle."""
+        """Return the view along a named axis: a slice if `sliced`, and otherwise a sum.
+
+        A slice is at `at`, or by default in the middle. A flat domain is always shown as it is.
+        """
         if axis not in AXES:
             raise ModelError(unknown("axis", axis, AXES))
         if len(edges) == 2:
@@ -70,7 +74,7 @@ class View:
             return ""
         if self.is_summed:
             return f"summed along {AXES[self.axis]}"
-        level = round(self.level, 12)
+        level = round(self.level, 12)  # with the + 0 below, round-off shows as neither 1e-17 nor -0
         return f"{AXES[self.axis]} = {level + 0:.4g} {pretty_unit(self.unit)}".strip()
 
     def flatten(self, field: Array, reduce: Callable[..., Array] = np.sum) -> Array:
@@ -81,12 +85,17 @@ class View:
             return reduce(field, self.axis)
         return np.moveaxis(field, self.axis, 0)[self.layer]
 
-    def panels(self, count: int, side: float = 4.2) -> tuple[Canvas, list[Axes]]:
-        """Return a figure with panels of this view's shape, each `side` inches wide."""
+    def panels(self, count: int, side: float = 4.2, extra: float = 0) -> tuple[Canvas, list[Axes]]:
+        """Return a figure with panels of this view's shape, each `side` inches wide.
+
+        Each has `extra` inches beside it, for a second scale on its colour bar.
+        """
         width, height = (np.ptp(self.edges[n]) for n in self.shown_axes)
-        columns = 2 if count == 4 else min(count, 3)
-        rows, inches_high = -(-count // columns), (side - 1.5) * np.clip(height / width, 0.3, 2)
-        figure = Canvas(0.6 + side * columns, 0.5 + (0.8 + inches_high) * rows)
+        columns = 2 if count == 4 else min(count, 3)  # four panels make a square
+        rows = math.ceil(count / columns)
+        image_width = side - 1.5  # the rest is for the labels and the colour bar
+        inches_high = image_width * np.clip(height / width, 0.3, 2)
+        figure = Canvas(0.6 + (side + extra) * columns, 0.5 + (0.8 + inches_high) * rows)
         figure.set_layout_engine("compressed")  # which suits panels of a fixed aspect
         return figure, [figure.add_subplot(rows, columns, n + 1) for n in range(count)]
 
@@ -110,30 +119,33 @@ class View:
             self._contour(axes, self.flatten(fraction, np.max), color, line, order)
 
     def _contour(self, axes: Axes, shares: Array, color: str, line: str, order: int) -> None:
-        """Draw the line round the pixels whose share is over a half, if there are any."""
+        """Draw the line round the pixels whose share is over a half, if there are any.
+
+        `line` and `order` are matplotlib's linestyle and zorder.
+        """
         edges = (self.edges[n] for n in self.shown_axes)
+        # The pixels' centres, and one more at each end for the empty border that closes the line.
         centres = [np.append(e, 2 * e[-1] - e[-2]) - (e[1] - e[0]) / 2 for e in edges]
         if (padded := np.pad(shares, 1)).max() > 0.5:
-            style: dict[str, Any] = {"colors": color, "linestyles": line, "linewidths": 1.0}
-            axes.contour(*centres, padded.T, [0.5], zorder=order, **style)
+            axes.contour(
+                *centres, padded.T, [0.5], colors=color, linestyles=line, linewidths=1, zorder=order
+            )
 
     def draw_membrane(
         self, axes: Axes, facets: Array, areas: Array, color: str, width: float
     ) -> bool:
         """Draw where a slice meets a membrane, `width` points thick, and say whether it does.
 
-        A membrane that lies flat within the slice's layer is outlined.
+        `areas` is the membrane's area in each voxel. If the slice's middle plane cuts no facet, as
+        when the membrane lies flat in the layer, the voxels that hold some of it are outlined.
         """
         segments = facets if self.axis is None else _cross_section(facets, self.axis, self.level)
         if len(segments):
             lines = list(segments[..., self.shown_axes])
-            style: dict[str, Any] = {
-                "lw": width,
-                "capstyle": "round",
-                "zorder": 4,
-                "clip_on": False,
-            }
-            axes.add_collection(LineCollection(lines, color=color, **style), autolim=False)
+            drawn = LineCollection(
+                lines, color=color, lw=width, capstyle="round", zorder=4, clip_on=False
+            )
+            axes.add_collection(drawn, autolim=False)
             return True
         present = self.flatten(areas) > 0
         self._contour(axes, present.astype(float), color, "-", 4)
@@ -148,7 +160,8 @@ class View:
 def _cross_section(triangles: Array, axis: int, level: float) -> Array:
     """Return the segments, over (segment, end, axis), in which a plane cuts some triangles."""
     heights = triangles[..., axis] - level
-    crosses = (heights > 0) != (np.roll(heights, -1, axis=1) > 0)  # two sides of each, or none
+    # Whether the edge from each corner to the next crosses the plane: two in a triangle, or none.
+    crosses = (heights > 0) != (np.roll(heights, -1, axis=1) > 0)
     starts, ends = triangles[crosses], np.roll(triangles, -1, axis=1)[crosses]
     shares = (level - starts[:, axis]) / (ends[:, axis] - starts[:, axis])
     return (starts + shares[:, None] * (ends - starts)).reshape(-1, 2, 3)

@@ -95,11 +95,30 @@ def test_in_3d_each_membrane_has_its_own_colour_in_the_legend(result):
     assert colors["wall"].get_facecolor() != colors["envelope"].get_facecolor()
 
 
+def test_a_slice_says_what_it_is_and_has_a_molar_scale_for_volumes_alone(result):
+    figure = crdme.plot(result, "slice", species=["total", "skin"], at=0.1)
+    figure.draw_without_rendering()
+    assert "slice at z = " in figure.get_suptitle()
+    volume, membrane = (axes.images[0] for axes in figure.axes[:2])
+    (molar,) = volume.colorbar.ax.child_axes
+    assert molar.get_ylabel() == "nM" and not membrane.colorbar.ax.child_axes
+    assert molar.get_ylim() == pytest.approx(np.divide(volume.get_clim(), 0.602214076))
+
+
+def test_a_picture_in_space_tells_of_membrane_species_that_it_has_no_colour_for():
+    species = {name: {"membrane": "wall", "initial": 10} for name in "PQRST"}
+    crowded = model(Ball(2), species, diffusion=1, membranes={"wall": Membrane()})
+    result = crdme.mean_field(crowded, times=[0], h=1, record=True)
+    assert Scene(result, None, [0]).title(0).endswith("the first 4 of 5 on membranes")
+    refused("room for 4", Scene, result, np.array(list(species)), [0])
+
+
 def test_a_profile_has_a_panel_for_volumes_and_one_for_membranes(result):
     figure = crdme.plot(result, "profile", species=["total", "skin"], axis="z", compare=result)
     volume, membrane = figure.axes
     assert heights(volume.lines[0]) == pytest.approx(EVEN, rel=0.01)
     assert volume.child_axes[0].get_ylabel() == "nM" and volume.get_ylabel() == "molecules/µm³"
+    assert membrane.get_xlabel() == "z (µm), in slabs averaged over x and y"
     z, density = membrane.lines[0].get_xdata(), heights(membrane.lines[0])
     assert density == pytest.approx(np.where(z > 1, 500 / (4 * np.pi), 0), abs=1.5)
     assert heights(membrane.lines[1]) == pytest.approx(density)
