@@ -156,10 +156,31 @@ class _VolumePairs:
             # If all the steps are in one region, the match need not know where that is.
             home = regions.pop() if len(regions) == 1 else None
             match = PairMatch(_Volume(meshed, points, pair), steps, home, held)
+            for row, step in enumerate(steps):
+                if step.reaction not in settled:
+                    shared = self._shared_with_reverses(step, match.factors(row))
+                    if shared is not None:
+                        held = held | {row: shared}
+            if held is not match.held:  # the other steps, and the reports, must allow for that
+                match = PairMatch(match.surroundings, steps, home, held)
             self.matches.append((numbers, match))
             for row, step in enumerate(steps):
                 if step.reaction not in settled:
                     self._settle(step, match.factors(row))
+
+    def _shared_with_reverses(self, step: Step, factors: Array) -> Array | None:
+        """Return a step's factors, with those of each reverse pair wherever both of them act.
+
+        That concerns a reverse that is in another region, and was solved earlier. Its factor may
+        differ, as its pair has other reactions or another lifetime, and that would move the
+        equilibrium. The result is None if no factor changes by more than round-off.
+        """
+        shared = factors
+        for reverse in self.resolved.reverse_steps(step):
+            if len(reverse.before) == 2 and reverse.reaction in self.factors:
+                both_act = self.points.inside(step.region) & self.points.inside(reverse.region)
+                shared = np.where(both_act, self.factors[reverse.reaction][1], shared)
+        return None if np.allclose(shared, factors, rtol=1e-9, equal_nan=True) else shared
 
     def _settle(self, step: Step, factors: Array) -> None:
         """Record a step's factors, and hand them on to the steps that undo it.
@@ -171,7 +192,7 @@ class _VolumePairs:
         for reverse in self.resolved.reverse_steps(step):
             if reverse.region == step.region or self.revision == 1:
                 self.factors[reverse.reaction] = step, factors
-            elif len(reverse.before) < 2:  # if it is a pair, its own match sees both directions
+            elif len(reverse.before) < 2:  # for a pair, see `_shared_with_reverses`
                 _, elsewhere = self.factors.get(reverse.reaction, (reverse, np.ones(1)))
                 inside = self.points.inside(step.region)
                 self.factors[reverse.reaction] = reverse, np.where(inside, factors, elsewhere)

@@ -16,7 +16,8 @@ once for equal arguments.
 
 import hashlib
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -120,6 +121,13 @@ class _EventFactors:
         return cls(values, hashlib.blake2b(np.ascontiguousarray(values).data).digest())
 
 
+class _MatchInUse(NamedTuple):
+    """A match whose factors a reaction takes, and the part of the membrane where it does."""
+
+    match: Match
+    share: Array | None  # per cell, of where the reaction acts; None for all that others leave
+
+
 class _Reaction:
     """One reaction at a membrane. Both its directions come from the table of the `first`."""
 
@@ -180,11 +188,21 @@ class _Reaction:
 
     @cached_property
     def matched(self) -> Array:
-        """The matching factor of each event in the table, or one for them all."""
-        if self._match is None:
+        """The matching factor of each event in the table, or one for them all.
+
+        In a cell that several matches share, it is their mean by area. Where none applies, it is 1.
+        """
+        if not self._matches:
             return np.ones(1)
+        table, factors = self.table(), np.ones(1)
         with refusals():
-            factors = self._match.of_events(self.first, self.table())
+            by_match = [match.of_events(self.first, table) for match, _ in self._matches]
+        if self._matches[-1].share is None:
+            factors = by_match[-1]
+        elsewhere, cells = factors, self._matches[0].match.held_cells(self.first, table)
+        for (_, share), there in zip(self._matches, by_match):
+            if share is not None:
+                factors = factors + (there - elsewhere) * share[cells]
         # A reverse that is a reaction of its own has another table, and would get another mean.
         stands_alone = len(self.ways) == len(self.numbers) and self.environment.meshed.revision > 1
         if stands_alone and len(factors) > 1 and np.ptp(factors) < _UNIFORM * factors.min():
@@ -193,26 +211,48 @@ class _Reaction:
 
     @cached_property
     def constants(self) -> list[MeshConstant]:
-        """What the mesh makes of the constant of each direction that has a pair and a rate."""
+        """What the mesh makes of the constant of each direction that has a pair and a rate.
+
+        It is by the last of the matches, which is the reaction's own wherever that is used at all.
+        """
         steps = self.environment.resolved.steps
         pairs = [n for n in self.numbers if len(steps[n].before) == 2 and steps[n].rate]
         with refusals():
-            return [*map(self._match.constant, pairs)] if self._match else []
+            return [self._matches[-1].match.constant(number) for number in pairs]
 
     @cached_property
-    def _match(self) -> Match | None:
-        """The match of the reaction's ways that have two reactants; None if none has.
+    def _matches(self) -> list[_MatchInUse]:
+        """The matches that give the reaction its factors; there are none if no way has a pair.
 
-        It is made for the one that comes first in the model, so that a reverse that is written as a
-        reaction of its own gets the same factors.
+        Ways that undo each other must take the same factor, but only where both act. So each part
+        of the membrane takes the match of the way that comes first in the model, among those that
+        have two reactants and act there. In revision 1, the first of all served everywhere.
         """
+        environment, meshed = self.environment, self.environment.meshed
+        in_region = partial(facets.region_share, meshed.geometry, environment.surface)
+        acts = environment.active_share(self.first)
         bindings = [way for way in self.ways if len(way.before) == 2]
-        if not bindings:
-            return None
-        environment, table = self.environment, self.table()
-        binding = min(bindings, key=lambda way: way.reaction)
-        if binding is not self.first:
-            table = table_of(environment.meshed.geometry, environment.step(binding), False, ())
+        found = []
+        taken = np.zeros(len(acts))  # per facet, the share that the matches so far have taken
+        for binding in sorted(bindings, key=lambda way: way.reaction):
+            covered = np.maximum(taken, in_region(binding.region))
+            is_last = (covered >= in_region(self.first.region))[acts > 0].all()
+            if is_last or meshed.revision == 1:
+                found.append(_MatchInUse(self._match_of(binding), None))
+                break
+            if ((covered - taken) * acts).any():
+                match = self._match_of(binding)
+                share = match.surroundings.cell_means(covered - taken, acts)
+                found.append(_MatchInUse(match, share))
+            taken = covered
+        return found
+
+    def _match_of(self, binding: Step) -> Match:
+        """Return the match of one of the reaction's ways that has two reactants."""
+        environment = self.environment
+        if binding is self.first:
+            return Match(environment, binding, self.table())
+        table = table_of(environment.meshed.geometry, environment.step(binding), False, ())
         return Match(environment, binding, table)
 
 

@@ -39,6 +39,7 @@ from crdme.model.achieved import SQUARE_RADIUS
 from crdme.model.chemistry.steps import Step
 from crdme.model.schema.membranes import MembraneRegions
 from crdme.model.schema.reaction_types import ReactionType
+from lattice.rates.cell_rates import Indices
 from lattice.rates.green import UNSCREENED, Screening, green
 from lattice.rates.kernels import Kernel
 from lattice.rates.matching import Encounter
@@ -83,18 +84,20 @@ class Match:
         self.pair = PairMatch(self.surroundings, steps, step.region, held)
 
     def of_events(self, step: Step, table: MembraneTable) -> Array:
-        """Return s for each event in the table of this step, or of one that undoes it."""
+        """Return s for each event in the table of this step, or of one that undoes it.
+
+        It is a single 1 if the step is not to be matched.
+        """
         if not self.wanted:
             return np.ones(1)
-        factors = np.nan_to_num(self.pair.factors(self.row), nan=1)
-        forward = sorted(step.reactants) == sorted(self.step.reactants)
-        if not forward and len(step.before) < 2 and self.pair.revision > 1:
-            factors = 1 + (factors - 1) * self._undone_share(step)
+        return np.nan_to_num(self.pair.factors(self.row), nan=1)[self.held_cells(step, table)]
+
+    def held_cells(self, step: Step, table: MembraneTable) -> Indices:
+        """Return the held partner's cell, for each event of this step or of one that undoes it."""
         held = self.step.reactants[self.surroundings.held]
-        row = (
-            step.reactants.index(held) if forward else len(step.before) + step.products.index(held)
-        )
-        return factors[table.cells[row]]
+        if sorted(step.reactants) == sorted(self.step.reactants):
+            return table.cells[step.reactants.index(held)]
+        return table.cells[len(step.before) + step.products.index(held)]
 
     def constant(self, number: int) -> MeshConstant:
         """Report on the step of this number, which is this one or its reverse.
@@ -111,18 +114,6 @@ class Match:
             asked = step.macroscopic_constant(resolved.diffusion)
             return MeshConstant(number, asked, asked, False)
         return self.pair.constant(self.row, number, self.wanted)
-
-    def _undone_share(self, unbinding: Step) -> Array:
-        """Return the share of each cell on which an unbinding undoes some binding.
-
-        It is a share of the part of the cell where the unbinding acts, and a single 1 if that is
-        all of it everywhere.
-        """
-        bindings, around = self.resolved.reverse_steps(unbinding), self.surroundings
-        if any(binding.region in (None, unbinding.region) for binding in bindings):
-            return np.ones(1)
-        covered = np.max([around.share(binding) for binding in bindings], axis=0)
-        return around.cell_means(covered, around.share(unbinding))
 
     def _local_resistance(self) -> float:
         """Return G at a local kernel's own cell. At a wall, its mirror image adds to that.

@@ -137,7 +137,6 @@ def test_few_voxels_between_absorbing_faces_decay_at_the_true_rate(voxels):
     assert meshed(slab, [1, 0.1], revision=1).hop_rates("A").rate.sum() == pytest.approx(400)
 
 
-@pytest.mark.filterwarnings("ignore::crdme.errors.MeshWarning")  # the mesh is coarse on purpose
 def test_a_thin_absorbing_slab_keeps_its_molecules_by_the_series():
     slab = model(
         Box([4, 4, 0.1], boundary=["reflect", "reflect", "absorb"]), {"A": 10000}, diffusion=1

@@ -74,13 +74,14 @@ def test_transport_sets_the_ratio_of_concentrations(method):
 
 
 @both
-@pytest.mark.filterwarnings("ignore::crdme.errors.MeshWarning")  # an equilibrium needs no fine mesh
 def test_an_influx_and_a_leak_hold_a_poisson_count(method):
     reactions = (
         Reaction("0 -> A", membrane="pm", rate=2),
         Reaction("A -> 0", membrane="pm", rate=1e5),
     )
-    counts = final(run(model(Ball(50), {"A": 0}, *reactions, **WALLS), 5e-3, 25, method), "A")
+    # An equilibrium needs no fine mesh.
+    with pytest.warns(crdme.MeshWarning, match="too coarse for the uptake of A"):
+        counts = final(run(model(Ball(50), {"A": 0}, *reactions, **WALLS), 5e-3, 25, method), "A")
     agree(counts, 2e-5 * VOLUME)
     agree((counts - 2e-5 * VOLUME) ** 2, 2e-5 * VOLUME)
 

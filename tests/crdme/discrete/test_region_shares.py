@@ -9,8 +9,6 @@ from crdme import Ball, Box, Doi, Event, Membrane, Reaction
 from tests.helpers import agree, model
 
 # These counts must be right however coarse the mesh is beside the regions.
-pytestmark = pytest.mark.filterwarnings("ignore:.*(?<!are approximate):crdme.errors.MeshWarning")
-
 REGIONS = {"motor": Ball(0.025, center=[0.53, 0.44]), "left": Box([0.57, 1])}
 IN_MOTOR = {"diffusion": 0, "initial": {"count": 34, "region": "motor"}}
 FIXED = {"diffusion": 0}

@@ -20,8 +20,6 @@ FAULTS = ROOT / "tests" / "data" / "faults"
 UM_S = {"length": "um", "time": "s"}
 TURNOVERS = 192  # of short_lived_2d.toml, from the closed form of k(κ)
 
-pytestmark = pytest.mark.filterwarnings("ignore::crdme.errors.MeshWarning")  # coarse on purpose
-
 
 def meshed(built, h, rates="matched", revision=2):
     resolved = scheme_of(built)
@@ -82,7 +80,7 @@ def test_the_factor_follows_a_loss_that_an_event_switches_on():
 def on_floor(*reactions, floor=2.4, **more):
     """Species are on a flat membrane along the voxels' faces, but for L in the volume above it."""
     box = Box([floor, floor, 0.6], boundary=["periodic", "periodic", ["reflect", "absorb"]])
-    species = {name: {"membrane": "pm"} for name in "ABC"} | {"L": {}}
+    species = {name: {"membrane": "pm"} for name in "ABCD"} | {"L": {}}
     return model(box, species, *reactions, diffusion=0.0025, membranes={"pm": {}}, **more)
 
 
@@ -119,6 +117,88 @@ def test_an_unbinding_takes_the_factor_only_where_its_binding_acts():
     inside = factor_by_event(on_membrane, 0.6, 0)
     assert (factors.min(), factors.max()) == pytest.approx((inside.min(), 1))
     assert (factors == 1).mean() == pytest.approx(0.5, abs=0.05)
+
+
+STRIPS = {
+    "left": Box([1.2, 2.4, 0.6]),
+    "right": Box([1.2, 2.4, 0.6], origin=[1.2, 0, 0]),
+    "edge": Box([0.6, 2.4, 0.6]),
+}
+
+
+def factor_by_column(reactions, number, revision=2):
+    """Return a step's mean factor in each of the floor's four columns; NaN where it has no events.
+
+    Only the events whose molecules are all in one cell count, so none straddles a region's edge.
+    """
+    built = on_floor(*reactions, regions=STRIPS)
+    system = meshed(built, 0.6, revision=revision)
+    matched, averaged = (
+        system.with_rates(rates).step_events(number).listed for rates in ("matched", "averaged")
+    )
+    cells = np.vstack([matched.reactants, matched.products])
+    columns = system.membranes["pm"].centroid[cells[0], 0] // 0.6
+    factors = matched.rates / averaged.rates
+    chosen = [(columns == column) & (cells == cells[0]).all(axis=0) for column in range(4)]
+    return np.array([factors[mask].mean() if mask.any() else np.nan for mask in chosen])
+
+
+def exchange(forward, backward):
+    """Return a fast exchange and its slow reverse, as two reactions in these regions."""
+    return (
+        Reaction("A + B -> C + D", kernel=Doi(0.05, 180), region=forward),
+        Reaction("C + D -> A + B", kernel=Doi(0.05, 1), region=backward),
+    )
+
+
+@pytest.mark.parametrize("region", ["right", None])
+def test_a_reverse_exchange_shares_a_factor_only_where_both_act(region):
+    reactions = exchange("left", region)
+    forward, backward = (factor_by_column(reactions, number) for number in (0, 1))
+    by_itself = factor_by_column(reactions[1:], 0)
+    assert backward[2:] == pytest.approx(by_itself[2:], rel=0.01)
+    assert by_itself[2:].min() > 5 * forward[:2].max()
+    if region is None:
+        assert backward[:2] == pytest.approx(forward[:2], rel=1e-12)
+    system = meshed(on_floor(*reactions, regions=STRIPS), 0.6)
+    assert not matching.mismatches(system)
+
+
+@pytest.mark.parametrize("regions", [("left", "edge"), ("edge", "left"), (None, "edge")])
+def test_two_exchanges_keep_their_equilibrium_where_their_regions_overlap(regions):
+    forward, backward = (factor_by_column(exchange(*regions), number) for number in (0, 1))
+    assert backward[0] == pytest.approx(forward[0], rel=1e-12) and forward[0] < 0.1
+
+
+@pytest.mark.parametrize("regions", [(None, "left"), ("left", None)])
+def test_two_exchanges_in_a_volume_keep_their_equilibrium_though_one_has_a_competitor(regions):
+    def scales(*reactions):
+        left = {"left": Box([80, 200, 200])}
+        built = model(periodic(200, 200, 200), dict.fromkeys("ABCD", 1), *reactions, regions=left)
+        found = matching.scales(meshed(built, 40))
+        return [(scale * np.ones(125)).reshape(5, 5, 5)[:, 0, 0] for scale in found]
+
+    there = Reaction("A + B -> C + D", kernel=Doi(10, 1e5), region=regions[0])
+    back = Reaction("C + D -> A + B", kernel=Doi(10, 1e4), region=regions[1])
+    forward, backward, _ = scales(there, back, Reaction("A + B -> 0", kernel=Doi(10, 1e6)))
+    assert backward[:2] == pytest.approx(forward[:2]) and forward[0] < 0.1
+    if back.region is None:
+        assert backward[2:] == pytest.approx(scales(back)[0][2:])
+
+
+def test_the_released_rates_of_two_exchanges_keep_their_one_factor():
+    backward = factor_by_column(exchange("left", "right"), 1, revision=1)
+    assert backward[2:].max() < 0.1
+
+
+def test_an_unbinding_takes_the_factor_of_the_binding_that_acts_at_each_place():
+    reactions = (
+        Reaction("A + B -> C", kernel=Doi(0.05, 180), region="left"),
+        Reaction("A + B -> C", kernel=Doi(0.05, 1), region="right"),
+        Reaction("C -> A + B", kernel=Doi(0.05), rate=1),
+    )
+    left, right, unbinding = (factor_by_column(reactions, number) for number in range(3))
+    assert unbinding == pytest.approx([*left[:2], *right[2:]], rel=1e-12)
 
 
 def loss_rate_on_a_sphere(species, *reactions):
