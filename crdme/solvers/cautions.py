@@ -1,4 +1,9 @@
-"""What a model's geometry does to its reactions that its author may not expect."""
+"""Warnings of what a model's geometry does to its reactions that its author may not expect.
+
+A *step* is one direction of a reaction. Its *kernel* gives the rate at which a pair reacts, by
+their separation; Doi's is constant within a ball. A mesh is *cut* if the model has regions or walls
+other than the sides of a box.
+"""
 
 from collections.abc import Iterator
 from functools import cache
@@ -16,9 +21,9 @@ from lattice.rates.kernels import Kernel
 # A region is thin if less than this share of a kernel stays inside it. That is the share for a
 # slab about as thick as the diameter of Doi's ball.
 _THIN_SHARE = 0.8
-_QUADRATURE_POINTS = 1e6  # over all the sites of one step
-# That share is found to about 1% from so many points inside the region. They are sought in rounds.
+# A region's share is found to about 1% from so many points inside it. They are sought in rounds.
 _POINTS_INSIDE, _POINTS_PER_ROUND, _MOST_ROUNDS = 2000, 2**15, 16
+_QUADRATURE_POINTS = 1e6  # in all, to find out whether a step can happen anywhere
 _MOST_NAMED = 5  # reactions of one kind that get a sentence each
 
 
@@ -38,7 +43,10 @@ def impossible_reactions(system: Discretization) -> list[str]:
 
 
 def _gathered(sentences: list[str], verb: str) -> list[str]:
-    """Return the first few of some like sentences, and then one that counts the rest."""
+    """Return the first few of some like sentences, and then one that counts the rest.
+
+    `verb` says in that last one what the reactions do, as in "never happen".
+    """
     if len(sentences) <= _MOST_NAMED + 1:
         return sentences
     rest = len(sentences) - _MOST_NAMED
@@ -46,10 +54,15 @@ def _gathered(sentences: list[str], verb: str) -> list[str]:
 
 
 def _volume_reactions(system: Discretization) -> Iterator[tuple[int, Step]]:
-    """Yield the first step of each reaction in the volume, with its number, if there are walls
-    other than a box's."""
+    """Yield the number and the forward step of each reaction that walls or regions can hinder.
+
+    There are none unless the mesh is cut. Those at a membrane are left out, and so are those whose
+    products are placed anywhere.
+    """
     model = system.resolved
-    for reaction in range(len(model.source.reactions) if system.mesh.cut else 0):
+    if not system.mesh.cut:
+        return
+    for reaction in range(len(model.source.reactions)):
         number = model.directions(reaction)[0]
         step = model.steps[number]
         if step.membrane is None and not step.anywhere:
@@ -69,7 +82,8 @@ def _regions(model: ResolvedModel, step: Step) -> list[str]:
 
 def _impossible(system: Discretization) -> Iterator[tuple[int, str]]:
     """Yield the number and the sentence of each step that has no place to happen."""
-    model, known = system.resolved, dict[object, bool]()
+    model = system.resolved
+    known: dict[object, bool] = {}  # whether there is room, by a step's geometric rule
     for number, step in _volume_reactions(system):
         regions = _regions(model, step)
         if len(regions) < 2:
@@ -84,7 +98,8 @@ def _impossible(system: Discretization) -> Iterator[tuple[int, str]]:
 def _has_room(system: Discretization, number: int, regions: list[str]) -> bool:
     """Return whether a step's regions overlap, or come within its kernel's reach."""
     with refusals():
-        if overlaps(system.mesh, sorted({system.spaces[name] for name in regions}))[1].any():
+        _, shared_volumes = overlaps(system.mesh, sorted({system.spaces[name] for name in regions}))
+        if shared_volumes.any():
             return True
         return bool(system.volume_events(number).quadrature.totals(_QUADRATURE_POINTS).any())
 
@@ -113,7 +128,10 @@ def _why_apart(model: ResolvedModel, step: Step) -> str:
 
 
 def _slowed_by_thin_regions(system: Discretization, skipped: set[int]) -> Iterator[str]:
-    """Yield a sentence for each reaction and region of it that is thinner than its kernel."""
+    """Yield a sentence for each reaction and region of it that is thinner than its kernel.
+
+    The steps whose numbers are in `skipped` are left out.
+    """
     model = system.resolved
     share_inside = cache(lambda region, kernel: _share_inside(model, region, kernel))
     for number, step in _volume_reactions(system):
@@ -134,10 +152,15 @@ def _slowed_by_thin_regions(system: Discretization, skipped: set[int]) -> Iterat
 
 
 def _share_inside(model: ResolvedModel, region: str | None, kernel: Kernel) -> float:
-    """Return the chance that x + r is in a region, for x uniform in it and r distributed as the
-    kernel. The sides of the domain's own box do not count as its boundary."""
+    """Return the chance that x + r is in a region, for x uniform in it and r drawn from the kernel.
+
+    A region of None is the whole domain. The sides of the domain's own box do not count as its
+    boundary. Returns 1 if the region is so small that no point is found in it.
+    """
     from scipy.stats import qmc
 
+    # A point's depth is positive inside the shape. Only its sign is read, so the depth need be
+    # right only within a short distance of the boundary.
     shape, precision = model.solid(region), kernel.radius / 100
     low, high = shape.bounds()
     sobol, stays = qmc.Sobol(3 + model.dim, seed=0), np.zeros(0, bool)
@@ -147,7 +170,7 @@ def _share_inside(model: ResolvedModel, region: str | None, kernel: Kernel) -> f
         inside = np.flatnonzero(shape.depth(points, precision) > 0)[:_POINTS_INSIDE]
         if len(inside):
             moved = points[inside] + kernel.quantiles(draws[inside, :3])
-            if model.box is not None:
+            if model.box is not None:  # bring a point that has left the box back just inside it
                 margin = 1e-9 * (model.high - model.low)
                 moved = np.clip(moved, model.low + margin, model.high - margin)
             stays = np.append(stays, shape.depth(moved, precision) > 0)

@@ -1,4 +1,9 @@
-"""The algebra of a reaction network: its reversible pairs, conserved totals and cycles."""
+"""The algebra of a reaction network: its reversible pairs, conserved totals and cycles.
+
+A *step* is one direction of a reaction, and its `constant` is that of well-mixed mass action. A
+model's `timeline` lists its timed events, which may set rates, convert a species or add molecules.
+*Baths* are the constant species.
+"""
 
 import math
 from collections import defaultdict
@@ -11,8 +16,10 @@ from numpy.typing import NDArray
 
 from crdme.model.resolved import ResolvedModel
 
-Side = tuple[str, ...]
-Vector = dict[int, Fraction]
+Side = tuple[str, ...]  # the species of each molecule on one side of an equation
+Vector = dict[int, Fraction]  # a sparse vector: its entries that are not 0, by index
+
+_ROUND_OFF = 1e-9  # in a sum of logarithms of equilibrium constants
 
 
 @dataclass
@@ -54,13 +61,17 @@ def exchanges(resolved: ResolvedModel) -> list[Exchange]:
 
 
 def log_equilibrium_constant(resolved: ResolvedModel, exchange: Exchange) -> float:
-    """Return ln K of a reversible exchange: the product of the concentrations on its right over
-    that on its left, at equilibrium.
+    """Return ln K of a reversible exchange.
+
+    K is the product of the concentrations on its right over that on its left, at equilibrium.
     """
     sides = [[resolved.steps[n] for n in side] for side in (exchange.forward, exchange.backward)]
+    # Infinite rates have no ratio. The reverse step of such a reaction carries it as `kd`: its own
+    # rate over that of the other direction. For every other step `kd` is NaN.
     for sign, steps in zip((1, -1), sides):
-        for step in (step for step in steps if step.kd > 0):  # the way back of an instant one
-            return sign * math.log(step.kd)
+        for step in steps:
+            if step.kd > 0:
+                return sign * math.log(step.kd)
     forward, backward = (sum(step.constant for step in steps) for steps in sides)
     if exchange.anywhere:  # then the constants are per molecule, and balance counts
         forward *= resolved.available_size(exchange.left[0])
@@ -74,12 +85,15 @@ def net_changes(resolved: ResolvedModel, chosen: list[Exchange]) -> NDArray[np.i
 
 
 def dependencies(rows: NDArray[np.int64]) -> Iterator[dict[int, int]]:
-    """Yield, for each row that depends on earlier ones, whole weights of rows that add up to zero.
+    """Yield, for each row that depends on earlier ones, a combination of rows that adds up to zero.
+
+    Each maps the numbers of rows to whole weights.
 
     This is Gaussian elimination in exact fractions, on sparse rows. It leads with the last column:
     networks list complexes after their parts, so the rows are then nearly triangular already.
     """
-    basis: dict[int, tuple[Vector, Vector]] = {}  # by leading column: a row, and its make-up
+    # By leading column: a reduced row, and the weights of the given rows that add up to it.
+    basis: dict[int, tuple[Vector, Vector]] = {}
     for number, row in enumerate(rows):
         rest = defaultdict(Fraction, {int(c): Fraction(int(row[c])) for c in np.flatnonzero(row)})
         weights = defaultdict(Fraction, {number: Fraction(1)})
@@ -98,9 +112,10 @@ def dependencies(rows: NDArray[np.int64]) -> Iterator[dict[int, int]]:
 
 
 def conserved_masses(change: NDArray[np.int64]) -> NDArray[np.float64] | None:
-    """Return the least masses, each at least 1, that all these changes (step, species) conserve.
+    """Return the least mass for each species, at least 1, such that no step changes the total.
 
-    Returns None if there are none, which means that the network is open.
+    `change` is over (step, species). Returns None if there are no such masses, which means that
+    the network is open.
     """
     from scipy.optimize import linprog
 
@@ -113,9 +128,10 @@ def conserved_sums(resolved: ResolvedModel) -> list[dict[str, int]]:
 
     Each maps species to whole weights, which are positive wherever that can be arranged.
     """
-    fires = np.zeros(len(resolved.steps), bool)
+    fires = np.zeros(len(resolved.steps), bool)  # whether a step has a rate at any time
     for revision in {resolved, *(change.resolved or resolved for change in resolved.timeline)}:
         fires |= np.array([step.rate > 0 for step in revision.steps], bool)
+    # `change` gets a row for each way in which the counts can change.
     unit = dict(zip(resolved.species, np.eye(len(resolved.species), dtype=np.int64)))
     rows = [*resolved.stoichiometry[fires]]
     for convert in filter(None, {change.convert for change in resolved.timeline}):
@@ -123,10 +139,11 @@ def conserved_sums(resolved: ResolvedModel) -> list[dict[str, int]]:
     change = np.unique(np.array(rows, np.int64).reshape(-1, len(unit)), axis=0)
     # With the heaviest species eliminated first, each sum is a building block and its complexes.
     order = np.argsort(-_heaviness(change), kind="stable")
-    loose = {start.species for change in resolved.timeline for start in change.add} | {
-        *resolved.baths
-    }
-    loose |= {name for name in resolved.species if resolved.absorbing and is_mobile(resolved, name)}
+    # A loose species gains or loses molecules on its own, so it can be in no sum.
+    loose = {start.species for timed in resolved.timeline for start in timed.add}
+    loose |= set(resolved.baths)
+    if resolved.absorbing:
+        loose |= {name for name in resolved.species if is_mobile(resolved, name)}
     change = np.vstack([change, *(unit[name] for name in sorted(loose))])
     sums = []
     for found in dependencies(change.T[order]):
@@ -146,26 +163,33 @@ def is_mobile(resolved: ResolvedModel, species: str) -> bool:
 
 
 def _heaviness(change: NDArray[np.int64]) -> NDArray[np.float64]:
-    """Return conserved masses: at least 1 for each species that can have one, and 0 for the rest.
+    """Return a mass for each species, whose total no row of `change` (step, species) alters.
 
-    Each mass is the sum of a part up to 1, which a linear program makes large, and an excess,
-    which it keeps small.
+    It is at least 1 for each species that can have a mass, and 0 for the rest. Each mass is the
+    sum of a part up to 1, which a linear program makes large, and an excess, which it keeps small.
     """
     from scipy.optimize import linprog
 
     size = change.shape[1]
+    # The excess costs so little that it never outweighs giving one more species a mass.
     costs, bounds = np.repeat([-1, 1e-6], size), [(0, 1)] * size + [(0, None)] * size
     found = linprog(costs, A_eq=np.tile(change, 2), b_eq=np.zeros(len(change)), bounds=bounds).x
-    return found.reshape(2, size).sum(axis=0).round(6)
+    return found.reshape(2, size).sum(axis=0).round(6)  # so that equal masses compare equal
 
 
 def _positive(sums: list[NDArray[np.int64]]) -> Iterator[NDArray[np.int64]]:
-    """Yield sums with the same span, with a difference made positive if adding totals does that."""
+    """Yield conserved sums with the same span, with no negative weights wherever that can be had.
+
+    Each sum is its weights over species. One with mixed signs, or its negative, has multiples of
+    the all-positive ones added to it until no weight is negative. If that fails it is yielded as
+    a difference, with its first weight positive.
+    """
     totals = [row for row in sums if row.min() >= 0]
     for row in sums:
         for signed in row, -row:
             candidate = signed
             for total in totals:
+                # The multiples of this total that would bring each of its species' weights to 0.
                 lack = -candidate[total > 0] / total[total > 0]
                 candidate = candidate + max(math.ceil(lack.max()), 0) * total
             if candidate.min() >= 0:
@@ -181,8 +205,8 @@ def unbalanced_cycles(
     """Return the cycles that break Wegscheider's condition.
 
     Each comes as the labels of its exchanges, and its affinity: the size of the logarithm of
-    the product of their equilibrium constants, which is 0 in balance. A reservoir is an
-    exchange with nothing, whose ln K is in `activities`.
+    the product of their equilibrium constants, which is 0 in balance. A species' reservoir counts
+    as an exchange that makes it from nothing, and `activities` gives its ln K by species.
     """
     links = [link for link in exchanges(resolved) if link.backward]
     labels = [link.label for link in links] + [f"reservoir <-> {name}" for name in activities]
@@ -190,6 +214,7 @@ def unbalanced_cycles(
     sources = ([int(name == fed) for name in resolved.species] for fed in activities)
     cycles = []
     for cycle in dependencies(np.vstack([net_changes(resolved, links), *sources])):
-        if (affinity := abs(math.fsum(turns * logs[n] for n, turns in cycle.items()))) > 1e-9:
+        affinity = abs(math.fsum(turns * logs[n] for n, turns in cycle.items()))
+        if affinity > _ROUND_OFF:
             cycles.append(([labels[n] for n in cycle], affinity))
     return cycles

@@ -38,7 +38,8 @@ class BdfIntegrator:
     def __init__(self, newton: NewtonSolver, state: Array, allowed: Array, duration: float) -> None:
         self._newton, self._duration = newton, duration
         self._cells = newton.equations.unknowns.cell_count
-        self.time, self._order, self._equal_steps = 0.0, 1, 0
+        self.time, self._order = 0.0, 1
+        self._equal_steps = 0  # taken since the step's length last changed
         rates = newton.equations.rates(state)
         self._step = self._first_step(state, rates, allowed)
         self._differences = np.zeros((_MAX_ORDER + 3, len(state)))
@@ -55,12 +56,14 @@ class BdfIntegrator:
         size, speed = (scaled_norm(values, allowed, self._cells) for values in (state, rates))
         trial = 0.01 * max(size, 1) / speed if speed else math.inf
         trial = min(trial, self._duration)
-        if not trial > 0:
+        if not trial > 0:  # the rates have overflowed, and `advance` will take no step
             return 0.0
         change = self._newton.equations.rates(state + trial * rates) - rates
         curvature = scaled_norm(change, allowed, self._cells) / trial
-        step = math.sqrt(0.02 / curvature) if curvature else math.inf
-        return min(step if step > 0 else trial, 100 * trial, self._duration)
+        step = math.sqrt(0.02 / curvature) if curvature else math.inf  # error = curvature step² / 2
+        if not step > 0:  # the curvature has overflowed
+            step = trial
+        return min(step, 100 * trial, self._duration)  # at most the time to change the whole state
 
     def advance(self, allowed: Array) -> bool:
         """Take one step, with a local error within `allowed`. Returns False if none can be taken,
@@ -69,6 +72,7 @@ class BdfIntegrator:
             if not self._step > 10 * math.ulp(self.time):
                 return False
             end = self.time + self._step
+            # Go right to the end, if what would be left is too short for another step.
             if end > self._duration - 20 * math.ulp(self._duration):
                 end = self._duration
                 self._scale_step((end - self.time) / self._step)
@@ -76,12 +80,12 @@ class BdfIntegrator:
             predicted, offset = np.empty((2, len(self.state)))
             _predict(self._differences, order, _HARMONIC / _LEADING[order], predicted, offset)
             solved = self._newton.solve(self._step / _LEADING[order], offset, predicted, allowed)
-            if solved is None:
+            if solved is None:  # Newton's method has failed
                 self._scale_step(0.5)
                 continue
             correction = np.subtract(solved, predicted, out=solved)
             error = _ERROR[order] * scaled_norm(correction, allowed, self._cells)
-            # Be more careful the more iterations it took.
+            # SciPy's safety factor: 0.9 after one Newton iteration, and less after more.
             tries = 2 * MOST_ITERATIONS
             safety = 0.9 * (tries + 1) / (tries + self._newton.iterations)
             if error <= 1:
@@ -89,7 +93,7 @@ class BdfIntegrator:
             self._scale_step(max(_LEAST_FACTOR, safety * error ** (-1 / (order + 1))))
         self.time, self._equal_steps = end, self._equal_steps + 1
         _accept(self._differences, order, correction)
-        if self._equal_steps > order:
+        if self._equal_steps > order:  # only then are the higher differences those of real steps
             self._choose_order_and_step(error, safety, allowed)
         return True
 
@@ -100,6 +104,7 @@ class BdfIntegrator:
             if 1 <= order <= _MAX_ORDER:
                 size = scaled_norm(self._differences[order + 1], allowed, self._cells)
                 errors[order] = _ERROR[order] * size
+        # The factor on the step that would bring each error to 1. The floor avoids dividing by 0.
         gains = {order: max(size, 1e-30) ** (-1 / (order + 1)) for order, size in errors.items()}
         self._order = max(gains, key=gains.__getitem__)
         self._scale_step(min(_MOST_FACTOR, safety * gains[self._order]))
@@ -130,7 +135,11 @@ def _sampling(order: int, spacing: float) -> Array:
 def _predict(
     differences: Array, order: int, weights: Array, predicted: Array, offset: Array
 ) -> None:
-    """Extrapolate the state by one step, and find the offset of the step's implicit equation."""
+    """Fill in `predicted`, the state extrapolated by one step, and that step's `offset`.
+
+    The first is the sum of the differences up to `order`. The second leaves out the share
+    `weights[k]` of the k-th.
+    """
     for i in range(len(predicted)):
         predicted[i] = offset[i] = differences[0, i]
     for k in range(1, order + 1):
@@ -142,7 +151,10 @@ def _predict(
 
 @entry
 def _accept(differences: Array, order: int, correction: Array) -> None:
-    """Move the differences on by one step. The correction is the new one of order + 1."""
+    """Move the backward differences on by one step, in place.
+
+    `correction` is the new state less the predicted one, which is the new difference of order + 1.
+    """
     for i in range(len(correction)):
         differences[order + 2, i] = correction[i] - differences[order + 1, i]
         differences[order + 1, i] = correction[i]

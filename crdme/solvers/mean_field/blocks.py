@@ -24,7 +24,7 @@ from lattice.shapes.solids import Array
 # A block of n unknowns costs n per unknown in every sweep, and n² to invert. Past this size that
 # outweighs all else, so a voxel of a large network is split, and GMRES makes up the difference.
 _LARGEST_BLOCK = 32
-_SPLIT_BLOCK = 8
+_SPLIT_BLOCK = 8  # the unknowns in each block of a voxel that is split
 
 
 class Layout(NamedTuple):
@@ -51,6 +51,7 @@ class Blocks:
         self.splits_voxels = bool(sizes.max() > _LARGEST_BLOCK)
         starts = voxel_starts
         if self.splits_voxels:
+            # Per unknown: its position within its voxel, and the size of that voxel's blocks.
             rank = np.arange(len(voxels)) - np.repeat(voxel_starts[:-1], sizes)
             most = np.repeat(np.where(sizes > _LARGEST_BLOCK, _SPLIT_BLOCK, sizes), sizes)
             starts = np.append(np.flatnonzero(rank % most == 0), len(voxels))
@@ -85,8 +86,9 @@ class Blocks:
 
 @entry
 def _split_rows(layout: Layout, rows: Rows) -> None:
-    """Fill in where each row's entries lie to the left of its block, and to the right."""
+    """Fill in the layout's `lower_end`, `upper_start` and `upper_end` for a sparse matrix."""
     for row in range(len(layout.block_of)):
+        # Adding 0 gives numba the integer type that `k += 1` has.
         block, k, end = layout.block_of[row], rows.starts[row] + 0, rows.starts[row + 1] + 0
         while k < end and rows.columns[k] < layout.starts[block]:
             k += 1
@@ -135,7 +137,7 @@ def _add_pairs(layout: Layout, pairs: Pairs, state: Array, factor: float, blocks
 
 @entry
 def _invert_all(layout: Layout, blocks: Array, swaps: Indices) -> None:
-    """Add the identity to each block, and invert it in place."""
+    """Add the identity to each block, and invert it in place. `swaps` is work space for pivots."""
     for block in range(len(layout.starts) - 1):
         n = int64(layout.starts[block + 1] - layout.starts[block])
         matrix = blocks[layout.offsets[block] : layout.offsets[block + 1]]
@@ -174,7 +176,11 @@ def _invert(a: Array, n: int, swaps: Indices) -> None:
 def _sweep(
     layout: Layout, rows: Rows, c: float, inverses: Array, b: Array, x: Array, work: Array
 ) -> None:
-    """Sweep forward over the blocks and then backward, improving `x` from 0."""
+    """Sweep forward over the blocks and then backward, improving `x` from 0.
+
+    The forward pass solves each block, given the blocks before it. The backward pass adds the
+    effect of the blocks after it. `work` has room for the right-hand side of the largest block.
+    """
     starts, columns, values = rows
     for block in range(len(layout.starts) - 1):
         low, high = layout.starts[block], layout.starts[block + 1]

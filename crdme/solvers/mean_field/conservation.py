@@ -16,6 +16,7 @@ from lattice.compile.jit import entry
 from lattice.shapes.solids import Array
 
 _ROUND_OFF = 4e-16  # of the terms of a law; a smaller excess cannot be put right
+_NEGLIGIBLE_WEIGHT = 1e-9  # a law's weights are about 1, so less is the round-off of elimination
 
 
 def conserved_weights(
@@ -23,13 +24,15 @@ def conserved_weights(
 ) -> Array:
     """Return a basis, over (law, species), of the sums of solved species that some steps keep.
 
-    By default those are all the model's steps. A species with a reservoir is in no law.
+    `steps` holds numbers of the model's steps, each one direction of a reaction; by default, all.
+    A species with a reservoir is in no law.
     """
     closed = [model.species_index[name] for name in unknowns.solved if name not in model.reservoirs]
     changes = model.stoichiometry if steps is None else model.stoichiometry[list(steps)]
-    changes = np.vstack([changes[:, closed], np.zeros(len(closed))])
+    changes = np.vstack([changes[:, closed], np.zeros(len(closed))])  # so that it has a row
     if not closed:
         return np.zeros((0, unknowns.species_count))
+    # The triangular factor has the same null space, and is small however many steps there are.
     basis = linalg.null_space(np.linalg.qr(changes, mode="r"), rcond=1e-10).T
     laws = np.zeros((len(basis), unknowns.species_count))
     laws[:, closed] = basis
@@ -60,23 +63,30 @@ class ConservationLaws:
         totals, sizes = unknowns.sums(state)
         sizes += np.abs(absorbed)
         # The species by amount, to a factor of 256, so that their order seldom changes.
-        order = np.argsort(-(np.frexp(sizes + np.abs(self._start) + 1e-300)[1] // 8), kind="stable")
+        _, binary_exponents = np.frexp(sizes + np.abs(self._start) + 1e-300)  # 0 must come last
+        order = np.argsort(-(binary_exponents // 8), kind="stable")
         if not np.array_equal(order, self._order):
             self._laws, self._order = _echelon(self._basis, order), order
         excess = self._laws @ (totals + absorbed - self._start)
         if not (np.abs(excess) > _ROUND_OFF * (np.abs(self._laws) @ sizes)).any():
             return
+        # The normal equations of the least squares, scaled to a unit diagonal. The two small terms
+        # keep them solvable where the species of a law are all absent.
         gram = (self._laws * sizes) @ self._laws.T
         norms = np.sqrt(gram.diagonal()) + 1e-150
         gram = gram / norms / norms[:, None] + 1e-12 * np.eye(len(gram))
-        shrinkage = (np.linalg.solve(gram, excess / norms) / norms @ self._laws).clip(-1, 1)
+        multipliers = np.linalg.solve(gram, excess / norms) / norms
+        shrinkage = (multipliers @ self._laws).clip(-1, 1)  # per species; it cannot flip a sign
         _shrink(unknowns.species, shrinkage, state)
-        absorbed -= np.abs(absorbed) * shrinkage
+        absorbed -= np.abs(absorbed) * shrinkage  # this is a view, so the state changes
 
 
 @entry
 def _shrink(species: NDArray[np.uint32], shrinkage: Array, state: Array) -> None:
-    """Take from each cell its species' share `shrinkage` of its absolute value."""
+    """Lower each cell of the state by a share of its absolute value.
+
+    `shrinkage` gives that share for each species, and `species` gives each cell's species.
+    """
     for i in range(len(species)):
         state[i] -= abs(state[i]) * shrinkage[species[i]]
 
@@ -89,10 +99,11 @@ def _echelon(laws: Array, order: NDArray) -> Array:
     """
     laws, row = laws.copy(), 0
     for column in order:
-        if row < len(laws) and abs(laws[row:, column]).max() > 1e-9:
+        if row < len(laws) and abs(laws[row:, column]).max() > _NEGLIGIBLE_WEIGHT:
             best = row + abs(laws[row:, column]).argmax()
             pivot = laws[best] / laws[best, column]
             laws[best] = laws[row]
             laws -= np.outer(laws[:, column], pivot)
             laws[row], row = pivot, row + 1
-    return np.where(abs(laws - laws.round()) < 1e-9, laws.round(), laws)
+    is_whole = abs(laws - laws.round()) < _NEGLIGIBLE_WEIGHT
+    return np.where(is_whole, laws.round(), laws)

@@ -1,10 +1,13 @@
 """The rate equations dn/dt = source + L n + Q(n, n) of a model on a mesh, at one set of rates.
 
-n holds the molecules in each cell. L has the hops and the first-order steps, and Q the steps of two
-reactants. A tally is an entry of the state that counts a step's events so far. A stencil sums a
-kernel's events by offsets between voxels; the rough events are those that it cannot give, near
-curved walls or in potentials. `slowing` is the factor that turns a kernel's integral into the
-measured k_on.
+n holds the molecules in each cell of the *solved* species. A *step* is one direction of a reaction,
+and a *term* is a list of its events between given cells. L has the hops and the first-order steps,
+and Q the steps of two reactants. J is the Jacobian. A *tally* is an entry of the state that counts
+a step's events so far.
+
+A *stencil* sums a kernel's events by offsets between voxels; the *rough* events are those that it
+cannot give, near curved walls or in potentials. `slowing` is the factor that turns a kernel's
+integral into the measured k_on.
 """
 
 from collections.abc import Container, Iterable, Iterator, Mapping
@@ -22,6 +25,7 @@ from lattice.rates.cell_rates import EventList
 from lattice.shapes.solids import Array
 
 _HOPS_AT_ONCE = 4_000_000  # in one part of the matrix of hops, which bounds the memory to build it
+_LEAST_WEIGHT = 1e-37  # near the smallest normal float32, so that no weight becomes 0
 
 
 class RateEquations:
@@ -53,7 +57,9 @@ class RateEquations:
         model = system.resolved
         self.unknowns, self.grid = unknowns, system.grid
         self.stencils: list[Stencil] = []
-        listed, rough, lumped = dict(given or {}), list[Term](), list[Term]()
+        listed = dict(given or {})  # by step number, the events of those that need no stencil
+        # For the steps with stencils: their rough events, and their stand-ins at one point.
+        rough, lumped = list[Term](), list[Term]()
         shared: SharedArrays = {}
         for number in range(len(model.steps)) if steps is None else steps:
             step = model.steps[number]
@@ -72,6 +78,7 @@ class RateEquations:
 
         self.weight, self.hop_rate = np.ones(unknowns.cell_count, np.float32), 0.0
         local = self._local_terms(system, listed, distinct_pairs)
+        # `_exact` and the stencils together give the true rates.
         self._exact = [Polynomial(unknowns.size, local, self._hop_matrices(system))]
         self.polynomials = self._exact.copy()
         if self.stencils:
@@ -84,13 +91,16 @@ class RateEquations:
         listed: dict[int, EventList],
         distinct_pairs: Container[tuple[int, bool]],
     ) -> Iterator[Term]:
-        """Yield the terms of some steps, whose lists are used up, and those of the reservoirs."""
+        """Yield the terms of the `listed` steps, and then those of the reservoirs' inflows.
+
+        `listed` is emptied on the way, so that each list of events can be freed.
+        """
         model, unknowns = system.resolved, self.unknowns
         for number in sorted(listed):
             step = model.steps[number]
             term = terms.term_of(unknowns, number, step, listed.pop(number))
             yield term
-            if (step.reaction, step.reverse) in distinct_pairs:  # k n (n − 1), not k n²
+            if (step.reaction, step.reverse) in distinct_pairs:  # add −k n, to make k n (n − 1)
                 yield Term(term.reactants[:1], (False,), term.changes(), -term.rates, term.tally)
         for name, events in system.inflows.items():
             if name in unknowns.solved:
@@ -120,13 +130,15 @@ class RateEquations:
         unknowns, entries_held = self.unknowns, 0
         rows, columns, values = list[NDArray](), list[NDArray](), list[Array]()
         for name in unknowns.solved:
+            # Free diffusion in one whole voxel has no hops.
             if system.grid.voxels > 1 or system.mesh.cut or system.has_own_hops(name):
                 hops, entries = system.hop_rates(name), unknowns.of[name]
                 leaving = np.bincount(hops.origin, hops.rate, len(entries))
-                self.weight[entries] = np.maximum(hops.weight / hops.weight.max(), 1e-37)
+                self.weight[entries] = np.maximum(hops.weight / hops.weight.max(), _LEAST_WEIGHT)
                 self.hop_rate = max(self.hop_rate, float(np.median(leaving)))
                 absorbed = np.int32(unknowns.absorbed.start + system.resolved.species_index[name])
-                rows += [np.append(entries, absorbed)[hops.target], entries]  # −1 is absorbed
+                # A hop into an absorbing face has the target −1, which picks the appended entry.
+                rows += [np.append(entries, absorbed)[hops.target], entries]
                 columns += [entries[hops.origin], entries]
                 values += [hops.rate, -leaving]
                 entries_held += len(hops.rate)
@@ -136,8 +148,11 @@ class RateEquations:
                 rows, columns, values, entries_held = [], [], [], 0
 
     def deliver(self, rates: Array) -> None:
-        """Add the products that are placed anywhere, to a vector of rates or a matrix of such
-        columns, in which the tallies' entries are right already."""
+        """Add to `rates`, in place, the arrival of the products that are placed anywhere.
+
+        `rates` is a vector over the state's entries, or a matrix of such columns. The arrivals are
+        read from its tallies' entries, which must be complete.
+        """
         if len(self._delivering_tallies):
             rates += self._deliveries @ rates[self._delivering_tallies]
 
@@ -156,6 +171,7 @@ class RateEquations:
     ) -> None:
         """Add factor × J × direction to `out`, with J that of `polynomials`. Only the rows from
         `first_row` on are sure to be right."""
+        # `deliver` must see the product alone. With nothing to deliver, `out` is added to directly.
         product = np.zeros(len(out)) if len(self._delivering_tallies) else out
         for polynomial in self.polynomials:
             polynomial.add_jacobian_times(state, direction, factor, first_row, product)
@@ -164,8 +180,10 @@ class RateEquations:
             out += product
 
     def jacobian_times(self, state: Array, direction: Array) -> Array:
-        """Return the true Jacobian times a vector. A central difference is exact for a quadratic,
-        so its step can be as large as the state."""
+        """Return the true Jacobian at a state, times the vector `direction`.
+
+        A central difference is exact for a quadratic, so its step can be as large as the state.
+        """
         step = (np.abs(state).max() or 1.0) / (np.abs(direction).max() or 1.0)
         ahead, behind = self.rates(state + step * direction), self.rates(state - step * direction)
         return (ahead - behind) / (2 * step)

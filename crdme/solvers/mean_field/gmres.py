@@ -16,7 +16,8 @@ from lattice.shapes.solids import Array
 
 Vector = NDArray[np.float32]
 
-_BASIS_BYTES = 6e7  # bounds the iterations between restarts, which are from 5 to 30
+# The iterations between restarts are as many as fit their basis in so many bytes, within bounds.
+_BASIS_BYTES, _FEWEST_ITERATIONS, _MOST_ITERATIONS = 6e7, 5, 30
 _MOST_RESTARTS = 10
 
 
@@ -29,10 +30,10 @@ def gmres(
     Returns b itself if that is below `absolute`, and NaN if there is no convergence.
     """
     size = _norm(b)
-    if not size > absolute:
+    if not size > absolute:  # written so, here and below, in order to stop at NaN too
         return b
     target = max(relative * size, absolute)
-    most = min(max(int(_BASIS_BYTES / b.nbytes), 5), 30)
+    most = min(max(int(_BASIS_BYTES / b.nbytes), _FEWEST_ITERATIONS), _MOST_ITERATIONS)
     basis, x, residual = np.empty((most + 1, len(b)), np.float32), np.zeros_like(b), b
     for _ in range(_MOST_RESTARTS):
         # The Hessenberg matrix is kept by columns, and made triangular by Givens rotations.
@@ -86,10 +87,11 @@ def _norm(vector: Vector) -> float:
 
 @entry
 def _extend_basis(basis: Vector, k: int, column: Array, rotations: Array, projected: Array) -> None:
-    """Make basis[k + 1] orthonormal to those before it, and rotate its column to be triangular.
+    """Make basis[k + 1] orthonormal to the rows before it, as iteration k of GMRES.
 
-    `projected` is the right-hand side under the same rotations. Its entry k + 1 is then the
-    residual's norm, up to a sign.
+    `column` gets column k of the Hessenberg matrix, rotated to be triangular. Row k of `rotations`
+    gets the cosine and the sine of the new rotation. `projected` is the right-hand side under the
+    same rotations. Its entry k + 1 is then the residual's norm, up to a sign.
     """
     new = basis[k + 1]
     for j in range(k + 1):
@@ -112,7 +114,11 @@ def _extend_basis(basis: Vector, k: int, column: Array, rotations: Array, projec
 
 @entry
 def _add_solution(basis: Vector, count: int, columns: Array, projected: Array, x: Vector) -> None:
-    """Solve the triangular system of `count` columns in place, and add that sum of the basis."""
+    """Add to x the combination of the first `count` rows of `basis` that minimises the residual.
+
+    Its coefficients solve the triangular system whose k-th column is `columns[k]`, and whose
+    right-hand side is `projected`, which is overwritten.
+    """
     for k in range(count - 1, -1, -1):
         projected[k] /= columns[k, k]
         for j in range(k):

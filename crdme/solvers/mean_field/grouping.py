@@ -1,11 +1,11 @@
-"""The Jacobian as an explicit matrix between groups of unknowns.
+"""The Jacobian J of the rate equations, as an explicit matrix between groups of unknowns.
 
 With one unknown to a group it is the Jacobian itself, for a direct solver. With a species' cells
 in a cube of voxels as one group, it is the coarse problem of an iterative one.
 
-A polynomial holds a sparse matrix, and terms of two reactants. Each event of such a term has a
-record of state entries, with its reactants first. A tally is an entry of the state that counts a
-step's events so far.
+The equations are a sum of *polynomials*. Each holds a sparse matrix, `linear`, and `pairs`: terms
+of two reactants. A term is a list of like events, and each event has a *record* of state entries,
+with its reactants first. A *tally* is an entry of the state that counts a term's events so far.
 """
 
 import numpy as np
@@ -45,7 +45,9 @@ class GroupedJacobian:
 
         # Pair events between the same groups are merged. A merged event has two partial
         # derivatives, by its first and its second reactant, and each enters several rows.
-        self._merged_events: list[Entries] = []  # per polynomial, and event of it
+        # `partials` says which derivative each value takes, as 2 × merged event + reactant, and
+        # `amounts` gives the change in its row's count by which that is multiplied.
+        self._merged_events: list[Entries] = []  # per polynomial, the merged event of each event
         rows, columns = [linear.row], [linear.col]
         partials, amounts, merged_count = [np.zeros(0, np.int64)], [np.zeros(0)], 0
         for polynomial in polynomials:
@@ -78,9 +80,9 @@ class GroupedJacobian:
 
 def _distinct_rows(table: NDArray) -> tuple[NDArray, NDArray]:
     """Return the distinct rows of a table of integers from −1 up, and which of them each row is."""
-    keys = np.zeros(len(table), np.int64)
+    keys = np.zeros(len(table), np.int64)  # each row as one number, with a digit for each column
     for column in table.T:
-        if keys.max(initial=0) > 2**30:
+        if keys.max(initial=0) > 2**30:  # renumber them, or the next digit could overflow
             keys = np.unique(keys, return_inverse=True)[1]
         keys = keys * (int(column.max(initial=0)) + 2) + column + 1
     _, first, which = np.unique(keys, return_index=True, return_inverse=True)
@@ -91,7 +93,11 @@ def _distinct_rows(table: NDArray) -> tuple[NDArray, NDArray]:
 def _sum_partials(
     pairs: Pairs, merged: Entries, state: Array, weights: Array, partials: Array
 ) -> None:
-    """Add each event's derivatives by its reactants' groups to those of its merged event."""
+    """Add each event's derivatives by its reactants' groups to those of its merged event.
+
+    `merged` gives the merged event of each. `partials` has two numbers for each merged event: the
+    derivatives of its flux by the group of its first reactant, and by that of its second.
+    """
     for term in range(len(pairs.tally)):
         record = pairs.first_entry[term]
         width = pairs.first_amount[term + 1] - pairs.first_amount[term]
@@ -106,16 +112,16 @@ def coarse_groups(unknowns: Unknowns, grid: Grid) -> NDArray[np.int32]:
     """Return a group for each solved cell: one for each species in each cube of voxels. The cubes
     are the smallest that keep the groups few."""
     species = len(unknowns.solved)
-    fewest = max(_FEWEST_GROUPS, 8 * species)
+    fewest = max(_FEWEST_GROUPS, 8 * species)  # room for two cubes to a side, in three dimensions
     most = np.clip(unknowns.cell_count / _COARSENING[grid.dim], fewest, _MOST_GROUPS)
     most = min(most, _MOST_FILL / species)
     index, side = np.unravel_index(unknowns.voxel, grid.shape), 1
     while True:
-        shape = [-(-voxels // side) for voxels in grid.shape]
+        shape = [-(-voxels // side) for voxels in grid.shape]  # cubes along each axis, rounded up
         cubes = np.ravel_multi_index(tuple(along // side for along in index), shape)
         keys = cubes * unknowns.species_count + unknowns.species
         used = np.bincount(keys) > 0
         count = int(used.sum())
         if count <= most or side >= max(grid.shape):
-            return (np.cumsum(used, dtype=np.int32) - 1)[keys]
+            return (np.cumsum(used, dtype=np.int32) - 1)[keys]  # the keys in use, numbered from 0
         side = max(side + 1, int(side * (count / most) ** (1 / grid.dim)))

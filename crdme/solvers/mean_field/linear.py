@@ -1,12 +1,16 @@
 """Solvers of the linear systems (I − c J) x = b that an implicit step gives.
 
-A solver holds what depends on the equations alone, and threads may share it. Its `factor` returns
-what depends on c and on the state too. Only the cells are truly unknown: no rate depends on a
-tally, so the tallies' entries of x follow from the others.
+J is the Jacobian of the rate equations, and c is in proportion to the time step. A state holds the
+molecules in each cell, and then *tallies*, which count absorbed molecules and each reaction's
+events. Only the cells are truly unknown: no rate depends on a tally, so the tallies' entries of x
+follow from the others.
 
-J is the Jacobian of the rate equations, and c is in proportion to the time step. The tallies are
-the entries after the cells, which count absorbed molecules and each step's events. A sweep is one
-pass of symmetric block Gauss-Seidel.
+A solver holds what depends on the equations alone, and threads may share it. Its `factor` returns
+what depends on c and on the state too.
+
+A *sweep* is one pass of symmetric block Gauss-Seidel, with a block for each voxel. The *lumped*
+Jacobian takes every kernel to act at one point. It differs from the true one only if the equations
+have `stencils`, which are the kernels that join different cells.
 """
 
 import math
@@ -54,6 +58,8 @@ class DirectSolver:
     def __init__(self, equations: RateEquations) -> None:
         self.equations, unknowns = equations, equations.unknowns
         entries = np.arange(unknowns.size)
+        # Each entry is its own group, so this is J itself. The entries after the tallies hold
+        # counts that the equations only read, and −1 leaves them out.
         groups = np.where(entries < unknowns.fired.stop, entries, -1)
         self._jacobian = GroupedJacobian(equations.polynomials, groups, np.ones(unknowns.size))
         self._shape = unknowns.size, unknowns.cell_count
@@ -66,7 +72,7 @@ class DirectSolver:
         values = self._jacobian.values(state)
         jacobian = np.bincount(self._positions, values, math.prod(self._shape)).astype(float)
         jacobian = jacobian.reshape(self._shape)
-        self.equations.deliver(jacobian)
+        self.equations.deliver(jacobian)  # adds the rows of products that are placed anywhere
         return _DenseFactors(c * jacobian)
 
 
@@ -94,11 +100,14 @@ class IterativeSolver:
     Within a coarse cell each species is taken to be in equilibrium with its own hops.
     """
 
-    c_slack = 1.3  # as above. GMRES uses the true c, so stale factors only cost iterations
+    # The ratio by which c may stray from the one that was factored. It can be wide: GMRES uses the
+    # true c, so stale factors only cost iterations.
+    c_slack = 1.3
 
     def __init__(self, equations: RateEquations) -> None:
         self.equations, unknowns = equations, equations.unknowns
         self.blocks = Blocks(unknowns.voxel, equations.polynomials)
+        # A group is one species in one coarse cell. `weights` gives each cell's share of its group.
         self.groups = coarse_groups(unknowns, equations.grid).view(np.uint32)
         weights = equations.weight / np.bincount(self.groups, equations.weight)[self.groups]
         others = unknowns.size - unknowns.cell_count
@@ -118,6 +127,8 @@ class _Preconditioner:
         self._solver, self._equations, self._c, self._state = solver, solver.equations, c, state
         self._inverses = solver.blocks.inverses(c, state)
         self._coarse_factors = None
+        # The coarse problem is needed if molecules outrun a sweep, or if a voxel has too many
+        # species for one block, so that a sweep misses some of their reactions.
         if c * self._equations.hop_rate > _COARSE_FROM or solver.blocks.splits_voxels:
             coarse = solver.coarse
             entries = coarse.values(state), (coarse.rows, coarse.columns)
@@ -158,7 +169,9 @@ class _Preconditioner:
 
         start = (x[:cells] / scale).astype(np.float32)
         solution = gmres(apply, start, _REDUCTION, _SMALL_ENOUGH * math.sqrt(cells))
-        if solution is not start:
+        if (
+            solution is not start
+        ):  # else it was small enough, and x is as the preconditioner gave it
             x[:cells] = solution * scale
         tallies = b.copy()
         equations.add_lumped_jacobian_times(state, x, c, tallies, first_row=cells)
@@ -186,6 +199,6 @@ LinearSolver = DirectSolver | IterativeSolver
 def linear_solver_for(equations: RateEquations) -> LinearSolver:
     """Return the quicker solver for these equations."""
     small = equations.unknowns.cell_count <= _MOST_DENSE and not equations.stencils
-    if small or equations.grid.voxels == 1:
+    if small or equations.grid.voxels == 1:  # one voxel has nothing to sweep over or to coarsen
         return DirectSolver(equations)
     return IterativeSolver(equations)

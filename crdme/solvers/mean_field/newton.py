@@ -15,7 +15,9 @@ from crdme.solvers.mean_field.linear import Factors, LinearSolver
 from lattice.compile.jit import entry
 from lattice.shapes.solids import Array
 
-MOST_ITERATIONS = 4
+MOST_ITERATIONS = 4  # as in SciPy's BDF; past that, a shorter step is the cheaper remedy
+# An unmeasured rate of contraction is taken as so many times the last, and at least as the second.
+_DISTRUST, _LEAST_CONTRACTION = 1.3, 1e-3
 _CONVERGED = 0.2  # of the allowed error; CVODE takes 0.1, and DASSL 0.33
 _STALE_AFTER = 50  # solves with one set of factors
 _LUMPED_FAILURES = 3  # with fresh factors, after which kernels are no longer lumped in J
@@ -33,13 +35,14 @@ class NewtonSolver:
         self._cells = self.equations.unknowns.cell_count
         self._factors: Factors | None = None
         self._factored_c, self._factored_state = math.nan, np.zeros(0)
-        self._age = self._failures = 0
+        self._age = 0  # solves since the factors were made
+        self._failures = 0  # solves that failed even with fresh factors
         self._contraction = 1.0  # the last estimate of the ratio of successive corrections
 
     def solve(self, c: float, offset: Array, guess: Array, allowed: Array) -> Array | None:
         """Return y to well within `allowed`, starting from a guess; or None, if the iteration
         does not converge. A shorter step then helps."""
-        slack = self.linear.c_slack
+        slack = self.linear.c_slack  # the ratio by which c may differ from the factors' own
         if 1 / slack < c / self._factored_c < slack and self._age < _STALE_AFTER:
             self._age += 1
             if (solution := self._iterate(c, offset, guess, allowed)) is not None:
@@ -62,13 +65,14 @@ class NewtonSolver:
         self._factored_c, self._factored_state = c, state
 
     def _iterate(self, c: float, offset: Array, guess: Array, allowed: Array) -> Array | None:
-        """Iterate with the present factors.
+        """Iterate with the present factors. The arguments and the result are those of `solve`.
 
         The error that is left is about the last correction times the rate of contraction. In the
         first iteration that rate is unknown. As in CVODE, the last one seen is trusted, a little
         less each time, and so most solves take one iteration.
         """
         assert self._factors is not None
+        # The equations have `stencils` if any kernel is wide enough for lumping to change J.
         exact = self._failures >= _LUMPED_FAILURES and bool(self.equations.stencils)
         y, last_size = guess, 0.0
         for iteration in range(1, MOST_ITERATIONS + 1):
@@ -84,12 +88,12 @@ class NewtonSolver:
             if last_size:
                 self._contraction = size / last_size
             else:
-                self._contraction = max(1.3 * self._contraction, 1e-3)
+                self._contraction = max(_DISTRUST * self._contraction, _LEAST_CONTRACTION)
             if size * min(self._contraction, 1) < _CONVERGED:
                 return improved
             to_come = MOST_ITERATIONS - iteration
             if last_size and size * self._contraction ** (to_come + 1) > _CONVERGED:
-                return None
+                return None  # at this rate it will not converge in time
             y, last_size = improved, size
         return None
 
@@ -102,7 +106,7 @@ class NewtonSolver:
         """Take up what `save` returned."""
         c, self._contraction, age, failures = saved["newton"].tolist()
         self._age, self._failures = int(age), int(failures)
-        if math.isfinite(c):
+        if math.isfinite(c):  # it is NaN if nothing had been factored yet
             self._factor(c, saved["factored_state"].copy())
 
 

@@ -1,7 +1,8 @@
 """Mass-action rates as a compiled polynomial: source + L n + Q(n, n), and its derivatives.
 
-n is the state. L is the matrix of the hops and the terms of one reactant, Q holds the terms of two,
-and J is the Jacobian.
+n is the state vector, and an *entry* is an index into it. L is the matrix of the hops and the terms
+of one reactant, Q holds the terms of two, and J is the Jacobian. An *event* is one way for a
+reaction to happen, between given cells.
 """
 
 from collections.abc import Iterable, Iterator
@@ -45,7 +46,7 @@ class Term(NamedTuple):
 class Rows(NamedTuple):
     """A sparse matrix by compressed rows, as compiled code reads it."""
 
-    starts: Entries
+    starts: Entries  # per row, and one more: where it begins in `columns` and `values`
     columns: Entries  # increasing within a row
     values: Array
 
@@ -57,17 +58,24 @@ class Pairs(NamedTuple):
     The events of a term share the amounts by which those entries change.
     """
 
-    first_event: NDArray[np.uint64]  # per term, and one more
+    first_event: NDArray[np.uint64]  # per term, and one more: its range of `rates`
     first_entry: NDArray[np.uint64]  # per term: where its records begin in `entries`
     first_amount: NDArray[np.uint64]  # per term, and one more: its range of `amounts`
-    tally: NDArray[np.uint64]  # per term
-    amounts: Array
-    entries: Entries
+    tally: NDArray[np.uint64]  # per term: the entry that counts its events
+    amounts: Array  # per term, and place in its records: the change in that entry, in one event
+    entries: Entries  # all the records, end to end
     rates: Array  # per event
 
 
 class Polynomial:
-    """The rate of change of a state of `size` entries under some terms, and a matrix of hops."""
+    """The rate of change of a state of `size` entries, under some terms and matrices of hops.
+
+    Attributes
+    ----------
+    source : the constant part, by entry; empty if no term is without reactants.
+    linear, rows : L as a SciPy matrix, and as compiled code reads it.
+    pairs : Q.
+    """
 
     def __init__(
         self, size: int, terms: Iterable[Term], hops: Iterable[sparse.csr_array] = ()
@@ -182,7 +190,7 @@ def _add_rates(source: Array, rows: Rows, pairs: Pairs, state: Array, out: Array
     for i in range(len(source)):
         out[i] += source[i]
     _add_product(rows, state, 1.0, 0, out)
-    _add_pair_events(pairs, state, state, 0.5, out)
+    _add_pair_events(pairs, state, state, 0.5, out)  # half of Q(n, n) + Q(n, n)
 
 
 @entry

@@ -1,8 +1,10 @@
 """The mean field through time, from one timed change to the next.
 
-To lump a kernel is to let it act at one point, and `narrow` is the reach, in voxels, up to which
-that is done. Averaged rates are the kernels' means over voxels, with no factor to match a rate
-constant. `depth` is the share of its peak down to which a species is followed closely.
+A *timed change* sets rates, converts a species or adds molecules. In `fired`, a *step* is one
+direction of a reaction. To *lump* a kernel is to let it act at one point, and `narrow` is the
+reach, in voxels, up to which that is done. *Averaged* rates are the kernels' means over voxels,
+with no factor to match a rate constant. `depth` is the share of its peak down to which a species is
+followed closely.
 """
 
 import warnings
@@ -31,7 +33,9 @@ from crdme.solvers.mean_field.unknowns import Unknowns
 from lattice.shapes.solids import Array
 
 LARGEST_COUNT = 1e140  # past it, the product of two counts may overflow
-_KEPT_UNKNOWNS = 1_000_000  # over the sets of rates whose equations are kept for use again
+# Timed events may bring back earlier rates, so their equations are cached, up to so many unknowns.
+_KEPT_UNKNOWNS = 1_000_000
+_MOST_NAMED = 5  # species in one warning
 
 
 @dataclass(frozen=True)
@@ -72,7 +76,10 @@ class Snapshot:
 
 
 def default_tolerance(system: Discretization) -> float:
-    """Return the relative error of a step in time, unless the user gives one."""
+    """Return the relative error of a step in time, unless the user gives one.
+
+    It is tighter in one voxel, where steps are cheap and no error of the mesh outweighs it.
+    """
     return 1e-8 if system.grid.voxels == 1 else 1e-6
 
 
@@ -103,7 +110,7 @@ def solve(
     for remaining in reversed(range(len(times))):
         with refusals(), np.errstate(all="ignore"), one_blas_thread():
             state = next(states)
-        if not (remaining or rough):
+        if remaining == 0 and not rough:  # before the last yield, after which callers may not ask
             _warn_of_revivals(system.resolved, integration.tolerance)
         yield Snapshot(integration.unknowns, state)
 
@@ -111,8 +118,9 @@ def solve(
 def _warn_of_revivals(model: ResolvedModel, tolerance: Tolerance) -> None:
     """Warn of the species that may have grown back from round-off."""
     if revived := [*compress(model.species, tolerance.revived)]:
+        names = ", ".join(revived[:_MOST_NAMED])
         warnings.warn(
-            f"the mean field of {', '.join(revived[:5])} fell below what the solver resolves, "
+            f"the mean field of {names} fell below what the solver resolves, "
             "and grew back. That may be growth from round-off, at the wrong time: compare a "
             "smaller tolerance, or sample the model, in which a species can die out",
             stacklevel=5,
@@ -171,6 +179,7 @@ class _Integration:
         for change, revised in timeline.revisions(system):
             if change.time > times[-1]:
                 break
+            # Solve for the output times before the change, and last for the time of the change.
             before = times[np.searchsorted(times, now) : np.searchsorted(times, change.time)]
             states = self._between(system, state, now, np.append(before, change.time) - now)
             for _ in before:
@@ -183,13 +192,16 @@ class _Integration:
     def _between(
         self, system: Discretization, state: Array, now: float, delays: Array
     ) -> Iterator[Array]:
-        """Yield the state after each delay, with no timed change on the way. Time is counted
-        from `now`, so that a fast transient late in a run is not lost in round-off."""
-        if not (delays[-1] and self.unknowns.cell_count):
+        """Yield the state at each of some increasing `delays` after `now`, from `state` at `now`.
+
+        There must be no timed change on the way. Time is counted from `now`, so that a fast
+        transient late in a run is not lost in round-off.
+        """
+        if delays[-1] == 0 or self.unknowns.cell_count == 0:  # nothing can change
             yield from (state for _ in delays)
             return
         solver, tolerance = self._solver_for(system), self.tolerance
-        if system.grid.voxels > 1:
+        if system.grid.voxels > 1:  # in one voxel it is cheap to follow a species up from nothing
             tolerance.foresee(solver, state, delays[delays > 0][0])
         tolerance.restart()
         self._laws.begin(state)

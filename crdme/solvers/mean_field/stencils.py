@@ -1,8 +1,10 @@
 """A kernel's events between whole voxels, summed with no list of them.
 
-An event has three points, its spots: the positions x and y of a pair, and the site between them,
-where a lone molecule is. A voxel's flow at a spot is the number of events per unit time that have
-that spot in it.
+A *step* is one direction of a reaction, and an *event* is one way for it to happen. An event has
+three points, its *spots*: the positions x and y of a pair (0 and 1), and the *site* between them
+(2), where a lone molecule is. A voxel's *flow* at a spot is the number of events per unit time that
+have that spot in it. *Entries* are indices into the state, and the *tally* is the one that counts a
+step's events.
 """
 
 import hashlib
@@ -29,6 +31,9 @@ class Stencil:
     There an event's rate depends only on the offsets from its site to its two ends, x and y. All
     arrays are over the grid and a margin round it, flattened, so that an offset is one number. A
     voxel of the margin stands for the one that the box's walls map it to.
+
+    `number` is the step's index in the model. Large arrays are looked up in `shared`, and left
+    there, so that stencils with equal ones hold one copy.
     """
 
     def __init__(
@@ -38,6 +43,8 @@ class Stencil:
         volume = system.volume_events(number)
         rule = volume.rule
         assert step.kernel is not None
+        # A table of events for each place at which the site may be put, with the chance of that
+        # place. By axis, `site` lists the site's offsets from x, and `partner` those of y from x.
         tables = list(whole.stencils(grid, rule))
         margins = [
             max(
@@ -46,17 +53,19 @@ class Stencil:
             )
             for axis in range(grid.dim)
         ]
+        # By axis, the real index that each padded one stands for; −1 beyond a wall.
         images = [
             whole.voxel_at_index(grid, rule, axis, np.arange(-margin, side + margin))
             for axis, (side, margin) in enumerate(zip(grid.shape, margins))
         ]
         voxels = np.ravel_multi_index(np.ix_(*images), grid.shape, mode="clip")
         inside = np.all(np.meshgrid(*(image >= 0 for image in images), indexing="ij"), axis=0)
-        strides = np.array(voxels.strides) // voxels.itemsize
+        strides = np.array(voxels.strides) // voxels.itemsize  # the flat offset of one voxel
 
-        # Per site, a factor on its events. Sites whose factor is not 0 are taken in ranges.
+        # Per site, a factor on its events. `_ranges` has a row (start, end) for each run of sites
+        # whose factor is not 0.
         factors = volume.stencil_factors().reshape(grid.shape)
-        if rule.walls == WallRule.UNIFORM:
+        if rule.walls == WallRule.UNIFORM:  # this rule makes up for the events that walls cut off
             layers, shares = whole.inside_shares(grid, rule)
             factors = factors / shares[np.ix_(*layers)]
         factors = np.pad(factors, [(margin, margin) for margin in margins]).ravel()
@@ -65,7 +74,8 @@ class Stencil:
         self._ranges = edges.reshape(-1, 2)
         self._longest_range = int(np.diff(self._ranges).max(initial=0))
 
-        # Per event of a site, the offsets to x and to y, and its rate.
+        # Per event of a site, the offsets to x and to y, and its rate per choice of reactants.
+        # `slowing` brings the kernel's integral, its `mass`, down to a measured k_on.
         scale = step.constant * slowing(system.resolved, step) / step.kernel.mass
         scale *= grid.voxel_volume ** (1 - len(step.before))
         offsets, weights = [], []
@@ -86,6 +96,7 @@ class Stencil:
             entries[name] = shared.setdefault((name, rule.walls, *margins), found)
         consumed, new = step.changes
         self._inside, self._tally = inside.ravel(), unknowns.fired.start + number
+        # A reactant is (entries, spot), and a change is (entries, spot, molecules gained).
         self._reactants = [(entries[name], spot) for name, spot in step.before]
         self._changes = [(*taken, -1.0) for taken, gone in zip(self._reactants, consumed) if gone]
         self._changes += [(entries[name], spot, 1.0) for name, spot in new]
@@ -123,7 +134,11 @@ def _add_flows(entries: NDArray, amount: float, flows: Array, out: Array) -> Non
 def _sum_flows(
     ranges: Indices, offsets: Indices, weights: Array, at_spots: Array, flows: Array, events: Array
 ) -> None:
-    """Sum the events' propensities by the voxel of each spot, over (spot, voxel).
+    """Add the events' propensities to `flows`, which is over (spot, voxel).
+
+    `ranges` has a row (start, end) for each run of sites. Each site has the same events: a row of
+    `offsets` to x and y, with one of `weights`. A propensity is that weight times the factors
+    `at_spots`, over (spot, voxel), of its three spots. `events` is work space for one range.
 
     The inner loops run along a range of sites at one pair of offsets, so they are vectorised.
     """

@@ -1,11 +1,14 @@
 """A step's events as the rate equations take them.
 
-A kernel that is narrow beside a voxel is *lumped*: it acts as if all its molecules were at one
-point. A wider one is *spread*: its events join different cells.
+A *step* is one direction of a reaction, and `number` is its index in the model. An *event* is one
+way for it to happen, between given cells, and its *site* is the point between its pair at which it
+does. A *stencil* gives the events by offsets between whole voxels. The sites where it cannot, near
+curved walls and in potentials, are *rough*.
 
-A step is one direction of a reaction, and an event's site is the point between its pair at which it
-happens. A stencil gives the events by offsets between whole voxels, and the sites where it cannot
-are rough. `narrow` is the reach, in voxels, up to which a kernel is lumped.
+A kernel that is narrow beside a voxel is *lumped*: it acts as if all its molecules were at one
+point. A wider one is *spread*: its events join different cells. `narrow` is the reach, in voxels,
+up to which a kernel is lumped. A system's rates are *averaged*, the kernels' plain means over
+voxels, or *matched*: multiplied by a `scale` so that a pair on the mesh has the right constant.
 """
 
 from collections.abc import Callable, Iterator
@@ -25,10 +28,12 @@ from lattice.rates.kernels import KernelShape
 # could show. Where that would cost too much, one that mostly stays within a voxel: the error of
 # lumping it, of order (reach × gradient)², is then below that of the mesh.
 NARROW, FAIRLY_NARROW = 2e-3, 0.3
-_MANY_KERNELS = 40  # each that is spread can take a second to set up
+# Past so many kernels the fairly narrow ones are lumped, as each can take a second to set up.
+_MANY_KERNELS = 40
 _NOTICEABLE_SLOWING = 0.95  # a factor on a binding's rate; a smaller one moves K_d by over 5%
 
 _POINTS = 2**22  # of the quadrature, over all the sites that no stencil serves
+_LOG2_POINTS_PER_SITE = 6, 12  # the fewest and the most for one of those sites: 64 and 4096
 _BYTES_PER_EVENT = 200  # while a batch of them is merged
 
 
@@ -115,8 +120,11 @@ def _is_one_cell(system: Discretization) -> bool:
 
 
 def is_spread(system: Discretization, number: int, narrow: float) -> bool:
-    """Return whether a step is in the volume, and cannot be lumped. A narrow kernel cannot if it
-    only joins regions across their common border."""
+    """Return whether a step is in the volume, and cannot be lumped.
+
+    Even a narrow kernel cannot if lumping would leave it no events, because its species live in
+    regions that only touch.
+    """
     step = system.resolved.steps[number]
     if step.membrane or not _has_extent(step) or _is_one_cell(system):
         return False
@@ -134,26 +142,32 @@ def local_events(system: Discretization, number: int, narrow: float) -> EventLis
     model, step = system.resolved, system.resolved.steps[number]
     if step.membrane or step.anywhere:
         events = system.step_events(number)
-        level = not any(map(model.has_potential, step.reactants + step.products))
-        lumps = level and system.rates == "averaged" and _is_narrow(system, step, narrow)
-        return events.lumped() if lumps and _has_extent(step) else joined([*events.stream()])
+        has_potential = any(map(model.has_potential, step.reactants + step.products))
+        can_lump = system.rates == "averaged" and not has_potential
+        if can_lump and _has_extent(step) and _is_narrow(system, step, narrow):
+            return events.lumped()
+        return joined(events.stream())
     volume = system.volume_events(number)
     if _has_extent(step) and _is_one_cell(system):  # the part of the kernel outside it is lost
         assert step.kernel is not None
         inside = volume.quadrature.totals(_POINTS).sum() / step.kernel.mass / system.mesh.volume()
         return volume.lumped().scaled(inside * float(np.max(volume.scale)))
-    if _feels_potential(system, number):
+    if _feels_potential(system, number):  # it is lumped only where the potentials are constant
         return joined([volume.lumped(volume.stencil_factors()), *rough_events(system, number)])
-    if isinstance(volume.scale, np.ndarray):
+    if isinstance(volume.scale, np.ndarray):  # the factor on its rate differs by voxel
         return volume.lumped(volume.scale)
     return volume.lumped().scaled(volume.scale)
 
 
 def _feels_potential(system: Discretization, number: int) -> bool:
-    """Return whether potentials affect a volume step's events. They do not for one reactant that
-    reacts alike in all of its cell."""
+    """Return whether potentials affect a volume step's events.
+
+    They do not for a one-way step of one reactant that can react anywhere in its cell. Its rate
+    does not depend on where in the cell the potential keeps it.
+    """
     step, volume = system.resolved.steps[number], system.volume_events(number)
     if len(step.before) == 1 and not step.metropolis:
+        # The parts of the mesh that must hold the event: −1 is none, and 0 is the whole domain.
         spaces = {*map(system.space, step.products), volume.rule.region}
         if spaces <= {-1, 0, system.space(step.reactants[0])}:
             return False
@@ -172,16 +186,21 @@ def all_events(system: Discretization, number: int, narrow: float) -> EventList:
     """Return the events of any step in one list, at the system's own rates."""
     if not is_spread(system, number, narrow):
         return local_events(system, number, narrow)
-    none = system.volume_events(number).lumped().take(np.zeros(0, np.int64))
-    return joined([none, *_merged_stream(system, number, None)])
+    # An empty list of the right shape, in case the stream has no events.
+    empty = system.volume_events(number).lumped().take(np.zeros(0, np.int64))
+    return joined([empty, *_merged_stream(system, number, None)])
 
 
 def _merged_stream(
     system: Discretization, number: int, sites: np.ndarray | None
 ) -> Iterator[EventList]:
-    """Yield a volume step's events at some sites, with those between the same cells as one."""
+    """Yield a volume step's events at some site voxels, or at all for None, in batches.
+
+    Within a batch the events between the same cells are merged into one.
+    """
     volume, kept = system.volume_events(number), 0
-    points = 2 ** int(np.clip(np.log2(_POINTS / max(len(volume.rough_sites()), 1)), 6, 12))
+    affordable = _POINTS / max(len(volume.rough_sites()), 1)
+    points = 2 ** int(np.clip(np.log2(affordable), *_LOG2_POINTS_PER_SITE))  # a power of two
     for batch in volume.stream(sites, points):
         if len(batch.rates):
             require(_BYTES_PER_EVENT * (kept + len(batch.rates)), "the list of a kernel's events")

@@ -1,7 +1,9 @@
 """The error that is allowed in each unknown, which follows the level of its species.
 
-A species has sunk if it was once above its floor, the least level that it is given, and has since
-fallen below `relative` × `depth` × its peak.
+A species' *level* is the number of molecules against which its errors are judged: its total, but no
+less than its *floor*. `relative` is the error allowed as a share of that. `depth` is the share of
+its peak down to which a species is followed closely. A species has *sunk* if it was once above its
+floor, and has since fallen below `relative` × `depth` × its peak, where it is lost in the error.
 """
 
 import numpy as np
@@ -13,6 +15,7 @@ from lattice.compile.jit import entry
 from lattice.shapes.solids import Array
 
 _FORESEEN = 1e-2  # of a species' foreseen level: below it, the species is not followed closely
+_FORESIGHT_STEPS = 3  # a few, so that the product of a product is foreseen too
 _REVIVED = 1e-3  # of a species' peak: growth back to here could be seen in a plot
 
 
@@ -27,7 +30,10 @@ def allowed_errors(unknowns: Unknowns, state: Array, levels: Array, relative: fl
 def _fill_allowed(
     species: NDArray, share: NDArray, state: Array, levels: Array, relative: float, out: Array
 ) -> None:
-    """Do the work of `allowed_errors`."""
+    """Set `out` to the result of `allowed_errors`.
+
+    `species` and `share` give each cell's species, and its share of that species' volume or area.
+    """
     for i in range(len(out)):
         out[i] = relative * (abs(state[i]) + levels[species[i]] * share[i])
 
@@ -47,6 +53,7 @@ class Tolerance:
         count = unknowns.species_count
         self._peaks, self._floors = np.zeros(count), np.full(count, depth * smallest_start)
         self._unseen = np.ones(count, bool)  # has been 0 so far, and is not foreseen to rise
+        # Per species: it has been above its floor; it has sunk since; it has then grown back.
         self._resolved, self._sunk, self.revived = np.zeros((3, count), bool)
 
     def restart(self) -> None:
@@ -62,9 +69,10 @@ class Tolerance:
         self._unseen &= self._unknowns.magnitudes(state) == 0
         if not self._unseen.any():
             return
-        for _ in range(3):
-            change = solver.equations.rates(state) * (delay / 3)
-            state = state + solver.factor(delay / 3, state).approximate(change)
+        step = delay / _FORESIGHT_STEPS
+        for _ in range(_FORESIGHT_STEPS):
+            change = solver.equations.rates(state) * step
+            state = state + solver.factor(step, state).approximate(change)
         sizes = self._unknowns.magnitudes(state)
         if np.isfinite(sizes).all():
             self._floors = np.maximum(self._floors, _FORESEEN * sizes * self._unseen)

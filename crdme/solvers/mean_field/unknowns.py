@@ -1,4 +1,8 @@
-"""The layout of the mean field's state vector, and what starts and timed changes do to it."""
+"""The layout of the mean field's state vector, and what starts and timed changes do to it.
+
+A *start* puts molecules of one species in, at time 0 or at a timed change. A *step* is one
+direction of a reaction. A *flat* voxel is its index in the flattened grid.
+"""
 
 from collections.abc import Collection, Iterable
 
@@ -60,6 +64,7 @@ class Unknowns:
         numbers = np.array([model.species_index[name] for name in self.solved], np.uint32)
         order = np.argsort(voxels, kind="stable")
         self.cell_count = len(order)
+        # The narrowest signed integers that can hold a voxel's index, to save memory.
         self.voxel: NDArray = voxels[order].astype(np.min_scalar_type(-system.grid.voxels - 1))
         self.species = np.repeat(numbers, lengths)[order]
         self.share = shares[order].astype(np.float32)
@@ -108,11 +113,12 @@ class Unknowns:
         """Carry out a timed change on a state: its conversion, and then its additions."""
         if given := change.convert:
             conversion, sources = timeline.conversion_of(system, given), self.of[given.species]
-            moved, target_cells = state[sources] * conversion.chances, conversion.cells
+            moved = state[sources] * conversion.chances
+            target_cells = conversion.cells  # per source cell; None if the two species share cells
             if target_cells is not None:
                 moved[target_cells < 0] = 0  # the product has no cell at these places
             state[sources] -= moved
-            if given.product:
+            if given.product:  # otherwise the molecules are just removed
                 targets = self.of[given.product]
                 np.add.at(state, targets if target_cells is None else targets[target_cells], moved)
         self.add_starts(state, system, change.add)

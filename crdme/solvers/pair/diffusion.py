@@ -1,8 +1,9 @@
 """One molecule's diffusion, as matrices over its cells.
 
-A space is the domain (number 0) or a region, with cells of its own. A density is a cell's
-probability over its entry of `volumes`. A cell's weight Z is the integral of exp(−U) over it, for
-the potential U in kT.
+A *space* is the domain (number 0) or a region, with cells of its own. A mesh is *cut* if walls or
+regions divide some voxels; otherwise it is a plain box. A *density* is a cell's probability over
+its entry of `volumes`. A cell's weight Z is the integral of exp(−U) over it, for the potential U in
+kT.
 """
 
 from dataclasses import dataclass
@@ -21,6 +22,7 @@ from lattice.shapes.solids import Array
 _MOST_DIAGONALISED = 3000  # cells at once, which takes some seconds
 _LEAST_WEIGHT = 1e-200  # of the largest, so that products of two weights stay above 0
 
+# Eigenvalues and eigenvectors of diffusion, as pairs: (decay rates, modes over (cell, mode)).
 Modes = list[tuple[Array, Array]]
 
 
@@ -64,7 +66,7 @@ class DiffusionOperator:
         self.moves = only is None and diffusion > 0
         for part in conductances.faces(mesh, space) if self.moves else ():
             conductance = diffusion * part.conductance / mesh.grid.voxel_volume
-            if part.second is None:
+            if part.second is None:  # absorbing faces, with no cell beyond them
                 self.drains[part.first] += conductance
             else:
                 self.faces.append(InnerFaces(part.first, part.second, conductance))
@@ -91,9 +93,10 @@ class DiffusionOperator:
 
     @cached_property
     def modes(self) -> Modes | None:
-        """Return decay rates and their modes, orthonormal in volume; None if there are too many.
+        """Return the decay rates and the modes of diffusion; None if there are too many to find.
 
-        A box has one such pair for each axis, and its modes are their products.
+        The modes are orthonormal when weighted by `volumes`. On a cut mesh, or for one cell, the
+        list has one pair. A box has one for each axis, and its modes are their products.
         """
         grid = self.mesh.grid
         if self.mesh.cut or self.size == 1:
@@ -105,7 +108,8 @@ class DiffusionOperator:
         modes = []
         for side, width, periodic in zip(grid.shape, grid.h, grid.periodic):
             differences = np.roll(np.eye(side), 1, axis=1) - np.eye(side)
-            differences = differences if periodic else differences[:-1]
+            if not periodic:  # drop the face that joins the last voxel to the first
+                differences = differences[:-1]
             modes.append(linalg.eigh(differences.T @ differences * self.diffusion / width**2))
         return modes
 
@@ -124,22 +128,27 @@ class ListedDiffusionOperator(DiffusionOperator):
         self.drains, self.diffusion = np.zeros(self.size), 0.0
         self.stiffness = sparse.csr_array((self.size, self.size))
         if self.moves:
-            flux, inner = self.volumes[hops.origin] * hops.rate, hops.target >= 0
+            flux = self.volumes[hops.origin] * hops.rate
+            inner = hops.target >= 0  # the other hops lead into absorbing faces
             np.add.at(self.drains, hops.origin[~inner], flux[~inner])
             outflow = np.bincount(hops.origin, flux, self.size)
             where = hops.target[inner], hops.origin[inner]
             inflow = sparse.csr_array((flux[inner], where), (self.size, self.size))
             self.stiffness = (sparse.diags_array(outflow) - inflow).tocsr()
             self.symmetric = abs(inflow - inflow.T).sum() <= 1e-12 * flux.sum()
+            # Free diffusion leaves a voxel at the rate D Σ 2/h², so this D gives the mean rate.
             self.diffusion = outflow.sum() / self.volumes.sum() / (2 / mesh.grid.h**2).sum()
 
     @cached_property
     def modes(self) -> Modes | None:
-        """Return the decay rates and modes of the hops' reversible part; None if too many."""
+        """Return the decay rates and modes of the symmetric part of `stiffness`; None if too many.
+
+        That part is the whole of it, unless a drift keeps a current going.
+        """
         if self.size > _MOST_DIAGONALISED:
             return None
         roots, matrix = np.sqrt(self.volumes), self.stiffness.toarray()
         matrix = (matrix + matrix.T) / 2
-        matrix -= np.diag(matrix.sum(axis=0) - self.drains)
+        matrix -= np.diag(matrix.sum(axis=0) - self.drains)  # again only drains lose probability
         rates, vectors = linalg.eigh(matrix / roots / roots[:, None])
         return [(rates, vectors / roots[:, None])]

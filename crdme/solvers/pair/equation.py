@@ -23,7 +23,8 @@ from lattice.rates.contact import MAX_CONDUCTANCE_RATIO, exclusion_on
 from lattice.rates.stencil import apply_along_axes
 from lattice.shapes.solids import Array
 
-_MAX_ITERATIONS = 20_000  # of conjugate gradients; one of GCROT holds some 40 of them
+_MAX_ITERATIONS = 20_000  # of conjugate gradients
+_GCROT_COST = 40  # about so many of those cost as much as one iteration of GCROT
 
 Map = Callable[[Array], Array]
 
@@ -55,21 +56,23 @@ class PairEquation:
         self.start = np.append(pairs * self.free, bound if self.complex else [])
         if self.start.sum() == 0 and not problem.roles.starts_bound:
             raise Unsolvable("the two molecules start inside each other's contact radius")
-        self.start /= self.start.sum() or 1
+        self.start /= self.start.sum() or 1  # it is all 0 if a complex starts but is left out
         self.live = self.measure > 0
 
     def _exclude(self) -> None:
         """Set `free`, and the conductances of a pair with a contact kernel.
 
-        Each face's conductance then depends on where the other molecule is. `_links` holds, for
-        each molecule and axis, whether it is the second molecule, the gradient across those faces,
-        and their conductances over (face, the other's cell).
+        Each face's conductance then depends on where the other molecule is. `_links` has a triple
+        for each molecule and axis: whether it is the second molecule, the matrix that takes
+        differences across those faces, and their conductances over (face, the other's cell).
         """
         problem, grid = self.problem, self.problem.mesh.grid
         self.free: Array = np.ones((1, 1))
         self._links: list[tuple[bool, sparse.csr_array, Array]] = []
         if problem.contact_radius is None:
             return
+        # The table is indexed by the voxels between the two along each axis, which `apart` holds
+        # over (axis, first's cell, second's cell).
         table = exclusion_on(grid, problem.contact_radius)
         apart = np.array(grid.distances(problem.offsets, table.non_overlap_fraction.shape))
         self.free = table.non_overlap_fraction[tuple(apart)]
@@ -79,6 +82,8 @@ class PairEquation:
         ):
             gaps, free = (apart.swapaxes(1, 2), self.free.T) if transposed else (apart, self.free)
             for axis, faces in enumerate(mover.faces):
+                # A face's opening is listed under whichever of its cells is nearer the other
+                # molecule. It is capped, so that a state with little room is not left too fast.
                 nearer = np.minimum(gaps[:, faces.lower], gaps[:, faces.upper])
                 narrowest = MAX_CONDUCTANCE_RATIO * np.minimum(free[faces.lower], free[faces.upper])
                 opening = np.minimum(table.openings[axis][tuple(nearer)], narrowest)
@@ -86,10 +91,11 @@ class PairEquation:
                 self._links.append((transposed, faces.gradient(mover.size), conductance))
 
     def _react(self) -> None:
-        """Set `binding` and `unbinding`: the fluxes at u = 1, over (pair state, bound state).
+        """Set `binding` and `unbinding`, and what follows from them, such as `reactivity`.
 
-        The bound states' measure is scaled so that the two have the same total. In detailed
-        balance they are then equal.
+        They are the fluxes at u = 1, over (pair state, bound state). The bound states' measure is
+        their volume times `_scale`, which is chosen so that the two have the same total. In
+        detailed balance they are then equal.
         """
         problem = self.problem
         shape = self.pairs, problem.complex.size if problem.complex else 1
@@ -105,15 +111,20 @@ class PairEquation:
         self._scale = forward / backward if forward and backward else 1.0
         self.unbinding *= self._scale
         self._bound_measure = self.complex.volumes * self._scale if self.complex else np.zeros(0)
-        self.reactivity, self._release = self.binding.sum(axis=1), self.unbinding.sum(axis=0)
+        self.reactivity = self.binding.sum(axis=1)
+        self._release = self.unbinding.sum(axis=0)  # per bound state, its flux into unbinding
         self.losses = np.outer(self.first.drains, self.second.volumes)
         self.losses = (self.losses + np.outer(self.first.volumes, self.second.drains)) * self.free
-        lopsided = abs(self.binding - self.unbinding).sum() > 1e-12 * self.reactivity.sum()
-        walkers = filter(None, (self.first, self.second, self.complex))
-        self.symmetric = all(w.symmetric for w in walkers) and not (self.complex and lopsided)
+        unbalanced = abs(self.binding - self.unbinding).sum() > 1e-12 * self.reactivity.sum()
+        molecules = filter(None, (self.first, self.second, self.complex))
+        hops_symmetric = all(molecule.symmetric for molecule in molecules)
+        self.symmetric = hops_symmetric and not (self.complex and unbalanced)
 
     def _diffusion(self, u: Array) -> Array:
-        """Return (K₁ ⊗ M₂ + M₁ ⊗ K₂) u, where K is a molecule's stiffness and M its volumes."""
+        """Return the diffusive outflow from each pair state, for u over (first's cell, second's).
+
+        With no contact kernel it is (K₁ ⊗ M₂ + M₁ ⊗ K₂) u, where M₁ and M₂ are cell volumes.
+        """
         if self.problem.contact_radius is None:
             out = (self.first.stiffness @ u) * self.second.volumes
             if self.second.moves:
@@ -153,8 +164,9 @@ class PairEquation:
         inverse of the diagonal stands in where there are too many modes, and is added where they
         miss the exclusion.
         """
+        # A part is a range of states, its inverse by modes or None, and the inverse diagonal or 0.
         pairs, parts = slice(self.pairs), []
-        mean = self.reactivity.sum() / self.measure[pairs].sum()
+        mean = self.reactivity.sum() / self.measure[pairs].sum()  # the rate, if spread evenly
         diagonal = self._diagonal() + shift * self.measure[pairs]
         modal = _inverse([self.first, self.second], mean + shift)
         needs_diagonal = not modal or self.problem.contact_radius
@@ -186,7 +198,7 @@ class PairEquation:
             if not (size := np.linalg.norm(r)):
                 return r
             method = linalg.cg if self.symmetric else linalg.gcrotmk
-            most = _MAX_ITERATIONS // (1 if self.symmetric else 40)
+            most = _MAX_ITERATIONS // (1 if self.symmetric else _GCROT_COST)
             with np.errstate(all="ignore"):
                 u, failed = method(operator, r / size, rtol=tolerance, maxiter=most, M=inverse)
             if failed or not np.isfinite(u).all():
@@ -197,6 +209,7 @@ class PairEquation:
 
     def reaches(self, sink: Array) -> NDArray[np.bool_]:
         """Return, per pair state, whether diffusion leads to one where `sink` is above zero."""
+        # Two states are connected if each molecule is in the same connected piece in both.
         width = int(self.second.pieces.max()) + 1
         piece = (self.first.pieces[:, None].astype(np.int64) * width + self.second.pieces).ravel()
         return (np.bincount(piece, sink.ravel()) > 0)[piece]
@@ -208,15 +221,21 @@ def _reciprocal(values: Array) -> Array:
 
 
 def _inverse(operators: list[DiffusionOperator], shift: float, scale: float = 1.0) -> Map | None:
-    """Return the inverse of scale × (K + shift M) for independent molecules, whose modes' rates
-    add. Returns None if one of them has too many modes.
+    """Return a function that applies the inverse of scale × (K + shift M), or None if it cannot.
+
+    K is the joint stiffness of some molecules that diffuse independently, so its modes are
+    products of theirs, and their decay rates add. It cannot if one has too many modes to find.
     """
     if any(operator.modes is None for operator in operators):
         return None
     rates, modes = zip(*(pair for operator in operators for pair in operator.modes or ()))
-    total = np.maximum(sum(np.ix_(*rates)), 0) + shift
+    total = np.maximum(sum(np.ix_(*rates)), 0) + shift  # over every product of modes
     factors = _reciprocal(scale * total)
-    backward = [vectors.T for vectors in modes]
-    return lambda r: apply_along_axes(
-        apply_along_axes(r.reshape(total.shape), backward) * factors, list(modes)
-    ).ravel()
+    onto_modes = [vectors.T for vectors in modes]
+
+    def invert(r: Array) -> Array:
+        """Resolve r into modes, divide each by its rate, and add them up again."""
+        amplitudes = apply_along_axes(r.reshape(total.shape), onto_modes)
+        return apply_along_axes(amplitudes * factors, list(modes)).ravel()
+
+    return invert

@@ -1,10 +1,13 @@
-"""A step's events as a matrix over (pair state, bound state).
+"""A step's events as a matrix over (pair state, bound state), for the solver of two molecules.
 
-A pair state is the cells of the two free molecules, and a bound state is the cell of their complex.
-u is a state's probability over its volume. An event's ends are the free pair's positions x and y,
-and its site is the complex's. A rough site needs a quadrature by points. The problem's `anchor` is
-the one cell of a second molecule that stays put. If the problem is `relative`, the first molecule's
-cell stands for the pair's separation.
+A *step* is one direction of a reaction, and an *event* is one way for it to happen, between given
+cells. An event's *ends* are the free pair's positions x and y, and its *site* is the complex's. A
+site is *rough* if it is near a curved wall or in a potential, and so needs a quadrature by points.
+
+A *pair state* is the cells of the two free molecules, and a *bound state* is the cell of their
+complex. u is a state's probability over its volume. If the second molecule stays put, the problem's
+`anchor` is its one cell, and otherwise None. If the problem is `relative`, the first molecule's
+cell stands for the pair's separation, and the anchor is 0.
 """
 
 import math
@@ -19,15 +22,15 @@ from lattice.rates.cell_rates import EventList, Indices
 from lattice.rates.quadrature import points_per_site
 from lattice.shapes.solids import Array
 
-MAX_EVENTS = 300_000_000
+MAX_EVENTS = 300_000_000  # of one step; this bounds the time that it takes to build the matrix
 # Points of quadrature: over all the sites near curved walls, and for one site in a potential.
 _POINTS, _MOST_POINTS_IN_POTENTIAL = 2e7, 2**13
-_EVENTS_AT_ONCE = 2e6
+_EVENTS_AT_ONCE, _MOST_SITES_AT_ONCE = 2e6, 256  # in one batch, which bounds the memory
 _BYTES, _BYTES_KEPT = 100, 24  # measured per event that is being sorted, and per entry that is kept
 
 
 def flux_matrix(problem: PairProblem, number: int) -> sparse.csr_array:
-    """Return the fluxes of a binding or an unbinding step at u = 1.
+    """Return the fluxes at u = 1 of the step with this number, which is a binding or an unbinding.
 
     An event's flux is its rate times the volumes of its reactants' cells. If there is no complex,
     the matrix has one column.
@@ -35,7 +38,8 @@ def flux_matrix(problem: PairProblem, number: int) -> sparse.csr_array:
     step = problem.resolved.steps[number]
     binds = len(step.before) == 2
     names = step.reactants if binds else step.products
-    # Whether the step's two molecules are the problem's in reverse order. Like ones are both ways.
+    # The ways to match the step's two molecules to the problem's first and second: False keeps
+    # their order, and True reverses it. Two molecules of one species match in both ways.
     swaps = [
         swap for swap in (False, True) if (names[::-1] if swap else names) == problem.roles.pair
     ]
@@ -43,7 +47,7 @@ def flux_matrix(problem: PairProblem, number: int) -> sparse.csr_array:
     parts = [sparse.coo_array(shape)]
     for events in _batches(problem, number, swaps):
         ends, site = _ends_and_site(problem, number, events)
-        # A binding's rate is per ordered choice of reactants. An unbinding's is shared by the ways.
+        # A binding has its whole rate in each order. An unbinding's is shared between the orders.
         rates = events.rates if binds else events.rates / len(swaps)
         for swap in swaps:
             entries = _entries(problem, ends[::-1] if swap else ends, site, rates, binds)
@@ -54,35 +58,42 @@ def flux_matrix(problem: PairProblem, number: int) -> sparse.csr_array:
 
 
 def _ends_and_site(problem: PairProblem, number: int, events: EventList) -> tuple[Indices, Indices]:
-    """Return the cells of the free pair, over (molecule, event), and those of the complex. If
-    there is no complex, the second is of no meaning."""
+    """Return the cells of the free pair, over (molecule, event), and those of the complex.
+
+    If there is no complex, the second is a stand-in of the right length, which is not read.
+    """
     if len(problem.resolved.steps[number].before) == 2:
         return events.reactants, events.products[0] if problem.complex else events.reactants[0]
     return events.products, events.reactants[0]
 
 
 def _batches(problem: PairProblem, number: int, swaps: list[bool]) -> Iterator[EventList]:
-    """Yield a step's events. In the volume, only those at the sites that the states need."""
+    """Yield a step's events in batches. In the volume, only the sites that the states need count.
+
+    `swaps` is as in `flux_matrix`. Raises Unsolvable if there are too many events.
+    """
     system, grid = problem.system, problem.mesh.grid
     if events := system.step_events(number).listed:
         yield events
         return
     volume, kernel = system.volume_events(number), problem.resolved.steps[number].kernel
     assert kernel is not None
+    # If only the separation counts, one site stands for all. With a fixed anchor, see below.
     sites = np.arange(grid.voxels if problem.anchor is None else 1)
-    fixed_ends: list[tuple[int, ...] | None] = [None, None]  # the voxels of x and y
-    events_per_site = float(np.prod(4.0 * grid.span(kernel.reach) + 1))
+    fixed_ends: list[tuple[int, ...] | None] = [None, None]  # the voxels that x and y must be in
+    events_per_site = float(np.prod(4.0 * grid.span(kernel.reach) + 1))  # an estimate
     if problem.anchor is not None and not problem.relative:
+        # Only the sites within reach of the fixed molecule matter.
         flat = problem.mesh.voxels(system.space(problem.roles.pair[1]), np.array([problem.anchor]))
         anchor = tuple(map(int, np.unravel_index(flat[0], grid.shape)))
-        anchored_end = 0 if swaps[0] else 1
-        spans = grid.span(volume.rule.arms[anchored_end])
+        anchored_end = 0 if swaps[0] else 1  # whether the fixed molecule is the step's x or its y
+        spans = grid.span(volume.rule.arms[anchored_end])  # voxels from a site to that end
         around = [
             np.unique(np.arange(index - span, index + span + 1) % side)
             for index, span, side in zip(anchor, spans, grid.shape)
         ]
         sites = np.ravel_multi_index(np.ix_(*around), grid.shape).ravel()
-        if len(swaps) == 1:
+        if len(swaps) == 1:  # then only that end can be the fixed one, and few events are left
             fixed_ends[anchored_end] = anchor
             events_per_site = max(events_per_site / len(sites), 4**grid.dim)
     elif len(sites) * events_per_site > MAX_EVENTS:
@@ -95,10 +106,10 @@ def _batches(problem: PairProblem, number: int, swaps: list[bool]) -> Iterator[E
     with refusals():
         rough_count = len(volume.rough_sites(sites))
     points = points_per_site(rough_count, _POINTS)
-    if volume.weighting:  # then every site may be rough, however few they are
+    if volume.weighting:  # in a potential every site may be rough, so each gets fewer points
         points = min(points, _MOST_POINTS_IN_POTENTIAL)
     most_per_site = max(events_per_site, points) if rough_count else events_per_site
-    size = int(np.clip(_EVENTS_AT_ONCE / most_per_site, 1, 256))
+    size = int(np.clip(_EVENTS_AT_ONCE / most_per_site, 1, _MOST_SITES_AT_ONCE))
     for start in range(0, len(sites), size):
         yield from volume.stream(sites[start : start + size], points, *fixed_ends)
 
@@ -106,13 +117,17 @@ def _batches(problem: PairProblem, number: int, swaps: list[bool]) -> Iterator[E
 def _entries(
     problem: PairProblem, ends: Indices, site: Indices, rates: Array, binds: bool
 ) -> tuple[Array, tuple[Indices, Indices]]:
-    """Return the fluxes of some events, with their pair states and their bound states."""
+    """Return some events as entries of the matrix: (fluxes, (pair states, bound states)).
+
+    `ends` holds the cells of the problem's first and second molecules, over (molecule, event), and
+    `site` those of the complex. `binds` is False for an unbinding.
+    """
     first, second = ends
     if problem.relative:
         shape = problem.mesh.grid.shape
         apart = np.subtract(np.unravel_index(first, shape), np.unravel_index(second, shape))
         first = np.ravel_multi_index(tuple(apart), shape, mode="wrap")
-    elif problem.anchor is not None:
+    elif problem.anchor is not None:  # drop the events in which the second molecule is elsewhere
         rates = np.where(second == problem.anchor, rates, 0.0)
     if problem.anchor is not None:  # the second molecule, and the complex, have one state
         second = np.zeros_like(first)

@@ -4,7 +4,9 @@ Pair states form an array over (first molecule's cell, second's). Two symmetries
 axis to one cell: a partner that never moves, and a periodic box, where only the separation counts.
 
 `whole_course` is true if the pair is followed through time, and false if only its first reaction
-counts.
+counts. A *step* is one direction of a reaction. A *space* is the domain or a region, with cells of
+its own. A species has *listed hops* if it does not just diffuse freely in a space, as on a membrane
+or in a potential. With a *contact* kernel, the two molecules exclude each other within its radius.
 """
 
 import math
@@ -23,12 +25,13 @@ from lattice.errors import Refusal
 from lattice.rates.stencil import Offsets
 from lattice.shapes.solids import Array
 
+# Limits on the number of pair states, which bound the time of a solution.
 MAX_STATES = 20_000_000
-MAX_HARD_STATES = 3_000_000  # over time, with curved walls, or with contact
+MAX_HARD_STATES = 3_000_000  # over time, or with curved walls, contact or listed hops
 # Measured bytes per pair state at the peak: for one solve, for the Krylov basis of a time course,
 # for the vectors that a solve without symmetry keeps, and for contact.
 _SOLVE, _COURSE, _DRIVEN, _CONTACT = 180, 400, 700, 200
-_HOPS = 150  # per cell of a molecule and axis, while its matrix is built
+_HOPS = 150  # bytes per cell of a molecule and axis, while its matrix is built
 
 
 class Unsolvable(ModelError):
@@ -74,6 +77,7 @@ def pair_roles(resolved: ResolvedModel, whole_course: bool) -> PairRoles:
     present = [
         name for name, n in zip(resolved.species, resolved.initial) for _ in range(min(n, 3))
     ]
+    # If there is one molecule, it may be a complex. Then the pair is what it parts into.
     partings = [step.products for step in steps.values() if list(step.reactants) == present]
     starts_bound = whole_course and len(present) == 1 and bool(partings)
     pair = sorted(partings[0] if starts_bound else present)
@@ -84,8 +88,10 @@ def pair_roles(resolved: ResolvedModel, whole_course: bool) -> PairRoles:
     binding = [n for n, step in steps.items() if sorted(step.reactants) == pair]
     outcomes = {steps[n].products for n in binding} if whole_course else set()
     bound = present[0] if starts_bound else None
-    if len(outcomes) == 1 and len(product := next(iter(outcomes))) == 1 and product[0] not in pair:
-        bound = bound or product[0]
+    if bound is None and len(outcomes) == 1:  # a sole new product may be a complex
+        (products,) = outcomes
+        if len(products) == 1 and products[0] not in pair:
+            bound = products[0]
     unbinding = [
         n
         for n, step in steps.items()
@@ -131,6 +137,7 @@ class PairProblem:
             for name in names
             if self.resolved.species.index(name) in network.hop_rates
         }
+        # A step has a `share` if its rate differs from voxel to voxel.
         even = all(network.channels[n].share is None for n in roles.binding + roles.unbinding)
         self.relative = (
             even and not (self.mesh.cut or self._listed_hops) and all(self.mesh.grid.periodic)
@@ -149,13 +156,12 @@ class PairProblem:
         )
         extras = (_COURSE, whole_course), (_DRIVEN, drifts), (_CONTACT, self.contact_radius)
         each = _SOLVE + sum(cost for cost, needed in extras if needed)
+        # A complex makes three molecules whose matrices are built, in place of two.
         hops = _HOPS * self.resolved.dim * sum(self.shape) * (1.5 if roles.bound else 1)
         require_memory(each * size + hops, f"solving for {size:,} states of two molecules")
-        self.first, self.second = (
-            self._operator(roles.pair[0]),
-            self._operator(roles.pair[1], self.anchor),
-        )
-        if self.relative:
+        self.first = self._operator(roles.pair[0])
+        self.second = self._operator(roles.pair[1], self.anchor)
+        if self.relative:  # the separation diffuses in the whole domain, which is space 0
             both = sum(self.resolved.diffusion[name] for name in roles.pair)
             self.first = DiffusionOperator(self.mesh, 0, both)
         self.complex = self._operator(roles.bound, self.anchor) if roles.bound else None
@@ -177,21 +183,24 @@ class PairProblem:
     def _anchor(self) -> int | None:
         """Return the second molecule's cell if it never leaves it, bound or free; or else None."""
         resolved, roles = self.resolved, self.roles
-        held = [roles.pair[1], *filter(None, [roles.bound])]
+        held = [roles.pair[1], *filter(None, [roles.bound])]  # the second molecule, and any complex
         places = {
             (resolved.region_by_species[name], resolved.membrane_by_species[name]) for name in held
         }
         if len(places) > 1 or any(is_mobile(resolved, name) for name in held):
             return None
-        for step in (resolved.steps[n] for n in roles.binding + roles.unbinding if roles.bound):
-            spot = dict(step.before + step.after)[held[0]]
-            # The complex must always form at this molecule: at x (spot 0) if γ = 1, at y if γ = 0.
-            if step.placement.lines != [(1, 1 - spot)] or roles.pair[0] == roles.pair[1]:
-                return None
-        if self._size(held[0]) > MAX_STATES:
+        if roles.bound:
+            # The complex forms at γ x + (1 − γ) y, for a pair at x and y, and `lines` lists each γ
+            # after its chance. It must always form at this molecule: γ = 1 if that is at x (spot
+            # 0), and γ = 0 if it is at y (spot 1).
+            for step in (resolved.steps[n] for n in roles.binding + roles.unbinding):
+                spot = dict(step.before + step.after)[held[0]]
+                if step.placement.lines != [(1, 1 - spot)] or roles.pair[0] == roles.pair[1]:
+                    return None
+        if self._size(held[0]) > MAX_STATES:  # too many even to look at; the caller refuses it
             return None
         spreads = self._starting_chances(held[1] if roles.starts_bound else held[0])
-        cells = np.flatnonzero(spreads[0])
+        cells = np.flatnonzero(spreads[0])  # there must be one molecule, with one cell to start in
         return int(cells[0]) if len(spreads) == len(cells) == 1 else None
 
     def _starting_chances(self, name: str) -> list[Array]:
@@ -200,13 +209,17 @@ class PairProblem:
         for even_group in network.starting_groups[network.starting_groups["species"] == number]:
             found += [self._even_weights(name, even_group)] * even_group["count"]
         for group in (group for group in network.weighted_groups if group.species == number):
-            found += [
-                np.bincount(group.cells, group.weights, self._size(name)).astype(np.float64)
-            ] * group.count
+            by_cell = np.bincount(group.cells, group.weights, self._size(name)).astype(np.float64)
+            found += [by_cell] * group.count
         return [weights / weights.sum() for weights in found]
 
     def _even_weights(self, name: str, group: np.void) -> Array:
-        """Return each cell's weight, for a group that starts evenly in a range of voxels."""
+        """Return the weight of each of a species' cells, for molecules that start evenly.
+
+        `group` is a record of the sampler's. Its molecules are in the voxels from `low` up to
+        `high`, within the region `space`. If `piece` is not negative, they are all in the cell
+        that comes at that position among the cells of those voxels.
+        """
         mesh, space, dim = self.mesh, self.system.space(name), self.resolved.dim
         chosen = np.zeros(mesh.grid.shape, bool)
         chosen[tuple(map(slice, group["low"][:dim], group["high"][:dim]))] = True
@@ -218,7 +231,10 @@ class PairProblem:
         return weights
 
     def start(self) -> tuple[Array, Array]:
-        """Return the starting chances of the pair states, before exclusion, and the bound ones."""
+        """Return the starting chances of the pair states, over `shape`, and of the bound states.
+
+        The former do not yet leave out the positions that a contact kernel forbids.
+        """
         pairs, bound = np.zeros(self.shape), np.zeros(self.complex.size if self.complex else 0)
         names = [self.roles.bound] if self.roles.starts_bound else dict.fromkeys(self.roles.pair)
         spreads = [
@@ -229,7 +245,7 @@ class PairProblem:
         elif self.relative:  # the separation's law is the two starts' cross-correlation
             a, b = (np.fft.fftn(spread.reshape(self.mesh.grid.shape)) for spread in spreads)
             pairs[:, 0] = np.fft.ifftn(a * b.conj()).real.ravel()
-            pairs[pairs < 1e-9 * pairs.max()] = 0
+            pairs[pairs < 1e-9 * pairs.max()] = 0  # the round-off of the transforms
         else:
             pairs[:] = np.outer(spreads[0], spreads[1] if self.anchor is None else 1)
         return pairs, bound
