@@ -1,8 +1,12 @@
-"""Warnings of fields that cannot be trusted.
+"""Warnings of fields that cannot be trusted, for the hybrid method.
 
 A *field* is a species kept as real amounts by cell, under the rate equations; the others are
-sampled as *molecules*. A *step* is one direction of a reaction. The *pilot* is a rough solution of
-the mean field. k_on is a pair's macroscopic constant, and h is the voxel's width.
+sampled as *molecules*. The user names the fields in the option `continuous`. A *step* is one
+direction of a reaction. The *pilot* is a rough solution of the mean field.
+
+k_on is a pair's macroscopic constant, which diffusion has slowed below the integral of its kernel.
+D is the sum of the pair's diffusion constants, and h is the voxel's width. A step *takes the mesh
+rate* if it runs at the rate that it has in an exact run, and not at k_on.
 """
 
 import math
@@ -20,7 +24,7 @@ from crdme.solvers.mean_field import terms
 
 _FEW = 100  # molecules, whose own noise would be 10%
 _NOTICEABLE = 0.05  # a relative error in a rate
-_MOST_LISTED = 8
+_MOST_LISTED = 8  # names in one message; a longer list is cut, if that saves at least three
 
 
 def listing(items: Iterable[str]) -> str:
@@ -46,22 +50,22 @@ def few_molecules(system: Discretization, fields: set[str], pilot: Pilot) -> Ite
 def fast_binding(system: Discretization, fields: set[str]) -> Iterator[str]:
     """Yield a sentence on the fields that molecules bind too fast, if there are any.
 
-    A molecule that a sampled step releases is spread over its cell, and comes back with a chance of
-    about k_on / (4 D h), which k_on has counted already.
+    When a sampled step releases a molecule into a field, it is spread over its cell. It then binds
+    again with a chance of about k_on / (4 D h). k_on allows for such returns already, so they are
+    counted twice, and that chance is the relative error in the rates.
     """
     chances: dict[str, float] = {}
     for model, _, step in _pair_steps(system.resolved):
         pair = field_and_molecule(step, fields)
-        if (
-            pair
-            and pair[0] in changed_species(step)[0]
-            and not takes_mesh_rate(model, step, fields)
-        ):
-            diffusion = sum(model.diffusion[name] for name in pair)
-            chance = step.macroscopic_constant(model.diffusion) * resistance(
-                system, *pair, diffusion
-            )
-            chances[pair[0]] = max(chances.get(pair[0], 0.0), chance)
+        if pair is None or takes_mesh_rate(model, step, fields):
+            continue
+        field, molecule = pair
+        used_up, _ = changed_species(step)
+        if field in used_up:
+            diffusion = model.diffusion[field] + model.diffusion[molecule]
+            k_on = step.macroscopic_constant(model.diffusion)
+            chance = k_on * resistance(system, field, molecule, diffusion)
+            chances[field] = max(chances.get(field, 0.0), chance)
     if found := _noticeable(chances):
         yield (
             f"continuous: molecules bind these fields so fast that one molecule's return matters: "
@@ -76,13 +80,15 @@ def unslowed_pairs(system: Discretization, fields: set[str]) -> Iterator[str]:
     Two fields react at k_on, or at their kernel's integral. A real pair achieves less than that
     integral in a volume, and in two dimensions less than k_on too.
     """
-    excesses, achieved = dict[str, float](), dict[int, float]()
+    excesses: dict[str, float] = {}  # by pair, the relative excess of the constant that is used
+    achieved: dict[int, float] = {}  # by step number, a real pair's constant; found when needed
     for model, number, step in _pair_steps(system.resolved):
         if role_of(step, fields) != Role.FIELD:
             continue
         used = step.constant * terms.slowing(model, step)
         real = step.macroscopic_constant(model.diffusion)
         diffusion = sum(model.diffusion[name] for name in step.reactants)
+        # `matching.constants` knows only the starting rates, which are `system.resolved`.
         planar = step.kernel is not None and step.kernel.dim < 3 and model is system.resolved
         if planar and used > _NOTICEABLE * diffusion:  # a slower pair is not worth the work
             achieved = achieved or {c.step: c.achieved for c in matching.constants(system)}
@@ -116,8 +122,10 @@ def unslowed_unbindings(system: Discretization, fields: set[str]) -> Iterator[st
 
 
 def _pair_steps(model: ResolvedModel) -> Iterator[tuple[ResolvedModel, int, Step]]:
-    """Yield each set of rates that a model has, with the number of each step of two reactants that
-    has a rate under it, and that step."""
+    """Yield (model, step number, step) for each step of two reactants with a positive, finite rate.
+
+    The models are the given one, and each version of it whose rates a timed event has set.
+    """
     revisions = [change.resolved for change in model.timeline if change.resolved]
     for revision in dict.fromkeys([model, *revisions]):
         for number, step in enumerate(revision.steps):
@@ -126,7 +134,7 @@ def _pair_steps(model: ResolvedModel) -> Iterator[tuple[ResolvedModel, int, Step
 
 
 def _noticeable(errors: dict[str, float]) -> str:
-    """Return a list of the names whose relative errors are noticeable, each with its error."""
+    """Return text that lists the names whose relative errors are noticeable; "" if none is."""
     return listing(
         f"{name} (by {error:.0%})" if error < 1 else f"{name} (by over 100%)"
         for name, error in errors.items()

@@ -1,8 +1,12 @@
-"""A model's timed changes, divided between the fields and the molecules.
+"""A model's timed changes, divided between the fields and the molecules of a hybrid run.
 
 A *field* is a species kept as real amounts by cell, under the rate equations; the others are
-sampled as *molecules*. A *conversion* turns a share of one species into another, or removes it.
-*Entries* are indices into the fields' state vector.
+sampled as *molecules*. *Entries* are indices into the fields' state vector, and `Unknowns` says
+which belong to each species.
+
+A *timed change* may do three things, in this order: set new rates (then its `resolved` is the
+model with those rates), convert, and add molecules. A *conversion* turns a share of one species
+into another, or removes it.
 """
 
 import math
@@ -19,7 +23,12 @@ from crdme.model.resolved import TimedChange
 from crdme.solvers.mean_field.unknowns import Unknowns
 from lattice.rates.cell_rates import Indices
 from lattice.shapes.solids import Array
-from ssa.network import Change, Conversion, Network
+from ssa.network import Change, Conversion, Network, WeightedGroup
+
+# New molecules as the sampler takes them: rows for those spread evenly, and groups with a weight
+# for each cell.
+_Groups = tuple[NDArray, list[WeightedGroup]]
+_ROUND_OFF = 1e-12  # relative; a sum that falls short of a whole number by this still reaches it
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +45,12 @@ class FieldChange:
     additions: tuple[tuple[NDArray, Array], ...] = ()
 
     def product_cells(self, cells: Indices) -> Indices:
-        """Return the product's cells at the places of some of the converted species' cells."""
+        """Return the product's cell at the place of each of these cells of the source species."""
         assert self.conversion is not None
         return cells if self.conversion.cells is None else self.conversion.cells[cells]
 
     def deposit(self, state: Array, amounts: Array) -> None:
-        """Add to the product's field what has been converted in each cell of the species."""
+        """Add to the product's field, in `state`, the `amounts` converted in each source cell."""
         assert self.target is not None
         cells = np.flatnonzero(amounts)
         np.add.at(state, self.target[self.product_cells(cells)], amounts[cells])
@@ -50,51 +59,58 @@ class FieldChange:
 def whole_molecules(
     held: Array, chances: Array, generator: np.random.Generator
 ) -> tuple[Array, Indices]:
-    """Draw the molecules that a conversion makes from a field.
+    """Draw the whole molecules that a conversion makes from a field.
 
-    `held` is the field, and `chances` the share that is converted, by cell. Returns what each cell
-    gives up, which adds to a whole number, and the cell of each molecule. That number is binomial,
-    as in an exact run. A last fraction of a molecule stays in the field.
+    `held` is the field's amount in each cell, and `chances` the share to be converted there. The
+    number of molecules is binomial, as in an exact run. A last fraction of one stays in the field.
+
+    Returns the amount that each cell gives up, which adds up to that number, and the cell of each
+    new molecule.
     """
-    exposed, expected = held * (chances > 0), held * chances
+    exposed = held * (chances > 0)  # all that the conversion could take
+    expected = held * chances
     if not expected.any():
         return expected, np.zeros(0, np.int64)
-    whole = math.floor(exposed.sum() * (1 + 1e-12))
+    whole = math.floor(exposed.sum() * (1 + _ROUND_OFF))
     count = int(generator.binomial(whole, min(expected.sum() / exposed.sum(), 1)))
-    if count <= expected.sum() * (1 + 1e-12):
+    if count <= expected.sum() * (1 + _ROUND_OFF):
         given = expected * min(count / expected.sum(), 1)
-    else:
+    else:  # the excess comes from what the cells have left, so that none gives more than it has
         spare = exposed - expected
         given = expected + spare * min((count - expected.sum()) / spare.sum(), 1)
-    counts = (
-        generator.multinomial(count, given / given.sum()) if count else np.zeros(len(held), int)
-    )
+    if count == 0:
+        return given, np.zeros(0, np.int64)
+    counts = generator.multinomial(count, given / given.sum())
     return given, np.repeat(np.arange(len(held)), counts)
 
 
 class ChangeSplitter:
-    """Divides timed changes. Those that do the same under the same rates share their arrays."""
+    """Divides each timed change into a part for the fields and a part for the sampler.
+
+    Changes that do the same thing under the same rates, as a repeated one does, share their arrays.
+    """
 
     def __init__(self, unknowns: Unknowns) -> None:
         self._unknowns = unknowns
         self._conversions: dict[object, tuple[FieldChange, Conversion | None]] = {}
-        self._additions: dict[object, tuple[FieldChange, tuple]] = {}
+        self._additions: dict[object, tuple[FieldChange, _Groups]] = {}
 
     def split(
         self, system: Discretization, change: TimedChange, network: Network
     ) -> Iterator[tuple[FieldChange, Change]]:
-        """Yield a change as two, each with a part for the fields and a part for the sampler: its
-        new rates with its conversion, and then its additions.
+        """Yield up to two pairs (the fields' part, the sampler's part) that make up a timed change.
 
-        `system` and `network` are those that hold from then on.
+        The first pair sets the new rates and converts, and the second adds molecules. A pair with
+        nothing to do is left out. `system` and `network` have the rates that hold from then on.
         """
         if change.resolved or change.convert:
             key: object = change.convert, system
             if key not in self._conversions:
                 self._conversions[key] = self._conversion(system, change)
             field_change, conversion = self._conversions[key]
-            rates, nothing = network if change.resolved else None, seeds_of(system, [], False)
-            yield field_change, Change(change.time, rates, conversion, *nothing)
+            new_rates = network if change.resolved else None
+            no_molecules = seeds_of(system, [], False)
+            yield field_change, Change(change.time, new_rates, conversion, *no_molecules)
         if change.add:
             key = tuple(change.add), system
             if key not in self._additions:
@@ -109,8 +125,11 @@ class ChangeSplitter:
     def _conversion(
         self, system: Discretization, change: TimedChange
     ) -> tuple[FieldChange, Conversion | None]:
-        """Return the two parts of a conversion. Molecules that become a field simply vanish from
-        the sampler, and the engine notes where."""
+        """Return the fields' part and the sampler's part of a change's conversion, if it has one.
+
+        If molecules become a field, the sampler just removes them. The engine sees from which cells
+        they went, and adds them to the field there.
+        """
         if not change.convert:
             return FieldChange(), None
         conversion = timeline.conversion_of(system, change.convert)
@@ -119,10 +138,12 @@ class ChangeSplitter:
             return FieldChange(), conversion
         if conversion.cells is not None:  # nothing is converted where the product has no cell
             conversion = replace(conversion, chances=conversion.chances * (conversion.cells >= 0))
-        removal = Conversion(conversion.species, -1, conversion.chances) if source is None else None
+        removal = None
+        if source is None:  # a product of -1 makes the sampler remove the molecules
+            removal = Conversion(conversion.species, -1, conversion.chances)
         return FieldChange(conversion, source, target), removal
 
-    def _added(self, system: Discretization, change: TimedChange) -> tuple[FieldChange, tuple]:
+    def _added(self, system: Discretization, change: TimedChange) -> tuple[FieldChange, _Groups]:
         """Return what a change adds to the fields, and the groups of molecules that it adds."""
         fields = self._unknowns.solved
         additions = tuple(

@@ -1,13 +1,17 @@
-"""The sampled events that read or change fields.
+"""The sampled events of a hybrid run that read or change fields.
 
-The sampler sees such a step without its fields, as a list of events among molecules. The fields
+A *field* is a species kept as real amounts by cell, under the rate equations; the others are
+sampled as *molecules*. An *exchange* is a hand-over between the fields' solver and the sampler. A
+*step* is one direction of a reaction, and it is *coupled* if it is sampled but involves a field.
+An *event* is one way for it to happen, between given cells. A *channel* is a step in the form that
+the sampler runs.
+
+The sampler sees a coupled step without its fields, as a list of events among molecules. The fields
 enter through each event's rate, which is set at every exchange. What the events that fired take
 from the fields, or give to them, is settled at the next.
 
-A *field* is a species kept as real amounts by cell, under the rate equations; the others are
-sampled as *molecules*. A *step* is one direction of a reaction. An *exchange* is a hand-over
-between the fields' solver and the sampler. *Entries* are indices into the fields' state vector. A
-*piece* is a connected part of a field, and its *stock* is what it can give.
+*Entries* are indices into the fields' state vector. A *piece* is a connected part of a field, and
+its *stock* is the number of molecules that it can give.
 """
 
 from collections.abc import Sequence
@@ -35,10 +39,15 @@ class CoupledStep(NamedTuple):
 
 
 class Coupling:
-    """Divides the events of the coupled steps, under one set of rates, between the two halves.
+    """Divides the coupled steps' events, under one set of rates, between sampler and fields.
 
-    `channels` holds, by step number, the part that the sampler runs. `positions` gives each step's
-    number among the sampler's channels. Threads may share a coupling.
+    `positions` maps a step's number in the model to its index among the sampler's channels.
+    Threads may share a coupling.
+
+    Attributes
+    ----------
+    channels : by step number, the part of each coupled step that the sampler runs.
+    reads_fields, takes_from_fields, changes_fields : whether any of the steps does so.
     """
 
     def __init__(
@@ -51,11 +60,16 @@ class Coupling:
     ) -> None:
         self._model, self._unknowns, self._pieces = model, unknowns, pieces
         self.channels: dict[int, Channel] = {}
-        # Tables over the events of all the steps, with entries of the state or −1 in each row.
+        # Three tables with a row for each event. A row holds the entries of the state that the
+        # event reads, takes a molecule from, or gives one to, padded with −1. `read` and
+        # `base_rates` leave out the steps that read no field.
         read, taken, given = list[NDArray](), list[NDArray](), list[NDArray]()
         base_rates = [np.zeros(0)]
+        # Per channel, the row at which its events begin in `taken` and `given`.
         self._first_event = np.zeros(max(positions.values(), default=0) + 1, np.int64)
-        self._spread: list[tuple[int, NDArray, Array]] = []  # channel, entries, and their shares
+        # For each product that is a field and is placed anywhere: the channel that makes it, its
+        # entries, and the share of a molecule that each gets.
+        self._spread: list[tuple[int, NDArray, Array]] = []
         for coupled in steps:
             position, count = positions[coupled.number], len(coupled.events.rates)
             self._first_event[position] = sum(len(table) for table in taken)
@@ -74,12 +88,17 @@ class Coupling:
     def _divide(
         self, coupled: CoupledStep, position: int
     ) -> tuple[list[NDArray], list[NDArray], list[NDArray]]:
-        """Make a step's channel. Returns, as arrays over its events, the entries of the fields
-        that it reads, of those that it takes a molecule from, and of those that it gives one."""
+        """Add a step's channel to `channels`, and return the fields' entries that its events touch.
+
+        `position` is the channel's index in the sampler. The three lists are for the fields that
+        the step reads, those that it takes a molecule from, and those that it gives one to. Each
+        item is an array with an entry for every event.
+        """
         step, events = self._model.steps[coupled.number], coupled.events
         entries, fields, index = self._unknowns.of, self._unknowns.solved, self._model.species_index
         consumed, new = step.changes
         reads, takes, gives = list[NDArray](), list[NDArray](), list[NDArray]()
+        # The positions, among the reactants and the new products, of those that are molecules.
         reactants = [n for n, name in enumerate(step.reactants) if name not in fields]
         products = [n for n, (name, _) in enumerate(new) if name not in fields]
         for name, cells, gone in zip(step.reactants, events.reactants, consumed):
@@ -93,7 +112,7 @@ class Coupling:
                 self._spread.append((position, entries[name][cells], shares))
             elif name in fields:
                 gives.append(entries[name][events.products[n]])
-        placed = [] if coupled.destinations else products
+        placed = [] if coupled.destinations else products  # those whose cells the events give
         self.channels[coupled.number] = Channel(
             reactants=tuple(index[step.reactants[n]] for n in reactants),
             consumed=tuple(consumed[n] for n in reactants),
@@ -102,20 +121,24 @@ class Coupling:
             rule=Rule(),
             events=EventList(events.reactants[reactants], events.products[placed], events.rates),
             destinations=tuple(coupled.destinations[n] for n in products if coupled.destinations),
-            adjustable=bool(reads),
-            logged=bool(takes) or len(products) < len(new),
+            adjustable=bool(reads),  # its rates are set anew at each exchange
+            logged=bool(takes) or len(products) < len(new),  # it changes a field, so report firings
             stocks=self._pieces.labels[np.array(takes)].astype(np.int64) if takes else None,
         )
         return reads, takes, gives
 
     def event_rates(self, state: Array) -> Array:
-        """Return the rates of the events of all the adjustable channels, in these fields."""
+        """Return the rates of the events of all the steps that read fields, at this state."""
         rates = np.empty(len(self._base_rates))
         _fill_rates(self._base_rates, self._read, state, rates)
         return rates
 
     def settle(self, state: Array, channels: Indices, events: Indices) -> None:
-        """Give the fields, and take from them, the molecules of some events that have fired."""
+        """Update the fields in `state` for some events that have fired.
+
+        Each firing is given by its channel's index in the sampler, and its event's index within
+        that channel. Gifts come first, so that they can be taken again.
+        """
         rows = self._first_event[channels] + events
         given, taken = self._given[rows].ravel(), self._taken[rows].ravel()
         np.add.at(state, given[given >= 0], 1.0)
@@ -142,7 +165,10 @@ def _stacked(tables: list[NDArray]) -> NDArray[np.int32]:
 
 @entry
 def _fill_rates(base_rates: Array, read: NDArray[np.int32], state: Array, rates: Array) -> None:
-    """Multiply each event's base rate by the amounts of the fields that it reads."""
+    """Set `rates` to each event's base rate times the amounts of the fields that it reads.
+
+    `read` has a row of entries of `state` for each event, padded with −1.
+    """
     for event in range(len(rates)):
         rate = base_rates[event]
         for k in range(read.shape[1]):

@@ -1,7 +1,8 @@
 """Estimates of how diffusion limits the exchange between a field and one cell.
 
 A *field* is a species kept as real amounts by cell, under the rate equations; the others are
-sampled as *molecules*. A *step* is one direction of a reaction.
+sampled as *molecules*. A *step* is one direction of a reaction. D is a diffusion constant, and h
+is the voxel's width.
 """
 
 import math
@@ -17,12 +18,14 @@ def dimension(model: ResolvedModel, species: str) -> int:
 
 
 def resistance(system: Discretization, field: str, molecule: str, diffusion: float) -> float:
-    """Return the rise in a field's concentration in a molecule's cell, per unit of steady inflow
-    there, for a diffusion constant. It is 0 if there is only one voxel.
+    """Return the rise in a field's concentration in a molecule's cell, per unit of inflow there.
 
-    This is the lattice's Green function at its origin: 0.25 / (D h) in three dimensions, and twice
-    that beside a membrane. In two it grows as the logarithm of the range, and 0.5 / D stands for
-    ten or twenty cells. On a ring of length L it is L / (12 D).
+    `field` and `molecule` name species, and `diffusion` is the D with which the inflow spreads.
+    The result is 0 if there is only one voxel, and infinite if D is 0.
+
+    This is the lattice's steady Green function at its origin: 0.25 / (D h) in three dimensions. In
+    two it grows as the logarithm of the range, and 0.5 / D stands for ten or twenty cells. On a
+    ring of length L it is L / (12 D). Beside a membrane it doubles, as half the space is missing.
     """
     model = system.resolved
     if system.grid.voxels == 1:
@@ -30,17 +33,20 @@ def resistance(system: Discretization, field: str, molecule: str, diffusion: flo
     if diffusion <= 0:
         return math.inf
     beside_membrane = dimension(model, molecule) < dimension(model, field)
-    geometric = {
-        3: 0.25 / float(system.grid.h.min()),
-        2: 0.5,
-        1: float(system.cells(field).size.sum()) / 12 if dimension(model, field) == 1 else 0.0,
-    }[dimension(model, field)]
+    if dimension(model, field) == 3:
+        geometric = 0.25 / float(system.grid.h.min())
+    elif dimension(model, field) == 2:
+        geometric = 0.5
+    else:  # the membrane of a model in two dimensions, which is taken to be a ring
+        geometric = float(system.cells(field).size.sum()) / 12
     return (2 if beside_membrane else 1) * geometric / diffusion
 
 
 def field_and_molecule(step: Step, fields: set[str]) -> tuple[str, str] | None:
-    """Return a step's reactants in this order, if it has one of each kind."""
-    found = sorted(step.reactants, key=lambda name: name not in fields)
-    if [name in fields for name in found] == [True, False]:
-        return found[0], found[1]
-    return None
+    """Return (field, molecule) if a step's reactants are one of each, and otherwise None."""
+    if len(step.reactants) != 2:
+        return None
+    first, second = step.reactants
+    if (first in fields) == (second in fields):
+        return None
+    return (first, second) if first in fields else (second, first)

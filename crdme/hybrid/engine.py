@@ -1,20 +1,23 @@
 """One hybrid run at a time, as an `ssa.engine.Engine`.
 
-The halves take turns by Strang's splitting. Each interval of time is covered as
+A *field* is a species kept as real amounts by cell, under the rate equations; the others are
+sampled as *molecules*. These are the model's two *halves*. They take turns by Strang's splitting,
+so each *interval* of time is covered as
 
     sampler, first half  →  fields, whole interval  →  sampler, second half.
 
 So the sampler reads the fields at the ends of an interval, as the trapezoid rule would, and the
 fields read the molecules at its middle. The second half of one interval and the first half of the
-next are sampled in one go, unless a stop lies between them.
+next are sampled in one go, unless a stop lies between them. The fields may take several *steps*
+in time to cross an interval, and the stepper's `proposal` is the length that it suggests for one.
 
 An interval is at most `dt` long. Where sampled events read fields, it is also shortened while the
 fields change quickly, as they do after a start or a timed change.
 
-A *field* is a species kept as real amounts by cell, under the rate equations; the others are
-sampled as *molecules*. A *stop* is a time at which the counts are recorded. A *catalyst* is a
-molecule that sets the rate of a step that changes only fields. A *regime* is the fields' half of
-the model under one set of rates. *Work* is computing effort, in units of about one hop.
+A *stop* is a time at which the counts are recorded, or a timed change is due. A *catalyst* is a
+molecule that sets the rate of a reaction that changes only fields. A *regime* is the fields' half
+under one set of rates; its `solver` is None if there are no fields. A *stock* is what a connected
+piece of a field can give to sampled events. *Work* is computing effort, in units of about one hop.
 """
 
 import math
@@ -37,7 +40,8 @@ from ssa.samplers.sampler import Program, Sampler
 # An interval may be this many times the last one, and this many times the step that the fields'
 # accuracy asks for. The trapezoid rule then integrates a decay of any speed to about 1%.
 _MOST_GROWTH, _MOST_STEPS = 1.3, 3.0
-_SHORTEST = 64  # units in the last place of the time, for a step
+_SHORTEST = 64  # the shortest step, in units in the last place of the time; less is round-off
+_NEAR_ZERO = 1e-290  # stands for a time of 0, whose last place is too small to compute with
 # The work of a step of the fields, in hops: a fixed part, and a part for each unknown.
 _STEP_WORK, _CELL_WORK = 20_000, 20
 
@@ -62,7 +66,7 @@ class _Clock:
     transfers: int = 0  # events that have changed the fields since their last step
     disturbed: bool = False  # whether those, or a change in the catalysts, have happened
     unread: bool = True  # whether the sampler has yet to be given the present fields
-    changes_done: int = 0
+    changes_done: int = 0  # how many of the model's timed changes have been carried out
 
 
 class _HookedSampler(Sampler):
@@ -76,7 +80,10 @@ class _HookedSampler(Sampler):
 
 
 class HybridEngine:
-    """Runs a split model through some stops. See `ssa.engine.Engine` for the methods.
+    """Runs a model, split into fields and molecules, through the times in `stops`.
+
+    `program` is the compiled sampler of the molecules, and `recorded` says at which stops their
+    positions are wanted. `ssa.engine.Engine` describes the methods.
 
     Its tally holds floats. Its frame has a row for each molecule and for each cell of each field,
     with the column `amount`. `first_reaction` is the time of the first sampled one, and a run
@@ -99,9 +106,9 @@ class HybridEngine:
         self._catalysts = [(index[name], split.unknowns.of[name]) for name in split.catalysts]
         self._field_columns = [index[name] for name in split.unknowns.solved]
         self._state, self._clock = split.start.copy(), _Clock()
-        # Over (stop, field): the totals, and the molecules absorbed.
+        # Over (stop, field): the totals, and the molecules absorbed; −1 until the stop is passed.
         self._counts, self._absorbed = np.full((2, len(stops), len(self._field_columns)), -1.0)
-        self._entropy = np.zeros(4, np.uint64)  # for conversions of fields to molecules
+        self._entropy = np.zeros(4, np.uint64)  # seeds the conversions of fields to molecules
 
     @property
     def passed(self) -> int:
@@ -112,7 +119,10 @@ class HybridEngine:
     def _regime(self) -> Regime:
         """Return the fields' half under the rates that now hold."""
         done = self._clock.changes_done
-        return self._split.changes[done - 1][1] if done else self._split.regime
+        if not done:
+            return self._split.regime
+        _, regime = self._split.changes[done - 1]
+        return regime
 
     def prepare(self) -> None:
         """Compile the sampler, or load it from the cache. The fields' loops are small."""
@@ -134,10 +144,12 @@ class HybridEngine:
             self._stepper.use(solver, self._regime.pieces)
             with np.errstate(all="ignore"):
                 self._stepper.restart(self._state)
-        self._clock.interval, self._clock.unread = self._stepper.proposal / _MOST_GROWTH, True
+        # `_plan` lets the interval grow once, so the first is as long as the stepper's proposal.
+        self._clock.interval = self._stepper.proposal / _MOST_GROWTH
+        self._clock.unread = True
 
     def advance(self, stops: int, work: int = WORK) -> bool:
-        """Work for a moment. Returns True once `stops` stops have been passed."""
+        """Do about so much `work`. Returns True once `stops` stops have been passed."""
         clock, left = self._clock, work
         with np.errstate(all="ignore"):
             while self.passed < stops and left > 0:
@@ -151,7 +163,7 @@ class HybridEngine:
                     act = self._sample if clock.phase == _Phase.SAMPLE else self._pass_stop
                     if not act(left):
                         return False
-                    left -= self._sampler_work() - before + 1
+                    left -= self._sampler_work() - before + 1  # an idle turn costs something too
         return self.passed >= stops
 
     def _sampler_work(self) -> int:
@@ -159,10 +171,11 @@ class HybridEngine:
         return int(self._sampler.state.runs["work"][0])
 
     def _plan(self) -> None:
-        """Choose the next interval, which is empty at a stop, and let the sampler read the fields.
+        """Choose the next interval, and give the sampler the fields if they have been stepped.
 
-        After a stop it goes on with what it read before. Otherwise a molecule that was just
-        released would seem to stay in its cell for half an interval.
+        If the fields have reached the stop, the interval is empty, and the sampler only catches up.
+        Passing a stop does not make it read the fields again. If it did, a molecule just released
+        into a field would seem to stay in its cell for half an interval.
         """
         clock, coupling = self._clock, self._regime.coupling
         clock.end = stop = float(self._stops[self.passed])
@@ -186,9 +199,12 @@ class HybridEngine:
         if self._split.is_coupled:
             if not self._sampler.run_until((clock.time + clock.end) / 2, work):
                 return False
-            if coupling.changes_fields and len((firings := self._sampler.take_firings()).event):
-                coupling.settle(self._state, firings.channel, firings.event)
-                clock.transfers, clock.disturbed = clock.transfers + len(firings.event), True
+            if coupling.changes_fields:
+                firings = self._sampler.take_firings()
+                if len(firings.event):
+                    coupling.settle(self._state, firings.channel, firings.event)
+                    clock.transfers += len(firings.event)
+                    clock.disturbed = True
             self._count_catalysts()
         clock.phase = _Phase.STEP if clock.time < clock.end else _Phase.PASS
         return True
@@ -196,7 +212,7 @@ class HybridEngine:
     def _count_catalysts(self) -> None:
         """Copy the catalysts' counts by cell into the state of the fields."""
         for species, entries in self._catalysts:
-            held = self._state[entries[0] : entries[-1] + 1]
+            held = self._state[entries[0] : entries[-1] + 1]  # a view: its entries are consecutive
             counts = self._sampler.counts_by_cell(species)
             if (held != counts).any():
                 held[:], self._clock.disturbed = counts, True
@@ -205,13 +221,13 @@ class HybridEngine:
         """Try one step of the fields, towards the end of the interval."""
         clock, end = self._clock, self._clock.end
         if self._regime.solver:
-            shortest = _SHORTEST * math.ulp(clock.time or 1e-290)
+            shortest = _SHORTEST * math.ulp(clock.time or _NEAR_ZERO)
             end = _first_of_equal_parts(clock.time, end, max(self._stepper.proposal, shortest))
             length = end - clock.time
             state = self._stepper.try_step(self._state, length, clock.transfers, clock.disturbed)
             if state is None and length <= shortest:
                 raise unbounded_growth(self._split.model, self._unknowns, self._state, clock.time)
-            if state is None:
+            if state is None:  # the stepper has shortened its proposal, for the next try
                 return
             self._state = state
         clock.time, clock.disturbed = end, False
@@ -236,7 +252,10 @@ class HybridEngine:
         return True
 
     def _change(self, number: int, apply_to_molecules: Callable[[int], None]) -> None:
-        """Carry out a timed change, on the fields and on the molecules."""
+        """Carry out the timed change of this number, on the fields and on the molecules.
+
+        `apply_to_molecules` is the sampler's own way to carry out its part, given that number.
+        """
         change, state, sampler = self._split.changes[number][0], self._state, self._sampler
         conversion = change.conversion
         if conversion and change.source is None:  # from molecules to a field
@@ -259,14 +278,14 @@ class HybridEngine:
         converted = held * change.conversion.chances
         if change.target is not None:
             change.deposit(state, converted)
-        elif product >= 0:
+        elif product >= 0:  # the product is sampled; −1 would mean that there is none
             generator = np.random.default_rng([*self._entropy.tolist(), number])
             converted, cells = whole_molecules(held, change.conversion.chances, generator)
             self._sampler.add_molecules(product, change.product_cells(cells))
         state[change.source] = np.maximum(state[change.source] - converted, 0)
 
     def frame(self) -> Arrays:
-        """Return the molecules' rows, and then one for each cell of each field."""
+        """Return where everything is: a row for each molecule, and then for each field's cells."""
         unknowns, frame = self._unknowns, self._sampler.frame()
         frame["amount"] = np.ones(len(frame["species"]))
         fields = {
@@ -275,19 +294,23 @@ class HybridEngine:
             "cell": unknowns.cell,
             "amount": self._state[: unknowns.cell_count],
         }
-        if "track" in frame:
+        if "track" in frame:  # a field belongs to no track, and has crossed no periodic side
             fields["track"] = np.full(unknowns.cell_count, -1)
             fields["images"] = np.zeros((unknowns.cell_count, 3), frame["images"].dtype)
         return {name: np.concatenate([rows, fields[name]]) for name, rows in frame.items()}
 
     def tally(self) -> Arrays:
-        """Return the counts so far, with `fired` over the model's steps."""
+        """Return the sampler's tally so far, with the fields' totals and reactions filled in.
+
+        `counts` and `absorbed` are over (stop, species). `fired` counts the events of each
+        direction of each of the model's reactions.
+        """
         tally, sampled = self._sampler.tally(), self._split.sampled
         for name, values in ("counts", self._counts), ("absorbed", self._absorbed):
             tally[name] = tally[name].astype(float)
             tally[name][:, self._field_columns] = values
         fired = self._state[self._unknowns.fired].copy()
-        fired[sampled] = tally["fired"][: len(sampled)]
+        fired[sampled] = tally["fired"][: len(sampled)]  # the sampler's later ones are reservoirs
         return tally | {"fired": fired}
 
     def save(self) -> Arrays:
@@ -337,7 +360,10 @@ class HybridEngine:
 
 
 def _first_of_equal_parts(start: float, end: float, longest: float) -> float:
-    """Return where the first part ends, if start..end is cut into the fewest equal parts that are
-    no longer than `longest`. Equal steps can share their factors."""
-    parts = (end - start) / longest - 1e-6
+    """Return where the first part ends, if start..end is cut into equal parts.
+
+    They are the fewest that are no longer than `longest`. Implicit steps of equal length can share
+    one factorisation of their matrix.
+    """
+    parts = (end - start) / longest - 1e-6  # less a little, so that round-off adds no part
     return end if parts <= 1 else start + (end - start) / math.ceil(parts)

@@ -1,4 +1,7 @@
-"""A one-step stiff integrator for the fields.
+"""A one-step stiff integrator for the fields of a hybrid run, whose equations are dy/dt = f(y).
+
+A *field* is a species kept as real amounts by cell. An *exchange* is a hand-over from the sampler
+of the other species, and *catalysts* are those of its molecules that the fields' equations read.
 
 Every exchange changes the fields or their catalysts, and a multistep method would have to start
 again each time. This is the diagonally implicit Runge-Kutta method of two stages that is of second
@@ -6,10 +9,10 @@ order and L-stable. With γ = 1 − 1/√2, a step of length h from y is
 
     Y₁ = y + γh f(Y₁),    Y₂ = y + (1 − γ)h f(Y₁) + γh f(Y₂),
 
-and ends at Y₂. Both stages solve an equation of the same form, with the same factors.
+and ends at Y₂. Both stages solve Y = offset + c f(Y) with c = γh, so they share one factorisation.
 
-A *field* is a species kept as real amounts by cell. An *exchange* is a hand-over from the sampler
-of the other species, and *catalysts* are those of its molecules that the fields' equations read.
+`magnitudes` sums absolute values over each species' cells. A field's *pieces* are its connected
+parts, and a *deficit* is a negative amount in a cell.
 """
 
 import math
@@ -31,6 +34,8 @@ _GAMMA = 1 - math.sqrt(0.5)
 _NEWTON_SHARE = 0.2  # of the tolerance, so that the error estimate is not Newton's noise
 _LEAST_FACTOR, _MOST_FACTOR, _SAFETY = 0.2, 5.0, 0.9  # on a change of step; the usual values
 _FIRST_CHANGE = 0.05  # of any species, in the first step after a start or a timed change
+_AFTER_FAILURE = 0.25  # the factor on a step for which Newton's method has failed
+_WORTH_DAMPING = 0.1  # of the allowed error; a smaller estimate is not worth a further linear solve
 
 
 class Accuracy(NamedTuple):
@@ -49,8 +54,8 @@ class Accuracy(NamedTuple):
 class FieldStepper:
     """Steps the fields of one run, and leaves no cell negative.
 
-    `law_weights` are the sums that the fields' own steps conserve. `proposal` is the length of
-    step that the last error estimate suggests.
+    `law_weights`, over (law, species), gives the sums that the reactions among fields conserve.
+    `proposal` is the length of step that the last error estimate suggests.
     """
 
     _newton: NewtonSolver
@@ -59,16 +64,17 @@ class FieldStepper:
     def __init__(self, unknowns: Unknowns, law_weights: Array, accuracy: Accuracy) -> None:
         self._unknowns, self._accuracy = unknowns, accuracy
         self._laws = ConservationLaws(law_weights, unknowns)
-        self._slope = np.zeros(unknowns.size)  # at the end of the last step
+        self._slope = np.zeros(unknowns.size)  # f at the end of the last step
         self.proposal = math.inf
         self.forget()
 
     def forget(self) -> None:
         """Forget the peaks of an earlier run."""
+        # Per species, the least that its level can be. It rises with the species' peak.
         self._floors = np.full(self._unknowns.species_count, self._accuracy.floor)
 
     def use(self, solver: LinearSolver, pieces: Pieces) -> None:
-        """Take up the equations of a set of rates. Then `restart` or `restore`."""
+        """Switch to the equations of another set of rates. Call `restart` or `restore` next."""
         self._newton, self._pieces = NewtonSolver(solver), pieces
 
     def restart(self, state: Array) -> None:
@@ -102,7 +108,7 @@ class FieldStepper:
             guess = first + (length - c) * self._slope if disturbed else offset + first_change
             end = self._newton.solve(c, offset, guess, allowed)
         if end is None or not abs(end).max() < LARGEST_COUNT:
-            self.proposal = length / 4
+            self.proposal = length * _AFTER_FAILURE
             return None
 
         # The estimate is the difference from y + h f(Y₁). Where that seems too large, its stiff
@@ -110,19 +116,19 @@ class FieldStepper:
         second_change = end - offset  # γh f(Y₂)
         estimate = second_change - first_change
         # The noise of the transfers is about √transfers molecules, and half of it is allowed too.
-        bounds = tolerance * np.maximum(levels, unknowns.magnitudes(end)) + 0.5 * math.sqrt(
-            transfers
-        )
-        error = float((unknowns.magnitudes(estimate) / bounds).max())
-        if error > 0.1:
+        noise = 0.5 * math.sqrt(transfers)
+        bounds = tolerance * np.maximum(levels, unknowns.magnitudes(end)) + noise
+        error = float((unknowns.magnitudes(estimate) / bounds).max())  # 1 is just allowed
+        if error > _WORTH_DAMPING:
             error = min(error, (unknowns.magnitudes(self._newton.damp(estimate)) / bounds).max())
-        factor = _SAFETY / math.sqrt(error) if error else math.inf
+        factor = _SAFETY / math.sqrt(error) if error else math.inf  # the estimate grows as h²
         if error > 1:
             self.proposal = length * max(factor, _LEAST_FACTOR)
             return None
         # A step that was cut short, to end at a stop, is no reason to shorten the next.
         self.proposal = min(length * factor, _MOST_FACTOR * max(length, self.proposal))
         self._slope = second_change / c
+        # Clear negative cells, and bring the conserved totals back to those before the step.
         self._laws.begin(state)
         self._pieces.remove_deficits(end)
         self._laws.restore(end)
@@ -132,7 +138,9 @@ class FieldStepper:
         """Return all that later steps depend on."""
         saved = {"slope": self._slope.copy(), "proposal": np.array([self.proposal])}
         saved["floors"] = self._floors.copy()
-        return saved | self._newton.save() if self._unknowns.cell_count else saved
+        if self._unknowns.cell_count:  # with no fields there is no Newton solver
+            saved |= self._newton.save()
+        return saved
 
     def restore(self, saved: Arrays) -> None:
         """Take up what `save` returned."""

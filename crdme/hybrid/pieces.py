@@ -28,15 +28,23 @@ _ROUND_OFF = 1e-9
 
 
 class Pieces:
-    """Labels each solved cell with its piece, and knows the neighbours of the cells of the fields
-    that sampled events draw on. Two cells are neighbours if the species hops between them or, for
-    one that never moves, if they share a face."""
+    """Knows the connected piece that each cell of each field is in, and the cells' neighbours.
+
+    Two cells are neighbours if the species hops between them or, for one that never moves, if they
+    share a face. Neighbours are kept only for the species that sampled events use up: `drawn_on`.
+
+    Attributes
+    ----------
+    labels : per entry, the number of its piece. No two fields share a number.
+    count : the number of pieces, over all the fields.
+    """
 
     def __init__(
         self, system: Discretization, unknowns: Unknowns, drawn_on: Collection[str]
     ) -> None:
         self.labels, self.count = np.zeros(unknowns.cell_count, np.uint32), 0
         rows, columns = [np.zeros(0, np.int32)], [np.zeros(0, np.int32)]
+        # By the id of a set of links' owner: the number of pieces, each cell's, and that owner.
         known: dict[int, tuple[int, NDArray, object]] = {}
         for name in unknowns.solved:
             entries = unknowns.of[name]
@@ -56,6 +64,7 @@ class Pieces:
                 columns += ends[::-1]
         where = np.concatenate(rows), np.concatenate(columns)
         graph = sparse.csr_array((np.ones(len(where[0]), bool), where), (len(self.labels),) * 2)
+        # The neighbours of entry i are `_neighbours[_starts[i] : _starts[i + 1]]`.
         self._starts, self._neighbours = graph.indptr.astype(int), graph.indices.astype(int)
 
     def fill_stocks(self, state: Array, stocks: Array) -> None:
@@ -75,8 +84,11 @@ class Pieces:
 
 
 def _links(system: Discretization, species: str) -> tuple[Indices, Indices, object]:
-    """Return the two cells of each of a species' links, with −1 for an absorbing face, and an
-    object that species with the same links have in common."""
+    """Return the pairs of neighbouring cells of a species, as (first cells, second cells, owner).
+
+    A second cell of −1 stands for an absorbing face. The owner is an object that species with the
+    same links have in common, so that their pieces are found only once.
+    """
     model = system.resolved
     if is_mobile(model, species):
         hops = system.hop_rates(species)
@@ -84,6 +96,7 @@ def _links(system: Discretization, species: str) -> tuple[Indices, Indices, obje
     if membrane := model.membrane_by_species[species]:
         cells = system.membranes[membrane]
         return cells.faces[0], cells.faces[1], cells
+    # A volume species that never moves. Its lists are made anew, so it shares them with no other.
     first, second = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)]
     for faces in conductances.faces(system.mesh, system.space(species)):
         if faces.second is not None:
@@ -94,7 +107,7 @@ def _links(system: Discretization, species: str) -> tuple[Indices, Indices, obje
 
 @entry
 def _fill_stocks(labels: NDArray[np.uint32], state: Array, stocks: Array) -> None:
-    """Sum the state by piece."""
+    """Set `stocks` to the sum of the state over each piece, plus an allowance for round-off."""
     for piece in range(len(stocks)):
         stocks[piece] = _ROUND_OFF
     for i in range(len(labels)):
@@ -110,7 +123,11 @@ def _take(
     queue: Indices,
     seen: NDArray[np.bool_],
 ) -> None:
-    """Take one molecule at each entry. `queue` and `seen` are work space; `seen` is all False."""
+    """Take one molecule from the state at each of `entries`, by `_gather`.
+
+    The neighbours of entry i are `neighbours[starts[i] : starts[i + 1]]`. `queue` and `seen` are
+    work space with room for every entry; `seen` is all False before and after.
+    """
     for cell in entries:
         visited = _gather(starts, neighbours, cell, state, queue, seen)
         for k in range(visited):
@@ -129,15 +146,15 @@ def _gather(
     """Take one molecule from a cell and, as far as is needed, from shells of neighbours round it.
 
     Inner shells are emptied, and the last gives in proportion to what its cells hold. Returns the
-    number of cells that were put in the queue.
+    number of cells that were put in the queue and marked as seen. The arrays are as in `_take`.
     """
     queue[0], seen[cell] = cell, True
-    low, high, wanted = 0, 1, 1.0
+    low, high, wanted = 0, 1, 1.0  # the present shell is queue[low:high]
     while low < high:
         held = 0.0
         for k in range(low, high):
             held += state[queue[k]]
-        left = max(held - wanted, 0.0) / held if held > 0 else 0.0
+        left = max(held - wanted, 0.0) / held if held > 0 else 0.0  # the share that the shell keeps
         for k in range(low, high):
             state[queue[k]] *= left
         if held >= wanted:
@@ -155,7 +172,11 @@ def _gather(
 
 @entry
 def _remove_deficits(labels: NDArray[np.uint32], state: Array, sums: Array) -> None:
-    """Do the work of `Pieces.remove_deficits`. `sums` is zeros over (deficit or holding, piece)."""
+    """Set negative cells to 0, and scale down the rest of each piece so that it keeps its total.
+
+    `sums` is zeros over (2, piece). Row 0 gathers each piece's deficit, and row 1 what its
+    positive cells hold.
+    """
     any_negative = False
     for i in range(len(labels)):
         any_negative |= state[i] < 0

@@ -1,4 +1,8 @@
-"""A rough mean field, and what it tells of a model's amounts and speeds."""
+"""The pilot: a rough mean field, which tells the hybrid method a model's amounts and speeds.
+
+A *step* is one direction of a reaction. *Baths* are the constant species, which have no cells.
+"Averaged" rates are the kernels' plain means over voxels, which the mean field takes.
+"""
 
 from dataclasses import dataclass
 
@@ -30,7 +34,8 @@ def pilot_of(system: Discretization, t_end: float) -> Pilot:
     model = system.resolved
     simulated = [(n, name) for n, name in enumerate(model.species) if name not in model.baths]
     sizes = {name: system.cells(name).size for _, name in simulated}
-    size, (highest, fullest) = np.ones(len(model.species)), np.zeros((2, len(model.species)))
+    size = np.ones(len(model.species))  # it stays 1 for a species with no cells, as it divides
+    highest, fullest = np.zeros((2, len(model.species)))
     counts, fired = [], [np.zeros(len(model.steps))]
     times = np.linspace(0, t_end, _SAMPLES + 1)[1:]
     for snapshot in solve(system.with_rates("averaged"), times, _TOLERANCE, rough=True):
@@ -41,7 +46,7 @@ def pilot_of(system: Discretization, t_end: float) -> Pilot:
             highest[n] = (amounts / sizes[name]).max(initial=highest[n])
             fullest[n] = amounts.max(initial=fullest[n])
     peak = np.maximum(np.max(counts, axis=0), _most_put_in(model, t_end))
-    fluxes = np.diff(fired, axis=0) / (times[0] or 1)
+    fluxes = np.diff(fired, axis=0) / (times[0] or 1)  # times[0] is the length of an interval
     return Pilot(np.array(counts), fluxes, peak, size, np.maximum(highest, peak / size), fullest)
 
 

@@ -1,9 +1,9 @@
-"""From a model on a mesh, and the user's choices, to an engine for hybrid runs.
+"""Planning hybrid runs: choosing the fields and the time step, and building the engine.
 
 A *field* is a species kept as real amounts by cell, under the rate equations; the others are
-sampled as *molecules*. An *exchange* is a hand-over between the fields' solver and the sampler. dt
-is the longest time between two. The *pilot* is a rough solution of the mean field, on which the
-choices rest.
+sampled as *molecules*. The user may name the fields in `continuous`. An *exchange* is a hand-over
+between the fields' solver and the sampler, and dt is the longest time between two. The *pilot* is
+a rough solution of the mean field, on which the choices rest. *Baths* are the constant species.
 """
 
 import warnings
@@ -32,8 +32,10 @@ from lattice.shapes.solids import Array
 from ssa.samplers.sampler import Program
 
 _MAX_INTERVALS = 1e10  # days of work, at the very least
-# The fields' tolerance, and how far below its peak a field is followed. Beside molecules, noise
-# hides the error that remains, of some 1e-4 in a total. Alone, they match the mean field.
+# Each is (tolerance, depth): the relative error allowed in a step of the fields, and the share of
+# its peak down to which a field is followed closely.
+# Beside molecules, noise hides the error that remains, of some 1e-4 in a total. Alone, the fields
+# match the mean field.
 _BESIDE_MOLECULES, _ALONE = (3e-3, 3e-2), (1e-4, 1e-4)
 
 
@@ -60,8 +62,11 @@ class HybridPlan:
     def engine(
         self, stops: Array, recorded: NDArray[np.bool_], halts: bool = False
     ) -> HybridEngine:
-        """Return an engine for runs through these stops. They go on past the first reaction, even
-        with `halts`, which only saves time."""
+        """Return an engine for runs through the times in `stops`, with frames at those `recorded`.
+
+        `halts` allows an engine to end a run at its first reaction, to save time. This one ignores
+        it, and takes it only to match the other methods.
+        """
         return HybridEngine(self.split, self.program, self.dt, self.accuracy, stops, recorded)
 
 
@@ -86,6 +91,7 @@ def plan_hybrid(
     if run.continuous is not None:
         model.check_sampled(continuous=run.continuous)
 
+    # `continuous` is None if the fields are to be chosen, and () if the user wants none.
     pilot = None if run.continuous == () else pilot_of(system, t_end)
     sentences = []
     if run.continuous is None:
@@ -110,7 +116,9 @@ def plan_hybrid(
         numbers = sorted(model.species_index[name] for name in tracked)
         program = Program(split.network, "thinning", numbers)
     tolerance, depth = _BESIDE_MOLECULES if split.molecules else _ALONE
-    floor = min(smallest_start(model), 1.0) * (1.0 if split.molecules else depth)
+    floor = min(smallest_start(model), 1.0)  # molecules; less of a field is not followed closely
+    if not split.molecules:  # then there is no noise to hide an error, as in the mean field
+        floor *= depth
     explanation = "hybrid: " + " ".join(sentences) if sentences else ""
     return HybridPlan(split, program, float(dt), Accuracy(tolerance, depth, floor), explanation)
 
@@ -123,7 +131,9 @@ def _must_be_molecules(model: ResolvedModel, tracked: Collection[str]) -> dict[s
     )
     barred = dict.fromkeys(tracked, reason)
     for step in model.steps:
-        for name in step.reactants + step.products if step.contact else ():
+        if not step.contact:
+            continue
+        for name in step.reactants + step.products:
             barred[name] = (
                 f"is in {step.label}, whose contact kernel needs single molecules that keep each "
                 "other out. Leave it out of continuous, or use a Doi kernel, or k_on alone"
@@ -160,7 +170,10 @@ def _explain_fields(model: ResolvedModel, fields: set[str]) -> str:
 
 
 def _warn(system: Discretization, fields: set[str], pilot: Pilot) -> None:
-    """Warn of fields that cannot be trusted, and of the rates that the mesh sets."""
+    """Warn of fields that cannot be trusted, and of constants that the mesh cannot match.
+
+    The latter matters only for the steps that run at the rate that they have in an exact run.
+    """
     model = system.resolved
     for sentence in chain(
         cautions.few_molecules(system, fields, pilot),

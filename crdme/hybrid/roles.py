@@ -47,11 +47,12 @@ def role_of(step: Step, fields: Collection[str]) -> Role:
 
 
 def takes_mesh_rate(model: ResolvedModel, step: Step, fields: Collection[str]) -> bool:
-    """Return whether a step keeps the rate that it has in an exact run, matched to the mesh.
+    """Return whether a step keeps the rate that it has in an exact run.
 
-    That rate is right where a reactant is depleted beside its partner: a molecule beside a
-    molecule, or a field beside a catalyst. The way back of such a step takes it too, to keep the
-    equilibrium. Every other step runs at its macroscopic constant.
+    That rate is higher than the macroscopic constant, to make up for a reactant being depleted
+    beside its partner on the mesh. So it is right where that depletion is simulated: a molecule
+    beside a molecule, or a field beside a catalyst. The reverse of a step of two molecules takes it
+    too, to keep the equilibrium. Every other step runs at its macroscopic constant.
     """
     if role_of(step, fields) in (Role.MOLECULAR, Role.CATALYSED):
         return True

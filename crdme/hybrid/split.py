@@ -1,9 +1,13 @@
-"""A model divided between the fields' equations and the sampler's network.
+"""A hybrid model, divided into two halves: the fields' equations and the sampler's network.
 
 A *field* is a species kept as real amounts by cell, under the rate equations; the others are
 sampled as *molecules*. A *step* is one direction of a reaction. It is *catalysed* if it changes
 only fields, at a rate that one molecule sets, and *coupled* if it is sampled but reads or changes a
-field. To *lump* a narrow kernel is to treat it as having no width.
+field. A *channel* is a step in the form that the sampler runs.
+
+To *lump* a narrow kernel is to treat it as having no width. *Averaged* rates are a kernel's plain
+means over voxels. *Matched* ones, the mesh rates of an exact run, are scaled so that a pair on the
+mesh has the right constant.
 """
 
 from collections.abc import Collection
@@ -45,8 +49,11 @@ class Regime:
 
 
 def macroscopic_factor(model: ResolvedModel, step: Step) -> float:
-    """Return the factor that brings a step from its kernel's integral to the constant that a
-    dilute solution shows. A binding and its way back have the same one."""
+    """Return the factor on a step's averaged rates that gives the constant of a dilute solution.
+
+    That constant is below the kernel's integral, since diffusion slows a pair. An unbinding has
+    the factor of the binding that undoes it, and a step with no such binding has 1.
+    """
     if step.measured_constant is not None:
         return terms.slowing(model, step)
     binding = terms.binding_of(model, step)
@@ -82,10 +89,13 @@ class SplitModel:
         read = {name for n in self._steps[Role.CATALYSED] for name in model.steps[n].reactants}
         self.catalysts = [name for name in self.molecules if name in read]
         self.is_coupled = bool(self.catalysts or self._steps[Role.COUPLED])
-        conversions = [change.convert[:2] for change in model.timeline if change.convert]
-        crosses = any(b and (a in self.fields) != (b in self.fields) for a, b in conversions)
-        exchanges = self.is_coupled or crosses
-        if exchanges and model.exclusions:
+        conversions = [change.convert for change in model.timeline if change.convert]
+        converts_across = any(
+            each.product and (each.species in self.fields) != (each.product in self.fields)
+            for each in conversions
+        )
+        halves_interact = self.is_coupled or converts_across
+        if halves_interact and model.exclusions:  # the pairs that have a contact kernel
             raise ModelError(
                 f"the hybrid method cannot sample the contact kernel of "
                 f"{' + '.join(next(iter(model.exclusions)))} while molecules and fields act on "
@@ -99,14 +109,15 @@ class SplitModel:
         field_starts = [start for start in model.starts if start.species in self.fields]
         self.unknowns.add_starts(self.start, system, field_starts)
 
-        revisions = list(timeline.revisions(system))
+        revisions = list(timeline.revisions(system))  # each timed change, and the system after it
         systems = list(dict.fromkeys([system, *(revised for _, revised in revisions)]))
         need = len(systems) * self.unknowns.cell_count * BYTES_PER_UNKNOWN
         require(need, f"the fields under {len(systems):,} sets of rates")
         halves = {revised: self._halves(revised) for revised in systems}
+        # The sampler keeps a stock for each connected piece of a field: what events may take.
         stock_count = max(regime.pieces.count for regime, _ in halves.values())
         for _, network in halves.values():
-            network.stock_count = stock_count if exchanges else 0
+            network.stock_count = stock_count if halves_interact else 0
 
         self.regime, first_network = halves[system]
         self.changes: list[tuple[FieldChange, Regime]] = []
@@ -137,6 +148,8 @@ class SplitModel:
             return events.scaled(macroscopic_factor(model, step))
 
         catalysed = {number: events_of(number) for number in self._steps[Role.CATALYSED]}
+        # Kernels that reach up to `narrow` voxels are lumped. With no molecules, the fields are
+        # treated just as the mean field treats them.
         narrow = terms.FAIRLY_NARROW if self.molecules else terms.usual_narrowness(model)
         steps, distinct = self._steps[Role.FIELD], self.model.distinct_pairs
         equations = RateEquations(averaged, unknowns, steps, catalysed, narrow, distinct)
@@ -145,6 +158,7 @@ class SplitModel:
             CoupledStep(number, events_of(number), averaged.step_events(number).destinations)
             for number in self._steps[Role.COUPLED]
         ]
+        # The species that coupled steps use up.
         drawn_on = {name for n, _, _ in coupled for name in changed_species(model.steps[n])[0]}
         pieces = Pieces(system, unknowns, drawn_on)
         positions = {number: position for position, number in enumerate(self.sampled)}

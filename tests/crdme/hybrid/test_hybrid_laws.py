@@ -12,8 +12,6 @@ from benchmarks.hybrid import puff_statistics, puffs
 from crdme import Ball, Box, Doi, Event, Local, Membrane, Reaction
 from tests.helpers import agree, alike, counts, final, model
 
-# These compare runs on one mesh, which is coarse on purpose.
-coarse = pytest.mark.filterwarnings("ignore::crdme.errors.MeshWarning")
 FIXED = {"diffusion": 0}
 
 
@@ -91,7 +89,6 @@ def cell(kinase=300, receptors=30):
     return model(ball, species, *reactions, diffusion=1, membranes={"pm": Membrane()})
 
 
-@coarse
 def test_with_no_fields_it_is_the_exact_sampler():
     given = {"t_end": 0.3, "h": 0.25, "runs": 2}
     ours, exact = hybrid(cell(), continuous=[], **given), hybrid(cell(), method="thinning", **given)
@@ -100,7 +97,6 @@ def test_with_no_fields_it_is_the_exact_sampler():
         np.testing.assert_array_equal(ours[name], exact[name])
 
 
-@coarse
 def test_with_all_fields_it_is_the_mean_field():
     built, given = cell(3000, 1000), {"times": [0.1, 0.5, 2], "h": 0.25, "record": True}
     ours = hybrid(built, continuous=["K", "Kp", "R", "RK"], **given)
@@ -116,7 +112,6 @@ def test_receptors_that_turn_over_a_field_agree_with_exact_runs():
     alike(ours["counts"], hybrid(cell(600), method="thinning", **given)["counts"])
 
 
-@coarse
 def test_a_catalyst_depletes_its_field_and_still_works_at_its_k_on():
     """A fixed enzyme at half its diffusion limit."""
     enzyme = {"diffusion": 0, "initial": {"count": 1, "at": [0.475, 0.475, 0.475]}}
@@ -145,7 +140,6 @@ def test_a_brief_pulse_is_felt_whatever_dt_is():
     assert abs(final(result, "fired")[0] / 4000 - (1 - np.exp(-1))) < 4 * 0.0076
 
 
-@coarse
 def test_a_cluster_of_sinks_shields_itself_as_in_the_mean_field():
     sinks = {"diffusion": 0, "initial": {"count": 200, "at": [0.5, 0.5, 0.5]}}
     built = model(
@@ -161,7 +155,6 @@ def test_a_cluster_of_sinks_shields_itself_as_in_the_mean_field():
     assert float(hybrid(built, **given)["fired"][0, 0, 0]) == pytest.approx(limit, rel=0.04)
 
 
-@coarse
 def test_fields_with_a_potential_a_reservoir_and_a_bath_set_the_rates_of_molecules():
     """F is Boltzmann's profile from a reservoir at x = 0, and each M is made from it."""
     slope = {"type": "linear", "gradient": [2, 0]}
@@ -185,7 +178,6 @@ def test_fields_with_a_potential_a_reservoir_and_a_bath_set_the_rates_of_molecul
 
 
 @pytest.mark.parametrize("fields", [["A"], ["B"], ["A", "B"]])
-@coarse
 def test_products_are_placed_anywhere_whichever_side_is_a_field(fields):
     built = model(
         [3, 1],

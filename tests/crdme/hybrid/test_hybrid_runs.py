@@ -16,8 +16,6 @@ from crdme.model.model import scheme_of
 from crdme.model.settings import Schedule, run_arguments
 from tests.helpers import counts, final, model, refused
 
-# These compare runs on one mesh, which is coarse on purpose.
-coarse = pytest.mark.filterwarnings("ignore::crdme.errors.MeshWarning")
 LEFT = {"left": Box([0.5, 1])}
 
 
@@ -41,7 +39,6 @@ def enzymes(substrate=2000, **more):
     )
 
 
-@coarse
 def test_the_fields_and_dt_are_chosen_and_explained(capsys):
     result = hybrid(enzymes(), 0.2)
     said = capsys.readouterr().err
@@ -51,7 +48,6 @@ def test_the_fields_and_dt_are_chosen_and_explained(capsys):
 
 
 @pytest.mark.parametrize("h", [0.25, 0.03125])
-@coarse
 def test_totals_are_kept_and_nothing_is_negative(h):
     """At the finer h most cells hold less than the molecule that an event takes."""
     result = hybrid(
@@ -66,7 +62,6 @@ def test_totals_are_kept_and_nothing_is_negative(h):
     assert final(result, "ES")[0] == bound - parted - done
 
 
-@coarse
 def test_each_piece_gives_only_the_whole_molecules_that_it_has():
     rooms = crdme.Union([Box([1, 1]), Box([1, 1], origin=[2, 0])])
     starts = [{"count": 300, "at": [0.1, 0.1]}, {"concentration": 0.75}]
@@ -80,7 +75,6 @@ def test_each_piece_gives_only_the_whole_molecules_that_it_has():
     np.testing.assert_allclose([field[:4].sum(), field[8:].sum()], 0.75, rtol=1e-2)
 
 
-@coarse
 def test_fields_have_no_limit_and_cost_nothing_more():
     result = hybrid(enzymes(1e15), 0.1)
     assert counts(result, "S")[0, 0] == pytest.approx(1e15) and final(result, "ES")[0] > 0
@@ -108,14 +102,12 @@ def test_events_convert_between_fields_and_molecules_in_order():
     assert 1000 <= left.sel(species="M", time=1) == left.sel(species="G", time=2)
 
 
-@coarse
 def test_molecules_can_be_tracked_through_steps_with_fields():
     result = hybrid(enzymes(), times=[0, 0.1, 0.2], record=True, track=["E"])
     assert result["tracks"].shape[2] == 20 and np.isfinite(result["tracks"]).all()
     assert (result["tracks"][0, 0] != result["tracks"][0, -1]).any()
 
 
-@coarse
 def test_a_run_is_the_same_however_it_is_paused_saved_and_sent():
     events = [
         Event(at=0.05, set={"k": 0.01}),
@@ -143,7 +135,6 @@ def test_a_run_is_the_same_however_it_is_paused_saved_and_sent():
             np.testing.assert_array_equal(ours[name], theirs[name])
 
 
-@coarse
 def test_threads_executors_and_checkpoints_give_the_same_runs(tmp_path):
     given = {"times": [0.05, 0.1], "runs": 3, "record": True}
     plain = hybrid(enzymes(), **given)
@@ -154,7 +145,6 @@ def test_threads_executors_and_checkpoints_give_the_same_runs(tmp_path):
     xr.testing.assert_equal(hybrid(enzymes(), **given, checkpoint=tmp_path / "saved.db"), plain)
 
 
-@coarse
 def test_a_sweep_takes_the_method():
     result = crdme.sweep(
         enzymes(), {"k": [0, 0.01]}, t_end=0.1, h=0.25, method="hybrid", seed=1, workers=1
@@ -163,9 +153,11 @@ def test_a_sweep_takes_the_method():
     assert bound[0] == 0 < bound[1]
 
 
-@coarse
 def test_choices_that_cannot_be_trusted_name_the_species():
-    with pytest.warns(UserWarning, match=r"too few molecules for a field: ES \(about"):
+    with (
+        pytest.warns(UserWarning, match=r"too few molecules for a field: ES \(about"),
+        pytest.warns(crdme.MeshWarning, match="too coarse for the 0.14 that S diffuses"),
+    ):
         hybrid(enzymes(), 0.01, continuous=["S", "P", "ES"])
     fast = Reaction("F + M <-> C", kernel=Doi(0.05), k_on=0.5, k_off=1e3)
     with pytest.warns(UserWarning, match=r"one molecule's return matters: F \(by 25%\)"):
@@ -178,7 +170,6 @@ def test_choices_that_cannot_be_trusted_name_the_species():
         hybrid(model([1, 1], {"F": 2000, "G": 2000}, planar, diffusion=1), 1e-6)
 
 
-@coarse
 def test_bad_input_is_refused_before_any_run():
     refused("unknown species.*Q", hybrid, enzymes(), 1, continuous=["Q"])
     refused("S is tracked", hybrid, enzymes(), 1, continuous=["S"], track=["S"], record=True)
@@ -191,7 +182,6 @@ def test_bad_input_is_refused_before_any_run():
     refused("contact kernel of A \\+ B while", hybrid, built, 1e-3, continuous=["F"], h=0.05)
 
 
-@coarse
 def test_a_coupled_step_with_no_place_to_happen_does_nothing():
     regions = LEFT | {"right": Box([0.25, 1], origin=[0.75, 0])}
     species = {"F": {"initial": 2000, "region": "left"}, "M": {"region": "right"}}
