@@ -1,28 +1,29 @@
 """Whether a model keeps detailed balance on a mesh, and if not, why.
 
-An *exchange* gathers the steps (directions of reactions) that turn one set of molecules into
-another, forward and backward. An *event* is one way for a step to happen, between given cells, and
-its *site* is the voxel where it does. A cycle's *affinity* is the log of the product of its
-equilibrium constants, and a reservoir's *activity* is ln(c exp(U)). A pair's constant is *asked*
-for by the particle model, and *meshed* is what the mesh gives for it. *Matched* rates scale the
-kernel so that those agree, and *averaged* ones do not.
+A *step* is one direction of a reaction. An *exchange* gathers the steps that turn one set of
+molecules into another, forward and backward. An *event* is one way for a step to happen, between
+given cells, and its *site* is the voxel where it does. (The model's timed events, which can set
+rates, are another matter.) A cycle's *affinity* is the log of the product of its equilibrium
+constants, and a reservoir's *activity* is ln(c exp(U)), for its concentration c and the potential U
+in kT. A pair's constant is *asked* for by the particle model, and *meshed* is what the mesh gives.
 """
 
 import math
 from collections.abc import Hashable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from crdme.accuracy import given_or_chosen_h
+from crdme.analysis.audit_text import abridged_sum, first_lines, mesh_constants_table, mesh_lines
 from crdme.analysis.hop_balance import free_diffusion_violation, hop_balance
 from crdme.analysis.reaction_balance import Imbalance, imbalance, likeness
 from crdme.discrete import matching
 from crdme.discrete.discretization import Discretization
 from crdme.errors import ModelError, refusals
 from crdme.model import description
-from crdme.model.description import format_quantity, format_sum
+from crdme.model.description import format_sum
 from crdme.model.model import Model, scheme_of
 from crdme.model.resolved import ResolvedModel
 from crdme.model.settings import run_arguments
@@ -38,11 +39,12 @@ if TYPE_CHECKING:
 TOLERANCE = 1e-10  # on the relative difference between two fluxes; round-off stays far below it
 # Per constant of a cycle, the relative error that rounding it to three digits can give.
 _ROUNDING = 5e-3
+_LARGEST_EXPONENT = 700  # exp overflows a little above it
 _MAP_POINTS = 2e7  # of quadrature, over all the voxels of an unbinding map
 _MOST_ROWS = 40  # of a table or a list, in a report
 
 
-def audit(model: Model, h: Any = None, *, rates: str | None = None) -> "Audit":
+def audit(model: Model, h: object = None, *, rates: str | None = None) -> "Audit":
     """Check detailed balance, from the rates on the mesh and round the network's cycles.
 
     Irreversible and driven models are described, not refused.
@@ -141,7 +143,7 @@ class Audit:
         self._constants = matching.constants(system)
         for constant in self._constants:
             reaction = model.steps[constant.step].reaction
-            if constant.step == model.directions(reaction)[0]:
+            if constant.step == model.directions(reaction)[0]:  # the direction as written
                 self.k_asked[reaction], self.k_mesh[reaction] = constant.asked, constant.meshed
                 self.k_achieved[reaction] = constant.achieved
         counts = dict.fromkeys(model.species, 0)
@@ -159,19 +161,25 @@ class Audit:
         return [*system.resolved.cautions, *cautions(system), *matching.mismatches(system)]
 
     def _note_drive(self, sentence: str, by_rounding: bool = False) -> None:
-        """Record something that keeps a steady current going."""
+        """Record a sentence on something that keeps a steady current going.
+
+        `by_rounding` says that it is so slight that rounded constants may be all there is to it.
+        """
         self.driven = True
         self._only_rounding &= by_rounding
         self.reasons.append(sentence)
 
     def _check_exchanges(self) -> list[Imbalance]:
-        """Compare the two directions of each exchange, and return the distinct findings."""
+        """Compare the two directions of each exchange, and add to `reasons` where they differ.
+
+        Returns the imbalance of each exchange that was checked.
+        """
         system, known = self._system, dict[Hashable, Imbalance]()
         for exchange in network.exchanges(system.resolved):
             if not exchange.backward:
                 self.reasons.append(f"{exchange.label} is irreversible.")
                 continue
-            key = likeness(system, exchange)
+            key = likeness(system, exchange)  # like exchanges are checked only once
             if key not in known:
                 known[key] = imbalance(system, exchange)
             found = known[key]
@@ -204,11 +212,11 @@ class Audit:
                     f"The drift of {name} is not a gradient: it does up to "
                     f"{balance.circulation:.3g} kT of work round a closed path."
                 )
-            if balance.activity is None:
+            if balance.activity is None:  # it has no reservoir to make up for any losses
                 loses_molecules |= balance.drains
             elif math.isfinite(balance.activity):
                 activities[name] = balance.activity
-            else:
+            else:  # its activity differs from face to face
                 self._note_drive(f"The reservoir of {name} is higher in energy at some faces.")
         for cycle, affinity in network.unbalanced_cycles(model, activities):
             self._note_cycle(cycle, affinity)
@@ -220,12 +228,12 @@ class Audit:
         """Record a cycle whose equilibrium constants multiply to exp(affinity)."""
         self.cycles.append(cycle)
         self._largest_affinity = max(self._largest_affinity, affinity)
-        product = math.exp(min(affinity, 700))
+        product = math.exp(min(affinity, _LARGEST_EXPONENT))
         sentence = (
             f"The cycle {', '.join(cycle)} breaks Wegscheider's condition: its equilibrium "
             f"constants multiply to {product:.10g}, not 1."
         )
-        by_rounding = affinity < 2 * len(cycle) * _ROUNDING
+        by_rounding = affinity < 2 * len(cycle) * _ROUNDING  # each exchange has two constants
         if by_rounding:
             sentence += (
                 f" That is off by only {100 * (product - 1):.2g}%, so rounding of the constants "
@@ -259,9 +267,9 @@ class Audit:
         from crdme.runs.results.dataset import unit_attributes, voxel_coordinates
 
         system, model = self._system, self._system.resolved
-        number = model.directions(reaction)[-1]
+        number = model.directions(reaction)[-1]  # at a membrane, take the reverse step if any
         step = model.steps[number]
-        if not step.membrane:
+        if not step.membrane:  # the number is then −1 if the reaction has no unbinding
             number, step = system.binding_step(reaction, binding=False)
         if number < 0 or len(step.before) != 1 or step.kernel is None:
             raise ModelError(f"reaction {reaction} has no complex that unbinds")
@@ -272,16 +280,19 @@ class Audit:
 
     def _report(self, most: int | None) -> Report:
         """Return the findings as a report, with at most `most` rows in each part."""
-        model, report = self._system.resolved, Report().lines("Mesh", _mesh_lines(self._system))
+        model, report = self._system.resolved, Report().lines("Mesh", mesh_lines(self._system))
         report.table("Species", description.species_table(model, most))
         report.table("Rate constants", description.constants_table(model, most))
-        report.table("Rate constants on this mesh", _constants_table(model, self._constants, most))
+        report.table(
+            "Rate constants on this mesh", mesh_constants_table(model, self._constants, most)
+        )
         report.lines("Events", description.event_lines(model))
-        sums = [f"{_abridged(text, most)} = {total:,}" for text, total in self.conserved.items()]
-        report.lines("Conserved totals", _cut([s for s in sums if " - " not in s], most))
-        report.lines("Conserved differences", _cut([s for s in sums if " - " in s], most))
+        sums = [f"{abridged_sum(text, most)} = {total:,}" for text, total in self.conserved.items()]
+        report.lines("Conserved totals", first_lines([s for s in sums if " - " not in s], most))
+        report.lines("Conserved differences", first_lines([s for s in sums if " - " in s], most))
         verdict, fluxes_agree = self._verdict()
-        lines = _cut(self.reasons, most and most // 4)
+        # A reason can take several lines, so fewer of them are shown.
+        lines = first_lines(self.reasons, None if most is None else most // 4)
         if fluxes_agree:
             lines.insert(0, f"Forward and backward fluxes agree to {self.violation:.1g}.")
         if any(change.resolved for change in model.timeline):
@@ -325,99 +336,40 @@ def sheet_of(audit: Audit, most: int | None = _MOST_ROWS) -> Report:
 def _is_driven_by_drift(model: ResolvedModel, exchange: network.Exchange) -> bool:
     """Return whether drift keeps a current going through an exchange.
 
-    Drift shifts where a species gathers, and no rate makes up for that. So it does, unless the
-    exchange turns one molecule into another, in place, that drifts and diffuses alike.
+    Drift shifts where a species gathers, and no rate makes up for that. So any drift of its species
+    drives it, unless it turns one molecule into another, in place, that drifts and diffuses alike.
     """
     names = exchange.left + exchange.right
     species = [model.source.species[model.species_index[name]] for name in names]
     if not any(callable(each.drift) or any(each.drift or ()) for each in species):
         return False
-    if (
-        len(exchange.left) != 1
-        or len(exchange.right) != 1
-        or exchange.membrane
-        or exchange.anywhere
-    ):
+    one_for_one = len(exchange.left) == len(exchange.right) == 1
+    if not one_for_one or exchange.membrane or exchange.anywhere:
         return True
     first, second = species
     return (first.drift, first.diffusion) != (second.drift, second.diffusion)
 
 
 def _unbinding_rates(system: Discretization, number: int) -> Array:
-    """Return the total rate of a step of one reactant in each voxel; NaN where it cannot be."""
+    """Return, over the grid, the rate at which one molecule undergoes the step of this number.
+
+    The step has one reactant. The rate is NaN in the voxels where that species cannot be.
+    """
     step, channel = system.resolved.steps[number], system.channel(number)
     name, grid = step.reactants[0], system.grid
     if events := system.step_events(number).listed:
+        # Take the mean over a voxel's cells, each by its `weight` at equilibrium.
         hops, cells = system.hop_rates(name), events.reactants[0]
         flows = np.bincount(hops.voxel[cells], events.rates * hops.weight[cells], grid.voxels)
         weights = np.bincount(hops.voxel, hops.weight, grid.voxels)
         return (flows / np.where(weights > 0, weights, np.nan)).reshape(grid.shape)
     assert step.kernel is not None
+    # In the volume, the full rate is scaled by the share of the kernel that has room for the
+    # products. That is the kernel's integral over the voxel's sites, per volume of the reactant.
     volumes = system.voxel_volumes(system.space(name))
     with refusals():
         totals = system.volume_events(number).quadrature.totals(_MAP_POINTS) / step.kernel.mass
     rates = channel.rate * np.minimum(totals / np.where(volumes > 0, volumes, np.nan), 1)
-    return rates if channel.share is None else rates * channel.share.reshape(grid.shape)
-
-
-def _cut(lines: list[str], most: int | None) -> list[str]:
-    """Return the first `most` of some lines, and one that counts the rest."""
-    if most is None or len(lines) <= most + 1:
-        return list(lines)
-    return [*lines[:most], f"… and {len(lines) - most:,} more"]
-
-
-def _abridged(text: str, most: int | None) -> str:
-    """Return a sum with only its first few terms, if it has a great many and none is negative."""
-    terms = text.split(" + ")
-    if most is None or len(terms) <= most // 2 or " - " in text:
-        return text
-    return f"{' + '.join(terms[:6])} + {len(terms) - 6:,} more terms"
-
-
-def _constants_table(
-    model: ResolvedModel, constants: list[matching.MeshConstant], most: int | None
-) -> list[list[str]]:
-    """Return a table of what the mesh makes of each pair's constant. If it must be cut short, it
-    keeps those that are furthest from what was asked for."""
-    shown = constants
-    if most is not None and len(constants) > most:
-        worst = sorted(constants, key=_shortfall, reverse=True)[:most]
-        shown = sorted(worst, key=lambda constant: constant.step)
-    rows = [["step", "asked for", "the pair achieves", "the mesh gives", "mesh ratio", "rates"]]
-    for constant in shown:
-        step, ratio = model.steps[constant.step], 1 + constant.error
-        on_mesh = constant.achieved * ratio if constant.asked else constant.meshed
-        asked, achieved, meshed = (
-            description.format_with_molar(model, value, description.length_power(model, step), -1)
-            for value in (constant.asked, constant.achieved, on_mesh)
-        )
-        how = "matched" if constant.matched else "averaged"
-        rows.append([step.label, asked, achieved, meshed, f"{ratio:.3f}", how])
-    if len(shown) < len(constants):
-        rows.append([f"… and {len(constants) - len(shown):,} more, no further off", *[""] * 5])
-    return rows
-
-
-def _shortfall(constant: matching.MeshConstant) -> float:
-    """Return how far a constant is from what was asked for, on the mesh or as achieved."""
-    achieved = abs(constant.achieved / constant.asked - 1) if constant.asked else 0.0
-    return max(abs(constant.error), achieved)
-
-
-def _mesh_lines(system: Discretization) -> list[str]:
-    """Return lines on the mesh: its voxels, pieces and membranes, and the kernels' radii."""
-    model = system.resolved
-    shape, width = " × ".join(map(str, system.grid.shape)), format_quantity(model, system.h, 1, 0)
-    volume = format_quantity(model, system.mesh.volume(), model.dim, 0)
-    lines = [f"{shape} voxels of {width}; volume {volume}"]
-    if len(pieces := system.mesh.pieces()) > 1:
-        largest = pieces[0] / sum(pieces)
-        lines.append(f"{len(pieces)} disconnected pieces; the largest holds {largest:.2%}")
-    for name, cells in system.membranes.items():
-        area = format_quantity(model, cells.area.sum(), model.dim - 1, 0)
-        lines.append(f"membrane {name}: {len(cells.area):,} cells; area {area}")
-    pairs = [step for step in model.steps if len(step.before) == 2]
-    if radii := sorted({step.kernel.radius for step in pairs if step.kernel} - {0}):
-        lines.append("ε/h = " + ", ".join(f"{radius / max(system.h):.3g}" for radius in radii[:10]))
-    return lines
+    if channel.share is not None:  # the rate itself differs by voxel
+        rates = rates * channel.share.reshape(grid.shape)
+    return rates

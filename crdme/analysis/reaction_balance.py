@@ -305,7 +305,7 @@ def _anywhere_imbalance(system: Discretization, exchange: Exchange) -> Imbalance
 
 
 def _evenly_chosen(sites: Indices, most: float) -> Indices:
-    """Return at most so many of some sites, evenly spaced among them."""
+    """Return at most `most` of some sites, evenly spaced among them; but never fewer than two."""
     if len(sites) <= most:
         return sites
     return sites[np.linspace(0, len(sites) - 1, max(int(most), 2)).astype(np.int64)]
@@ -353,8 +353,10 @@ def _sites(
 
 
 def _compare(parts: list[_Fluxes], site_count: int) -> Array:
-    """Sum the fluxes with equal keys in each direction, and return the largest relative
-    difference between the directions at each site."""
+    """Return the largest relative difference between forward and backward fluxes at each site.
+
+    The fluxes with equal keys in one direction are summed first.
+    """
     keys = np.hstack([part.keys for part in parts])
     values = np.concatenate([part.values for part in parts])
     directions = np.concatenate([np.full(len(part.values), part.direction) for part in parts])

@@ -1,7 +1,8 @@
 """One number from the time courses of some runs: the final value, the mean, the peak, the period.
 
-Each function takes the output times and the values over (run, time). It returns a sample for each
-run, so that their mean is the statistic and their spread gives its standard error.
+Each public function takes the output times and the values over (run, time). It returns a sample for
+each run, so that their mean is the statistic and their spread gives its standard error. A *swing*
+is a run's course at even times, less its linear trend.
 """
 
 import warnings
@@ -14,6 +15,7 @@ from lattice.shapes.solids import Array
 _MISSED_PEAK = 0.02  # of the peak, that may lie between two output times without a warning
 _TRANSIENT = 0.25  # of the times, which are left out when a period is sought
 _FEWEST_PER_CYCLE = 6  # output times
+_LEAST_SWING = 1e-5  # of the largest value; a smaller swing may be a solver's error
 # An oscillation's autocorrelation must fall below the first of these and then rise above the
 # second. A sine gives about −1 and 1; for noise that only decays, both tend to 0.
 _TROUGH, _CREST = -0.2, 0.15
@@ -39,7 +41,8 @@ def peak(times: Array, values: Array) -> Array:
     """
     top = int(values.mean(axis=0).argmax())
     if 0 < top < len(times) - 1:
-        # A parabola through three points rises between them by at most an eighth of this.
+        # A parabola through three points rises between them by at most an eighth of `bend`. Four
+        # standard errors are taken off, so that noise alone gives no warning.
         bend = 2 * values[:, top] - values[:, top - 1] - values[:, top + 1]
         noise = 4 * bend.std() / np.sqrt(max(len(bend) - 1, 1))
         if (bend.mean() - noise) / 8 > _MISSED_PEAK * abs(values[:, top].mean()):
@@ -52,7 +55,7 @@ def peak(times: Array, values: Array) -> Array:
 
 
 def period(times: Array, values: Array) -> Array:
-    """Return the mean length of a cycle in each run that has two; empty if they do not oscillate.
+    """Return the mean length of a cycle in each run that has one; empty unless most runs do.
 
     The first quarter of the time is left out, and so is a linear trend. The autocorrelation over
     all the runs tells whether there is an oscillation, and roughly its period. Each run's cycles
@@ -64,9 +67,13 @@ def period(times: Array, values: Array) -> Array:
     if len(even) < 2 * _FEWEST_PER_CYCLE or not np.isfinite(values).all():
         return np.zeros(0)
     swings = signal.detrend([np.interp(even, times, run) for run in values], axis=1)
-    if swings.std() <= 1e-5 * abs(values).max() or not (rough := _rough_period(swings)):
+    if swings.std() <= _LEAST_SWING * abs(values).max():
+        return np.zeros(0)
+    rough = _rough_period(swings)  # in output times
+    if not rough:
         return np.zeros(0)
     periods = []
+    # A blur over a small part of a cycle removes noise, and leaves the cycle.
     for run in ndimage.gaussian_filter1d(swings, rough / 16, axis=1, mode="nearest"):
         crossings = _upward_crossings(run)
         # The blur is one-sided near the ends, and moves the crossings there.
@@ -74,20 +81,24 @@ def period(times: Array, values: Array) -> Array:
         cycles = cycles[abs(cycles / rough - 1) < 0.5]  # a missed crossing would count two as one
         if len(cycles):
             periods.append(cycles.mean() * (even[1] - even[0]))
-    return np.array(periods if 2 * len(periods) > len(values) else [])
+    most_runs_oscillate = 2 * len(periods) > len(values)
+    return np.array(periods if most_runs_oscillate else [])
 
 
 def _rough_period(swings: Array) -> int:
     """Return the lag, in output times, of the autocorrelation's first crest; 0 if it has none."""
     length = swings.shape[1]
+    # The transform is padded to twice the length, so that the correlation does not wrap round.
     power = (abs(np.fft.rfft(swings, 2 * length, axis=1)) ** 2).mean(axis=0)
     correlation = np.fft.irfft(power)[: length // 2 + 1]
     correlation /= correlation[0]
-    # White noise alone gives correlations of about 1 / √samples.
+    # White noise alone gives correlations of about 1 / √samples, and seldom three times that.
     chance = 3 / np.sqrt(swings.size)
-    if not len(low := np.flatnonzero(correlation < min(_TROUGH, -chance))):
+    low = np.flatnonzero(correlation < min(_TROUGH, -chance))
+    if not len(low):
         return 0
-    after = correlation[low[0] : 5 * low[0] + 1]  # the trough begins after a quarter of a cycle
+    # The trough begins after a quarter of a cycle, so the first crest is within five times that.
+    after = correlation[low[0] : 5 * low[0] + 1]
     crest = low[0] + int(after.argmax())
     is_clear = correlation[crest] > max(_CREST, chance) and crest < len(correlation) - 1
     return int(crest) if is_clear and crest >= _FEWEST_PER_CYCLE else 0
@@ -95,10 +106,10 @@ def _rough_period(swings: Array) -> int:
 
 def _upward_crossings(swing: Array) -> Array:
     """Return the fractional indices at which a signal passes 0, from well below to well above."""
-    clear = np.flatnonzero(abs(swing) > swing.std() / 3)
-    arrivals = clear[1:][np.diff(np.sign(swing[clear])) > 0]
+    clear = np.flatnonzero(abs(swing) > swing.std() / 3)  # noise near 0 must not count
+    arrivals = clear[1:][np.diff(np.sign(swing[clear])) > 0]  # well above, after being well below
     rising = np.flatnonzero((swing[:-1] <= 0) & (swing[1:] > 0))
-    before = rising[np.searchsorted(rising, arrivals) - 1]
+    before = rising[np.searchsorted(rising, arrivals) - 1]  # the last rise before each arrival
     return before + swing[before] / (swing[before] - swing[before + 1])
 
 

@@ -3,7 +3,7 @@
 The solver itself, and with it SciPy, is loaded only when one of them is called.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def mean_reaction_time(model: Model, h: Any = None, *, rates: str | None = None) -> float:
+def mean_reaction_time(model: Model, h: object = None, *, rates: str | None = None) -> float:
     """Return the mean time until a model's two molecules first react on the mesh.
 
     It is solved from their master equation, so it has no noise.
@@ -63,7 +63,12 @@ def mean_reaction_time(model: Model, h: Any = None, *, rates: str | None = None)
 
 
 def solve_pair(
-    model: Model, t_end: Any = None, *, h: Any = None, times: Any = None, rates: str | None = None
+    model: Model,
+    t_end: object = None,
+    *,
+    h: object = None,
+    times: object = None,
+    rates: str | None = None,
 ) -> "xr.Dataset":
     """Solve the master equation of two molecules, or of their one complex, over time.
 
@@ -110,14 +115,14 @@ def solve_pair(
 
     resolved = scheme_of(model)
     run = run_arguments(resolved, t_end=t_end, times=times, record=False)
-    times = Schedule.of(resolved, run).times
+    output_times = Schedule.of(resolved, run).times
     system = on_mesh(model, h, rates)
     matching.warn(system)
     problem = PairProblem(system, whole_course=True)
     equation = PairEquation(problem)
-    survival, in_complex, reacted = transient(equation, times).T
+    survival, in_complex, reacted = transient(equation, output_times).T
     if equation.complex:  # then survival is that of the same pair with no way back
-        survival = transient(PairEquation(problem, unbinds=False), times)[:, 0]
+        survival = transient(PairEquation(problem, unbinds=False), output_times)[:, 0]
     variables = {
         "survival": ("time", np.minimum(survival, 1)),
         "bound": ("time", np.minimum(in_complex if equation.complex else reacted, 1)),
@@ -125,13 +130,16 @@ def solve_pair(
     }
     return xr.Dataset(
         variables,
-        {"time": ("time", times, unit_attributes(resolved, 0, 1))},
+        {"time": ("time", output_times, unit_attributes(resolved, 0, 1))},
         provenance(resolved) | {"method": "solver", "h": np.array(system.h), "rates": system.rates},
     )
 
 
 def mean_counts(system: Discretization, time: float) -> Array:
-    """Return the mean count of each species at a time, for a model of two molecules."""
+    """Return the mean count of each species at a time, for a model of two molecules.
+
+    Raises Unsolvable if a molecule can be absorbed, or the pair has several sets of products.
+    """
     from crdme.solvers.pair.equation import PairEquation
     from crdme.solvers.pair.problem import PairProblem, Unsolvable
     from crdme.solvers.pair.solutions import transient
@@ -141,7 +149,9 @@ def mean_counts(system: Discretization, time: float) -> Array:
     outcomes = {resolved.steps[number].products for number in roles.binding}
     if resolved.absorbing or len(outcomes) > 1:
         raise Unsolvable("the solver gives no counts with absorbing faces or competing reactions")
+    # The chance that both are still free. Otherwise their complex or their products are there.
     apart = transient(PairEquation(problem), np.array([time]))[0, 0]
     products = (roles.bound,) if roles.bound else next(iter(outcomes), ())
+    # Over (species, 2): its count while the two are apart, and once they have reacted.
     counts = np.array([[roles.pair.count(name), products.count(name)] for name in resolved.species])
     return counts @ [apart, 1 - apart]

@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 MAX_DRIVEN_STATES = 50_000  # the sparse factors of a driven network fill in quickly
+_ROUND_OFF = 1e-9  # in the logarithm of an equilibrium constant
 _SAMPLE = "Sample it instead, with crdme.simulate"
 
 
@@ -133,23 +134,21 @@ def calibrate(model: Model, bound_fraction: float, *, reaction: int = 0) -> floa
         raise ModelError(f'reaction {reaction} must be a reversible binding, like "A + B <-> C"')
     if written.kd is not None or written.k_off is not None:
         raise ModelError(f"reaction {reaction}: give off_rate, which calibration holds fixed")
-    parts = _parts(resolved)
-    part = _Part(
-        resolved,
-        next(
-            connected
-            for connected in parts
-            if any(directions[0] in exchange.forward + exchange.backward for exchange in connected)
-        ),
+    connected = next(
+        links
+        for links in _parts(resolved)
+        if any(directions[0] in link.forward + link.backward for link in links)
     )
-    bound = part.states[:, part.species.index(resolved.species.index(step.products[0]))]
+    part = _Part(resolved, connected)
+    complex_column = part.species.index(resolved.species.index(step.products[0]))
+    bound = part.states[:, complex_column]  # the count of the complex in each state
 
     def excess(log_factor: float) -> float:
         """Return the bound fraction less the one wanted, at exp(log_factor) × the rate."""
         chances = part.chances({directions[0]: math.exp(log_factor)})
         return float(chances @ bound / max(bound.max(), 1) - bound_fraction)
 
-    for reach in 2.0 ** np.arange(8):
+    for reach in 2.0 ** np.arange(8):  # widen the bracket, up to a factor of exp(±128)
         if excess(-reach) < 0 < excess(reach):
             return step.rate * math.exp(brentq(excess, -reach, reach, xtol=1e-13))
     raise ModelError(f"no rate of reaction {reaction} gives a bound fraction of {bound_fraction}")
@@ -164,6 +163,16 @@ def _parts(resolved: ResolvedModel) -> list[list[Exchange]]:
     import networkx
 
     found, graph = exchanges(resolved), networkx.Graph()
+    _check_closed_and_reversible(resolved, found)
+    _warn_if_runs_will_differ(resolved)
+    for exchange in found:
+        networkx.add_path(graph, exchange.left + exchange.right)
+    parts = networkx.connected_components(graph)
+    return [[exchange for exchange in found if exchange.left[0] in names] for names in parts]
+
+
+def _check_closed_and_reversible(resolved: ResolvedModel, found: list[Exchange]) -> None:
+    """Raise ModelError unless a model, with the exchanges `found`, has a well-mixed equilibrium."""
     needs = "the well-mixed equilibrium needs a closed, reversible network"
     for feature, used in ("events", resolved.timeline), ("a reservoir", resolved.reservoirs):
         if used:
@@ -172,6 +181,7 @@ def _parts(resolved: ResolvedModel) -> list[list[Exchange]]:
         for name in step.reactants if step.rate else ():
             if name in resolved.transport_fields and resolved.transport_fields[name].drift:
                 raise ModelError(f"{needs}, but the drift of {name} drives {step.label}. {_SAMPLE}")
+            # Only a reaction written as reversible weighs its events by the change in energy.
             if resolved.has_potential(name) and not step.metropolis:
                 raise ModelError(
                     f"{needs}, but {step.label} is written one way, so it ignores the potential "
@@ -182,26 +192,28 @@ def _parts(resolved: ResolvedModel) -> list[list[Exchange]]:
     for exchange in found:
         if not exchange.backward:
             raise ModelError(f"{needs}, but {exchange.label} has no way back")
-        networkx.add_path(graph, exchange.left + exchange.right)
     if resolved.absorbing or conserved_masses(net_changes(resolved, found)) is None:
         raise ModelError(f"{needs}, but this model makes or loses molecules without bound")
-    for step, written in ((s, resolved.source.reactions[s.reaction]) for s in resolved.steps):
+
+
+def _warn_if_runs_will_differ(resolved: ResolvedModel) -> None:
+    """Warn of the first reaction that keeps runs from reaching the well-mixed equilibrium."""
+    for step in resolved.steps:
+        written = resolved.source.reactions[step.reaction]
         if step.contact or step.walls == WallRule.REFLECT or written.unbinding_radius:
             cause = "excludes volume" if step.contact else "breaks detailed balance"
             message = (
                 f"{written.equation} {cause}, so runs will not reach the well-mixed equilibrium"
             )
-            warnings.warn(message, stacklevel=3)
-            break
-    parts = networkx.connected_components(graph)
-    return [[exchange for exchange in found if exchange.left[0] in names] for names in parts]
+            warnings.warn(message, stacklevel=4)
+            return
 
 
 def _log_weight(resolved: ResolvedModel, species: str) -> float:
     """Return ln Z of a species, where Z = ∫ exp(−U) over its volume or area."""
     if not resolved.has_potential(species):
         weight = resolved.available_size(species)
-    elif resolved.membrane_by_species[species]:
+    elif resolved.membrane_by_species[species]:  # sum the Z of its cells, on some fitting mesh
         h = first_guess(Case(resolved, rates="matched", method="mean-field"))
         weight = Discretization(resolved, h, sampled=False).hop_rates(species).weight.sum()
     else:
@@ -253,21 +265,25 @@ class _Part:
         ]
         if step.membrane is None:
             return resolved.volume(step.region, *regions)
+        # A volume species with no region of its own meets a membrane from both sides, if that is
+        # the surface `of` a region and not the domain's own wall.
         two_sided = regions and resolved.membranes[step.membrane].of and not all(regions)
         return resolved.area(step.membrane, step.region) * (2 if two_sided else 1)
 
     def _constants(self, factors: dict[int, float]) -> Array:
-        """Return the sum of constant × room of the steps, over (exchange, direction).
+        """Return constant × room, summed over each direction's steps, over (exchange, direction).
 
-        `factors` multiplies the rates of some steps, by number.
+        A step's `constant` is that of mass action. `factors` multiplies some of them, by number.
         """
         totals = np.ones((len(self.links), 2))
         for row, link in zip(totals, self.links):
             rooms = {number: self._room(number) for number in link.forward + link.backward}
+            # Between regions that only touch there is no room. With one step each way and no
+            # cycle, only the ratio of the two matters, so any room serves and 1 is taken.
             if not all(rooms.values()) and (len(rooms) > 2 or self._cycles):
                 raise ModelError(f"{link.label} happens only at a border, so it is not well mixed")
             rates = {n: self.resolved.steps[n].constant * factors.get(n, 1.0) for n in rooms}
-            if math.inf in rates.values():
+            if math.inf in rates.values():  # only their ratio is known
                 row[:] = math.exp(log_equilibrium_constant(self.resolved, link)), 1
             else:
                 for side, steps in enumerate((link.forward, link.backward)):
@@ -287,9 +303,10 @@ class _Part:
         """
         from scipy.special import gammaln, softmax
 
+        # ln of the rate per ordered choice of reactants, over (exchange, direction).
         logs = np.log(self._constants(factors or {})) - self.needs @ self._log_weights
         potentials = np.linalg.lstsq(self.change, logs[:, 0] - logs[:, 1], rcond=None)[0]
-        if abs(self.change @ potentials - logs[:, 0] + logs[:, 1]).max() <= 1e-9:
+        if abs(self.change @ potentials - logs[:, 0] + logs[:, 1]).max() <= _ROUND_OFF:
             return softmax(self.states @ potentials - gammaln(self.states + 1).sum(axis=1))
         steps = [self.resolved.steps[n] for link in self.links for n in link.forward]
         for step in (step for step in steps if step.metropolis or math.isinf(step.rate)):
@@ -301,7 +318,10 @@ class _Part:
         return self._driven(np.exp(logs))
 
     def _driven(self, rates: Array) -> Array:
-        """Return the master equation's null vector, for rates over (exchange, direction)."""
+        """Return each state's stationary chance, by solving the master equation itself.
+
+        `rates`, over (exchange, direction), are per ordered choice of reactants.
+        """
         from scipy import sparse
         from scipy.sparse.linalg import splu
 
@@ -310,18 +330,21 @@ class _Part:
                 f"this network has a driven cycle and {size:,} states; the limit is then "
                 f"{MAX_DRIVEN_STATES:,}. {_SAMPLE}"
             )
-        order = np.argsort(known := state_keys(self.states))
-        flows = sparse.csc_array((size, size))
+        known = state_keys(self.states)
+        order = np.argsort(known)  # by which to look up the state that a step leads to
+        flows = sparse.csc_array((size, size))  # the rates between states, over (to, from)
         for change, sides, both in zip(self.change, self.needs, rates):
             for sign, needs, rate in zip((1, -1), sides, both):
                 origin = np.flatnonzero((self.states >= needs).all(axis=1))
                 counts = self.states[origin]
+                # Per species, the ordered choices of the 0, 1 or 2 it needs: 1, n, n (n − 1).
                 ways = np.where(needs > 0, counts, 1.0) * np.where(needs > 1, counts - 1, 1)
                 target = order[np.searchsorted(known[order], state_keys(counts + sign * change))]
                 flows += sparse.csc_array(
                     (rate * ways.prod(axis=1), (target, origin)), (size, size)
                 )
         outflow = flows.sum(axis=0)
+        # The generator is singular, so its diagonal is raised a little before it is factored.
         step = splu(sparse.diags_array(outflow * (1 + 1e-13) + 1e-300).tocsc() - flows)
         chances = np.ones(size)
         for _ in range(4):  # inverse iteration, at a shift far below the slowest rate

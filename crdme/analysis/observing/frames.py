@@ -1,14 +1,18 @@
 """A result's recorded frames as arrays over voxels, read a few at a time.
 
-A *frame* is a snapshot of a run at one `record_time`. An *observable* is a weighted sum of species,
-which may be limited to a region. A *bath* is a constant species. *Facets* are a membrane's
-triangles, or in 2D its segments. A count of -1 marks a frame that its run did not reach.
+A *frame* is a snapshot of a run at one `record_time`, and is given by its index among those times.
+A result holds them in one of three forms: `voxel_counts` for each run, `voxel_mean` over the runs,
+or the `positions` of Brownian dynamics. A count of -1 marks a frame that its run did not reach.
+
+An *observable* is a weighted sum of species, which may be limited to a region. A *bath* is a
+constant species. *Facets* are a membrane's triangles, or in 2D its segments. A *flat* voxel is its
+index in the flattened grid, and "over voxels" means with the grid's shape.
 """
 
 import json
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -44,6 +48,13 @@ class Frames:
 
     Positions from Brownian dynamics are counted in the result's voxels; or, in a result of
     release 0.1.0, which has none, in bins that span them.
+
+    Attributes
+    ----------
+    edges : for each axis, the coordinates of the voxels' faces.
+    shape, widths, low, high : by axis, the number of voxels, their width, and the grid's two ends.
+    runs : the number of runs; 1 if only their mean is held.
+    unit : the unit of length, or "".
     """
 
     def __init__(self, result: xr.Dataset) -> None:
@@ -70,11 +81,12 @@ class Frames:
             raise ModelError(
                 "this result was cut along an axis. Keep it whole, and use axis and at"
             )
-        widths: Any
-        if "positions" in result:
+        if "positions" in result:  # Brownian dynamics has no mesh, and so no h
             widths = [result[name].attrs["width"] for name in AXES[:dim]]
-        else:
-            widths = result.attrs["h"] if "h" in result.attrs else result["h_used"].to_numpy()
+        elif "h" in result.attrs:
+            widths = list(result.attrs["h"])
+        else:  # a point of a sweep, whose points may have different meshes
+            widths = list(result["h_used"].to_numpy())
         centres = [result[name].to_numpy() for name in AXES[:dim]]
         return [np.append(x - h / 2, x[-1] + h / 2) for x, h in zip(centres, widths)]
 
@@ -82,7 +94,7 @@ class Frames:
         """Return the edges of equal bins that hold the molecules of the first and last frames."""
         runs = range(self.result.sizes["run"])
         points = np.concatenate([self._points(run, frame) for run in runs for frame in (0, -1)])
-        points = points[np.isfinite(points[:, 0])]
+        points = points[np.isfinite(points[:, 0])]  # NaN pads a frame that has fewer molecules
         if not len(points):
             points = np.zeros((1, points.shape[1]))
         low, high = points.min(axis=0), points.max(axis=0)
@@ -94,7 +106,7 @@ class Frames:
 
     @cached_property
     def species(self) -> dict[str, dict]:
-        """Each species' keys in the model."""
+        """The settings of each species in the model, such as its `region`, by name."""
         return described_species(self.result)
 
     @cached_property
@@ -115,6 +127,7 @@ class Frames:
     def periodic(self) -> list[bool]:
         """Whether the domain wraps round, along each axis."""
         domain = json.loads(self.result.attrs["model"])["domain"]
+        # A compound domain has the boundary of its first part.
         while domain.get("shape") in ("difference", "intersection"):
             domain = domain["of"][0]
         boundary = domain.get("boundary", "reflect")
@@ -152,7 +165,10 @@ class Frames:
     # What a name stands for
 
     def terms(self, name: str) -> dict[Place, dict[str, float]]:
-        """Return the weighted species that a name stands for, grouped by where they live."""
+        """Return the species that a name stands for, as {place where they live: {species: weight}}.
+
+        Raises ModelError if one of them is a bath.
+        """
         if name not in self._terms:
             terms: dict[Place, dict[str, float]] = {}
             for species, weight in weights_of(self.result, name).items():
@@ -162,14 +178,12 @@ class Frames:
                     raise ModelError(
                         f"{what} is constant: it is uniform, and the frames do not hold it"
                     )
-                on_membrane = keys.get("membrane") in self.membranes
-                place = (
-                    Place(None, keys["membrane"])
-                    if on_membrane
-                    else Place(keys.get("region"), None)
-                )
+                if keys.get("membrane") in self.membranes:
+                    place = Place(None, keys["membrane"])
+                else:
+                    place = Place(keys.get("region"), None)
                 terms.setdefault(place, {})[species] = weight
-            self._terms[name] = terms or {Place(None, None): {}}
+            self._terms[name] = terms or {Place(None, None): {}}  # an empty sum still has a place
         return self._terms[name]
 
     def is_held(self, name: str) -> bool:
@@ -178,7 +192,10 @@ class Frames:
         return not any(self.species[each].get("constant") for each in species)
 
     def share(self, name: str, place: Place) -> Array | float:
-        """Return the share of a place in each voxel that lies in an observable's region."""
+        """Return the share of a place in each voxel that lies in an observable's region.
+
+        It is just 1 for a species, and for an observable that has no region.
+        """
         if (region := region_of(self.result, name)) is None or not self.terms(name)[place]:
             return 1.0
         if "observed_share" not in self.result:
@@ -198,9 +215,11 @@ class Frames:
             membranes = [str(place.membrane) for place in places]
             return Capacity(np.asarray(areas), self.dim - 1, membranes)
         volumes = [self.size_of(p) * self.share(name, p) for p in places if not p.membrane]
+        # Only sizes are known, not shapes. So, from the largest down, a place is taken to lie
+        # within those already added if it fits there in every voxel, to 0.1%; and else to be apart.
         union = np.zeros(self.shape)
         for volume in sorted(volumes, key=np.sum, reverse=True):
-            if (volume > union * (1 + 1e-3)).any():  # else it lies within those already added
+            if (volume > union * (1 + 1e-3)).any():
                 union += volume
         return Capacity(np.minimum(union, self.size_of(Place(None, None))), self.dim, [])
 
@@ -216,9 +235,10 @@ class Frames:
         return self._points(run, frame)[kinds == list(self.species).index(species)]
 
     def _binned(self, species: str, place: Place, run: int, frame: int) -> Array:
-        """Count the positions of a species in each voxel.
+        """Return how many molecules of a species are in each voxel, in one frame of positions.
 
-        A membrane gives a sliver of itself to the neighbouring voxel, and so goes a molecule there.
+        The mesh joins a sliver of membrane to a neighbouring voxel. So a molecule in a voxel with
+        no facets is counted in the voxel of the nearest facet.
         """
         points = self.positions(species, run, frame)
         index = ((points - self.low) / self.widths).astype(np.int64)
@@ -240,7 +260,8 @@ class Frames:
         if "voxel_mean" in result:
             return result["voxel_mean"].variable[frames, column].to_numpy()
         counts = result["voxel_counts"].variable[run, frames, column].to_numpy().astype(float)
-        counts[counts.reshape(len(frames), -1)[:, 0] <= -1] = np.nan
+        not_reached = counts.reshape(len(frames), -1)[:, 0] <= -1  # the first voxel tells
+        counts[not_reached] = np.nan
         return counts
 
     def counts_in(self, name: str, place: Place, run: int, frames: list[int]) -> Array:

@@ -18,7 +18,10 @@ if TYPE_CHECKING:
 
 
 def described_species(result: "xr.Dataset") -> dict[str, dict[str, Any]]:
-    """Return each species' keys in the model that gave a result, in the model's order."""
+    """Return, by name and in the model's order, the settings of each species of a result's model.
+
+    They are the keys of a model file, such as `diffusion` and `region`, as read from JSON.
+    """
     return {item["name"]: item for item in json.loads(result.attrs["model"])["species"]}
 
 
@@ -73,7 +76,7 @@ def region_of(result: "xr.Dataset", name: str) -> str | None:
     if name not in observable_names(result):
         return None
     regions = np.atleast_1d(result["observable_region"].values)
-    return str(regions[observable_names(result).index(name)]) or None
+    return str(regions[observable_names(result).index(name)]) or None  # "" stands for no region
 
 
 def weights_of(result: "xr.Dataset", name: str) -> dict[str, float]:
@@ -114,21 +117,24 @@ def time_course(
     if region_of(result, name) or (is_observable and not holds_all_species(result)):
         return None
     counts = result["region_counts"].sel(region=region, drop=True)
-    total = 0 * counts.isel(species=0, drop=True)
+    total = 0 * counts.isel(species=0, drop=True)  # zeros with the right dimensions
     for species, weight in weights_of(result, name).items():
         total = total + weight * counts.sel(species=species, drop=True)
     return total
 
 
-def in_result_units(result: "xr.Dataset", key: str, value: Any, powers: tuple[int, int]) -> float:
+def in_result_units(
+    result: "xr.Dataset", key: str, value: object, powers: tuple[int, int]
+) -> float:
     """Return a number, or a quantity such as "200 nm", in the units of a result.
 
     `powers` are those of length and time, and `key` names the argument in an error.
     """
     length, time = result.attrs.get("length_unit"), result.attrs.get("time_unit")
+    # A result of a model without units takes only bare numbers.
     scope = Scope("declared", length, time) if length and time else Scope("bare")
     try:
-        return scope.number(value, powers, "any")
+        return scope.number(value, powers, sign="any")
     except ModelError as error:
         raise ModelError(f"{key}: {error}") from None
 

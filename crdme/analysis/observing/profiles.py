@@ -4,9 +4,10 @@ A *frame* is a snapshot of where a run's molecules are. A name's *capacity* is t
 membrane area, that is open to it in each voxel. A *cut* voxel is one that a wall passes through.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from crdme.analysis.observing.names import checked_name, density_unit, in_result_units
 from crdme.errors import ModelError, shown, unknown
@@ -20,16 +21,35 @@ if TYPE_CHECKING:
 
     from crdme.analysis.observing.frames import Capacity, Frames
 
-_SLIVER = 0.08  # of the next shell; a whole one has at least a seventh, the ratio of the first two
+# A shell at either end is a sliver if it has less than this share of its neighbour's size. A whole
+# one has at least a seventh, which is the ratio of the first two shells in three dimensions.
+_SLIVER = 0.08
+
+
+class _Binning(NamedTuple):
+    """The arguments of `profile` that say how space is divided, as the user gave them."""
+
+    axis: str | None
+    center: object
+    width: object
+
+
+class _Bins(NamedTuple):
+    """The slabs or shells of a profile."""
+
+    numbers: NDArray[np.int64]  # per voxel, flattened: the bin that it is in
+    positions: Array  # per voxel, flattened: its coordinate, or its distance from the centre
+    thickness: float
+    meaning: str  # of a position, in words
 
 
 def profile(
-    result: Any,
+    result: object,
     species: str,
     *,
     axis: str | None = None,
-    center: Any = None,
-    width: Any = None,
+    center: object = None,
+    width: object = None,
 ) -> "xr.DataArray":
     """Return the concentration of a species or observable along an axis, or by distance.
 
@@ -80,60 +100,68 @@ def profile(
     with files.opened(result) as opened:
         if "counts" not in opened and "record_time" not in opened.dims:
             raise ModelError("this result holds no frames. Run it with record= or --record")
-        return _over_sweep(opened, checked_name(opened, species), axis, center, width)
+        return _over_sweep(opened, checked_name(opened, species), _Binning(axis, center, width))
 
 
-def _over_sweep(result: "xr.Dataset", name: str, *binning: Any) -> "xr.DataArray":
+def _over_sweep(result: "xr.Dataset", name: str, binning: _Binning) -> "xr.DataArray":
     """Return the profile of a plain result, or those of all the points of a sweep."""
     import xarray as xr
 
     from crdme.analysis.observing.frames import Frames
 
     if not (parameters := files.swept_parameters(result)):
-        return _of_frames(Frames(result), name, *binning)
+        return _of_frames(Frames(result), name, binning)
     points = range(result.sizes[parameters[0]])
-    parts = [_over_sweep(result.isel({parameters[0]: n}), name, *binning) for n in points]
+    parts = [_over_sweep(result.isel({parameters[0]: n}), name, binning) for n in points]
     return xr.concat(
         parts, result[parameters[0]], join="outer", coords="different", compat="equals"
     )
 
 
-def _of_frames(frames: "Frames", name: str, axis: Any, center: Any, width: Any) -> "xr.DataArray":
-    """Return the profile of one point's frames. The arguments are those of `profile`."""
-    import xarray as xr
-    from scipy import sparse
-
-    result, capacity = frames.result, frames.capacity(name)
-    thickness = 0.0 if width is None else in_result_units(result, "width", width, (1, 0))
+def _bins(frames: "Frames", capacity: "Capacity", binning: _Binning) -> _Bins:
+    """Assign each voxel to a slab along an axis, or to a shell round a centre."""
+    axis, center, width = binning
+    thickness = 0.0 if width is None else in_result_units(frames.result, "width", width, (1, 0))
     if width is not None and thickness <= 0:
         raise ModelError(f"width: must be positive, not {shown(width)}")
     centres = _centres(frames, capacity)
     if center is None:
         along = axis_number(frames, axis)
-        layers = max(round(thickness / frames.widths[along]), 1)
-        thickness, meaning = layers * frames.widths[along], AXES[along]
+        layers = max(round(thickness / frames.widths[along]), 1)  # of voxels in a slab
         positions = np.broadcast_to(centres[along], frames.shape).ravel()
-        bins = np.indices(frames.shape, sparse=True)[along] // layers
-        bins = np.broadcast_to(bins, frames.shape).ravel()
-    else:
-        point = _point(frames, center)
-        thickness = max(thickness, frames.widths.max())
-        meaning = f"distance from ({', '.join(f'{x:g}' for x in point)})"
-        if not capacity.membranes and frames.fractions:
-            centres = _shifted_into_open_part(frames, centres, capacity.sizes)
-        positions = _distances(frames, centres, point).ravel()
-        bins = np.floor(positions / thickness + 1e-9).astype(np.int64)
-        bins = _without_end_slivers(bins, capacity.sizes.ravel())
+        slabs = np.indices(frames.shape, sparse=True)[along] // layers
+        slabs = np.broadcast_to(slabs, frames.shape).ravel()
+        return _Bins(slabs, positions, layers * frames.widths[along], AXES[along])
+    point = _point(frames, center)
+    thickness = max(thickness, frames.widths.max())
+    if not capacity.membranes and frames.fractions:  # a volume with cut voxels
+        centres = _shifted_into_open_part(frames, centres, capacity.sizes)
+    positions = _distances(frames, centres, point).ravel()
+    # A voxel just on the border of two shells goes to the outer one, whatever the round-off.
+    shells = np.floor(positions / thickness + 1e-9).astype(np.int64)
+    shells = _without_end_slivers(shells, capacity.sizes.ravel())
+    meaning = f"distance from ({', '.join(f'{x:g}' for x in point)})"
+    return _Bins(shells, positions, thickness, meaning)
+
+
+def _of_frames(frames: "Frames", name: str, binning: _Binning) -> "xr.DataArray":
+    """Return the profile of a species or observable, from the frames of a result with no sweep."""
+    import xarray as xr
+    from scipy import sparse
+
+    result, capacity = frames.result, frames.capacity(name)
+    bins, positions, thickness, meaning = _bins(frames, capacity, binning)
     occupied = np.unique(bins[capacity.sizes.ravel() > 0])
     if not len(occupied):
         raise ModelError(f"{name} has no room: its species do not live in its region")
     voxels = np.flatnonzero(np.isin(bins, occupied))
     entries = np.ones(len(voxels)), (np.searchsorted(occupied, bins[voxels]), voxels)
+    # This matrix sums values over voxels into the bins that have any room.
     gather = sparse.csr_array(entries, shape=(len(occupied), len(bins)))
     sizes = gather @ capacity.sizes.ravel()
     molecules = np.zeros((frames.runs, result.sizes["record_time"], len(occupied)))
-    for place in frames.terms(name):
-        share = frames.share(name, place)
+    for place in frames.terms(name):  # each region or membrane that its species live in
+        share = frames.share(name, place)  # per voxel, the part within an observable's region
         for run in range(frames.runs):
             for block in frames.blocks(range(molecules.shape[1])):
                 counts = frames.counts_in(name, place, run, block) * share
@@ -145,6 +173,7 @@ def _of_frames(frames: "Frames", name: str, axis: Any, center: Any, width: Any) 
     coordinates = {
         "run": [0] if "voxel_mean" in result else result["run"].to_numpy(),
         "record_time": result["record_time"].variable,
+        # Rounded, so that the equal positions of a sweep's points are joined as one.
         "position": ("position", [float(f"{x:.12g}") for x in mean_positions], length | about),
         "size": ("position", sizes, size_unit),
     }
@@ -154,11 +183,15 @@ def _of_frames(frames: "Frames", name: str, axis: Any, center: Any, width: Any) 
 
 
 def _without_end_slivers(shells: Array, sizes: Array) -> Array:
-    """Give the innermost and outermost shells to their neighbours, if they only graze the space."""
+    """Give the innermost and outermost shells to their neighbours, if they only graze the space.
+
+    `shells` gives each voxel's shell, as does the result, and `sizes` its volume or area.
+    """
     totals = np.bincount(shells, sizes)
     if len(occupied := np.flatnonzero(totals)) < 3:
         return shells
     for end, neighbour in occupied[:2], occupied[::-1][:2]:
+        # Shell 0 is a whole ball round the centre, so it stays however small it is.
         if end and abs(end - neighbour) == 1 and totals[end] < _SLIVER * totals[neighbour]:
             shells = np.where(shells == end, neighbour, shells)
     return shells
@@ -168,13 +201,13 @@ def axis_number(frames: "Frames", axis: str | None) -> int:
     """Return the number of a named axis, or for None that of the first of the longest."""
     choices, lengths = AXES[: frames.dim], frames.high - frames.low
     if axis is None:
-        return int(np.argmax(lengths > 0.999 * lengths.max()))
+        return int(np.argmax(lengths > 0.999 * lengths.max()))  # nearly equal lengths tie
     if axis not in choices:
         raise ModelError(unknown("axis", axis, choices))
     return choices.index(axis)
 
 
-def _point(frames: "Frames", center: Any) -> list[float]:
+def _point(frames: "Frames", center: object) -> list[float]:
     """Return the user's `center` in the result's unit."""
     given = as_list(center)
     if not isinstance(given, list) or len(given) != frames.dim:
@@ -183,7 +216,10 @@ def _point(frames: "Frames", center: Any) -> list[float]:
 
 
 def _centres(frames: "Frames", capacity: "Capacity") -> list[Array]:
-    """Return each coordinate of the voxels' centres, or of the membrane's centroid in each."""
+    """Return where each voxel is, as one array for each axis that broadcasts over the grid.
+
+    That is its centre; or, for species on membranes, the centroid of the membrane within it.
+    """
     from crdme.analysis.observing.smoothing import membrane_centres
 
     if not capacity.membranes:
@@ -195,11 +231,13 @@ def _centres(frames: "Frames", capacity: "Capacity") -> list[Array]:
 
 
 def _shifted_into_open_part(frames: "Frames", centres: list[Array], volumes: Array) -> list[Array]:
-    """Move the centre of each cut voxel to about the centroid of its open part.
+    """Return `centres`, with that of each cut voxel moved to about the centroid of its open part.
 
-    A wall that leaves the share f open puts that (1 − f) / 2 voxels from the centre, away from it.
+    `volumes` are the open volumes. If a wall leaves the share f of a voxel open, that centroid is
+    (1 − f) / 2 voxels from the centre, away from the wall.
     """
     share = volumes / frames.widths.prod()
+    # The gradient of the open share points away from the wall.
     padded = np.pad(share, 1, "edge")
     slopes = [slope[(slice(1, -1),) * frames.dim] for slope in np.gradient(padded)]
     steepness = np.maximum(np.sqrt(sum(slope**2 for slope in slopes)), 1e-9)

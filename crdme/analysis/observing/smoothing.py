@@ -6,7 +6,8 @@ concentration stays uniform.
 
 A *frame* is a snapshot of where a run's molecules are. A *place* is where a species lives: a
 membrane, a region or the whole domain. *Facets* are a membrane's triangles, or in 2D its segments.
-A *flat* voxel is its index in the flattened grid.
+A *flat* voxel is its index in the flattened grid. `frames.widths` are the voxels' sides, and
+`frames.fractions` their open shares, which a plain box does not have.
 """
 
 from collections.abc import Sequence
@@ -34,7 +35,11 @@ class Smoother:
         self._generators: dict[Place, tuple[NDArray, sparse.csr_array]] = {}
 
     def mean(self, name: str, frame_numbers: Sequence[int], width: float) -> Array:
-        """Return `Frames.mean`, with each species smoothed by `width` within its own place."""
+        """Return the molecules per voxel of a species or observable, smoothed by `width`.
+
+        They are the mean over the runs and these frames. Each species is smoothed within its own
+        place, and only then is an observable limited to its region.
+        """
         total = np.zeros(self.frames.shape)
         for place in self.frames.terms(name):
             counts = self.frames.mean_in(name, place, frame_numbers)
@@ -47,14 +52,16 @@ class Smoother:
         if not width or not np.isfinite(counts).all():
             return counts
         width = min(width, 2 * float((frames.high - frames.low).max()))  # mixed by then
+        # In a plain box, a blur at least one voxel wide is an ordinary Gaussian filter.
         if not place.membrane and not frames.fractions and (width >= frames.widths).all():
             modes = ["wrap" if periodic else "reflect" for periodic in frames.periodic]
             return ndimage.gaussian_filter(counts, width / frames.widths, mode=modes)
         if place not in self._generators:
             self._generators[place] = self._generator(place)
         voxels, generator = self._generators[place]
-        spread = _evolve(generator, counts.flat[voxels], width**2 / 2)
+        spread = _evolve(generator, counts.flat[voxels], width**2 / 2)  # σ² = 2 D t, with D = 1
         smoothed = counts.copy()
+        # Clip the series' slight undershoot, unless negative weights have made counts below 0.
         smoothed.flat[voxels] = spread if (counts < 0).any() else np.maximum(spread, 0)
         return smoothed
 
@@ -74,8 +81,11 @@ class Smoother:
         return voxels, sparse.csr_array(laplacian @ sparse.diags_array(1 / sizes[voxels]))
 
     def _volume_links(self, region: str | None, sizes: Array) -> Links:
-        """Link voxels across their open faces. The smaller volume of the two sets the conductance,
-        so that a sliver hops no faster than a whole voxel."""
+        """Return the links between a region's voxels, across their open faces.
+
+        `sizes` is the region's volume in each flat voxel. The smaller of the two sets a link's
+        conductance, so that a sliver hops no faster than a whole voxel.
+        """
         frames = self.frames
         index = np.arange(len(sizes)).reshape(frames.shape)
         parts = []
@@ -83,8 +93,9 @@ class Smoother:
             is_open = np.ones(frames.shape, bool)  # older results know of no wall within a face
             if "open_faces" in frames.result:
                 bits = frames.result["open_faces"].sel(region=region or WHOLE_DOMAIN).to_numpy()
-                is_open = bits.astype(np.uint8) & (1 << axis) > 0
-            if not frames.periodic[axis]:
+                # A voxel has a bit for each axis, which is set if its upper face is open.
+                is_open = (bits.astype(np.uint8) & (1 << axis)) > 0
+            if not frames.periodic[axis]:  # the last voxel is not joined to the first
                 np.moveaxis(is_open, axis, 0)[-1] = False
             lower, upper = index[is_open], np.roll(index, -1, axis)[is_open]
             parts.append((lower, upper, np.minimum(sizes[lower], sizes[upper]) / width**2))
@@ -92,13 +103,18 @@ class Smoother:
         return lower, upper, conductance
 
     def _membrane_links(self, membrane: str, areas: Array) -> Links:
-        """Link voxels whose facets touch, with conductances scaled to give D = 1 on average."""
+        """Return the links between the voxels in which a membrane's facets touch.
+
+        `areas` is its area in each flat voxel. Conductances are scaled to give D = 1 on average.
+        """
         frames = self.frames
         facets, facet_voxels = frames.facets(membrane)
         corners = ((facets - frames.low) / frames.widths).reshape(-1, frames.dim)
         voxels = np.repeat(facet_voxels, facets.shape[1])
+        # Corners are in voxels. One that several facets of a voxel share is kept once.
         distinct = np.unique(np.column_stack([corners.round(3), voxels]), axis=0)
         corners, voxels = distinct[:, :-1], distinct[:, -1].astype(np.int64)
+        # The tree wraps every axis. One that is not periodic gets a period too long to matter.
         periods = np.array(frames.shape) * np.where(frames.periodic, 1, 4)
         tree = spatial.KDTree(corners % periods, boxsize=periods)
         pairs = np.sort(voxels[tree.query_pairs(_TOUCHING, output_type="ndarray")], axis=1)
@@ -117,7 +133,7 @@ class Smoother:
 
 
 def facet_sizes(facets: Array) -> Array:
-    """Return the areas of triangles, or the lengths of segments, over (facet, corner, axis)."""
+    """Return each facet's area, or in 2D its length. `facets` is over (facet, corner, axis)."""
     first_side = facets[:, 1] - facets[:, 0]
     if facets.shape[1] == 2:
         return np.linalg.norm(first_side, axis=1)
@@ -144,6 +160,7 @@ def _evolve(generator: sparse.csr_array, counts: Array, time: float) -> Array:
     if not rate:
         return counts
     z = rate * time
+    # The terms fall as exp(−k² / 2z), so this many are more than enough. The small ones then go.
     weights = special.ive(np.arange(int(8 * np.sqrt(z)) + 12), z)
     weights[1:] *= 2
     weights = weights[: max(int((weights > _NEGLECTED).sum()), 2)]
