@@ -12,12 +12,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from crdme.errors import ModelError, unknown
-from crdme.files.networks.formulas import Tree
 from crdme.files.networks.network import Series
 from crdme.files.networks.tables import Table, TableWriter
 from crdme.files.sbml.markup import Element
 from crdme.files.sbml.spatial.amounts import density_per_concentration
-from crdme.files.sbml.spatial.movement import Coefficients
+from crdme.files.sbml.spatial.movement import Coefficients, coefficient_unit, geometry_unit
 from crdme.files.sbml.spatial.reactions import SpatialNetwork
 from crdme.files.sbml.spatial.space import Space
 from crdme.files.sbml.symbols import SymbolsAtTime
@@ -46,6 +45,11 @@ class BoundaryCondition(NamedTuple):
     leak: Series[float] = [(0.0, 0.0)]  # noqa: RUF012
 
 
+def type_of(condition: Element) -> str:
+    """Return a boundary condition's type, such as "Dirichlet", under its present name."""
+    return _DRAFT_NAMES.get(condition.get("type"), condition.get("type"))
+
+
 def conditions(
     network: SpatialNetwork, species: str, given: Coefficients, diffusion: Coefficients
 ) -> Iterator[BoundaryCondition]:
@@ -59,8 +63,7 @@ def conditions(
     parameters_by_place: dict[Face | str, dict[str, str]] = {}
     for parameter, element in given.items():
         by_type = parameters_by_place.setdefault(_place_of(space, parameter, element), {})
-        condition_type = _DRAFT_NAMES.get(element.get("type"), element.get("type"))
-        if by_type.setdefault(condition_type, parameter) != parameter:
+        if by_type.setdefault(type_of(element), parameter) != parameter:
             raise ModelError(f"{parameter!r} is a second condition at one boundary")
     compartment = space.document.compartment_of(species)
     diagonal = [
@@ -71,7 +74,7 @@ def conditions(
     for place, by_type in parameters_by_place.items():
         if isinstance(place, tuple) and not _reaches(space, compartment, place):
             continue
-        condition = _read_condition(network, species, place, by_type, next(iter(diagonal), 0.0))
+        condition = _read_condition(network, species, place, by_type, next(iter(diagonal), None))
         fluxes = condition.influx + condition.leak
         if condition.level is None and not any(value for _, value in fluxes):
             continue
@@ -115,12 +118,12 @@ def _read_condition(
     species: str,
     place: Face | str,
     parameter_by_type: dict[str, str],
-    diffusion: Tree,
+    diffusion: str | None,
 ) -> BoundaryCondition:
     """Return a Dirichlet, Neumann or Robin condition as a level, or as an influx and a leak.
 
     `parameter_by_type` has the id of the parameter for each type of condition at this place.
-    `diffusion` is the formula of the species' diffusion coefficient.
+    `diffusion` is the id of the species' diffusion coefficient, or None if it has none.
     """
     first = next(iter(parameter_by_type.values()))
     if parameter_by_type.keys() == {"Dirichlet"}:
@@ -135,9 +138,14 @@ def _read_condition(
         )
 
     def read(symbols: SymbolsAtTime) -> list[float]:
-        """Return a, b and g of the Robin condition, and the diffusion coefficient."""
-        trees = [*(parameter_by_type[name] for name in _ROBIN), diffusion]
-        return [symbols.number(tree, repr(tree)) for tree in trees]
+        """Return a, b and g of the Robin condition, and D in the geometry's units."""
+        parameters = [parameter_by_type[name] for name in _ROBIN]
+        robin = [symbols.number(parameter, repr(parameter)) for parameter in parameters]
+        if diffusion is None:
+            return [*robin, 0.0]
+        space = network.space
+        conversion = coefficient_unit(space, diffusion, 2).value / geometry_unit(space, 2).value
+        return [*robin, symbols.number(diffusion, repr(diffusion)) * conversion]
 
     # a c + b ∂c/∂n = g along the inward normal, and the inward flux is −D ∂c/∂n.
     series = network.series(read)

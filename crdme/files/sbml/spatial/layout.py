@@ -78,8 +78,9 @@ class SpatialLayout(Layout):
             if any(map(start.bind, self._advection.get(name, {}))):
                 return True
             return any(
-                start.bind(parameter) != (level if condition.get("type") == "Dirichlet" else 0)
-                for parameter, condition in self._boundaries.get(name, {}).items()
+                start.bind(parameter)
+                != (level if boundaries.type_of(element) == "Dirichlet" else 0)
+                for parameter, element in self._boundaries.get(name, {}).items()
             )
         except ModelError:
             return False  # reported where it is used

@@ -36,7 +36,12 @@ def coefficients_by_species(document: Document, tag: str) -> dict[str, Coefficie
     return by_species
 
 
-def _coefficient_unit(space: Space, parameter: str, length_power: int) -> Measure:
+def geometry_unit(space: Space, length_power: int) -> Measure:
+    """Return the geometry's unit of length to this power, per the model's unit of time."""
+    return Measure(1).times(space.axes.unit, length_power).times(space.time(), -1)
+
+
+def coefficient_unit(space: Space, parameter: str, length_power: int) -> Measure:
     """Return a coefficient's unit, which is length^`length_power` per time.
 
     It is the parameter's own if that is of this kind, and else made of the geometry's length and
@@ -45,7 +50,7 @@ def _coefficient_unit(space: Space, parameter: str, length_power: int) -> Measur
     """
     name = space.document.parameters[parameter].getUnits()
     stated = units.named(space.document.model, name) if name else None
-    usual = Measure(1).times(space.axes.unit, length_power).times(space.time(), -1)
+    usual = geometry_unit(space, length_power)
     if not stated or stated[1:] != usual[1:] or written_by_sme(space.document):
         return usual
     if not math.isclose(stated.value, usual.value):
@@ -69,7 +74,7 @@ def diffusion(
     axes = [axis for axis, side in zip(COORDINATE_TYPES[: space.axes.file_dim], sides) if side > 1]
     by_axis: dict[str, Series[float]] = {}
     for parameter, element in given.items():
-        unit = _coefficient_unit(space, parameter, 2).value
+        unit = coefficient_unit(space, parameter, 2).value
         values = network.numbers_over_time(parameter, repr(parameter))
         series = [(time, value * unit) for time, value in values]
         first, second = element.get("coordinateReference1"), element.get("coordinateReference2")
@@ -101,7 +106,7 @@ def _diffusion_by_zone(network: SpatialNetwork, parameter: str, element: Element
     *others, (_, default) = zones.pieces(space, tree)  # the last zone is all that the others leave
     by_region: dict[str | None, Tree] = {"default": default}
     by_region |= {zones.region_of(space, zone, None): value for zone, value in others if zone}
-    unit = _coefficient_unit(space, parameter, 2)
+    unit = coefficient_unit(space, parameter, 2)
     return {
         region: quantity_text(Measure(value).times(unit))
         for region, value in by_region.items()
@@ -130,7 +135,7 @@ def drift(network: SpatialNetwork, writer: TableWriter, species: str, given: Coe
             )
         if (axis := COORDINATE_TYPES.index(coordinate)) < axes.file_dim:
             components[axis] = network.formulas_over_time(parameter)
-            speed_units[axis] = _coefficient_unit(space, parameter, 1)
+            speed_units[axis] = coefficient_unit(space, parameter, 1)
     trees = [tree for component in components for _, tree in component]
     if not any(trees):
         return {}

@@ -4,6 +4,7 @@ import math
 import pickle
 import re
 import warnings
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -248,8 +249,18 @@ def test_check_needs_no_species(cli):
     assert not code and "in_rest" in out and "no species" in err
 
 
+UNTIDY = {
+    "fb_advection": "lengths have no unit",
+    "sme_analytic_2d": "lengths have no unit",
+    "sme_all_SpatialImage_SpatialUseCompression": "no species to simulate|sizes replace those",
+    "sme_parametric-three-compartments": (
+        "is open along|no species to simulate|sizes replace those|reach outside the geometry's box"
+    ),
+    "xito_example2D": "'A' is an amount|'re1' names no compartment",
+}
+
+
 @needs_data
-@pytest.mark.filterwarnings("ignore:SBML")
 @pytest.mark.parametrize(
     "path", sorted((DATA / "spatial").glob("*.xml")), ids=lambda path: path.stem
 )
@@ -257,7 +268,9 @@ def test_other_tools_files(path):
     if "liver" in path.stem:
         refused("'IkBa_translation'.*not mass action", crdme.load, path)
         return
-    resolved = scheme_of(crdme.load(path))
+    expected = UNTIDY.get(path.stem)
+    with pytest.warns(UserWarning, match=expected) if expected else nullcontext():
+        resolved = scheme_of(crdme.load(path))
     filled = sum(map(resolved.volume, resolved.regions))
     assert filled == pytest.approx(
         3149 if len(resolved.regions) == 1 else resolved.volume(), rel=1e-3

@@ -269,3 +269,24 @@ def test_a_robin_condition_takes_its_diffusion_from_a_tensors_diagonal():
     robin = [g.held("B", f"Robin_{name}", value, "xmin") for name, value in ROBIN.items()]
     path = g.document([1, 2], OPEN, species, across, along("X", 2), along("Y", 2), *robin)
     assert last(path, 20, 0.1)["B"] == pytest.approx(4 * 2, rel=1e-3)
+
+
+def test_a_robin_condition_converts_a_diffusion_coefficient_from_its_own_unit():
+    """With D = 2 µm²/s, c − ∂c/∂n = 4 at x = 0 and c = 0 at x = 1 give c = 2 (1 − x)."""
+    per_ms = s.unit("um2_per_ms", ("metre", 2, 1e-6), ("second", -1, 1e-3))
+    link = tag("s_diffusionCoefficient", variable="B", type="isotropic")
+    parts = [
+        s.species("B", None, "c", s_isSpatial=True, initialConcentration=0),
+        s.parameter("D", 0.002, link, units="um2_per_ms"),
+        *(g.held("B", f"Robin_{name}", value, "xmin") for name, value in ROBIN.items()),
+        g.held("B", "Dirichlet", 0, "xmax"),
+    ]
+    with pytest.warns(UserWarning, match="'D' is read in its own unit"):
+        counts, x = profile(g.document([1, 2], OPEN, per_ms, *parts), 10, [0.1, 1])
+    assert counts / 0.2 == pytest.approx(2 * (1 - x), rel=1e-3)
+
+
+@pytest.mark.parametrize("name", ["Dirichlet", "Value"])
+def test_a_boundary_species_drains_through_a_face_that_is_held_at_zero(name):
+    parts = *g.spread("A", 3, boundaryCondition=True), g.held("A", name, 0, "xmin")
+    assert last(g.document([1, 2], OPEN, *parts), 10, [0.1, 1])["A"] == pytest.approx(0, abs=1e-4)
