@@ -2,14 +2,14 @@
 
 Two tests are used, as each is blind where the other sees. `features` lists the small things in a
 model, each with the error that it is likely to cause at a given h; it builds no mesh, and is quick.
-`two_meshes` solves the mean field at h and at 2h; it needs no list, but cannot see what both meshes
-miss. docs/mesh-error.md explains them to users.
+`mean_field_error` solves the mean field at h, 2h and 4h; it needs no list, but cannot see what all
+those meshes miss. docs/mesh-error.md explains them to users.
 """
 
 from crdme.accuracy.case import Case
 from crdme.accuracy.choice import chosen_h, first_guess, given_or_chosen_h
 from crdme.accuracy.coarseness import warn_if_coarse
-from crdme.accuracy.two_meshes import ErrorEstimate, estimate_error
+from crdme.accuracy.mean_field_error import ErrorEstimate, estimate_error
 
 __all__ = [
     "Case",

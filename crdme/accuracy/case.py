@@ -30,7 +30,7 @@ class Case:
     times
         The times of the counts. None stands for those of the model's [run], if it has any.
     rates
-        "auto", "matched" or "averaged".
+        How the rates of pairs are put on the mesh: "auto", "matched" or "averaged".
     method
         "sampled" if molecules hop one by one, which has a cost, or else "mean-field".
     """
@@ -41,12 +41,15 @@ class Case:
     method: str = "sampled"
 
     def compared_times(self) -> Array:
-        """Return a few of the output times, with the last; none if the run's length is unknown."""
+        """Return up to _MOST_TIMES evenly picked output times, the last among them.
+
+        The array is empty if the run's length is unknown, or zero.
+        """
         times, run = self.times, self.resolved.source.run
         if times is None and run and run.times:
             times = run.times
         elif times is None and run and run.t_end:
-            times = np.linspace(0, run.t_end, 101)
+            times = np.linspace(0, run.t_end, 101)  # as a run has by default
         if times is None or not times[-1]:
             return np.zeros(0)
         picks = np.linspace(len(times) - 1, 0, min(len(times), _MOST_TIMES))
@@ -59,20 +62,27 @@ def relative_error(counts: Array, reference: Array, species_peak: Array | float)
     It is the largest of the errors in the last count, in the peak and in the mean over time.
     `species_peak` is the most that the whole domain ever holds of the species.
     """
+    differences = abs(compared_figures(counts) - compared_figures(reference))
+    return np.max(differences / error_scale(reference, species_peak), axis=0)
+
+
+def compared_figures(counts: Array) -> Array:
+    """Return the last value, the peak and the mean of counts over (time, ...), as three rows."""
+    return np.array([counts[-1], counts.max(axis=0), counts.mean(axis=0)])
+
+
+def error_scale(reference: Array, species_peak: Array | float) -> Array:
+    """Return what an error in each of the `compared_figures` of some counts is divided by.
+
+    That is the figure itself, unless it is small beside the count's peak, or beside the most that
+    the whole domain ever holds of the species. It is never zero.
+    """
     floor = np.maximum(_OF_OWN_PEAK * reference.max(axis=0), _OF_SPECIES * np.asarray(species_peak))
-    pairs = [
-        (counts[-1], reference[-1]),
-        (counts.max(axis=0), reference.max(axis=0)),
-        (counts.mean(axis=0), reference.mean(axis=0)),
-    ]
-    errors = [
-        abs(one - other) / np.maximum(np.maximum(other, floor), 1e-300) for one, other in pairs
-    ]
-    return np.max(errors, axis=0)
+    return np.maximum(compared_figures(reference), np.maximum(floor, 1e-300))
 
 
 def rounded_down(width: float) -> float:
-    """Return a width rounded down to two digits."""
+    """Return a width rounded down to two significant digits, forgiving round-off just below."""
     unit = 10.0 ** (math.floor(math.log10(width)) - 1)
     return float(f"{math.floor(width / unit * (1 + 1e-9)) * unit:.2g}")
 

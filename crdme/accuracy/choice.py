@@ -1,7 +1,7 @@
 """Choose h for a run that is given none.
 
-The first guess is refined for each feature that needs it, and then for what the mean field on two
-meshes still shows. The result is widened again if it is not affordable.
+The first guess is refined for each feature that needs it, and then for what the mean field on
+several meshes still shows. The result is widened again if it is not affordable.
 
 A feature is something small that the mesh must resolve, such as a neck or a sink. `AIM` is the
 relative error in the counts at which h is chosen, and `TOLERANCE` the larger one that is warned of.
@@ -18,9 +18,10 @@ import numpy as np
 from crdme.accuracy.budget import AFFORDABLE, finest_within
 from crdme.accuracy.case import AIM, TOLERANCE, Case, error_text, length_text, rounded_down
 from crdme.accuracy.coarseness import some_of
+from crdme.accuracy.extrapolation import SAFETY_FACTOR
 from crdme.accuracy.features import features_of, populations_of
 from crdme.accuracy.guess import guess
-from crdme.accuracy.two_meshes import MOST_UNKNOWNS, estimate_error, unknowns
+from crdme.accuracy.mean_field_error import MOST_UNKNOWNS, estimate_error, unknowns
 from crdme.errors import MeshWarning, refusals
 from crdme.model.resolved import ResolvedModel
 from crdme.model.settings import run_arguments, voxel_widths
@@ -29,6 +30,7 @@ from lattice.mesh.membranes.parts import Parts
 from lattice.shapes.solids import Array, Box
 
 _MOST_ROUNDS = 2  # of refinement by the mean field, in each of which h falls by at most a half
+_AIM_WITH_MARGIN = SAFETY_FACTOR * AIM  # for an estimate that includes that factor
 _LEEWAY = 1.06  # the factor by which a width may be changed, to put walls on the voxels' faces
 _ON_A_FACE = 0.1  # in voxels: how near a wall must then be to one
 
@@ -54,15 +56,15 @@ class _Choice:
 def chosen_h(cases: Sequence[Case]) -> Array:
     """Return voxel widths, one per axis, that put the counts of all these runs within about 5%.
 
-    One line on stderr says what set them. If they are not affordable, the finest that are is
-    returned with a MeshWarning.
+    `cases` are one run, or the points of a sweep. One line on stderr says what set the widths. If
+    they are not affordable, the finest affordable widths are returned, with a MeshWarning.
     """
     resolved = cases[0].resolved
     if resolved.well_mixed:
         return resolved.high - resolved.low
     with refusals():
         choices = [(_by_features(case), case) for case in some_of(cases)]
-        choice, case = min(choices, key=lambda pair: pair[0].h.prod())
+        choice, case = min(choices, key=lambda pair: pair[0].h.prod())  # the finest mesh
         choice = _by_mean_field(choice, case)
     h = np.min([choice.h, *(other.h for other, _ in choices)], axis=0)
     line = f"No h was given, so h = {length_text(resolved, h, 6)}, "
@@ -99,7 +101,7 @@ def first_guess(case: Case) -> Array:
 
 
 def _fixed_mesh(case: Case) -> _Choice | None:
-    """Return the mesh that the model itself dictates, if it does."""
+    """Return the mesh that a well-mixed box or an initial array of counts dictates; else None."""
     resolved = case.resolved
     size = resolved.high - resolved.low
     if resolved.well_mixed:
@@ -131,6 +133,7 @@ def _by_features(case: Case) -> _Choice:
     errors = [feature.error_at(case.resolved.grid(affordable).h) for feature in features]
     if max(errors, default=0) > TOLERANCE and (affordable > h).any():
         return _Choice(affordable, features[int(np.argmax(errors))].name, h, max(errors))
+    # Only the axes that a feature has refined are aligned with the walls.
     return _Choice(np.where(h < first.h, _aligned(case.resolved, affordable), affordable), reason)
 
 
@@ -142,34 +145,42 @@ def _aligned(resolved: ResolvedModel, h: Array) -> Array:
     boxes = [leaf for leaf in Parts(resolved.domain).leaves if isinstance(leaf, Box)]
     size, aligned = resolved.high - resolved.low, h.copy()
     walls = np.reshape([box.bounds() for box in boxes], (-1, resolved.dim))
-    for axis, shares in enumerate(((walls - resolved.low) / size).T):
-        shares, count = shares[(shares > 1e-9) & (shares < 1 - 1e-9)], size[axis] / h[axis]
+    for axis, positions in enumerate(((walls - resolved.low) / size).T):  # as shares of the side
+        inner = positions[(positions > 1e-9) & (positions < 1 - 1e-9)]  # not the grid's own faces
+        count = size[axis] / h[axis]  # of voxels
         counts = np.arange(math.ceil(count / _LEEWAY), math.floor(count * _LEEWAY) + 1)
-        if len(shares) and len(counts):
-            offsets = abs((np.outer(counts, shares) + 0.5) % 1 - 0.5).max(axis=1)
-            if len(fitting := counts[offsets < _ON_A_FACE]):
+        if len(inner) and len(counts):
+            in_voxels = np.outer(counts, inner)  # over (count of voxels, wall)
+            worst_offsets = abs(in_voxels - in_voxels.round()).max(axis=1)
+            if len(fitting := counts[worst_offsets < _ON_A_FACE]):
                 width = size[axis] / fitting[abs(fitting - count).argmin()]
+                # Four digits can be printed and typed again. Rounding up keeps the count of voxels.
                 unit = 10.0 ** (math.floor(math.log10(width)) - 3)
-                aligned[axis] = math.ceil(width / unit - 1e-6) * unit  # up, to four digits
+                aligned[axis] = math.ceil(width / unit - 1e-6) * unit
     return aligned
 
 
 def _by_mean_field(choice: _Choice, case: Case) -> _Choice:
-    """Return a choice, refined until the mean field on two meshes shows no great error."""
+    """Return a choice, refined until the error that the mean field shows is within TOLERANCE.
+
+    That estimate has its own margin for safety, so it need not come down to AIM. A choice that is
+    already at the limit of cost, or that the model dictates, is returned as it is.
+    """
     if choice.needed is not None or _fixed_mesh(case):
         return choice
     for _ in range(_MOST_ROUNDS):
         if unknowns(case.resolved, choice.h) > MOST_UNKNOWNS:
             break  # coarser meshes would mostly show the features that this one was chosen for
-        estimate = estimate_error(case, choice.h)
-        if estimate.worst <= AIM:
+        estimate = estimate_error(case, choice.h, negligible=TOLERANCE)
+        if estimate.worst <= TOLERANCE:
             break
         species = max(estimate.errors, key=estimate.errors.__getitem__)
-        reason = f"the count of {estimate.count_name(species)}, by the mean field on two meshes"
-        factor = max(0.95 * math.sqrt(AIM / estimate.worst), 0.5)
+        reason = f"the count of {estimate.count_name(species)}, by the mean field on several meshes"
+        order = max(estimate.orders[species], 1)  # a lower one does not last as h falls
+        factor = max((_AIM_WITH_MARGIN / estimate.worst) ** (1 / order), 0.5)
         finer = np.array([rounded_down(factor * width) for width in choice.h])
         affordable = _affordable(case, finer, choice.h)
-        error = estimate.worst * float((affordable / choice.h).max()) ** 2
+        error = estimate.worst * float((affordable / choice.h).max()) ** order
         if error > TOLERANCE and (affordable > finer).any():
             return _Choice(affordable, reason, finer, error)
         choice = _Choice(_aligned(case.resolved, affordable), reason)

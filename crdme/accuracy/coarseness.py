@@ -21,8 +21,9 @@ _MOST_NAMED = 3  # features in one message
 def warn_if_coarse(cases: Sequence[Case], h: Array | float) -> str | None:
     """Give one MeshWarning if voxels no wider than h are too coarse for any of these runs.
 
-    It names the features that are too small, the likely error, and an h that serves. Its text is
-    returned, or None if there is no warning.
+    `cases` are one run, or the points of a sweep. The warning names the features that are too
+    small, the likely error, and an h that serves. Its text is returned, or None if there is no
+    warning.
     """
     resolved = cases[0].resolved
     widths = np.ones(resolved.dim) * h
@@ -34,7 +35,7 @@ def warn_if_coarse(cases: Sequence[Case], h: Array | float) -> str | None:
     too_small = sorted((pair for pair in judged if pair[0] > TOLERANCE), key=lambda pair: -pair[0])
     if not too_small:
         return None
-    by_place: dict[str, str] = {}
+    by_place: dict[str, str] = {}  # the name of the worst feature at each region or membrane
     for _, feature in too_small:
         by_place.setdefault(feature.place or feature.name, feature.name)
     names = list(by_place.values())
@@ -48,7 +49,7 @@ def warn_if_coarse(cases: Sequence[Case], h: Array | float) -> str | None:
         f"h = {length_text(resolved, widths, 3)} is too coarse for {listed}. Counts may be off by "
         f"{error_text(too_small[0][0])}. Use h = {length_text(resolved, serving)} or less"
     )
-    warnings.warn(message, MeshWarning, stacklevel=5)
+    warnings.warn(message, MeshWarning, stacklevel=5)  # the user's call, above the planning
     return message
 
 

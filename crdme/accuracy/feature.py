@@ -17,10 +17,16 @@ from crdme.accuracy.species import Populations
 from lattice.shapes.solids import Array
 
 Sketch = Callable[[float], Array]
-"""From a rate to the counts that it governs, over (time, count), as shares of their species."""
+"""A function from a rate to the counts that it governs, over (time, count).
+
+Each count is given as a share of all the molecules of its species.
+"""
 
 UNBOUNDED = 1e9
-"""The factor on a sketched count that is no share of its species, so it is never negligible."""
+"""The factor on a sketched count whose size beside its species' total is unknown.
+
+`relative_error` plays down counts that are small beside that total. This keeps it from doing so.
+"""
 
 _FINER = 2 ** (-1 / 8)  # the steps in which an h that serves is sought
 _MOST_STEPS = 160  # which reach a millionth of the h that they start from
@@ -35,7 +41,7 @@ class Feature:
     name
         A noun phrase for messages, such as "the passage 0.02 µm wide at (0, 0, 0)".
     error
-        From a voxel's width to the likely relative error in the counts.
+        The function from a voxel's width to the likely relative error in the counts.
     axes
         The axes along which the voxels must be narrow.
     place
@@ -52,7 +58,7 @@ class Feature:
         return self.error(float(h[list(self.axes)].max())) if self.axes else 0.0
 
     def refined(self, h: Array) -> Array:
-        """Return the widths h, reduced along this feature's axes as far as it needs."""
+        """Return the widths h, reduced along this feature's axes until its error is within AIM."""
         if self.error_at(h) <= AIM:
             return h
         finer, width = h.copy(), float(h[list(self.axes)].max())
@@ -69,8 +75,9 @@ def error_of_rate(
 ) -> Callable[[float], float]:
     """Return a feature's `error`, given the relative error of its rate at each voxel width.
 
-    The sign of that error is mostly unknown, so the rate is taken to be too fast, as it more often
-    is, and the worse of the two sketches stands for the truth.
+    `rate` is the true rate. The sign of its error is mostly unknown, so the mesh is taken to make
+    it too fast, as it more often does. Each sketch is measured against the other, and the larger
+    error is taken.
     """
     true = sketch(rate)
 
@@ -87,20 +94,22 @@ def error_of_rate(
 def exchange(species: Populations, name: str, times: Array, share: float) -> Sketch:
     """Return the sketch of a species that passes between a pool and the rest of its place.
 
-    The pool holds this `share` at equilibrium, taken as at most a half, and as 0 if any face
-    absorbs. The rate is that at which a molecule leaves the pool. A species is *released* if a
-    start or an event spreads it unevenly, and *made* if a reaction produces it. Its *turnover* is
-    the rate at which a well-mixed molecule is lost.
+    The pool is the volume behind a neck or a barrier, or in a well. It holds this `share` of the
+    species `name` at equilibrium, taken as at most a half, and as 0 if any face absorbs. The
+    sketch's rate is that at which a molecule leaves the pool. `species` has the rough counts and
+    rates of all the model's species. One is *released* if a start or an event spreads it unevenly,
+    and *made* if a reaction produces it. Its *turnover* is the rate at which a well-mixed molecule
+    is lost.
     """
-    turnover = min(species.turnover_rate(name), 1e100)
+    turnover = min(species.turnover_rate(name), 1e100)  # an infinite one would give NaN
     is_released, is_made = name in species.released, name in species.made
     share = 0.0 if species.resolved.absorbing else min(share, 0.5)
 
     def sketch(rate: float) -> Array:
         """Return the counts in the pool and beyond it that depend on the rate."""
-        curves = [np.zeros(len(times))]
-        if is_released:
-            left = np.exp(-rate / (1 - share) * times)
+        curves = [np.zeros(len(times))]  # so that there is one, even if the rate governs nothing
+        if is_released:  # all start in the pool; the counts are those in it and those beyond
+            left = np.exp(-rate / (1 - share) * times)  # of the excess over equilibrium
             curves += [share + (1 - share) * left, (1 - share) * (1 - left)]
             if name in species.reactants:  # what it does in the pool goes by the time spent there
                 stay = share * times + (1 - share) ** 2 * (1 - left) / rate

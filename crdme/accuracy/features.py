@@ -21,7 +21,11 @@ _MOST_RATE_SETS = 4  # that events put in force, and that are looked at
 
 
 def counts_can_vary(resolved: ResolvedModel) -> bool:
-    """Return whether any mean count could depend on the mesh. If not, it need not be examined."""
+    """Return whether any mean count could depend on the mesh. If not, it need not be examined.
+
+    That takes an absorbing face; or else something that makes space uneven, together with a region
+    to count in or a reaction (one of the model's `steps`) that feels the unevenness.
+    """
     if resolved.well_mixed:
         return False
     if resolved.absorbing:
@@ -37,8 +41,13 @@ def counts_can_vary(resolved: ResolvedModel) -> bool:
 
 
 def populations_of(case: Case) -> list[Populations]:
-    """Return the species under the model's first rates, and under some that its events set."""
+    """Return the rough counts and lifetimes of the species, once for each of a few sets of rates.
+
+    The first is for the model's initial rates. The rest are for up to _MOST_RATE_SETS of the
+    distinct sets that its events put in force during the run, evenly picked.
+    """
     first, times = case.resolved, case.compared_times()
+    # An event that sets parameters has, as its `resolved`, the model with the new values.
     changes = [c for c in first.timeline if c.resolved and len(times) and c.time < times[-1]]
     later = list({id(change.resolved): change.resolved or first for change in changes}.values())
     chosen = [first, *later[:: len(later) // _MOST_RATE_SETS + 1]]
@@ -50,7 +59,7 @@ def features_of(case: Case) -> list[Feature]:
     times = case.compared_times()
     if not len(times) or not counts_can_vary(case.resolved):
         return []
-    with refusals():
+    with refusals():  # which turns the lattice's errors into a ModelError
         return [
             feature
             for species in populations_of(case)

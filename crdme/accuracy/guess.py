@@ -3,7 +3,9 @@
 It takes no account of what the run is for, so it is only where the choice of h starts.
 
 A kernel is unmatched if its rate is only averaged over voxels, and not scaled so that the mesh
-gives the particle model's rate constant.
+gives the particle model's rate constant. The argument `species` is a `Populations`: the rough
+counts, rates of loss and places of all the model's species. A species' *home* is the region that it
+lives in, or None for the whole domain. A *bath* is a species of constant concentration.
 """
 
 import math
@@ -35,11 +37,12 @@ def guess(case: Case, species: Populations) -> Limit:
     size = resolved.high - resolved.low
     limits = [(size.max() / _ACROSS, "the size of the domain"), *_thinnest_parts(resolved)]
     h, reason = min([*limits, *_reaction_lengths(species), *_potential_lengths(species)])
+    # The finest cheap mesh is found by widening one that is far too fine.
     cheapest = finest_within(CHEAP, case, species, np.full(resolved.dim, size.max() * 1e-5)).min()
     h, reason = min([(h, reason), *_unmatched_kernels(case, species, h, cheapest)])
     if h < cheapest:
         h, reason = cheapest, f"{reason}, as far as that is cheap"
-    for radius in resolved.exclusions.values():
+    for radius in resolved.exclusions.values():  # within which a contact kernel keeps a pair apart
         for side, (face, _) in zip(size, resolved.faces):
             # A pair's exclusion zone, and two voxels on each side of it, must fit in the period.
             if face == "periodic" and 0 < (most := (side - 2 * radius) / 5) < h:
@@ -64,20 +67,24 @@ def _thinnest_parts(resolved: ResolvedModel) -> Iterator[Limit]:
 def _thickness(resolved: ResolvedModel, region: str | None) -> float:
     """Return the side of the largest cube that reaches nearly all of a place, while inside it.
 
-    The sides of the domain's own box do not count as walls.
+    The place is a region, or the domain for None. It is drawn on a grid of about _PROBES points,
+    and the cube is found by bisection, to about an eighth. The sides of the domain's own box do not
+    count as walls. An empty place gives inf.
     """
     solid = resolved.solid(region)
     low, high = solid.bounds()
     if (high <= low).any():
         return math.inf
     sides = np.sort(high - low)[::-1]
+    # The probes' spacing. A side that is thinner than that takes one layer of them.
     width = max((sides[:n].prod() / _PROBES) ** (1 / n) for n in range(1, len(sides) + 1))
     shape = tuple(np.ceil((high - low) / width).astype(int).tolist())
     points = low + (np.indices(shape).reshape(len(sides), -1).T + 0.5) / shape * (high - low)
     inside = (solid.depth(points, width) > 0).reshape(shape)
     if not inside.any():
-        return width / 4
+        return width / 4  # it slips between the probes, so it is well below their spacing
     spans = (high - low) > (resolved.high - resolved.low) * (1 - 1e-9)
+    # Along an axis that the place spans, it goes on past the grid's edge; otherwise it ends there.
     modes = ["nearest" if whole else "constant" for whole in spans]
     least, most = 1, max(shape) + 1  # a cube of `least` probes reaches, and one of `most` does not
     while most - least > 1 + least // 8:
@@ -87,7 +94,10 @@ def _thickness(resolved: ResolvedModel, region: str | None) -> float:
 
 
 def _reaches(inside: NDArray[np.bool_], side: int, modes: list[str]) -> bool:
-    """Return whether nearly all of a mask lies close to a cube of this side that fits in it."""
+    """Return whether nearly all of a mask lies close to a cube of this side that fits in it.
+
+    `side` is in points of the mask. `modes` says, for each axis, how scipy extends the mask.
+    """
     from scipy import ndimage
 
     near = ndimage.maximum_filter(ndimage.minimum_filter(inside, side, mode=modes), 2 * side + 1)
@@ -112,7 +122,7 @@ def _potential_lengths(species: Populations) -> Iterator[Limit]:
         points = species.places.place(resolved.region_by_species[name]).points
         if not len(points) or not resolved.diffusion[name]:
             continue
-        slopes, step = [], 1e-4 * species.places.extent
+        slopes, step = [], 1e-4 * species.places.extent  # for a finite difference
         if potential := field.smooth_potential:
             here = potential(points)
             moved = (
@@ -132,22 +142,26 @@ def _unmatched_kernels(
 ) -> Iterator[Limit]:
     """Yield a width, from h down, at which averaging each unmatched kernel hardly changes its rate.
 
-    The search gives up well below the `cheapest` width, since the answer would not be used.
+    That is by under half of the error at which a run warns. The search gives up well below the
+    `cheapest` width, since the answer would not be used. If neither partner moves, the width is
+    half the kernel's radius.
     """
     resolved, rates = case.resolved, case.rates
+    # In a plane the rate depends on how far partners come from: say a quarter of the domain.
     partners_come_from = species.places.place().volume ** (1 / resolved.dim) / 4
     for step in species.steps:
         kernel = step.kernel
         if len(step.before) < 2 or wanted(resolved, rates, step):
-            continue
+            continue  # it is no pair, or it is matched in the volume
         if kernel is None or kernel.kind == KernelShape.LOCAL or kernel.dim == 1:
-            continue
+            continue  # a local kernel has no radius to resolve, and a line needs no matching
         if step.membrane and (rates == "matched" or (rates == "auto" and step.given_by_k_on)):
-            continue
+            continue  # it is matched at its membrane
         diffusion = step.relative_diffusion(resolved.diffusion)
         excluded = kernel.radius if step.contact else 0.0
         while diffusion and h > min(cheapest, kernel.radius) / 8:
             pair = encounter((kernel,), (h,) * kernel.dim, excluded)
+            # The ratio is the rate constant on the mesh over that of the particle model.
             if pair.ratios([step.rate / diffusion], far=partners_come_from)[0] < 1 + TOLERANCE / 2:
                 break
             h /= math.sqrt(2)

@@ -4,7 +4,11 @@ A feature is something that the mesh must resolve, with a function from a voxel'
 likely relative error in the counts. A sketch is a rough formula for the counts through time, given
 the one rate that the feature controls. U is the potential in kT. A region's hindrance is its
 resistance over that of open space: exp(U) over its relative D. A pool is the volume behind a
-barrier or in a well.
+barrier or in a well. A resistance is written as the length of open space that has as much.
+
+The argument `species` is a `Populations`: the rough counts, rates of loss and places of all the
+model's species. `name` is one of them, and `times` are the output times that are compared.
+A species' *room* is the volume or area that it lives in, and it is *uneven* if it has gradients.
 """
 
 import math
@@ -28,7 +32,8 @@ _WELL_SHIFT = 0.3
 # pool's shape: this times (h over its volume per area)². Fitted to a ball in a slow coat.
 _BARRIER_ERROR = 0.22
 _CAPTURE_STIFFNESS = 1.5  # of a well in a plateau, times its radius²; fitted to a Gaussian one
-_RIDGE_SHARE = 0.4  # of that for a smooth ridge, where no region's edge lies in the same voxels
+# The share of a region's barrier error that a smooth ridge has, as no edge lies in its voxels.
+_RIDGE_SHARE = 0.4
 
 
 def uneven_space(species: Populations, times: Array) -> Iterator[Feature]:
@@ -56,8 +61,10 @@ def uneven_space(species: Populations, times: Array) -> Iterator[Feature]:
 def _region(
     species: Populations, name: str, region: str, energy: float, speed: float, times: Array
 ) -> Iterator[Feature]:
-    """Yield the feature of a region with its own energy, or its own D of `speed` times
-    the usual.
+    """Yield the features of a region with its own energy in kT, or a D of `speed` times the usual.
+
+    It is a barrier if it hinders the species, and a well if it gathers or speeds it. A slow well is
+    both. A region that is empty, or is all of the species' place, has none.
     """
     resolved = species.resolved
     home = resolved.region_by_species[name]
@@ -75,6 +82,7 @@ def _region(
     if energy < -math.log(_NOTABLE) or hindrance < 1 / _NOTABLE:
         capacity = place.volume * math.exp(-energy)
         length = diffusion_length(place.area, volume - place.volume, resolved.dim)
+        # The relative error of the rate per unit h. It vanishes as the well becomes open space.
         shift = _WELL_SHIFT * (1 - min(hindrance, math.exp(energy))) ** 2 / length
         error = _well_error(
             species, name, place.area / length, capacity, lambda h: shift * h, times
@@ -93,9 +101,11 @@ def _barrier_error(
     times: Array,
     is_flat: bool = False,
 ) -> Callable[[float], float]:
-    """Return the error of a layer whose resistance is `hindrance` times that of open space.
+    """Return the function from a voxel's width to the error in the counts that a barrier causes.
 
-    The pool behind it is taken to be the ball that it could enclose, or half the species' place.
+    The barrier is a layer whose resistance is `hindrance` times that of open space, and `area` is
+    that of both its sides. The pool behind it is taken to be the ball or disc that it could
+    enclose, up to half the species' place. A flat layer encloses nothing, and has that half.
     """
     resolved = species.resolved
     volume = species.places.place(resolved.region_by_species[name]).volume
@@ -104,18 +114,20 @@ def _barrier_error(
         area**1.5 / (6 * math.sqrt(math.pi)) if resolved.dim == 3 else area**2 / (4 * math.pi)
     )
     pool = volume / 2 if is_flat else min(enclosed, volume / 2)
-    length, layer = pool / area, thickness * hindrance
+    length, layer = pool / area, thickness * hindrance  # the pool's resistance, and the layer's
     has_drift = resolved.transport_fields[name].drift is not None
 
     def rate_error(width: float) -> float:
         """Return the relative error of the rate at which the pool empties."""
         if has_drift:  # the layer is then averaged over voxels, and leaks once they span half of it
             ratio = width / thickness
+            # The share of its resistance that the layer keeps, by a rough empirical formula.
             kept = 1 / (1 + (0.1 * ratio**2 + max(ratio - 0.5, 0) ** 2 * hindrance / 10))
             return (length + layer) / (length + layer * kept) - 1
         error = _BARRIER_ERROR * (width / max(length, thickness / 2)) ** 2
         if is_flat:  # a voxel that it divides is put on one side, and the same all along it
             error = max(width - thickness, 0) / (4 * length) + error / 2
+        # It counts only as far as the layer, and not the pool, is what limits the rate.
         return error * layer / (length + layer)
 
     rate = resolved.diffusion[name] * area / ((length + layer) * pool)
@@ -130,10 +142,11 @@ def _well_error(
     rate_error: Callable[[float], float],
     times: Array,
 ) -> Callable[[float], float]:
-    """Return the error of a well that holds as much as a volume `capacity` of open space.
+    """Return the function from a voxel's width to the error in the counts that a well causes.
 
-    Diffusion brings it the molecules of the volume D × `access` in unit time. `rate_error` gives
-    the relative error of that from a voxel's width.
+    The well holds as much as a volume `capacity` of open space. Diffusion brings it the molecules
+    of the volume D × `access` in unit time. `rate_error` gives the relative error of that flux from
+    a voxel's width.
     """
     resolved = species.resolved
     volume = species.places.place(resolved.region_by_species[name]).volume
@@ -148,7 +161,9 @@ def _smooth_potential(
 ) -> Iterator[Feature]:
     """Yield the features of a smooth potential's highest ridge and of its deepest well.
 
-    Each has the width σ = 1 / √|∇²U| there, over which U changes by half a kT.
+    Each has the width σ = 1 / √|∇²U| there, over which U changes by half a kT. The derivatives are
+    central differences at points spread over the species' place. A ridge must rise 1 kT above the
+    median energy, and a well must be narrower than the domain.
     """
     resolved, potential = species.resolved, field.smooth_potential
     assert potential is not None
@@ -165,7 +180,8 @@ def _smooth_potential(
     )
     curvature = (ahead + behind - 2 * energy).sum(axis=0) / step**2
     slope2 = (((ahead - behind) / (2 * step)) ** 2).sum(axis=0)
-    usual, each = float(np.median(energy)), place.volume / len(place.points)
+    usual = float(np.median(energy))
+    each = place.volume / len(place.points)  # the volume that one point stands for
 
     on_ridge = (slope2 < -curvature) & (energy > usual + 1)
     if on_ridge.any():
@@ -178,15 +194,16 @@ def _smooth_potential(
         scale = 1.0 if field.drift else _RIDGE_SHARE
         yield Feature(what, lambda h: scale * ridge_error(h), axes)
 
-    weights = np.exp(energy.min() - energy)
+    weights = np.exp(energy.min() - energy)  # Boltzmann's, so the deepest well dominates
     stiffness = float(np.average(curvature, weights=weights)) / resolved.dim
     if stiffness > species.places.extent**-2:
         width, depth = 1 / math.sqrt(stiffness), _flat_above(energy)
-        capacity = each * float(weights.sum()) * math.exp(min(depth, 50))
-        if depth > 2:  # it catches molecules at the radius where it is 1 kT deep
+        capacity = each * float(weights.sum()) * math.exp(min(depth, 50))  # capped, to stay finite
+        if depth > 2:  # a well in a plateau catches molecules at the radius where it is 1 kT deep
             inside = each * (energy < energy.min() + depth - 1).sum()
             width = (inside / ball_volume(1, resolved.dim)) ** (1 / resolved.dim)
             stiffness = _CAPTURE_STIFFNESS / width**2
+        # Smoluchowski's 4πa for a ball; for a disc, 2π with its logarithm taken as 1.
         access = 4 * math.pi * width if resolved.dim == 3 else 2 * math.pi
         # The rate at which molecules relax in a parabola is off by h² / 12σ².
         error = _well_error(species, name, access, capacity, lambda h: h**2 * stiffness / 12, times)
@@ -197,7 +214,8 @@ def _smooth_potential(
 def _flat_above(energy: Array) -> float:
     """Return how far a plateau that covers half of the place is above the lowest energy, or 0.
 
-    Molecules find a well in a plateau by diffusion alone. Elsewhere they slide down to it.
+    There is a plateau if the middle half of the energies lie within 1 kT. Molecules find a well in
+    a plateau by diffusion alone. Elsewhere they slide down to it.
     """
     low, high = np.quantile(energy, [0.25, 0.75])
     return float(low - energy.min()) if high - low < 1 else 0.0
@@ -217,14 +235,18 @@ def _drift(
     speed = float(speeds.max())
     if not speed or not (name in species.released or name in resolved.reservoirs):
         return
+    # The share of the outputs at which the front, with its tail, has not yet crossed the domain.
     on_the_way = float(np.mean(speed * times[times > 0] < 1.5 * species.places.extent))
 
     def error(width: float) -> float:
-        """Return the error in the share of the molecules that are one deviation into the front."""
+        """Return the error in the share of the molecules that are one deviation into the front.
+
+        That is taken as half the relative widening of the front, and as at most 1.
+        """
         half = speed * width / (2 * diffusion)
         widening = math.sqrt(half / math.tanh(half)) - 1
         return min(0.5 * widening * on_the_way, 1)
 
     size = length_text(resolved, diffusion / speed)
-    axes = tuple(np.flatnonzero(speeds > speed / 4).tolist())
+    axes = tuple(np.flatnonzero(speeds > speed / 4).tolist())  # those with a notable drift
     yield Feature(f"the drift of {name}, which outruns diffusion beyond {size}", error, axes)

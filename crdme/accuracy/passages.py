@@ -7,7 +7,10 @@ from the passage's length, so a short passage needs a finer mesh than a long one
 
 A feature is something that the mesh must resolve, with a function from a voxel's width to the
 likely relative error in the counts. A passage's pool is the volume that empties through it, and a
-species' home is the region that it lives in.
+species' home is the region that it lives in. A cleft is a passage that is its own pool.
+
+The argument `species` is a `Populations`: the rough counts, rates of loss and places of all the
+model's species. `name` is one of them, and `times` are the output times that are compared.
 """
 
 import math
@@ -27,10 +30,11 @@ _END_LENGTH = 0.8  # in widths: the length that both mouths add, π/4 for a roun
 # In voxels: the error in a passage's length, if they are wider than it. Fitted to tubes and clefts.
 _MOUTH_ERROR = 0.5
 _RESOLVED_GAIN = 0.7  # the power of h / width by which it falls further in narrower voxels
-# The same for a passage along an axis, whose mouths the rates place within their voxels: per voxel
-# while that is as wide as the passage, and for what it is wider.
+# A passage along an axis has its mouths placed within their voxels by the rates, and errs less. The
+# first number is the error in its length, in voxels, when a voxel is as wide as the passage; it
+# falls as (h / width)^1.5 in narrower ones. The second is what each further unit of h adds.
 _ALIGNED_ERROR, _ALIGNED_GROWTH = 0.35, 0.14
-_MOST_LANDMARKS = 20  # regions, and points of release
+_MOST_LANDMARKS = 20  # regions, and as many points of release, at which a cleft is looked for
 
 
 def narrow_passages(species: Populations, times: Array) -> Iterator[Feature]:
@@ -48,7 +52,10 @@ def narrow_passages(species: Populations, times: Array) -> Iterator[Feature]:
 def _passages(
     places: Places, home: str | None, points: tuple[tuple[float, ...], ...]
 ) -> list[Passage]:
-    """Return the passages of a species' place, with the clefts that hold a region or a point."""
+    """Return the passages of a species' home, with the clefts that hold a region or a point.
+
+    `points` are where molecules are released. A convex or empty home has no passages.
+    """
     resolved = places.resolved
     solid = resolved.solid(home)
     if solid.convex or not places.place(home).volume:
@@ -64,6 +71,7 @@ def _feature(species: Populations, name: str, passage: Passage, times: Array) ->
     resolved = species.resolved
     length = passage.length + _END_LENGTH * passage.width
     diffusion = resolved.diffusion[name]
+    # The rate at which the pool empties goes as 1 / length^power.
     if passage.is_cleft:  # it empties as a disc of this diameter does, or a little slower
         rate, power = 2 * math.pi**2 * diffusion / length**2, 2
     else:
@@ -71,6 +79,7 @@ def _feature(species: Populations, name: str, passage: Passage, times: Array) ->
 
     def rate_error(width: float) -> float:
         """Return the relative error of the rate at which the pool empties."""
+        # The shift is the error in the passage's length.
         shift = _MOUTH_ERROR * width * min(width / passage.width, 1) ** _RESOLVED_GAIN
         if passage.is_aligned and width < passage.length:
             within = min(width, passage.width)
@@ -79,6 +88,7 @@ def _feature(species: Populations, name: str, passage: Passage, times: Array) ->
         return (1 + shift / length) ** power - 1
 
     sketch = exchange(species, name, times, passage.pool / species.room(name))
+    # Adding 0 turns −0 into 0.
     place = ", ".join(f"{x + 0:g}" for x in _rounded(passage.position, species.places.extent))
     kind = "cleft" if passage.is_cleft else "passage"
     what = f"the {kind} {length_text(resolved, passage.width)} wide near ({place})"

@@ -6,6 +6,9 @@ A region's own thinness does not matter.
 
 A feature is something that the mesh must resolve, with a function from a voxel's width to the
 likely relative error in the counts.
+
+The argument `species` is a `Populations`: the rough counts, rates of loss and places of all the
+model's species. A *step* is one direction of a reaction; `step.changes[1]` are its new molecules.
 """
 
 import math
@@ -38,11 +41,13 @@ def short_reaches(species: Populations, times: Array) -> Iterator[Feature]:
     regions = list(resolved.regions)[:_MOST_REGIONS]
     for name, points, duration in _sources(species, times[-1]) if regions else ():
         decay = species.decay_rate(name)
+        # A molecule spreads for the duration, or for its life 1 / decay if that is shorter.
         reach = math.sqrt(2 * resolved.diffusion[name] * duration / (1 + decay * duration))
         if not len(points) or not 0 < reach < species.places.extent / 3:
             continue  # by then the molecules are spread over the whole domain
         points = points[:: len(points) // _MOST_POINTS + 1]
         home = resolved.region_by_species[name]
+        # From each point to each region's edge. Beyond eight reaches they need not be exact.
         distances = [
             abs(shape.without_faces_on(resolved.low, resolved.high).depth(points, 8 * reach))
             for shape in (resolved.regions[region] for region in regions if region != home)
@@ -57,16 +62,22 @@ def _error(distances: Array, reach: float, width: float) -> float:
     """Return the error in a region's count, given how far a source's points are from its edge.
 
     A steady flux over a distance ℓ = √(D/k) is off by h² / 8ℓ², and `reach` is √2 ℓ. Only the
-    molecules that come near the edge are affected, and about half of those cross it.
+    molecules that come near the edge are affected, and about half of those cross it. Near is within
+    1.5 times their spread, which is the reach widened by half a voxel.
     """
     near = float(np.mean(distances < 1.5 * math.hypot(reach, width / 2)))
     return near / 2 * (math.sqrt(1 + (width / reach) ** 2 / 2) - 1)
 
 
 def _sources(species: Populations, end: float) -> Iterator[_Source]:
-    """Yield the places in which species that move are put, or made, but do not live throughout."""
+    """Yield the points and regions in which a species that moves appears, before the time `end`.
+
+    It may be put there by a start, converted there by an event, or made there by a reaction that is
+    confined to a region or has a reactant that does not move. A region that is the whole of the
+    species' own place is no local source, and is left out.
+    """
     resolved, mobile = species.resolved, set(species.mobile)
-    durations: dict[tuple[str, str | None], float] = {}
+    durations: dict[tuple[str, str | None], float] = {}  # by species and region
     for time, start in species.starts:
         if start.species in mobile and time < end:
             if start.at is not None:

@@ -8,6 +8,11 @@ A feature is something that the mesh must resolve, with a function from a voxel'
 likely relative error in the counts. A sketch is a rough formula for the counts through time, given
 the one rate that the feature controls. Resistances are written as lengths L, across which diffusion
 carries D × area / L at unit concentration. A species' room is the volume or area that it lives in.
+
+The argument `species` is a `Populations`: the rough counts, rates of loss and places of all the
+model's species. `name` is one of them, and `times` are the output times that are compared.
+A *step* is one direction of a reaction, and `step.changes[1]` are its new molecules. A *partner* is
+the other reactant of a pair. The *blur* is the distance over which the mesh smears a sink's edge.
 """
 
 import math
@@ -53,10 +58,9 @@ class _Uptake:
 
 
 def sinks(species: Populations, times: Array) -> Iterator[Feature]:
-    """Yield a feature for each place in which a species is taken up, and to which it
-    must diffuse.
-    """
+    """Yield a feature for each membrane or region that takes up a species which diffuses to it."""
     resolved, mobile = species.resolved, set(species.mobile)
+    # They are gathered by (species, membrane, region). A membrane is no sink for its own species.
     uptakes: dict[tuple[str, str | None, str | None], _Uptake] = defaultdict(_Uptake)
     for step in species.steps:
         for name, partner in species.consumed(step):
@@ -80,10 +84,12 @@ def sinks(species: Populations, times: Array) -> Iterator[Feature]:
 def _place_of(
     species: Populations, step: Step, name: str, partner: str | None
 ) -> tuple[str | None, float | None]:
-    """Return the region to which a step's uptake of a species is confined, if any.
+    """Return the region to which a step's uptake of a species is confined, and its partner's room.
 
-    It is the step's own, or the one that holds its partner. If the partner is fixed where it
-    started, the room that it has there is returned too.
+    The region is the first of these that is not simply where the species lives: the one in which an
+    immobile partner started, the step's own, and the one in which the partner lives. It is None if
+    there is none. The room is the volume or area over which an immobile partner started, and is
+    otherwise None.
     """
     resolved = species.resolved
     regions, room = [step.region], None
@@ -104,7 +110,11 @@ def _place_of(
 
 
 def _rate_back(species: Populations, step: Step, name: str, partner: str | None) -> float:
-    """Return the rate at which an uptake comes to a halt by its way back, or zero if it goes on."""
+    """Return the rate at which the reverse of an uptake brings it to equilibrium.
+
+    It is zero if the uptake never comes to a halt: it has no reverse, or its products decay. It is
+    also zero if the rate would be infinite.
+    """
     resolved = species.resolved
     goes_on = any(species.decay_rate(product) for product, _ in step.changes[1])
     if species.is_one_way(step) or goes_on:
@@ -112,6 +122,7 @@ def _rate_back(species: Populations, step: Step, name: str, partner: str | None)
     back = resolved.reverse_steps(step)[0]
     rate = back.rate if len(back.before) == 1 else 0.0
     if back.membrane and back.before and not resolved.membrane_by_species[back.reactants[0]]:
+        # The way back is an uptake too, whose rate is a speed. This makes it a rate per time.
         rate *= species.area(back.membrane, back.region) / (species.room(back.reactants[0]) or 1)
     if partner is not None:  # the partners fill up
         rate += species.local_rate(step, name)
@@ -132,30 +143,36 @@ def _at_membrane(
     diffusion = resolved.diffusion[name]
     if not area:
         return
+    # The membrane bounds the region `of`, or the domain, and may be only the part `within` another.
     of, within = outline = resolved.membranes[membrane]
     what, axes = f"the uptake of {name} at the membrane {membrane!r}", tuple(range(resolved.dim))
-    layer = min(0.4 * volume / area, math.sqrt(diffusion * times[-1]))  # as if it were flat
+    # The diffusive resistance if it were flat: 4/π² of the depth behind it, or as far as molecules
+    # get in the run. `length` is that resistance for its true shape, and `radius` is a patch's.
+    layer = min(0.4 * volume / area, math.sqrt(diffusion * times[-1]))
     length, blur, radius = layer, _MEMBRANE_BLUR, math.inf
-    if not (region or within or (resolved.is_box and not of)):
+    if not (region or within or (resolved.is_box and not of)):  # the whole surface of a shape
         length = min(layer, diffusion_length(area, volume, resolved.dim))
         blur = _SMALL_BODY_BLUR if length < 0.99 * layer else _MEMBRANE_BLUR
         axes = species.places.place(of).axes
     elif (patch := species.places.patch(outline, region)).rim:
         radius = (resolved.dim - 1) * area / patch.rim  # of a disc, or of each of several
-        length = min(layer, math.pi / 4 * radius)
+        length = min(layer, math.pi / 4 * radius)  # a disc takes up 4 D a over its area π a²
         size = length_text(resolved, 2 * radius)
         what = f"the patch {region or within!r} ({size} across) that takes up {name}"
-    else:
+    else:  # whole faces of a box, or another part with no rim
         axes = patch.axes
     depth = diffusion / uptake.total.rate  # the reaction's resistance, as a length of diffusion
     total = length + depth + (far_length(length, volume, resolved.dim) if length < layer else 0)
-    limited = length / total
+    limited = length / total  # the share of the resistance that is near the sink, where meshes err
 
     def rate_error(width: float) -> float:
         """Return the relative error of the flux into the sink."""
         blurred = math.hypot(length, blur * width) / length - 1
-        rim = _RIM_ERROR[resolved.dim] * width / radius * min(1, length / radius / (math.pi / 4))
-        return _in_series(limited, blurred + rim * min(1, max(limited, width / (width + depth))))
+        # The rim matters less if the layer is thinner than the patch, or the reaction is slow.
+        crowding = min(1, length / radius / (math.pi / 4))
+        fastness = min(1, max(limited, width / (width + depth)))
+        rim = _RIM_ERROR[resolved.dim] * width / radius * crowding
+        return _in_series(limited, blurred + rim * fastness)
 
     rate = diffusion * area / (total * volume)
     sketch = _sketch(species, name, times, uptake, uptake.total.rate * area / volume)
@@ -175,18 +192,20 @@ def _in_region(
         place = species.places.place(resolved.region_by_species[name], region)
         inside, edge, axes = place.volume, place.area, place.axes
     if not (edge and 0 < inside < 0.999 * volume):
-        return
+        return  # the region is empty, or is all of the species' place
     diffusion, thickness = resolved.diffusion[name], 2 * inside / edge
+    # The diffusive resistance outside the region, and then how far a molecule gets into it.
     length = min(diffusion_length(edge, volume - inside, dim), math.sqrt(diffusion * times[-1]))
     penetration = math.sqrt(diffusion / uptake.total.rate)
     used = math.tanh(thickness / (2 * penetration))  # near 1 if few reach the middle
     depth = penetration / used  # the reaction's resistance, as a length of diffusion
-    depth += far_length(length, volume, dim) if edge**2 < volume else 0
+    depth += far_length(length, volume, dim) if edge**2 < volume else 0  # if the region is small
 
     def rate_error(width: float) -> float:
         """Return the relative error of the flux into the region."""
         blur = _REGION_BLUR * width
         outside = _in_series(length / (length + depth), math.hypot(length, blur) / length - 1)
+        # The blur also lets molecules react before they have gone as deep as they should.
         shift = (math.hypot(penetration, blur) - penetration) * used**2
         return outside + min(shift, length) / (length + depth)
 
@@ -200,8 +219,9 @@ def _in_region(
 
 
 def _in_series(share: float, excess: float) -> float:
-    """Return the relative gain in a flux if this `share` of its resistance conducts
-    `excess` more.
+    """Return the relative gain in a flux through two resistances in series.
+
+    One of them has this `share` of the total, and its conductance grows by the factor 1 + `excess`.
     """
     return 1 / (1 - share + share / (1 + excess)) - 1
 
@@ -215,10 +235,14 @@ def _sketch(
     """
     decay = species.decay_rate(name)
     is_supplied = name in species.made or name in species.resolved.reservoirs
-    free = uptake.back / (uptake.back + unhindered) if uptake.back else 0.0
+    free = uptake.back / (uptake.back + unhindered) if uptake.back else 0.0  # at equilibrium
 
     def sketch(rate: float) -> Array:
-        """Return the counts that depend on the rate of uptake."""
+        """Return the counts that depend on the rate of uptake, over (time, count).
+
+        The first is the share that is still free; or, for a species that is supplied and never
+        given back, the count that builds up. The second, if there are products, is the share taken.
+        """
         total = rate / max(1 - free, 1e-12) + decay
         settled = -np.expm1(-total * times)
         curves = [1 - (1 - free) * settled]

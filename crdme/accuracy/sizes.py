@@ -1,4 +1,8 @@
-"""The rough sizes of a model's places, from some thousands of points in each and no mesh."""
+"""The rough sizes of a model's places, from some thousands of points in each and no mesh.
+
+A *place* is the part of the domain that lies in some regions. A shape's `depth` at a point is the
+distance to its boundary, positive inside, and need be exact only up to a given `reach`.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -12,6 +16,7 @@ from lattice.shapes.solids import Array, Box, Shape, covering_boxes, spread_over
 
 _POINTS = 20_000  # tried in a place, which gives its volume to a few percent
 _FEW_HITS = 200  # of them; with fewer, the place is sought out and they are spread again
+_COVERING_BOXES = 2**13  # with which it is sought out; fewer than the points, so each gets some
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,13 +87,13 @@ class Places:
     def patch(self, membrane: MembraneRegions, region: str | None) -> PatchSize:
         """Return the measures of the part of a membrane in a region, or of all of it for None."""
         if (membrane, region) not in self._patches:
-            resolved, of = self.resolved, membrane.of
+            resolved, of = self.resolved, membrane.of  # the region that it bounds; None: the domain
             names = sorted({name for name in (membrane.within, region) if name and name != of})
             shapes = MembraneShapes.on(
                 resolved.domain,
                 resolved.regions[of] if of else None,
                 [resolved.regions[name] for name in names],
-                resolved.grid(resolved.high - resolved.low),
+                resolved.grid(resolved.high - resolved.low),  # one voxel, the whole box
             )
             self._patches[membrane, region] = measure_patch(shapes)
         return self._patches[membrane, region]
@@ -105,7 +110,9 @@ class Places:
             reach = min(reach, float((high - low).min()) / 2)
             points, volume = _points_in(solid, low[None], high - low, reach)
             if len(points) < _FEW_HITS:
-                points, volume = _points_in(solid, *covering_boxes(solid, low, high, 2**13), reach)
+                corners, size = covering_boxes(solid, low, high, _COVERING_BOXES)
+                points, volume = _points_in(solid, corners, size, reach)
+        # The cap keeps the thickness within the domain, for an outline with no boundary in it.
         depths = np.minimum(outline.depth(points, reach), self.extent / 4)
         thickness = 4 * float(depths.mean()) if len(points) else self.extent
         axes = np.ones(resolved.dim, bool)
@@ -115,7 +122,10 @@ class Places:
 
 
 def _points_in(solid: Shape, corners: Array, size: Array, reach: float) -> tuple[Array, float]:
-    """Return the points spread over some equal boxes that fall in a solid, and its volume there."""
+    """Return the points spread over some equal boxes that fall in a solid, and its volume there.
+
+    The boxes have these low `corners`, over (box, axis), and this `size`.
+    """
     if not len(corners):
         return corners, 0.0
     points = spread_over(corners, size, _POINTS)

@@ -1,7 +1,10 @@
 """What happens to each species, roughly: how many there are, how long they last, and where.
 
 A step is one direction of a reaction. `step.changes` holds whether each reactant is consumed, and
-then the molecules that are new. `baths` are the species of constant concentration.
+then the molecules that are new. `baths` are the species of constant concentration. A *partner* is
+the other reactant of a pair. A *start* is a group of molecules that is put in. A species' *home* is
+the region that it lives in, or None for the whole domain, and its *reservoir* is the concentration
+at which absorbing faces hold it.
 """
 
 import math
@@ -30,7 +33,7 @@ class RateSum:
         self._sum = self._fastest = 0.0
 
     def add(self, rate: float, has_derived_partner: bool) -> None:
-        """Add the rate of one step."""
+        """Add the rate of one step. A derived partner is one that is only made from others."""
         if has_derived_partner:
             self._fastest = max(self._fastest, rate)
         else:
@@ -57,6 +60,7 @@ class Populations:
         """Take the starts and events from the `first` model, and the rates from `resolved`."""
         self.resolved, self.places, self.timeline = resolved, places, first.timeline
         self.starts = [(0.0, start) for start in first.starts]
+        # The repeats of an event share one list of additions, which counts once, at its first time.
         additions = {id(change.add): change for change in reversed(first.timeline)}
         self.starts += [(c.time, start) for c in additions.values() for start in c.add]
         self.steps = [step for step in resolved.steps if step.rate]
@@ -70,7 +74,10 @@ class Populations:
 
     @cached_property
     def counts(self) -> dict[str, float]:
-        """Roughly the most of each species: its start, or what its reactants can turn into."""
+        """Roughly the most of each species: its start, or what its reactants can turn into.
+
+        A source with no reactant counts as making 1, which only marks the species as present.
+        """
         counts = dict.fromkeys(self.resolved.species, 0.0)
         for _, start in self.starts:
             counts[start.species] += start.amount
@@ -137,7 +144,11 @@ class Populations:
 
     @cached_property
     def _losses(self) -> dict[str, dict[str, RateSum]]:
-        """Return the rate of each kind of loss, for a molecule of each species."""
+        """The rates at which one well-mixed molecule is lost, by kind of loss and then by species.
+
+        The kinds are "at membranes", "in regions" that are only a part of its home, and, for steps
+        that act throughout its home, "one way" and "reversible".
+        """
         losses: dict[str, dict[str, RateSum]] = defaultdict(lambda: defaultdict(RateSum))
         resolved = self.resolved
         for step in self.steps:
@@ -146,7 +157,7 @@ class Populations:
                 derived = self.is_derived(partner)
                 if step.membrane and not resolved.membrane_by_species[name]:
                     area, volume = self.area(step.membrane, step.region), self.room(name)
-                    if area and volume:  # diffusion limits it to about D over the volume's depth
+                    if area and volume:  # diffusion limits it to π²/4 D over the volume's depth
                         speed = min(rate, 2.5 * resolved.diffusion[name] * area / volume)
                         losses["at membranes"][name].add(speed * area / volume, derived)
                 elif step.region not in (None, home):
@@ -170,14 +181,13 @@ class Populations:
     def turnover_rate(self, species: str) -> float:
         """Return the rate at which a well-mixed molecule would be lost or taken up anywhere."""
         kinds = "one way", "at membranes", "in regions"
-        return sum(self._losses[kind][species].rate for kind in kinds) + self.absorption_rate(
-            species
-        )
+        by_reactions = sum(self._losses[kind][species].rate for kind in kinds)
+        return by_reactions + self.absorption_rate(species)
 
     def absorption_rate(self, species: str) -> float:
         """Return the slowest rate at which absorbing faces would empty the box of a species."""
         resolved = self.resolved
-        waves = [
+        waves = [  # the slowest mode's wave number along each axis
             pair.count("absorb") * math.pi / (2 * side)
             for pair, side in zip(resolved.faces, resolved.high - resolved.low)
         ]
@@ -189,7 +199,7 @@ class Populations:
         return {start.species for _, start in self.starts} | set(self.resolved.reservoirs)
 
     def is_derived(self, species: str | None) -> bool:
-        """Return whether there is a species, and it is only ever made from others."""
+        """Return whether a species is only ever made from others. None, for no partner, is not."""
         return species is not None and species not in self.supplied
 
     @cached_property
@@ -230,7 +240,13 @@ class Populations:
 
     @cached_property
     def uneven(self) -> set[str]:
-        """The species that have gradients. The others are right on any mesh, in the mean."""
+        """The species that have gradients. The others are right on any mesh, in the mean.
+
+        Gradients come from absorbing faces, a local start or a drift; from a step that is confined
+        to a region, joins species of different homes, or drives one out of equilibrium with its
+        potential; and from a membrane's reactions with the volume. A step then passes them on from
+        its reactants to all that it changes.
+        """
         resolved = self.resolved
         found = set(resolved.species) if resolved.absorbing else set(self.released)
         found |= {name for name, field in resolved.transport_fields.items() if field.drift}

@@ -8,7 +8,6 @@ import math
 import sys
 import time
 from collections.abc import Sequence
-from typing import Any
 
 from crdme.errors import ModelError
 from crdme.model.parsing.scope import Scope
@@ -17,17 +16,21 @@ from crdme.report import format_duration, printable
 DEFAULT_SECONDS = 600.0  # for a study that refines by itself
 FEWEST_RUNS = 4  # from which a standard error is still worth having
 _PLANNED_SHARE = 0.85  # of the time that is left; a forecast is often off by the rest
+_MOST_FIRST_CORRECTION = 1.5  # the first round may have spent its time compiling
 _TELLING = 5.0  # seconds; a shorter round is mostly overhead, and corrects no forecast
 
 
-def budget_seconds(budget: Any, default: float) -> float:
-    """Return the user's `budget`, a number of seconds or text such as "10 min", in seconds."""
+def budget_seconds(budget: object, default: float) -> float:
+    """Return the user's `budget`, a number of seconds or text such as "10 min", in seconds.
+
+    None gives the `default`, and "inf" no limit.
+    """
     if budget is None:
         return default
     if isinstance(budget, float | str) and str(budget) == "inf":
         return math.inf
     try:
-        return Scope("declared", "m", "s").number(budget, (0, 1), "positive")
+        return Scope("declared", "m", "s").number(budget, (0, 1), "positive")  # a time
     except ModelError as error:
         raise ModelError(f'budget: {error}. Give seconds, or text like "10 min"') from None
 
@@ -38,7 +41,7 @@ class Budget:
     def __init__(self, seconds: float) -> None:
         self.seconds, self.deadline = seconds, time.monotonic() + seconds
         self.workers = 1  # how many runs are done at once
-        self.correction = 1.0  # the last round's true time over its forecast
+        self.correction = 1.0  # the factor on forecasts that the rounds so far have called for
         self._rounds = 0
 
     def __str__(self) -> str:
@@ -50,7 +53,11 @@ class Budget:
         return max(self.deadline - time.monotonic(), 0.0)
 
     def duration(self, run_seconds: Sequence[float], runs: float) -> float:
-        """Forecast the time for so many runs of each of some ensembles, given one run's of each."""
+        """Forecast the seconds for so many runs of each of some ensembles.
+
+        `run_seconds` has the time of one run of each. The workers share the runs, but cannot finish
+        before the longest single run does.
+        """
         shared = runs * sum(run_seconds) / self.workers
         return self.correction * max(shared, max(run_seconds, default=0))
 
@@ -64,12 +71,13 @@ class Budget:
         return int(allowed * self.workers / (self.correction * sum(run_seconds)))
 
     def learn(self, forecast: float, taken: float) -> None:
-        """Correct later forecasts by the time that a round took."""
+        """Correct later forecasts, given a round's forecast and the seconds that it took."""
         self._rounds += 1
         if taken > _TELLING and forecast > 0:
             ratio = taken / forecast
-            # The first round may have spent its time compiling.
-            self.correction *= min(ratio, 1.5) if self._rounds == 1 else ratio
+            if self._rounds == 1:
+                ratio = min(ratio, _MOST_FIRST_CORRECTION)
+            self.correction *= ratio
 
     def announce(self, work: str, seconds: float | None) -> None:
         """Print what is about to be done, and how long it should take if that is known."""

@@ -89,8 +89,9 @@ def converge(
         time, the average of that over the times, its highest value, or the period at which the
         runs oscillate after the first quarter of the time.
     tolerance : float, optional
-        Halve h, or dt, until the number is within this share of its limit. Runs are added as the
-        noise calls for them, unless `runs` is given.
+        Halve h, or dt, until the number is within this share of its limit, by the order that the
+        last three values show and with a margin for safety. Runs are added as the noise calls for
+        them, unless `runs` is given.
     budget : float or str, optional
         The most time to take, by the clock: seconds, or text such as "10 min", or "inf". The study
         then stops with the best that it knows, and warns. The default is 10 minutes with
@@ -159,12 +160,13 @@ def converge(
     allowed = Budget(budget_seconds(budget, math.inf if tolerance is None else DEFAULT_SECONDS))
     comparisons = _comparisons(compare, options, resolved, variable, observable)
     run = options.run(resolved)
+    first_stream = 0 if tolerance is None else 1  # as the checkpoints of each kind of study have it
     if variable == "dt" and family_of(run.method) is Family.HYBRID:
-        run = with_widths(resolved, options, part=int(tolerance is not None))
+        run = with_widths(resolved, options, part=first_stream)  # one mesh for all the time steps
     count = run.runs or _DEFAULT_RUNS
     times_given = t_end is not None or times is not None
     quantity = quantity_of(resolved, observable, statistic, run.updated(runs=count), times_given)
-    study = Study(resolved, quantity, options, variable, allowed, int(tolerance is not None))
+    study = Study(resolved, quantity, options, variable, allowed, first_stream)
     if variable == "dt":
         levels = _time_steps(resolved, dt)
     elif tolerance is not None and not isinstance(as_list(h), list):
@@ -181,7 +183,7 @@ def converge(
 
 
 def _comparisons(
-    compare: Any, options: Options, resolved: ResolvedModel, variable: str, observable: Any
+    compare: object, options: Options, resolved: ResolvedModel, variable: str, observable: object
 ) -> list[str]:
     """Return the names in `compare`, after checking that they and the method suit the study."""
     names = as_list(compare or [])
@@ -194,7 +196,7 @@ def _comparisons(
     if variable == "dt":
         if method not in ("hybrid", "bd"):
             raise ModelError('dt: a list of time steps needs the method "hybrid" or "bd"')
-        family_of(method, options.chosen)
+        family_of(method, options.chosen)  # refuses any option that this method does not take
         if names:
             raise ModelError("compare: is for a study of h, not of dt")
     elif family is Family.BROWNIAN:
@@ -215,8 +217,11 @@ def _comparisons(
     return names
 
 
-def _checked_list(name: str, given: Any, what: str) -> list[Any]:
-    """Return the list of a study's levels as the user wrote them."""
+def _checked_list(name: str, given: object, what: str) -> list[object]:
+    """Return a study's levels as the user wrote them, after checking that they are a short list.
+
+    `name` is the argument's, and `what` says in the message what it should hold.
+    """
     if not isinstance(items := as_list(given), list) or not 0 < len(items) <= _MOST_LEVELS:
         raise ModelError(
             f"{name}: must be a list of up to {_MOST_LEVELS} {what}, not {shown(given)}"
@@ -224,7 +229,7 @@ def _checked_list(name: str, given: Any, what: str) -> list[Any]:
     return items
 
 
-def _voxel_widths(resolved: ResolvedModel, h: Any) -> list[Level]:
+def _voxel_widths(resolved: ResolvedModel, h: object) -> list[Level]:
     """Return the true voxel widths for each of the user's h, from the coarsest."""
     items = _checked_list("h", h, "voxel widths")
     widths = sorted(
@@ -236,7 +241,7 @@ def _voxel_widths(resolved: ResolvedModel, h: Any) -> list[Level]:
     return list(widths)
 
 
-def _time_steps(resolved: ResolvedModel, dt: Any) -> list[Level]:
+def _time_steps(resolved: ResolvedModel, dt: object) -> list[Level]:
     """Return the user's time steps in the model's unit, from the longest."""
     items = _checked_list("dt", dt, "time steps")
     if any(item is None for item in items):
@@ -250,7 +255,10 @@ def _time_steps(resolved: ResolvedModel, dt: Any) -> list[Level]:
 def _study_listed(
     study: Study, levels: list[Level], comparisons: list[str], runs: int, runs_are_fixed: bool
 ) -> "xr.Dataset":
-    """Find the value at each of some falling levels, or at as many as the budget allows."""
+    """Return the study at some falling levels, or with a warning at as many as the budget allows.
+
+    Unless `runs_are_fixed`, fewer than `runs` are taken before any level is left out.
+    """
     budget, asked = study.budget, len(levels)
     if "mean-field" in comparisons:
         _add_in_time(study, Series.MEAN_FIELD, levels)
@@ -318,23 +326,29 @@ def _study_to_tolerance(
     runs: int,
     runs_are_fixed: bool,
 ) -> "xr.Dataset":
-    """Refine from some falling levels, or from four times the chosen h, and then compare."""
-    resolved, variable, optional = study.resolved, study.variable, 0
+    """Return the study, refined until it is within the tolerance, with its comparisons.
+
+    It begins at the given falling levels, or with none at four times the h that a run would choose.
+    It warns if no level was shown to serve, or if the budget cut the comparisons short.
+    """
+    resolved, variable = study.resolved, study.variable
+    optional = 0  # how many of the first levels are our own idea, and may be left out if refused
     if resolved.well_mixed and variable == "h":
         raise ModelError("tolerance: a well-mixed box is one voxel, so it has no h to refine")
     if not levels:
         levels, optional = _first_meshes(study), 2
     of_mean_field: Verdict | None = None
     if "mean-field" in comparisons:
-        refinement = Refinement(study, Series.MEAN_FIELD, tolerance, 1, True, _MEAN_FIELD_SHARE)
+        refinement = Refinement(
+            study, Series.MEAN_FIELD, tolerance, 1, runs_are_fixed=True, share=_MEAN_FIELD_SHARE
+        )
         of_mean_field = refinement.refine(levels, optional)
         print(printable(f"By the mean field: {of_mean_field.message}"), file=sys.stderr)
         if optional and math.isfinite(of_mean_field.size):
             # The runs begin on the mesh that serves, the one before it and the one after.
             points = study.of_series(Series.MEAN_FIELD)
-            first = min(
-                max([p.size for p in points].index(of_mean_field.size) - 1, 0), len(points) - 3
-            )
+            serving = [point.size for point in points].index(of_mean_field.size)
+            first = min(max(serving - 1, 0), len(points) - 3)
             levels = [point.level for point in points[first : first + 3]]
     verdict = Refinement(study, Series.MAIN, tolerance, runs, runs_are_fixed).refine(
         levels, optional
@@ -381,6 +395,7 @@ def _add_comparisons(study: Study, comparisons: list[str], runs: int) -> str:
         study.add(study.plan(Series.BROWNIAN, 0.0))
     if "rdme" in comparisons:
         _add_in_time(study, Series.CLASSIC, levels)
+    # The comparisons get as many runs as the study ended with; or `runs`, if it was solved.
     runs = max([point.estimate.runs for point in points if point.estimate]) or runs
     if _run_what_fits(study, runs, min(runs, FEWEST_RUNS)):
         return ""
@@ -388,7 +403,10 @@ def _add_comparisons(study: Study, comparisons: list[str], runs: int) -> str:
 
 
 def _result_so_far(study: Study, obstacle: str) -> "xr.Dataset":
-    """Return a study's result, or refuse if the budget allowed no value at all."""
+    """Return a study's result, or refuse if the budget allowed no value at all.
+
+    `obstacle` is text that says what stopped the study, for the end of that refusal.
+    """
     if not study.of_series(Series.MAIN) and not study.of_series(Series.MEAN_FIELD):
         advice = 'Give a larger one or a larger h, or use the method "mean-field".'
         raise ModelError(

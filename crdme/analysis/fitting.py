@@ -8,11 +8,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from crdme.accuracy.extrapolation import SAFETY_FACTOR
 from lattice.shapes.solids import Array
 
 _ORDERS = np.arange(-4, 8, 0.002) + 0.001  # that are tried; 0 is left out, where the law is flat
-_LEAST_ORDER = 0.25  # below it the differences do not shrink enough to be summed
-_SIGNIFICANT = 3.0  # standard errors
+LEAST_ORDER = 0.25  # below it the differences do not shrink enough to be summed
+_SIGNIFICANT = 3.0  # standard errors, from which a change between two values is taken to be real
+_CONSTANT = 1e-7  # the relative spread of exact values that is put down to the solvers' round-off
+_WIDEST_ORDERS = 2.0  # a wider range of orders that fit the values fixes no order
 _REJECTED = 0.002  # the chance of a misfit, below which the law is taken not to hold
 
 
@@ -42,16 +45,27 @@ _UNSETTLED = Fit(
 _IRREGULAR = Fit("unclear", "The values do not yet follow one power of {h}. Add smaller {h}.")
 
 
-def fit(h: Array, values: Array, errors: Array, variable: str = "h") -> Fit:
-    """Fit the law to values and their standard errors, with h falling. `variable` is its name."""
+def fit(
+    h: Array, values: Array, errors: Array, variable: str = "h", is_first_order: bool = False
+) -> Fit:
+    """Fit the law to values and their standard errors, with h falling.
+
+    `variable` is the name of h in messages. `is_first_order` says that the error is known to have
+    a term in h itself. Coarse values may hide that term and show a higher order, so the limit's
+    error is then widened to reach the limit that first order would give.
+    """
     if not np.isfinite(values).all() or not np.isfinite(errors).all():
         return Fit("unclear", "Some values or errors are missing or infinite.")
-    if len(h) > 1 and not errors.any() and np.ptp(values) <= 1e-7 * abs(values).max():
+    if len(h) > 1 and not errors.any() and np.ptp(values) <= _CONSTANT * abs(values).max():
         message = f"The value does not depend on {variable}."
         return Fit("constant", message, limit=values[-1], limit_error=float(np.ptp(values)))
     if len(h) < 3:
         return Fit("unclear", f"An order needs at least three values of {variable}.")
     found = (_fit_noisy(h, values, errors) if errors.any() else _fit_exact(h, values)) or _IRREGULAR
+    if is_first_order and found.order > 1:  # False for NaN
+        to_come = SAFETY_FACTOR * (values[-1] - values[-2]) / (h[-2] / h[-1] - 1)
+        limit_error = max(found.limit_error, abs(values[-1] + to_come - found.limit))
+        found = _converges(found.order, found.order_error, found.limit, limit_error)
     return replace(found, message=found.message.format(h=variable))
 
 
@@ -64,7 +78,11 @@ def _converges(order: float, order_error: float, limit: float, limit_error: floa
 
 
 def _law_through(h: Array, values: Array) -> tuple[float, float] | None:
-    """Return the order and limit that three values give exactly; None if they are not monotone."""
+    """Return the order and the limit of the law that passes through three values.
+
+    Returns None if they are not monotone, or need an order above all of _ORDERS. If they need one
+    below them all, the lowest is returned, with a limit of NaN.
+    """
     from scipy.optimize import brentq
 
     first, second = np.diff(values)
@@ -87,15 +105,18 @@ def _law_through(h: Array, values: Array) -> tuple[float, float] | None:
 def _fit_exact(h: Array, values: Array) -> Fit | None:
     """Extrapolate values with no noise from the three finest; None if they follow no law.
 
-    The uncertainty is the change from the three before, or with only three the whole extrapolation.
+    The same is done for the three that end one value earlier, and the uncertainty is the difference
+    between the two results. If those give no limit, it is the whole distance from the finest value
+    to the limit. Orders that differ by more than 1 are no law. Divergence is reported only if the
+    earlier three, where there are any, also have a low order.
     """
     if (last := _law_through(h[-3:], values[-3:])) is None:
         return None
     order, limit = last
     before = _law_through(h[-4:-1], values[-4:-1]) if len(h) > 3 else None
-    if order < _LEAST_ORDER:
-        return _DIVERGES if len(h) == 3 or (before and before[0] < 2 * _LEAST_ORDER) else None
-    if before is None or before[0] < _LEAST_ORDER:
+    if order < LEAST_ORDER:
+        return _DIVERGES if len(h) == 3 or (before and before[0] < 2 * LEAST_ORDER) else None
+    if before is None or before[0] < LEAST_ORDER:
         return _converges(order, math.nan, limit, abs(limit - values[-1]))
     if abs(order - before[0]) > 1:
         return None
@@ -109,13 +130,14 @@ def _fit_noisy(h: Array, values: Array, errors: Array) -> Fit | None:
     """
     from scipy.stats import chi2
 
-    errors = np.maximum(errors, errors[errors > 0].min())
+    errors = np.maximum(errors, errors[errors > 0].min())  # an exact value would weigh infinitely
     for start in range(len(h) - 2):
         y, weights = values[start:], errors[start:] ** -2.0
-        changes = np.diff(y) / np.hypot(errors[start:-1], errors[start + 1 :])
+        changes = np.diff(y) / np.hypot(errors[start:-1], errors[start + 1 :])  # in errors
         no_order = _UNSETTLED if abs(changes[-1]) > _SIGNIFICANT else _NOISE
-        if (abs(changes) > _SIGNIFICANT).sum() < 2:
+        if (abs(changes) > _SIGNIFICANT).sum() < 2:  # an order is the ratio of two real changes
             return no_order
+        # At each order, the law is a straight line in x = h^order, whose intercept is the limit.
         x = (h[start:] / h[-1]) ** _ORDERS[:, None]  # over (order, value)
         x_mean, y_mean = x @ weights / weights.sum(), y @ weights / weights.sum()
         x = x - x_mean[:, None]
@@ -125,11 +147,12 @@ def _fit_noisy(h: Array, values: Array, errors: Array) -> Fit | None:
         if chi2.sf(misfit[best], max(len(y) - 3, 1)) < _REJECTED:
             continue
         low, high = _ORDERS[misfit < misfit[best] + 4][[0, -1]]  # within two standard errors
-        if high < 2 * _LEAST_ORDER and _ORDERS[best] < _LEAST_ORDER:
+        if high < 2 * LEAST_ORDER and _ORDERS[best] < LEAST_ORDER:
             return _DIVERGES
-        if low < _LEAST_ORDER or high - low > 2:
+        if low < LEAST_ORDER or high - low > _WIDEST_ORDERS:
             return no_order
         limits = y_mean - slopes * x_mean
+        # The limit's variance at the best order, and its range over orders within one error.
         at_best_order = 1 / weights.sum() + x_mean[best] ** 2 / (x[best] ** 2 @ weights)
         from_order = abs(limits[misfit < misfit[best] + 1] - limits[best]).max()
         limit_error = math.hypot(from_order, at_best_order**0.5)

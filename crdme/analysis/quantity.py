@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -52,7 +52,12 @@ class Quantity:
     if_missing: str = ""  # what to tell the user if there is no sample
 
     def estimate(self, result: "xr.Dataset") -> Estimate:
-        """Return the value in a result. One number from all the runs gets a jackknife error."""
+        """Return the value in a result, with its standard error.
+
+        That is the mean of the samples, if each run gives one. One number from all the runs gets a
+        jackknife error, by leaving out each block of runs in turn. The error is NaN if there is
+        only one sample, and so is the value if there is none.
+        """
         samples, runs = self.samples(result), result.sizes["run"]
         if samples.ndim == 0 and runs > 1:
             blocks = min(runs, _JACKKNIFE_BLOCKS)
@@ -66,7 +71,7 @@ class Quantity:
 
 
 def quantity_of(
-    resolved: ResolvedModel, observable: Any, statistic: Any, run: Run, times_given: bool
+    resolved: ResolvedModel, observable: object, statistic: object, run: Run, times_given: bool
 ) -> Quantity:
     """Return the quantity that the arguments of `converge` name.
 
@@ -86,7 +91,7 @@ def quantity_of(
         label = getattr(observable, "__name__", "observable").strip("<>")
         return Quantity(label, "", run, partial(_checked_call, observable))
     if observable != REACTION_TIME:
-        return _statistic_of(resolved, observable, statistic, run)
+        return _statistic_of(resolved, str(observable), statistic, run)
     from crdme.solvers.pair.solutions import mean_time
 
     end = Schedule.of(resolved, run).times[-1] if times_given else _horizon(resolved)
@@ -95,7 +100,7 @@ def quantity_of(
 
 
 def _statistic_of(resolved: ResolvedModel, name: str, statistic: str, run: Run) -> Quantity:
-    """Return a statistic of the time course of a species or observable."""
+    """Return the quantity that is a statistic of the time course of a species or observable."""
     from crdme.analysis.two_molecules import mean_counts
 
     run = run.updated(record=None)
@@ -133,7 +138,7 @@ def _statistic_of(resolved: ResolvedModel, name: str, statistic: str, run: Run) 
     return Quantity(label, "molecules", run, samples, solve if is_solvable else None)
 
 
-def _checked_call(function: Callable[["xr.Dataset"], Any], result: "xr.Dataset") -> Array:
+def _checked_call(function: Callable[["xr.Dataset"], object], result: "xr.Dataset") -> Array:
     """Return what the user's function gives, which must be one number or one for each run."""
     given = function(result)
     values = np.asarray(given)
@@ -147,16 +152,21 @@ def _checked_call(function: Callable[["xr.Dataset"], Any], result: "xr.Dataset")
 
 
 def _horizon(resolved: ResolvedModel) -> float:
-    """Return a time far longer than the first reaction takes: to mix, and then to meet."""
+    """Return a time far longer than the first reaction takes: to mix, and then to meet.
+
+    Mixing takes L² / D for the slowest species that moves. Meeting takes one over the total rate at
+    which the starting molecules would react if they were well mixed.
+    """
     counts = dict(zip(resolved.species, resolved.initial.tolist()))
     volume, total_rate = resolved.volume(), 0.0
     for step in resolved.steps:
+        # Its rate is constant × (size of where it happens) × the product of the concentrations.
         extent = resolved.area(step.membrane, step.region) if step.membrane else volume
         sizes = [
             resolved.available_size(name) if resolved.membrane_by_species[name] else volume
             for name in step.reactants
         ]
-        ways = math.prod(
+        ways = math.prod(  # to pick the reactants: n (n − 1) for two of one species
             counts[name] - step.reactants[:n].count(name) for n, name in enumerate(step.reactants)
         )
         if ways > 0:
@@ -169,7 +179,10 @@ def _horizon(resolved: ResolvedModel) -> float:
 
 
 def _first_reactions(result: "xr.Dataset") -> Array:
-    """Return the time of each run's first reaction, leaving out runs that lost a molecule first."""
+    """Return the time of each run's first reaction, leaving out runs that lost a molecule first.
+
+    Such a molecule left through an absorbing face. Any other run with no reaction is an error.
+    """
     times = result["first_reaction"].to_numpy()
     waiting = np.isnan(times)
     if "absorbed" in result:

@@ -2,7 +2,9 @@
 
 A *request* is an ensemble of runs of one model, planned and ready to run. A *pilot* is a short,
 timed run that forecasts the cost. A quantity that `halts` needs each run only up to its first
-reaction. *Fields* are the species that the hybrid method treats as continuous.
+reaction. *Fields* are the species that the hybrid method treats as continuous. A *point* is one
+value, at one *level*, by one of the approaches in `Series`. A `Run` holds the arguments of a
+simulation, as in a model's [run] table, and a *system* is the model on one mesh.
 """
 
 import copy
@@ -17,6 +19,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from crdme import accuracy
+from crdme.accuracy.extrapolation import formal_order
 from crdme.analysis.budget import Budget
 from crdme.analysis.fitting import fit
 from crdme.analysis.quantity import PATIENCE, Estimate, Quantity
@@ -45,6 +48,7 @@ if TYPE_CHECKING:
 
 _WORTH_A_PILOT = 10.0  # CPU seconds for an ensemble, by the rough guess; a pilot takes about two
 _WORTH_TIMING = 0.5  # seconds; a quicker set-up is mostly overhead, and shows no trend
+_MOST_GROWTH = 32  # of a set-up's time per halving: 8 times the cells, and 4 times the time steps
 _PER_RUN = 1e-4  # seconds of Python round even the shortest run
 
 Level = Array | float
@@ -98,6 +102,7 @@ def classic(resolved: ResolvedModel) -> ResolvedModel:
         else step
         for step in resolved.steps
     ]
+    # An event that sets parameters holds the model that is then in force, which is converted too.
     after_events = {change.resolved for change in resolved.timeline} - {resolved}
     converted = {model: classic(model) for model in after_events if model} | {resolved: local}
     local.timeline = [
@@ -171,9 +176,9 @@ class Study:
         return point
 
     def _mean_field_point(self, series: Series, level: Level, run: Run) -> Point:
-        """Solve the mean field on a mesh."""
-        rising = all(point.size > np.max(level) for point in self.of_series(series))
-        forecast = self.next_set_up(series) if rising else None
+        """Return the point that the mean field gives on a mesh, after announcing the work."""
+        is_finest = all(point.size > np.max(level) for point in self.of_series(series))
+        forecast = self.next_set_up(series) if is_finest else None
         self.budget.announce(f"The mean field at h = {np.max(level):.3g}", forecast)
         system = system_for(self.resolved, run, self.options)
         result = mean_field_result(system, Schedule.of(self.resolved, run), self.options.by_region)
@@ -207,7 +212,11 @@ class Study:
         return Point(series, level, request.attributes["method"], request.system, 0.0, request)
 
     def _run_seconds(self, request: Request) -> float:
-        """Forecast one run: roughly if all of them are quick, and otherwise from a pilot."""
+        """Forecast the seconds of one run: roughly if all are quick, and otherwise from a pilot.
+
+        A run that halts is taken to last for the mean reaction time on the finest mesh so far. With
+        none yet, it is the rough time of which the run's end is PATIENCE times.
+        """
         if request.halts:
             values = self.values(Series.MAIN)[1]
             known = len(values) and np.isfinite(values[-1])
@@ -229,7 +238,8 @@ class Study:
             return None
         growth = 2**self.resolved.dim if self.variable == "h" else 1
         if len(points) > 2 and points[-2].set_up_seconds > _WORTH_TIMING:
-            growth = max(growth, min(points[-1].set_up_seconds / points[-2].set_up_seconds, 32))
+            seen = points[-1].set_up_seconds / points[-2].set_up_seconds
+            growth = max(growth, min(seen, _MOST_GROWTH))
         return growth * points[-1].set_up_seconds
 
     def add(self, point: Point) -> None:
@@ -251,7 +261,7 @@ class Study:
         return sorted((p for p in self.points if p.series is series), key=lambda p: -p.size)
 
     def values(self, series: Series) -> Array:
-        """Return the rows size, value, error and runs, of a series' known points."""
+        """Return a series' known points as four rows: their sizes, values, errors and runs."""
         rows = [(p.size, *p.estimate) for p in self.of_series(series) if p.estimate]
         return np.array(rows, float).reshape(-1, 4).T
 
@@ -281,7 +291,7 @@ class Study:
         return in_time
 
     def describe(self, points: list[Point]) -> str:
-        """Name some points, as in "h = 0.2, 0.1 and in continuous space"."""
+        """Name some points, as in "h = 0.2, 0.1 and no mesh (Brownian dynamics)"."""
         levels = sorted({p.size for p in points if p.series is not Series.BROWNIAN}, reverse=True)
         parts = [f"{self.variable} = " + ", ".join(f"{x:.3g}" for x in levels)] if levels else []
         if any(point.series is Series.BROWNIAN for point in points):
@@ -294,7 +304,8 @@ class Study:
     def _merge(self, parts: "list[xr.Dataset | None]") -> "xr.Dataset":
         """Take the results of the points that waited, and return the study so far.
 
-        A round that was cut short may have fewer runs than the one before it, which then stands.
+        `parts` has one result for each, or None if it got no runs. A point that was cut short may
+        have fewer runs than when it was last sampled, and then keeps its earlier value.
         """
         for point, part in zip(self.waiting, parts):
             if part is None or (point.estimate and point.estimate.runs > part.sizes["run"]):
@@ -325,7 +336,8 @@ class Study:
                 variables[f"{prefix}value"] = dim, values, unit
                 if series is main or series is Series.CLASSIC:
                     variables[f"{prefix}error"] = dim, errors, unit
-        outcome = fit(levels, variables["value"][1], variables["error"][1], dim)
+        is_first_order = dim == "h" and formal_order(self.resolved) == 1
+        outcome = fit(levels, variables["value"][1], variables["error"][1], dim, is_first_order)
         for name in "order", "order_error", "limit", "limit_error":
             variables[name] = (), getattr(outcome, name), unit if "limit" in name else {}
         variables["method"] = dim, [point.method for point in points]
@@ -338,6 +350,6 @@ class Study:
             value, error, _ = point.estimate or missing
             variables["bd_value"], variables["bd_error"] = ((), value, unit), ((), error, unit)
             attributes["bd_method"] = point.method
-        powers = (1, 0) if dim == "h" else (0, 1)
+        powers = (1, 0) if dim == "h" else (0, 1)  # of length and of time, in its unit
         coordinates = {dim: (dim, levels, unit_attributes(self.resolved, *powers))}
         return xr.Dataset(variables, coordinates, provenance(self.resolved) | attributes)

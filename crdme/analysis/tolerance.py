@@ -3,7 +3,8 @@
 A *level* is one mesh's voxel widths, or one time step, and its *size* is the largest width, or that
 step. A *series* is the values by one approach, such as sampling or the mean field, and a *point* is
 one of them. A *round* samples all the points that wait. An *obstacle* is text that says why
-refining cannot go on, or is empty.
+refining cannot go on, or is empty. A mesh's *bias* is a relative error that it is known to have
+before any run, in a rate constant or from a small feature of the model that it misses.
 """
 
 import contextlib
@@ -15,10 +16,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from crdme.accuracy.extrapolation import formal_order, observed_order, remainder
 from crdme.accuracy.feature import Feature
 from crdme.accuracy.features import features_of
 from crdme.analysis.budget import FEWEST_RUNS
-from crdme.analysis.fitting import fit
+from crdme.analysis.fitting import LEAST_ORDER
 from crdme.analysis.refinement import Level, Point, Series, Study
 from crdme.discrete import matching
 from crdme.errors import ModelError
@@ -30,7 +32,9 @@ _SURE = 2.0  # standard errors, which is about 95%
 _NOISE_SHARE = 0.3  # of the tolerance, that a value's noise may take
 _SPARE_RUNS = 1.3  # times those that seem needed, so that one more round is enough
 _PLAINLY_MISSED = 0.15  # a feature's likely error, which is rough, must pass this to count
-_MOST_LEVELS = 10  # a factor of 500
+_NEGLIGIBLE_CHANGE = 0.05  # of the tolerance; a smaller change need not be seen to shrink
+_STALLED_BIAS = 0.75  # of the one before; a known bias that stays above this is not yet falling
+_MOST_LEVELS = 10  # nine halvings, which divide the first by about 500
 _MOST_RUNS = 1_000_000  # of one ensemble
 _MOST_COUNTS = 50_000_000  # in one round, which is 400 MB
 _FIRST_ROUND = 1 / 8  # of the budget; that round only finds how large the noise and the changes are
@@ -43,35 +47,72 @@ class Assessment(NamedTuple):
     more_runs: float = 1.0  # the factor on runs that would bring the noise within its share
 
 
-def assess(h: Array, values: Array, errors: Array, biases: Array, tolerance: float) -> Assessment:
+def assess(
+    h: Array, values: Array, errors: Array, biases: Array, tolerance: float, highest_order: float
+) -> Assessment:
     """Find the largest of some falling h whose value is within a tolerance of the limit.
 
-    `biases` are the meshes' largest relative errors that are known beforehand.
+    `errors` are the values' standard errors. `biases` are the meshes' largest relative errors that
+    are known beforehand. `highest_order` is the fastest that the error can fall with h.
 
-    A value is within the tolerance if |value − reference| + doubt ≤ tolerance × |reference|. The
-    reference is the fitted limit, or else the finest value. That may itself be off by the last
-    change, as at first order, or by more while the biases fall more slowly than that: far above a
-    kernel's radius, averaged rates give values that agree and are all wrong.
+    A value is within the tolerance if its distance from the finest value, and the doubt about that
+    one, add up to no more. The doubt is the error that the finest mesh may still have, with the
+    noise. It is larger while the biases fall slowly: far above a kernel's radius, averaged rates
+    give values that agree and are all wrong.
     """
     if len(h) < 3 or not (np.isfinite(values).all() and np.isfinite(errors).all()):
         return Assessment()
     allowed, noise = tolerance * abs(values[-1]), _SURE * errors.max()
-    more_runs = max((noise / (_NOISE_SHARE * allowed or 1e-100)) ** 2, 1)
-    change = abs(values[-1] - values[-2]) / min(h[-2] / h[-1] - 1, 1)
+    more_runs = max((noise / (_NOISE_SHARE * allowed or 1e-100)) ** 2, 1)  # noise goes as 1 / √runs
+    last_change = abs(values[-1] - values[-2])
+    if _is_unsettled(h[-3:], values[-3:], errors[-3:], _NEGLIGIBLE_CHANGE * allowed):
+        return Assessment()
+    mesh_error = _mesh_error(h[-3:], values[-3:], errors[-3:], highest_order)
     if biases[-1] > tolerance:
-        if biases[-1] > 0.75 * biases[-2]:
+        if biases[-1] > _STALLED_BIAS * biases[-2]:
             return Assessment()
-        change *= max(biases[-1] / (biases[-2] - biases[-1]), 1)
-    reference, doubt = values[-1], np.hypot(change, _SURE * np.hypot(errors, errors[-1]))
-    if (found := fit(h, values, errors)).verdict == "converges":
-        fitted = np.hypot(found.limit_error * (_SURE if errors.any() else 1), _SURE * errors)
-        if fitted[-1] < doubt[-1]:
-            reference, doubt = found.limit, fitted
-    within = abs(values - reference) + doubt <= tolerance * abs(reference)
-    count = int(np.cumprod(within[::-1]).sum())
-    if not count and abs(values[-1] - values[-2]) > allowed + 2 * noise:
+        # If the value follows the bias, this much of its change is still to come.
+        mesh_error = max(mesh_error, last_change * biases[-1] / (biases[-2] - biases[-1]))
+    doubt = np.hypot(mesh_error, _SURE * np.hypot(errors, errors[-1]))
+    # The limit may be smaller than the finest value, and the tolerance is a share of the limit.
+    within = abs(values - values[-1]) + doubt <= allowed - tolerance * mesh_error
+    count = int(np.cumprod(within[::-1]).sum())  # of the finest values that are all within
+    if not count and last_change > allowed + 2 * noise:
         return Assessment()  # it is the mesh, and not the noise, that stands in the way
     return Assessment(float(h[-count]) if count else math.nan, more_runs)
+
+
+def _changes(values: Array, errors: Array) -> tuple[Array, Array]:
+    """Return the change from each value to the next, and how much of each could be noise."""
+    return np.diff(values), _SURE * np.hypot(errors[:-1], errors[1:])
+
+
+def _is_unsettled(h: Array, values: Array, errors: Array, negligible: float) -> bool:
+    """Return whether, of three values, the second change is plainly no smaller than the first.
+
+    Such values give no ground for any limit, unless that change is `negligible`.
+    """
+    changes, noise = _changes(values, errors)
+    earlier, last = abs(changes[0]) + noise[0], abs(changes[1]) - noise[1]
+    if last <= negligible:
+        return False
+    return not earlier or bool(observed_order(h, np.array([earlier, last])) < LEAST_ORDER)
+
+
+def _mesh_error(h: Array, values: Array, errors: Array, highest_order: float) -> float:
+    """Return how far the last of three values may be from their limit, apart from its noise."""
+    changes, noise = _changes(values, errors)
+    # Only the part of the earlier change that is not noise shows that the changes shrink.
+    changes[0] = np.sign(changes[0]) * max(abs(changes[0]) - noise[0], 0)
+    if abs(changes[1]) < noise[1]:  # it may be small by chance, and so shows no high order
+        return float(remainder(h, changes, highest_order=1).error)
+    found = remainder(h, changes, highest_order)
+    if found.is_seen:
+        return float(found.error)
+    # The values turn back, or stop too suddenly for any order, so the last two may agree by chance.
+    # The middle one's error is then judged without the last, and taken to fall at first order.
+    at_middle = remainder(h[:2], changes[:1], highest_order).error
+    return float(max(found.error, at_middle * h[2] / h[1]))
 
 
 @dataclass(frozen=True)
@@ -98,17 +139,14 @@ class Refinement:
         runs_are_fixed: bool,
         share: float = 1.0,
     ) -> None:
-        self.study, self.series, self.tolerance, self.budget = (
-            study,
-            series,
-            tolerance,
-            study.budget,
-        )
+        self.study, self.series, self.tolerance = study, series, tolerance
+        self.budget = study.budget
         self.runs = runs if runs_are_fixed else max(runs, 2 * FEWEST_RUNS)
         self.runs_are_fixed = runs_are_fixed
+        # The seconds that are left for what follows. An unlimited budget times 0 would be NaN.
         self._kept_back = (1 - share) * self.budget.left if share < 1 else 0.0
         self._biases: dict[float, float] = {}  # by size
-        self._last_asked: Level = 0.0  # before it was fitted to the domain
+        self._last_asked: Level = 0.0  # the latest level, before it was fitted to the domain
 
     def refine(self, levels: list[Level], optional: int = 0) -> Verdict:
         """Begin with some falling levels, and go on until there is a verdict.
@@ -137,7 +175,7 @@ class Refinement:
 
     def _named(self, size: float) -> str:
         """Return text such as "h = 0.1 um"."""
-        powers = (1, 0) if self.study.variable == "h" else (0, 1)
+        powers = (1, 0) if self.study.variable == "h" else (0, 1)  # of length and of time
         amount = printable(format_quantity(self.study.resolved, size, *powers))
         return f"{self.study.variable} = {amount}"
 
@@ -149,13 +187,15 @@ class Refinement:
         # 0.97725 is the chance that a normal variable is below two standard deviations.
         widening = np.where(runs > 1, stdtrit(np.maximum(runs - 1, 1), 0.97725) / _SURE, 1)
         biases = np.array([self._biases[size] for size in sizes])
-        return assess(sizes, values, errors * widening, biases, self.tolerance)
+        # The error of a time step may be of first order, in each method that has one.
+        order = formal_order(self.study.resolved) if self.study.variable == "h" else 1
+        return assess(sizes, values, errors * widening, biases, self.tolerance, order)
 
     def _begin(self, levels: list[Level], optional: int) -> str:
         """Take the first levels, and run them. Returns what stopped that, or ""."""
         obstacle = ""
         for number, level in enumerate(levels):
-            if number < optional:
+            if number < optional:  # the user did not ask for it, so its complaints are not shown
                 with contextlib.suppress(ModelError), warnings.catch_warnings(action="ignore"):
                     obstacle = self._add(level)
             else:
@@ -176,10 +216,12 @@ class Refinement:
         if study.variable == "h":
             level = study.resolved.grid(level).h
         if points and np.max(level) >= points[-1].size:
-            return ""
+            return ""  # once fitted to the domain it is no finer than the last, so it is skipped
         fewest = self.runs if self.runs_are_fixed else FEWEST_RUNS
         seconds = [point.run_seconds for point in study.waiting]
         if points:  # even to plan a point may take long, so guess first from the one before
+            # Half the h has four times the hops, and half the dt twice the steps. Only half of that
+            # guess is counted, so that a level which might fit is still planned.
             growth = 4 if study.variable == "h" else 2
             guess = self.budget.duration([*seconds, growth * points[-1].run_seconds], fewest) / 2
             guess += study.next_set_up(self.series) or 0
@@ -227,6 +269,7 @@ class Refinement:
         study, biases = self.study, list(self._biases.values())
         if not np.isfinite(study.values(self.series)).all():
             return "some values or errors are missing or infinite"
+        # A kernel with no radius reacts only within a voxel, and its bias grows as h falls.
         local = any(step.kernel and not step.kernel.radius for step in study.resolved.steps)
         if local and len(biases) > 2 and biases[-1] > max(biases[-2], self.tolerance):
             return "a local kernel loses its reactions as h falls. Use a Doi kernel"
@@ -252,7 +295,7 @@ class Refinement:
         If not all that the noise calls for fit the budget, as many as do are worth it when there
         is no answer yet and they would halve the errors.
         """
-        wanted = math.ceil(_SPARE_RUNS * min(found.more_runs, 1e9) * self.runs)
+        wanted = math.ceil(_SPARE_RUNS * min(found.more_runs, 1e9) * self.runs)  # kept finite
         seconds = [point.run_seconds for point in self._points]
         runs = self.budget.affordable_runs(seconds, min(wanted, self._most_runs()))
         if runs == wanted or (math.isnan(found.size) and runs >= 4 * self.runs):

@@ -1,4 +1,4 @@
-"""The h that is chosen for a run that is given none, and the estimate from two meshes."""
+"""The h that is chosen for a run that is given none, and the estimate from the mean field."""
 
 import math
 
@@ -10,6 +10,7 @@ from crdme import Ball, Box, Difference, Membrane, MeshWarning, Reaction
 from crdme.accuracy import Case, chosen_h, estimate_error, first_guess
 from crdme.model.model import scheme_of
 from tests import small_features
+from tests.crdme.accuracy.closed_forms import decaying_wave
 from tests.helpers import model
 from tests.small_features import count_in
 
@@ -89,28 +90,21 @@ def test_a_mesh_that_is_not_affordable_gives_way_to_the_finest_that_is(capsys):
     assert 0.005 < h.min() < 0.02 and "to keep the cost down" in capsys.readouterr().err
 
 
-def decaying_wave():
-    """A cosine that is counted in a quarter of the box. No feature of it is small."""
-    start = {"count": 1000, "density": lambda x, y: 1 + np.cos(6 * np.pi * x)}
-    regions = {"trough": Box([1 / 6, 1], origin=[1 / 12, 0])}
-    return model([1, 1], {"A": {"initial": start}}, diffusion=1, regions=regions)
-
-
-def test_two_meshes_estimate_the_true_error():
-    times, built = np.array([0.002]), decaying_wave()
-    true = 1000 / 6 * (1 - 2 / math.pi * math.exp(-36 * math.pi**2 * times[0]))
-    result = crdme.mean_field(built, times=times, h=1 / 24, by_region=True)
-    error = abs(result["region_counts"].sel(region="trough").item() / true - 1)
-    estimate = estimate_error(Case(scheme_of(built), times), 1 / 24)
+def test_the_mean_field_estimates_the_error_of_a_region():
+    known = decaying_wave()
+    times = np.array([known.t_end])
+    result = crdme.mean_field(known.model, times=times, h=1 / 24, by_region=True)
+    error = abs(count_in(result, known) / known.count - 1)
+    estimate = estimate_error(Case(scheme_of(known.model), times), 1 / 24)
     assert estimate.regions == {"A": "trough"}
-    assert estimate.errors["A"] == pytest.approx(error, rel=0.3)
+    assert error < estimate.errors["A"] < 3 * error
 
 
-def test_two_meshes_refine_what_no_feature_asks_for(capsys):
-    result = crdme.mean_field(decaying_wave(), times=[0.0005], by_region=True)
-    assert "A in 'trough', by the mean field on two meshes" in capsys.readouterr().err
-    true = 1000 / 6 * (1 - 2 / math.pi * math.exp(-36 * math.pi**2 * 0.0005))
-    assert result["region_counts"].sel(region="trough").item() == pytest.approx(true, rel=0.05)
+def test_the_mean_field_refines_what_no_feature_asks_for(capsys):
+    known = decaying_wave(t_end=0.0005)
+    result = crdme.mean_field(known.model, times=[known.t_end], by_region=True)
+    assert "A in 'trough', by the mean field on several meshes" in capsys.readouterr().err
+    assert count_in(result, known) == pytest.approx(known.count, rel=0.05)
 
 
 def test_an_even_model_is_not_solved_for_an_error_that_it_cannot_have():

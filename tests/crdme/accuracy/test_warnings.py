@@ -211,7 +211,6 @@ def test_no_false_alarm(name):
 
 
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.toml")), ids=lambda path: path.stem)
-@pytest.mark.filterwarnings("ignore:.*achieves")  # about a constant, whatever the mesh
 def test_no_example_is_too_coarse(path):
     resolved = scheme_of(crdme.load(path))
     if (h := resolved.source.run.h) is not None:
