@@ -53,7 +53,7 @@ def summary_of_check(model: Model, options: Options) -> Summary:
     estimate = estimate_error(case_of(resolved, options), run.h)
     error_lines = estimate.lines()
     if coarse:
-        error_lines.append(f"but two meshes cannot show what both of them miss: {coarse}")
+        error_lines.append(f"but these meshes cannot show what all of them miss: {coarse}")
     report = sheet_of(audited).lines("Estimated error of the counts", error_lines)
     report.lines("Estimated cost", cost_lines)
     if costs["refused"]:
