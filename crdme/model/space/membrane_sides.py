@@ -44,14 +44,13 @@ class MembraneProbes:
         self._offset = _OFFSET * float(abs(high - low).min())
         margin = (high - low) / 10  # so that some points are outside a solid that fills its bounds
         points = self._straddle(enclosed, spread_points(low - margin, high + margin, _POINTS))
-        # Over (probe, axis): whether either point is past a face that is no wall.
-        past_low = (points < box[0]).any(axis=0) & [face != "reflect" for face, _ in faces]
-        past_high = (points > box[1]).any(axis=0) & [face != "reflect" for _, face in faces]
+        is_open = np.array(faces) != "reflect"  # over (axis, low or high face): it is no wall
+        past_open_face = ((points < box[0]) & is_open[:, 0]) | ((points > box[1]) & is_open[:, 1])
         in_domain = self._holds(domain, points)
         # A probe may leave the domain only if the surface lies on the wall. One that merely
         # reaches a wall nearby would miscount the sides.
         on_wall = abs(self._depth(domain, points.mean(axis=0))) < self._offset / 100
-        kept = in_domain[0] & (in_domain[1] | on_wall) & ~(past_low | past_high).any(axis=1)
+        kept = in_domain[0] & (in_domain[1] | on_wall) & ~past_open_face.any(axis=(0, 2))
         self._points = points[:, kept]  # over (inside or outside, probe, axis)
         self._reached[None] = in_domain[:, kept]
 

@@ -105,3 +105,17 @@ def test_an_unbinding_written_first_takes_its_rate_from_either_key(key):
         "C -> A": 3,
         "A -> C": 2 * LEVEL,
     }
+
+
+def test_periodic_faces_are_no_part_of_a_slab_s_membrane():
+    model = crdme.Model(
+        Box([2, 2], boundary="periodic"),
+        [
+            Species("L", constant=True, initial={"concentration": LEVEL}),
+            Species("C", diffusion=1, membrane="m"),
+        ],
+        [Reaction("L -> C", rate=1)],
+        regions={"slab": Box([2, 1], origin=[0, 0.5])},
+        membranes={"m": {"of": "slab"}},
+    )
+    assert scheme_of(model).steps[0].rate == 2 * LEVEL
