@@ -2,6 +2,12 @@
 
 A *start* is one group of molecules to be placed, at time 0 or by an event. A shape's *depth* is a
 signed distance from its surface, positive inside.
+
+A start gives a count, and may give a `region`, a `density`, a point (`at`), or an array of `counts`
+by voxel. The density is a function, an image (`Raster`), or BOLTZMANN, which is exp(−U) for the
+species' potential U. The environment's builder holds the membranes as compiled code has them. It
+measures points from the box's low corner, and has evenly spread `samples` of each membrane, over
+(point, place or normal, axis).
 """
 
 from abc import ABC, abstractmethod
@@ -10,6 +16,7 @@ from itertools import product
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from crdme.brownian.environment.builder import EnvironmentBuilder
 from crdme.brownian.shapes import membranes
@@ -23,6 +30,10 @@ from ssa.random.streams import stream
 _BOXES = 2**17  # on each of which a density gets a bound: 50 to a side in three dimensions
 _HEADROOM = 1.25  # of a bound over the largest value that was seen, for peaks between the points
 _ROUNDS, _ROUND_TRIES = 300, 2**15  # ten million tries, after which a voxel is taken as closed
+# The search for narrow peaks: its rounds in a volume, and its moves on a membrane. More would find
+# narrower peaks, and take longer over a density that has a pole or a jump.
+_SEARCH_ROUNDS, _SEARCH_MOVES = 20, 200
+_BROAD_PEAK = 8  # samples of a membrane within the headroom of the highest, if a peak is resolved
 
 
 def needs_sampler(resolved: ResolvedModel, start: InitialCondition) -> bool:
@@ -77,7 +88,8 @@ class PositionSampler(ABC):
     def _density(self, points: Array) -> Array:
         """Return the start's density, up to a factor."""
         if self.start.density == BOLTZMANN:
-            return np.exp(np.minimum(self._least_energy - self._energy(points), 100))
+            # The cap keeps a point far below the least energy that was seen from overflowing.
+            return np.exp(np.minimum(self._least_energy - self._energy(points), 600))
         return self.start.density(points) if callable(self.start.density) else np.ones(len(points))
 
     def _zero_density(self) -> ModelError:
@@ -113,12 +125,49 @@ class _InVolume(PositionSampler):
         self._calibrate(centres)
         self.bounds = self._density(centres)
         if not isinstance(raster, Raster):
+            # Look just inside the corners, so that a jump on a box's face is not counted.
             for corner in product((-0.4999, 0.4999), repeat=resolved.dim):
                 self.bounds = np.maximum(self.bounds, self._density(centres + corner * self.width))
             self.bounds *= _HEADROOM
         if not self.bounds.any():
             raise self._zero_density()
+        if not isinstance(raster, Raster):
+            self._raise_bounds_to_peaks()
         self.cumulative = np.cumsum(self.bounds / self.bounds.max())
+
+    def _raise_bounds_to_peaks(self) -> None:
+        """Raise the bounds of the boxes in which the density has a peak narrower than a box.
+
+        A bound below the density would flatten the peak. Each round tests random points, in boxes
+        picked by their bounds. Once a bound has failed, half of the points go to the boxes at and
+        beside it, since the peak may reach into those. The seed is fixed, so all runs agree.
+        """
+        rng, failed = np.random.default_rng(0), np.zeros(self.sides, bool)
+        for _ in range(_SEARCH_ROUNDS):
+            weights = self.bounds / self.bounds.sum()
+            if failed.any():
+                suspect = ndimage.maximum_filter(failed, 3).ravel()[self.boxes]
+                weights += suspect / suspect.sum()
+            chosen, points = self._propose(rng, _ROUND_TRIES, np.cumsum(weights))
+            values = self._density(points)
+            over = np.flatnonzero(values > self.bounds[chosen])
+            if len(over):
+                over = over[self.solid.depth(points[over], self._reach) >= 0]
+            if not len(over):
+                return
+            np.maximum.at(self.bounds, chosen[over], _HEADROOM * values[over])
+            failed.flat[self.boxes[chosen[over]]] = True
+
+    def _propose(
+        self, rng: Generator, tries: int, cumulative: Array
+    ) -> tuple[NDArray[np.intp], Array]:
+        """Pick boxes by their `cumulative` weights, and return them with a uniform point of each.
+
+        A box is returned as its index in `self.boxes`.
+        """
+        chosen = np.searchsorted(cumulative, rng.random(tries) * cumulative[-1], "right")
+        offsets = rng.random((tries, len(self.low))) * self.width
+        return chosen, self._corners(self.boxes[chosen]) + offsets
 
     def _corners(self, boxes: NDArray[np.int64]) -> Array:
         """Return the low corners of boxes, given their flat indices."""
@@ -126,8 +175,7 @@ class _InVolume(PositionSampler):
 
     def draw(self, rng: Generator, tries: int) -> Array:
         """Return the tried points that the density accepts and the solid holds."""
-        chosen = np.searchsorted(self.cumulative, rng.random(tries) * self.cumulative[-1], "right")
-        points = self._corners(self.boxes[chosen]) + rng.random((tries, len(self.low))) * self.width
+        chosen, points = self._propose(rng, tries, self.cumulative)
         points = points[rng.random(tries) * self.bounds[chosen] < self._density(points)]
         return points[self.solid.depth(points, self._reach) >= 0] if len(points) else points
 
@@ -138,7 +186,7 @@ class _OnMembrane(PositionSampler):
     def __init__(
         self, resolved: ResolvedModel, start: InitialCondition, builder: EnvironmentBuilder
     ) -> None:
-        """Bound the density by its values at the builder's samples of the membrane."""
+        """Bound the density, from its values at the builder's samples of the membrane."""
         super().__init__(resolved, start)
         name = str(resolved.membrane_by_species[start.species])
         self.environment, self.membrane = builder.environment, builder.membranes.index(name)
@@ -146,9 +194,29 @@ class _OnMembrane(PositionSampler):
         if not len(self.samples):
             raise ModelError(f"{start.key}.region: lies outside the place where the species lives")
         self._calibrate(self.samples)
-        self.bound = self._density(self.samples).max() * (_HEADROOM if start.density else 1)
+        self.bound = _HEADROOM * self._highest_density(builder) if start.density else 1.0
         if not self.bound:
             raise self._zero_density()
+
+    def _highest_density(self, builder: EnvironmentBuilder) -> float:
+        """Return the highest value of the density that is found on the membrane.
+
+        If few samples come close to the highest one, the peak is narrow and lies between them. It
+        is then climbed by random moves, which start at the samples' spacing and shrink.
+        """
+        values = self._density(self.samples)
+        highest, best = float(values.max()), self.samples[values.argmax()]
+        if (_HEADROOM * values >= highest).sum() >= _BROAD_PEAK:
+            return highest
+        spacing = np.sort(np.linalg.norm(self.samples - best, axis=1))[:_BROAD_PEAK].max()
+        rng, compiled_point = np.random.default_rng(0), builder.formulas.point
+        for length in spacing * np.geomspace(1, 1e-3, _SEARCH_MOVES):
+            trial, found = best + length * rng.normal(size=len(best)), compiled_point(best)
+            membranes.nearest(self.environment, self.membrane, compiled_point(trial), found)
+            points = self._in_region(self.resolved.low + found[None, : len(best)])
+            if len(points) and (value := float(self._density(points)[0])) > highest:
+                highest, best = value, points[0]
+        return highest
 
     def _in_region(self, points: Array) -> Array:
         """Return those of the points that are in the start's region, if it has one."""

@@ -5,6 +5,8 @@ import pytest
 
 import crdme
 from crdme import Ball, Box, Doi, Membrane, Reaction
+from crdme.brownian.tables import BrownianTables
+from crdme.model.model import scheme_of
 from tests.helpers import agree, counts, distributed_as, final, model
 
 ANYWHERE = {"type": "anywhere"}
@@ -114,3 +116,28 @@ def test_a_step_outside_its_reverses_region_keeps_its_own_rate():
     with coarse():
         result = simulate(model(Ball(20), species, *reactions, **PARTS), [4e-5], 4e-5)
     agree(np.arange(4000) < final(result, "Lm")[0], np.exp(-0.2))
+
+
+def spot(centre, width):
+    def density(*axes):
+        return np.exp(-sum((x - c) ** 2 for x, c in zip(axes, centre)) / (2 * width**2))
+
+    return density
+
+
+@pytest.mark.parametrize("centre", [[50.7, 49.1, 50.2], [100 * 25 / 51 + 0.2, 50.1, 49.8]])
+def test_a_start_keeps_the_shape_of_a_peak_narrower_than_the_samplers_boxes(centre):
+    """The second peak reaches across a face between two boxes."""
+    start = {"count": 4000, "density": spot(centre, 0.2)}
+    built = model([100] * 3, {"A": {"diffusion": 0, "initial": start}})
+    offsets = (simulate(built, [1e-6], 1e-6, record=True)["positions"].values[0, 0] - centre) / 0.2
+    agree(offsets, [0, 0, 0])
+    agree(offsets**2, [1, 1, 1])
+
+
+def test_the_bound_on_a_membrane_holds_a_peak_between_its_samples():
+    start = {"count": 1, "density": spot([12, 0, 16], 0.05)}
+    built = model(Ball(20), {"R": WHOLE | {"initial": start}}, membranes={"pm": Membrane()})
+    (sampler,) = BrownianTables(scheme_of(built), 1e-6).start.samplers
+    assert start["density"](*sampler.samples.T).max() < 0.5
+    assert 1 <= sampler.bound <= 1.25
