@@ -5,6 +5,11 @@
 A molecule's *rank* is its index among those of its species. *Contact partners* are species that may
 not come closer than a contact radius. `spread` is √(2 D dt). `work` counts effort, so that compiled
 code returns to Python now and then.
+
+`s` is the run's whole state. The *cell lists* index molecules by position, so that neighbours are
+found quickly. TRACKS and VOXEL_WALLS are constants at compile time. The first says that molecules'
+paths are recorded, and the second that the run finishes an old checkpoint whose walls are made of
+voxels.
 """
 
 import math
@@ -26,7 +31,11 @@ from ssa.random.streams import normal
 
 @inline
 def _axis_step(s: State, axis: int, old: float, spread: float) -> tuple[float, bool]:
-    """Return a new coordinate, not wrapped round a periodic axis, and whether it is absorbed."""
+    """Draw one coordinate's step, and return its new value and whether the molecule is absorbed.
+
+    The value is mirrored in the box's faces, but is not wrapped round a periodic axis. In 2D the
+    third coordinate stays as it is.
+    """
     if axis >= s.dim:
         return old, False
     new = old + spread * normal(s.rng)
@@ -63,6 +72,7 @@ def diffuse(s: State) -> None:
     for species in range(len(s.populations)):
         population = s.populations[species]
         spread = math.sqrt(2 * s.species[species].diffusion * run.step)
+        # A step with checks costs about seven times as much as a bare one.
         run.work += 2 + population.used * (20 if checked else 3)
         if spread and checked:
             for rank in range(population.used):

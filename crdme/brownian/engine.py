@@ -5,6 +5,12 @@ Each species has a stretch of `molecules`, with `room` entries from `base`, of w
 taken; a *rank* is an index in it. `margin` is the room kept spare for one reaction or one step's
 inflow. *Buckets* are the slots of the cell lists' hash table, and the *heap* holds the close pairs
 that are due to try a reaction in this time step.
+
+The *cell lists* index molecules by position. A *frame* is a record of every molecule's position. A
+*track* numbers a molecule's recorded path, and `images` counts its net crossings of the periodic
+faces. A *group* is a set of molecules that compiled code places uniformly, and a *sampler* draws,
+in Python, the places of those that follow a density or lie on a membrane. Compiled code measures
+positions from `origin`, the low corner of the box.
 """
 
 from collections.abc import Iterator
@@ -36,9 +42,10 @@ class BrownianEngine(CompiledEngine):
     def __init__(
         self, tables: BrownianTables, stops: NDArray, recorded: NDArray, halts: bool
     ) -> None:
-        """Prepare for runs through `stops`, with frames where `recorded` is set.
+        """Prepare for runs through the times `stops`, with a frame at each for which `recorded` is
+        set.
 
-        With `halts`, nothing follows a run's first reaction.
+        If `halts` is true, a run makes no further change after its first reaction.
         """
         self.tables, self.origin = tables, tables.resolved.low
         self.state = tables.blank(stops, recorded)
@@ -94,6 +101,7 @@ class BrownianEngine(CompiledEngine):
     @contextmanager
     def _generator(self) -> Iterator[np.random.Generator]:
         """Yield a numpy generator that draws from the run's own stream, and advances it."""
+        # Compiled code uses SFC64 too, so the four words of its state are copied in and out.
         self._bits.state = self._bits.state | {"state": {"state": self.state.rng}, "has_uint32": 0}
         yield np.random.Generator(self._bits)
         self.state.rng[:] = self._bits.state["state"]["state"]
@@ -106,14 +114,15 @@ class BrownianEngine(CompiledEngine):
         )
         with self._generator() as rng:
             ranks = np.flatnonzero(rng.random(used) < conversion.fraction)
-        if conversion.region and len(ranks):  # a region holds its own surface
+        if conversion.region and len(ranks):
+            # A region holds its own surface, so a depth just below zero counts as inside.
             points = self.state.molecules["at"][base + ranks, : resolved.dim] + self.origin
             size = float(self.tables.size.max())
-            ranks = ranks[
-                resolved.regions[conversion.region].depth(points, size * 1e-6) >= -size * 1e-9
-            ]
+            depth = resolved.regions[conversion.region].depth(points, size * 1e-6)
+            ranks = ranks[depth >= -size * 1e-9]
         product = index[conversion.product] if conversion.product else -1
         self._reserve(len(ranks) * (np.arange(len(index)) == product))
+        # The ranks go in descending order, so that no removal moves one that is still to come.
         starts.convert(self.state, index[conversion.species], ranks[::-1].copy(), product)
 
     def _add(self, added: Additions) -> None:
@@ -129,7 +138,7 @@ class BrownianEngine(CompiledEngine):
             self._place_sampled(sampler)
 
     def _reserve(self, more: NDArray[np.int64]) -> None:
-        """Make sure that each species has room for so many more molecules."""
+        """Make sure that each species has room for as many more molecules as `more` gives it."""
         populations = self.state.populations
         if (populations["used"] + more + self.state.margin > populations["room"]).any():
             self._grow(populations["used"] + more)
@@ -144,7 +153,8 @@ class BrownianEngine(CompiledEngine):
                 self.state, sampler.species, np.ascontiguousarray(points), left
             )
             left, misses = left - placed, 0 if placed else misses + tries
-            tries = min(tries * (1 if placed > left else 4), _MOST_TRIES)
+            if placed <= left:  # another such batch might not finish the job
+                tries = min(4 * tries, _MOST_TRIES)
             if misses > _MOST_MISSES:
                 raise Refusal(
                     f"{sampler.start.key}: the molecules cannot all be placed: the density is "
@@ -160,9 +170,10 @@ class BrownianEngine(CompiledEngine):
             self.state = self.state._replace(heap=np.resize(self.state.heap, 3 * needed // 2))
 
     def _grow(self, counts: NDArray[np.int64]) -> None:
-        """Make room for half as many again as these counts, and buckets to match.
+        """Resize the arrays for 1.5 times these counts per species, with some spare room.
 
-        Only addresses change, so a run's result does not depend on when this happens.
+        The hash table grows to match. Only addresses change, so a run's result does not depend on
+        when this happens.
         """
         state, populations = self.state, self.state.populations
         old, new = resize_segments(
@@ -191,5 +202,8 @@ class BrownianEngine(CompiledEngine):
         return frame
 
     def tally(self) -> Arrays:
-        """Return the run's counts so far. There are no hops."""
+        """Return the run's counts so far, with how often each reaction has fired.
+
+        The number of hops, which the lattice's samplers report in the same place, is 0.
+        """
         return self._tally(self.state.rows["fired"], 0)

@@ -7,6 +7,11 @@ A *ring* is an attempt at a reaction, which the kernel may then reject. A *chann
 of a reaction. A molecule's *rank* is its index among those of its species. A *stop* is a time at
 which the counts are recorded. `work` counts effort, so that compiled code returns to Python now and
 then.
+
+`s` is the run's whole state. The *kernel* is a pair's reaction rate as a function of its
+separation, and is zero beyond `reach`. A channel's `order` is its number of reactants. With TRACKS,
+a molecule's `images` count its net crossings of the periodic faces. The casts to `uint64` spare
+numba its test for negative indices.
 """
 
 import math
@@ -28,7 +33,8 @@ from ssa.state.status import RUNNING, status_of
 def _update_axis(s: State, species: int, rank: int, axis: int) -> float:
     """Bring one coordinate of a molecule up to the present time, and return it.
 
-    It is x(t₀) + √(2 D (t − t₀)) ξ, folded into the box, with ξ standard normal.
+    It is x(t₀) + √(2 D (t − t₀)) ξ, mirrored or wrapped into the box. Here ξ is standard normal,
+    and t₀ (`since`) is when the coordinate was last drawn.
     """
     molecule, now, a = molecule_at(s, species, rank), s.runs[0].time, uint64(axis)
     spread = math.sqrt(2 * s.species[uint64(species)].diffusion * (now - molecule.since[a]))
@@ -60,7 +66,7 @@ def _attempt_event(s: State) -> None:
         if channel.order:
             _update_all_axes(s, a, first)
         react_alone(s, index, first)
-    elif a != b or first != second:
+    elif a != b or first != second:  # in A + A, a molecule picked twice does nothing
         for axis in range(s.dim):
             gap = _update_axis(s, a, first, axis) - _update_axis(s, b, second, axis)
             if abs(shortest(s.axes[uint64(axis)], gap)) >= channel.reach:
@@ -70,12 +76,15 @@ def _attempt_event(s: State) -> None:
 
 @entry
 def advance(state: State, stops: int, work: int) -> int:
-    """Run until `stops` stops are passed, `work` is done, or an array is full. Returns which."""
+    """Run until `stops` stops have been passed, `work` more effort is spent, or an array is full.
+
+    Returns the status code that says which of these happened.
+    """
     s = by_reference(state)
     run = s.runs[0]
     limit = run.work + work
     while status_of(run, stops, limit) == RUNNING:
-        if run.stale:
+        if run.stale:  # the populations have changed
             update_propensities(s)
         run.work += 10
         time = run.time + exponential(s.rng) / run.rate
@@ -84,7 +93,7 @@ def advance(state: State, stops: int, work: int) -> int:
             _attempt_event(s)
             continue
         pass_stop(s)
-        if s.recorded[run.passed - 1]:
+        if s.recorded[run.passed - 1]:  # every position is needed at this stop
             for species in range(len(s.populations)):
                 for rank in range(s.populations[species].used):
                     _update_all_axes(s, species, rank)

@@ -3,7 +3,8 @@
 A *channel* is one direction of a reaction. Its *kernel* β(r) is the rate at which a pair at x and y
 reacts, with r = x − y. It is flat between the radii `inner` and `reach` or, if `sigma` is not 0, a
 Gaussian cut off on a cube of half-width `reach`. The *site* is where a single product appears.
-`weight` is γ or, for an `either` placement, the chance ρ that the site is x and not y.
+It is γ x + (1 − γ) y, and the channel's `weight` is γ. But if the channel's placement is `either`,
+the site is x or y, and `weight` is the chance ρ that it is x. `s` is the run's whole state.
 """
 
 import math
@@ -28,10 +29,11 @@ def draw_separation(s: State, channel: Channel) -> Point:
     """Return a separation drawn in proportion to the kernel; 0 if the channel has none."""
     never_inline()
     dim = s.dim
-    while channel.reach:
+    while channel.reach:  # a Gaussian is drawn again until it falls within its cube
         x, y, z = normal(s.rng), normal(s.rng), normal(s.rng) * (dim - 2)  # z is 0 in 2D
         scale = channel.sigma
         if not channel.sigma:
+            # Keep the direction, and draw a length that is uniform by volume in the shell.
             hollow = (channel.inner / channel.reach) ** dim
             length = channel.reach * (hollow + (1 - hollow) * uniform(s.rng)) ** (1 / dim)
             scale = length / math.sqrt(squared((x, y, z)))

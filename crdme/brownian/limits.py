@@ -5,6 +5,11 @@ Each `_..._limits` function yields pairs of a longest dt and the name of what se
 A `step` in the code is one direction of a reaction, and `before` lists its reactants. A FLUX step
 takes volume molecules at a membrane, and its rate is the reactivity κ. A *version* is the model
 under the rates that one timed change gives.
+
+A *kernel* is a pair's reaction rate as a function of its separation. A *contact* kernel makes
+partners react on touching, and keeps them from overlapping (`exclusions`). A *bath* is a species
+held at a fixed concentration, which has no molecules of its own. D is a diffusion constant, and
+potentials are in kT. The *exact* method has no time step.
 """
 
 import math
@@ -87,8 +92,12 @@ def _fastest(resolved: ResolvedModel, name: str) -> float:
 
 
 def _reaction_limits(resolved: ResolvedModel) -> Iterator[tuple[float, str]]:
-    """Yield the limits by which a step resolves each kernel's radius, and each reaction's rate."""
+    """Yield the limits that keep a time step's move short beside each kernel's radius, and its
+    chance of each reaction small.
+    """
     for step in resolved.steps:
+        # The rate of one molecule or one close pair. Sources set no limit, and those of fluxes and
+        # contacts come from their geometry.
         rate = step.rate if step.before and step.reaction_type != ReactionType.FLUX else 0.0
         if step.kernel and len(step.before) == 2:
             rate = 0.0 if step.contact else rate * step.kernel.peak
@@ -102,8 +111,10 @@ def _reaction_limits(resolved: ResolvedModel) -> Iterator[tuple[float, str]]:
 def _uptake_limits(resolved: ResolvedModel) -> Iterator[tuple[float, str]]:
     """Yield the limit that each flux into a membrane sets.
 
-    The flux is calibrated at a flat wall, in a steady state. It lags by about one step, which
-    must be short beside the time to leave a ball of the membrane's size, R²/15D + R/3κ.
+    The flux is calibrated at a flat wall, in a steady state. So a move must be short beside R, half
+    the least side of the simple shapes that make up the membrane and the reactant's region. The
+    flux also lags by about one step, which must be short beside the mean time to leave a ball of
+    that radius, R²/15D + R/3κ.
     """
     for step in resolved.steps:
         if step.reaction_type != ReactionType.FLUX or not step.rate:
@@ -125,7 +136,9 @@ def _force_limits(resolved: ResolvedModel) -> Iterator[tuple[float, str]]:
     potential is judged by its curvature, averaged over Boltzmann's distribution.
     """
     size, dim = resolved.high - resolved.low, resolved.dim
-    unit = np.arange(1, _FORCE_SAMPLES + 1)[:, None] * np.sqrt([2, 3, 5])[:dim] % 1  # evenly spread
+    # The multiples of √2, √3 and √5, modulo 1, are evenly spread. The points keep 1% of the box
+    # from its faces, which leaves room for the `shifts` of the finite differences.
+    unit = np.arange(1, _FORCE_SAMPLES + 1)[:, None] * np.sqrt([2, 3, 5])[:dim] % 1
     points, shifts = resolved.low + size * (0.01 + 0.98 * unit), np.diag(size) / 200
     for name, field in resolved.transport_fields.items():
         if not (diffusion := _fastest(resolved, name)):
@@ -140,6 +153,8 @@ def _force_limits(resolved: ResolvedModel) -> Iterator[tuple[float, str]]:
             ]
             bend = np.max(np.abs(bends) / shifts.diagonal()[:, None] ** 2, axis=0)
             if stiffness := np.average(bend, weights=np.exp(here.min() - here)):
+                # D × curvature is the rate at which a molecule relaxes in a well.
                 yield _LIKELIEST / 2 / (diffusion * stiffness), f"the potential of {name}"
         if field.drift and (speed := np.linalg.norm(field.drift(points), axis=1).mean()):
+            # In this time the drift carries a molecule about as far as diffusion does.
             yield diffusion / speed**2, f"the drift of {name}"

@@ -7,6 +7,12 @@ each (species, cell) is hashed to a bucket, which holds a linked list of handles
 A molecule's *rank* is its index among those of its species. The first `filed` ranks are in the cell
 lists. *Contact partners* are species that may not come closer than a contact radius. A molecule's
 *track* numbers its recorded path, and `images` counts its net crossings of the periodic faces.
+
+`s` is the run's whole state. Each species has a stretch of `s.molecules`, with `room` entries from
+`base`. Of these `used` are taken, and `count` are alive. The run's flags `stale` and `replan` say
+that the populations have changed, and `full` that Python must grow an array. A `Partner` record
+names the `other` species that a species seeks, and the distance (`reach`) within which it matters.
+The *exact* method has no time step and no cell lists.
 """
 
 import math
@@ -23,7 +29,7 @@ from lattice.errors import MAX_MOLECULES
 from lattice.mesh.geometry import Point
 
 CELLS_PER_MOLECULE = 4  # at most, so that clearing and filling the lists costs about one step
-SPARE_CELLS = 64
+SPARE_CELLS = 64  # further cells, so that even a few molecules have a useful grid
 _CELL_REACHES = 1.5  # a cell's least width; a search then visits two or three cells on an axis
 _GOLDEN = 0x9E3779B1  # 2³² over the golden ratio, which spreads the species over the buckets
 
@@ -127,7 +133,7 @@ def unlink_all(s: State) -> None:
 
 @inner
 def compact(s: State) -> None:
-    """Give the ranks of the dead to the last of the living. The cell lists must be empty."""
+    """Fill the ranks of dead molecules with the last living ones. The cell lists must be empty."""
     for population in s.populations:
         index = population.base
         while population.used > population.count:
@@ -198,7 +204,11 @@ def unlink_molecule(s: State, species: int, rank: int) -> None:
 
 @inline
 def _cells_in_reach(s: State, axis: int, x: float, reach: float) -> tuple[int, int]:
-    """Return the range of cells near a coordinate. It may end a period beyond the box."""
+    """Return the start and the end of the range of cells within `reach` of a coordinate.
+
+    Along a periodic axis the start is never negative, and the end may be up to a period beyond the
+    box. No cell is in the range twice.
+    """
     run = s.runs[0]
     cells, scale = run.cells[axis], run.per_length[axis]
     low, high = math.floor((x - reach) * scale), math.floor((x + reach) * scale) + 1

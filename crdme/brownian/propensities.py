@@ -5,6 +5,10 @@ The methods are the stepped and the exact one. A *channel* is one direction of a
 its state in a run. A *listed* channel finds its close pairs through the cell lists, and so is left
 out here. A molecule's *rank* is its index among those of its species. A *stop* is a time at which
 the counts are recorded.
+
+`s` is the run's whole state, and a channel's `order` is its number of reactants. The *cell lists*
+index molecules by position. `work` counts effort, so that compiled code returns to Python now and
+then.
 """
 
 import math
@@ -43,7 +47,10 @@ def update_propensities(s: State) -> None:
 
 @inline
 def pick_event(s: State) -> tuple[int, int, int]:
-    """Return a channel drawn by its propensity, and a uniform rank for each of two reactants."""
+    """Return a channel drawn by its propensity, and a uniform rank for each of two reactants.
+
+    A rank has no meaning if the channel lacks that reactant.
+    """
     target, low, high = uniform(s.rng) * s.runs[0].rate, 0, len(s.rows) - 1
     while low < high:
         middle = (low + high) >> 1

@@ -7,6 +7,12 @@ is the rate of its attempts. A molecule's *rank* is its index among those of its
 packs species and rank, or is -1 for no molecule. A model with an *environment* (shaped walls,
 regions, membranes or forces) puts each product's place in `landings` first, and may pass `_NOWHERE`
 for the points.
+
+`s` is the run's whole state. The *kernel* β(r) is a pair's reaction rate at the separation r = x −
+y, and `sigma` is its width if it is Gaussian. A product's `spot` says whether it appears at x, at y
+or at the site. *Contact partners* are species that may not overlap, and `exclusions` lists them. A
+*source* is a channel with no reactants. A *track* numbers a molecule's recorded path. The names in
+capitals from `layout` are constants at compile time, so each is tested in an `if` of its own.
 """
 
 import math
@@ -43,7 +49,7 @@ from ssa.random.streams import exponential
 
 Points = tuple[Point, Point, Point]  # x, y and the site
 _NOWHERE = ((0.0, 0.0, 0.0),) * 3
-_ATTEMPT_WORK = 30  # see `Run.work`
+_ATTEMPT_WORK = 30  # an attempt's cost, in the units of effort after which a run returns to Python
 
 
 @inline
@@ -56,7 +62,10 @@ def _destination(s: State, product: int, points: Points) -> Point:
 
 @inner
 def _products_fit(s: State, channel: Channel, consumed: tuple[int, int], points: Points) -> bool:
-    """Return whether the products overlap neither their contact partners nor each other."""
+    """Return whether the products overlap neither their contact partners nor each other.
+
+    `consumed` holds the handles of the reactants that will go, and so are not in the way.
+    """
     never_inline()
     for product in range(channel.products[0], channel.products[1]):
         species = s.products[product].species
@@ -88,7 +97,11 @@ def _energy_change(s: State, channel: Channel, consumed: tuple[int, int]) -> flo
 
 @inner
 def _carry_out(s: State, index: int, first: int, second: int, points: Points) -> None:
-    """Replace the reactants of these ranks by the products, if exclusions and Metropolis allow."""
+    """Replace the reactants of the ranks `first` and `second` by the products.
+
+    Nothing happens if a product would overlap a contact partner. A channel with the Metropolis rule
+    is also rejected, with the chance 1 − exp(−ΔU), if it raises the potential energy by ΔU.
+    """
     run, channel = s.runs[0], s.channels[index]
     a = handle_of(channel.reactants[0], first) if channel.consumed[0] else -1
     b = handle_of(channel.reactants[1], second) if channel.consumed[1] else -1
@@ -117,7 +130,12 @@ def _carry_out(s: State, index: int, first: int, second: int, points: Points) ->
 
 @inner
 def _react_in_volume(s: State, index: int, first: int, second: int, points: Points) -> None:
-    """Carry out an event in the volume, unless it fails a test that its reverse would fail too."""
+    """Carry out an event in the volume, if the geometry allows it.
+
+    Each product must land in its own species' region. The site must be in the channel's region, and
+    see x and y if the channel asks for that. The reverse has the same test of the site, which keeps
+    detailed balance.
+    """
     never_inline()
     channel = s.channels[index]
     s.runs[0].work += _ATTEMPT_WORK
@@ -178,6 +196,7 @@ def _passes_uniform_walls(s: State, channel: Channel, site: Point) -> bool:
     So one that stays inside is drawn, and is tested for being of that kind.
     """
     x, y = _draw_dissociation(s, channel, site)
+    # Here γ is 0 or 1, so one of the two is at the site, and r leads from it to the other.
     r = x[0] + y[0] - 2 * site[0], x[1] + y[1] - 2 * site[1], x[2] + y[2] - 2 * site[2]
     length = max(abs(r[0]), abs(r[1]), abs(r[2])) if channel.sigma else math.sqrt(squared(r))
     for axis in range(s.dim):

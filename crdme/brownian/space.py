@@ -3,6 +3,10 @@
 A *solid* is the numbered shape of the domain or a region. A *channel* is one direction of a
 reaction. Its pair is at x and y, and its *site* is where a single product appears. *Voxel walls*
 stand for the true shapes only in runs that finish an old checkpoint.
+
+`s` is the run's whole state. Points are measured from the box's low corner. ENVIRONMENT, like
+VOXEL_WALLS, is a constant at compile time. It says that the model has shaped walls, regions,
+membranes or forces; without it the box is the only solid.
 """
 
 from crdme.brownian.layout import ENVIRONMENT, VOXEL_WALLS, Channel, Covered, Molecule, State
@@ -27,6 +31,7 @@ def folded(axis: Axis, x: float) -> float:
     if 0 <= x < axis.size:
         return x
     x = x % axis.size if axis.periodic else axis.size - abs(x % (2 * axis.size) - axis.size)
+    # The result must stay below the side, which round-off or a mirrored face could give exactly.
     return min(x, axis.size * BELOW_ONE)
 
 
@@ -130,6 +135,8 @@ def draw_point(s: State, boxes: Covered) -> Point:
     x = low[0] + uniform(s.rng) * (high[0] - low[0])
     y = low[1] + uniform(s.rng) * (high[1] - low[1])
     z = low[2] + uniform(s.rng) * (high[2] - low[2])
+    # `shifts` is a range of rows of `s.shifts`, each of which moves the first box onto one of the
+    # others. It is empty if there is just one box.
     if shifts[0] == shifts[1]:
         return x, y, z
     row = shifts[0] + integer_below(s.rng, shifts[1] - shifts[0])

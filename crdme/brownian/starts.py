@@ -4,6 +4,11 @@ An *event* is one of the model's timed changes. A *group* is a number of molecul
 placed uniformly in a region (a *solid*) or at a point. *Contact partners* are species that may not
 come closer than a contact radius. `excluding` says that the model has some. A molecule's *rank* is
 its index among those of its species.
+
+`s` is the run's whole state. The *cell lists* index molecules by position, so that overlaps are
+found quickly, and hold each species' first `filed` ranks. A *handle* packs a molecule's species and
+rank into one number, and -1 stands for none. A dead molecule keeps its rank until the ranks are
+closed up. A *track* numbers a molecule's recorded path.
 """
 
 import math
@@ -47,11 +52,16 @@ def _is_at_point(group: StartingGroup) -> bool:
 
 @inner
 def _candidate(s: State, group: StartingGroup, attempt: int) -> Point:
-    """Return a point to try for a molecule. A given point that failed is moved about, ever more."""
+    """Return a point to try for a molecule of a group.
+
+    A given point that has failed may lie on a wall, so later attempts move it at random. The move
+    grows over the first 128 attempts, up to four times the tiny distance `s.jitter`.
+    """
     x, y, z = draw_point(s, group)
     if attempt == 0 or not _is_at_point(group):
         return x, y, z
-    shift, deep = s.jitter * min(attempt / 32, 4), s.dim - 2
+    shift = s.jitter * min(attempt / 32, 4)
+    deep = s.dim - 2  # 0 in 2D, where z stays as it is
     return x + shift * normal(s.rng), y + shift * normal(s.rng), z + shift * normal(s.rng) * deep
 
 
@@ -117,6 +127,7 @@ def begin(state: State) -> int:
     run, total = s.runs[0], 0
     run.time = run.until = 0.0
     run.left = run.passed = run.work = run.queued = run.needed = 0
+    # `wait` is the integral of the propensity that must pass before the first attempt.
     run.first_reaction, run.wait = math.nan, exponential(s.rng)
     run.stale, run.replan, run.listing, run.full = True, True, s.excluding, False
     for row in s.rows:
@@ -138,7 +149,7 @@ def begin(state: State) -> int:
 
 @entry
 def prepare_for_event(state: State) -> None:
-    """Close up the ranks of the dead, and put every molecule in the cell lists if some exclude."""
+    """Close up the ranks of the dead and, if there are contact partners, fill the cell lists."""
     s = by_reference(state)
     run = s.runs[0]
     unlink_all(s)
@@ -184,7 +195,7 @@ def add_at_points(state: State, species: int, points: Array, most: int) -> int:
 
 @inner
 def _convert(s: State, species: int, rank: int, product: int) -> None:
-    """Turn one molecule into a product where it stands, if that fits there."""
+    """Turn one molecule into a product where it stands, if that fits there; -1 just removes it."""
     molecule = molecule_at(s, species, rank)
     point = position(molecule)
     if product < 0:

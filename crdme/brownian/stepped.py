@@ -10,6 +10,12 @@ comes at the rate `bound`. A molecule's *rank* is its index among those of its s
 `filed` ranks are in the cell lists. A *stop* is a time at which the counts are recorded. `stale`
 asks for the propensities to be summed again, and `replan` for the listed channels to be chosen
 again. `work` counts effort, so that compiled code returns to Python now and then.
+
+`s` is the run's whole state. The *cell lists* index molecules by position; `listing` says that they
+are in use. A time step ends at `until`, and `left` more follow before the next stop. `excluding`
+says that some species may not overlap. A `Partner` record describes a pair channel as one reactant
+sees it: the `other` species, and whether this one is the `second` reactant. A run is `halted` if it
+was to end at its first reaction, and has had it.
 """
 
 import math
@@ -44,7 +50,7 @@ def _push(s: State, channel: int, first: int, second: int) -> None:
     run, heap = s.runs[0], s.heap
     time = run.time + exponential(s.rng) / s.channels[channel].bound
     if time < run.until:
-        node = run.queued
+        node = run.queued  # sift up from the end; a node's parent is (node - 1) // 2
         run.queued += 1
         while node > 0 and heap[(node - 1) >> 1].time > time:
             heap[node] = heap[(node - 1) >> 1]
@@ -59,8 +65,9 @@ def _pop(s: State) -> tuple[int, int, int]:
     run, heap, node = s.runs[0], s.heap, 0
     top = heap[0].channel, heap[0].ranks[0], heap[0].ranks[1]
     run.queued -= 1
-    while 2 * node + 1 < run.queued:
+    while 2 * node + 1 < run.queued:  # sift the last ring down from the root
         child = 2 * node + 1
+        # Take the second child if there is one and it is the earlier.
         child += child + 1 < run.queued and heap[child + 1].time < heap[child].time
         if heap[child].time >= heap[run.queued].time:
             break
@@ -135,6 +142,8 @@ def _choose_listed_channels(s: State) -> None:
     for index in range(len(s.rows)):
         channel, row = s.channels[index], s.rows[index]
         a, b = s.populations[channel.reactants[0]], s.populations[channel.reactants[1]]
+        # The counts are raised by one, so that a fast channel is listed before its reactant
+        # appears.
         picks = channel.bound * s.dt * (a.count + 1) * (b.count + 1)
         row.listed = channel.order == 2 and picks > _PICKS_PER_SEARCH * (a.count + b.count + 2)
         if row.listed:
@@ -148,6 +157,7 @@ def _begin_step(s: State) -> None:
     """Set the end of the next step, and move every molecule."""
     run, stop = s.runs[0], s.stops[s.runs[0].passed]
     if run.left == 0:  # the fewest equal steps, none longer than dt, that end at the stop
+        # The 1e-6 keeps round-off from adding a step.
         run.left = max(math.ceil((stop - run.time) / s.dt - 1e-6), 1)
         run.step = (stop - run.time) / run.left
     run.left -= 1
@@ -159,13 +169,13 @@ def _begin_step(s: State) -> None:
         _choose_listed_channels(s)
     if s.excluding:
         _link_new_molecules(s, False)
-    if s.free_steps:
+    if s.free_steps:  # no shaped walls or forces affect a move
         diffuse(s)
     elif ENVIRONMENT:
         move_molecules(s)
     if run.listing:
         unlink_all(s)
-        run.stale = True
+        run.stale = True  # so that `advance` files the molecules anew, and starts their clocks
 
 
 @inline
@@ -205,7 +215,7 @@ def _react_or_end_step(s: State) -> None:
         react_alone(s, index, first)
         return
     react_pair(s, index, first, second)
-    if queued and _alive(s, index, first, second):
+    if queued and _alive(s, index, first, second):  # a pair that is still there may ring again
         _push(s, index, first, second)
 
 
@@ -221,7 +231,10 @@ def _idle(s: State) -> bool:
 
 @entry
 def advance(state: State, stops: int, work: int) -> int:
-    """Run until `stops` stops are passed, `work` is done, or an array is full. Returns which."""
+    """Run until `stops` stops have been passed, `work` more effort is spent, or an array is full.
+
+    Returns the status code that says which of these happened.
+    """
     s = by_reference(state)
     run = s.runs[0]
     limit = run.work + work

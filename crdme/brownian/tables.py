@@ -5,6 +5,13 @@ is the rate of attempts. `step.changes` holds which reactants are consumed, and 
 molecules, each with the spot where it appears. A *start* is one group of molecules to be placed. A
 *cover* is a set of equal boxes that hold a region, from which its points are drawn. A *stop* is a
 time at which the counts are recorded.
+
+An *event* is one of the model's timed changes. A *kernel* is a pair's reaction rate as a function
+of its separation. It is zero beyond `reach`, and either flat from the radius `inner` or a Gaussian
+of width `sigma`. *Contact* partners react on touching, and may not overlap (`exclusions`). With
+*uniform walls*, binding near a wall is sped up to make up for the part of the kernel that the wall
+cuts off. The *environment* holds the shaped walls, membranes and forces, if there are any. A *bath*
+is a species held at a fixed concentration.
 """
 
 import math
@@ -40,6 +47,8 @@ def shell_width(diffusion: list[float], dt: float) -> float:
 
     A shell makes meeting easier, and refused steps make it harder. For a flat wall the two errors
     cancel at 0.8 of the relative step when one partner moves, and at 0.6 when both move alike.
+
+    `diffusion` holds the two partners' constants. The relative step is √(2 (D₁ + D₂) dt).
     """
     total = sum(diffusion)
     alike = 2 * math.sqrt(math.prod(diffusion)) / total if total else 0.0
@@ -102,12 +111,13 @@ class BrownianTables:
             resolved.initial  # noqa: B018  (refuses a start that is too large)
             self.start = self._additions(resolved, resolved.starts)
             self.rates, self.added = self._timeline()
+        # The room that each species keeps spare, so that compiled code never overruns its array.
         self.margin = max(map(self._margin, {id(rates): rates for rates in self.rates}.values()))
         self.shifts = np.concatenate([np.zeros((0, 3)), *self._shifts.values()])
 
     @property
     def volume(self) -> float:
-        """That of the domain."""
+        """The volume of the domain."""
         return self.walls.volume()
 
     def _timeline(self) -> tuple[list[RateTables], list[Additions | None]]:
@@ -121,6 +131,8 @@ class BrownianTables:
                 known_rates[current] = self._rates(current)
             rates.append(known_rates[current])
             follows_potential = any(start.density == BOLTZMANN for start in change.add)
+            # Molecules that are placed by Boltzmann's distribution depend on the potential in
+            # force.
             key = *change.add, current if follows_potential else None
             if change.add and key not in known_additions:
                 known_additions[key] = self._additions(current, change.add)
@@ -147,6 +159,8 @@ class BrownianTables:
         if env is None:
             return most
         faces_per_length = self.axes["absorbs"].sum(axis=1) @ (1 / self.axes["size"])
+        # Points are tried at the reservoir's highest concentration, over the membrane or within
+        # slabs of this depth along the absorbing faces. Their number has Poisson's law.
         for level, fastest, membrane in env.fields[["reservoir", "fastest", "membrane"]]:
             depth = ENTRY_SPREADS * math.sqrt(2 * fastest * self.dt)
             room = self.size.prod() * min(depth * faces_per_length, 1)
@@ -186,6 +200,7 @@ class BrownianTables:
         record["high"] = self.padded(cover.corners[0] + cover.size)
         if len(cover.corners) > 1:
             self._shifts.setdefault(id(cover), self.padded(cover.corners - cover.corners[0], 0))
+            # All the covers' shifts will be laid end to end, so find the rows of this one's.
             earlier = list(self._shifts.values())[: list(self._shifts).index(id(cover))]
             record["shifts"] = sum(map(len, earlier)) + np.array([0, len(cover.corners)])
         return cover.volume
@@ -205,6 +220,7 @@ class BrownianTables:
                 peak /= self._describe_uniform_walls(step, channel)
             if order == 2:
                 channel["bound"] *= peak
+        # A source's rate is per volume. It tries points of a cover, and rejects those outside.
         if order == 0 and in_volume:
             homes = [] if step.kernel else [resolved.region_by_species[n] for n in step.products]
             channel["bound"] *= self._describe_cover(channel, step.region, *homes)
@@ -218,6 +234,7 @@ class BrownianTables:
         channel["inner"] = kernel.radius if kernel.kind == KernelShape.SPHERE else 0
         if not step.contact:
             return kernel.peak
+        # A contact reacts in a thin shell, from the radius out to `reach`, at a flat rate.
         pair = (step.reactants if len(step.before) == 2 else step.products)[:2]
         width = shell_width([resolved.diffusion[name] for name in pair], self.dt)
         channel["reach"] += max(width, _THINNEST_SHELL * kernel.radius)
@@ -230,8 +247,13 @@ class BrownianTables:
         return 1 / (ball_volume(channel["reach"], dim) - ball_volume(kernel.radius, dim))
 
     def _describe_uniform_walls(self, step: Step, channel: np.void) -> float:
-        """Fill in a channel's `safe` length. Returns the share of its kernel that lies within that
-        length and in one orthant: the c of `reactions._passes_uniform_walls`."""
+        """Fill in a channel's `safe` length, and return the share of its kernel that is always
+        inside.
+
+        A separation no longer than `safe` that points towards the box's centre along every axis
+        stays in the box, from any site. The share is that of the kernel within this length and in
+        one orthant. The bound is divided by it, and the sampler rejects attempts to match.
+        """
         if any(0 < gamma < 1 for _, gamma in step.placement.lines):
             raise ModelError(
                 f'reactions[{step.reaction}]: with walls = "uniform" and 0 < gamma < 1 the '

@@ -6,6 +6,10 @@ it began, since its walls were stored that way.
 `spaces` numbers the domain (None) and the regions in use. `free_steps` says that a time step needs
 no test of the true shapes or forces. `jitter` is the scale on which a starting point is moved off a
 wall, and `clearance` is the distance that it must keep.
+
+`needs_environment` says that compiled code needs the tables of shapes, membranes and forces. A
+*cover* is a set of equal boxes that hold a region, from which its points are drawn. A *bath* is a
+species held at a fixed concentration, and *fields* are potentials, drifts and diffusion by region.
 """
 
 from dataclasses import replace
@@ -27,7 +31,8 @@ from lattice.rates.mesh_arrays import mesh_arrays_of
 
 # Shares of the box's size. A given point may lie 1e-9 of it outside a wall.
 _JITTER, _CLEARANCE = 1e-8, 1e-10
-# Revision 1's constants.
+# Revision 1's constants: the usual number of voxels, by dimension, and the greatest; and the most
+# boxes, balls and cylinders for which a model without membranes had the true shapes.
 _USUAL_VOXELS, _MOST_VOXELS = {2: 40_000, 3: 64_000}, 2_000_000
 _MOST_SIMPLE_SHAPES = 16
 
@@ -76,7 +81,9 @@ class VoxelWalls:
     """
 
     def __init__(self, resolved: ResolvedModel) -> None:
-        """Cut the voxels."""
+        """Cut the voxels. They are twice the least kernel radius wide, within the limits on their
+        number.
+        """
         names = [None, *resolved.used_regions]
         further = [name for name in referenced_regions(resolved) if name not in names]
         shapes = [resolved.regions[name] if name else resolved.domain for name in names + further]
@@ -84,8 +91,10 @@ class VoxelWalls:
         few = len(parts) <= _MOST_SIMPLE_SHAPES or bool(used_membranes(resolved))
         self.needs_environment = has_membranes_or_fields(resolved)
         self.free_steps = not self.needs_environment
-        true = self.needs_environment and few and all(isinstance(p, SimpleShape) for p in parts)
-        if not true:
+        has_true_shapes = (
+            self.needs_environment and few and all(isinstance(p, SimpleShape) for p in parts)
+        )
+        if not has_true_shapes:
             names += further
 
         size, plain = resolved.high - resolved.low, resolved.is_box and len(names) == 1
@@ -93,11 +102,12 @@ class VoxelWalls:
         fine, coarse = (float(size.prod() / count) ** (1 / resolved.dim) for count in counts)
         radius = min((step.kernel.radius for step in resolved.steps if step.kernel), default=coarse)
         grid = resolved.grid(size if plain else np.clip(2 * radius, fine, coarse))
+        # Absorption is tested apart from the voxels, so to them those faces are plain walls.
         faces = [tuple(face.replace("absorb", "reflect") for face in pair) for pair in grid.faces]
         solids = None if plain else [resolved.solid(name) for name in names]
         self.mesh = Mesh(replace(grid, faces=tuple(faces)), solids, 1)  # type: ignore[arg-type]
         self.spaces = {name: space for space, name in enumerate(names)}
-        self.voxel_walls = None if true or plain else mesh_arrays_of(self.mesh).geometry
+        self.voxel_walls = None if has_true_shapes or plain else mesh_arrays_of(self.mesh).geometry
         self.jitter, self.clearance = 0.0 if plain else grid.h[0] / self.mesh.division, 0.0
 
     def cover(self, *regions: str | None) -> Cover | None:

@@ -3,6 +3,9 @@
 Each lands uniformly in its own species' region (its *solid*) or membrane, wherever the reactant
 was. `index` numbers a *channel*, one direction of a reaction, and `landings` holds the place of
 each product. A molecule's *rank* is its index among those of its species.
+
+`s` is the run's whole state. A species' `membrane` and a channel's `region` are -1 if it has none.
+`work` counts effort, so that compiled code returns to Python now and then.
 """
 
 from crdme.brownian.layout import MEMBRANES, State

@@ -7,9 +7,14 @@ membrane's *sheets* are the patches on which it may lie. A sheet's *window* is t
 which points are drawn. A *layer* is a solid in which a species has a further energy, or another D
 (-1 for no change). A *nudge* is the tiny distance, 1e-10 of the box, at which a surface's two sides
 are told apart.
+
+A FLUX step takes a volume molecule that arrives at a membrane, and an INFLUX step makes molecules
+there from nothing. A species' *field* is the record of the forces, layers and reservoir that act on
+it. A *bath* is a species held at a fixed concentration.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,10 +35,11 @@ from lattice.shapes.solids import Array
 from ssa.random.streams import stream
 
 _TABLE_NODES = 2**20  # for a user's function: 8 MB, and 100 to a side in three dimensions
-_SAMPLE_TRIES = 2**18  # for points that stand for a membrane; one of 1e-4 of its windows gets some
-_MOST_SAMPLES = 2**15
+# Tries for the points that stand for a membrane. One that fills 1e-4 of its windows gets some.
+_SAMPLE_TRIES = 2**18
+_MOST_SAMPLES = 2**15  # of those points that are kept
 _SIDE_SAMPLES = 4000  # of those, at which it is asked what lives beside the membrane
-_SIDE_NUDGES = 100
+_SIDE_NUDGES = 100  # how far beside it that is asked: clear of round-off, and below any feature
 
 
 def used_membranes(resolved: ResolvedModel) -> list[str]:
@@ -165,15 +171,15 @@ class EnvironmentBuilder:
     def holds_beside(self, membrane: str, region: str | None, in_domain: bool) -> NDArray[np.bool_]:
         """Return which points just beside a membrane are in a region, over (side, sample).
 
-        With `in_domain`, or with no region, they must be in the domain.
+        Side 0 is along the sample's normal, and side 1 against it. With `in_domain`, or with no
+        region, the points must also be in the domain.
         """
         key, resolved = (membrane, region, in_domain), self.resolved
         if key not in self._beside:
             samples, nudge = self.samples[membrane][:_SIDE_SAMPLES], self.environment.nudge
             offsets = _SIDE_NUDGES * nudge * samples[:, 1]
-            points = np.vstack([samples[:, 0] + offsets, samples[:, 0] - offsets])[
-                :, : resolved.dim
-            ]
+            points = np.vstack([samples[:, 0] + offsets, samples[:, 0] - offsets])
+            points = points[:, : resolved.dim]
             periodic = np.array(resolved.faces)[:, 0] == "periodic"
             points = np.where(periodic, points % (resolved.high - resolved.low), points)
             shape = resolved.regions[region] if region and not in_domain else resolved.solid(region)
@@ -181,7 +187,11 @@ class EnvironmentBuilder:
         return self._beside[key]
 
     def _function_tables(self) -> Array:
-        """Return the potentials and drifts that are Python functions, on a grid over the box."""
+        """Return the potentials and drifts that are Python functions, on a grid over the box.
+
+        The result is over (row, x, y, z). A potential takes one row, and a drift one for each axis.
+        In 2D there are two equal layers along z, so that the same interpolation serves.
+        """
         resolved, rows = self.resolved, list[Array]()
         size = resolved.high - resolved.low
         spacing = (size.prod() / _TABLE_NODES) ** (1 / resolved.dim)
@@ -196,7 +206,8 @@ class EnvironmentBuilder:
             if species.name not in resolved.transport_fields:
                 continue
             key = f"species.{species.name}"
-            terms: list[Any] = [term for term in species.potential or () if callable(term)]
+            functions = filter(callable, species.potential or ())
+            terms = cast(list[Callable[..., Array]], list(functions))
             if terms:
                 self._table_rows[species.name, "potential_table"] = len(rows)
                 rows.append(np.sum([UserFunction(t, f"{key}.potential")(grid()) for t in terms], 0))
@@ -234,7 +245,11 @@ class EnvironmentBuilder:
         )
 
     def _describe_forces(self, species: Species, field: np.void) -> None:
-        """Fill in a species' uniform drift, and its harmonic and linear potentials."""
+        """Fill in a species' uniform drift, and its harmonic and linear potentials.
+
+        Their sum is stored as ½ stiffness |r|² + gradient · r + offset, with r from the box's
+        centre.
+        """
         dim, centre = self.resolved.dim, (self.resolved.low + self.resolved.high) / 2
         if species.drift and not callable(species.drift):
             field["drift"][:dim] = species.drift

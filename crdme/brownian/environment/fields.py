@@ -3,6 +3,10 @@
 A *layer* is a region in which a species has a further energy, or another D (negative for no
 change). A *table* holds a user's function on a grid over the box, and its number is -1 if there is
 none. A *kick* is added to u, a step's displacement in units of √(2 D dt).
+
+`s` is the run's whole state, and `env` its tables of shapes and forces. A species' *field* is the
+record of what acts on it, whose `membrane` is -1 in the volume. A *medium* is the pair of D and the
+regions' energy at a point. `plus(a, k, b)` is a + k b.
 """
 
 import math
@@ -21,7 +25,11 @@ Medium = tuple[float, float]  # what changes in steps from region to region: D, 
 
 @inline
 def _bracket(nodes: int, size: float, x: float) -> tuple[int, float, float]:
-    """Return the node below x, x's share of the way to the next, and the nodes per length."""
+    """Locate x among `nodes` equally spaced nodes from 0 to `size`.
+
+    Returns the index of the node below x, x's share of the way to the next, and the number of
+    intervals per unit length.
+    """
     scale = (nodes - 1) / size
     index = min(max(int(x * scale), 0), nodes - 2)
     return index, x * scale - index, scale
@@ -51,7 +59,7 @@ def _interpolated(env: Environment, row: int, p: Point) -> tuple[float, Point]:
 def smooth_potential(env: Environment, species: int, p: Point) -> tuple[float, Point]:
     """Return a species' potential without the steps between regions, and its gradient."""
     field = env.fields[species]
-    r = plus(p, -0.5, (env.axes[0].size, env.axes[1].size, env.axes[2].size))
+    r = plus(p, -0.5, (env.axes[0].size, env.axes[1].size, env.axes[2].size))  # from the centre
     energy = field.stiffness / 2 * dot(r, r) + dot(triple(field.gradient), r) + field.offset
     gradient = plus(triple(field.gradient), field.stiffness, r)
     if field.potential_table < 0:

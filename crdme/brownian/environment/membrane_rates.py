@@ -6,6 +6,12 @@ at a membrane with the reactivity κ: the molecule casts a *probe*, a Gaussian s
 √(2 D dt), and reacts if that meets the membrane. Probes overreach, so the rates of an uptake and
 its reverse are divided by 1 + *lag*, where the lag is about 0.9 to 1 times the *load* κ σ / D.
 Revision 1 serves only old checkpoints.
+
+The other steps at a membrane are an INFLUX, a source per unit area; a RELEASE, in which a membrane
+molecule puts a product into the volume at a separation drawn from its *kernel*; and a dissociation
+within the membrane, which has a kernel too. A membrane is the surface `of` a region, and may be
+confined `within` another. It lies on *patches*: planes, spheres, tubes or triangles. Its `area`
+here is that of the parts of them from which points are tried.
 """
 
 import math
@@ -55,6 +61,8 @@ class MembraneRates:
             if step.membrane:
                 rule["membrane"] = membranes.index(self.builder.membrane_for(step))
                 named = resolved.source.reactions[step.reaction].membrane
+                # If the geometry is worked out on a larger surface than the membrane that the
+                # reaction names, the site must be tested against the named one.
                 apart = named and named != self.builder.membrane_for(step)
                 rule["named"] = membranes.index(step.membrane) if apart else -1
                 self._check_touching(step)
@@ -67,6 +75,7 @@ class MembraneRates:
     def _describe(self, step: Step, rule: np.void, channel: np.void) -> None:
         """Fill in the rule of a step at a membrane and, unless it is a pair's, its bound."""
         rule["region"] = self._solid(step.region)
+        # `balanced` rejects a released product whose way out meets the membrane again.
         rule["balanced"] = self.revision > 1 or self._is_reversible(step)
         channel["sight"] = step.line_of_sight
         if len(step.before) == 2:
@@ -76,12 +85,14 @@ class MembraneRates:
         bound = self._rate(step) / (1 + rule["least_lag"]) * (1 + rule["doubled"])
         if _is_uptake(step):
             spread = self._spread(step)
+            # Probes cast at the rate ν give the reactivity ν σ / √(2π).
             bound = bound * math.sqrt(2 * math.pi) / spread if spread else 0.0
         elif step.reaction_type == ReactionType.INFLUX:
             bound *= self.environment.membranes["area"][rule["membrane"]]
         elif step.reaction_type == ReactionType.RELEASE:
             bound *= 2  # half of the kernel lies on each side
         elif kernel := step.kernel:
+            # A try is accepted with the chance kernel / peak, so this makes up for the rejected.
             rule["disc"], area = self._dissociation_tries(kernel, int(rule["membrane"]))
             bound *= area * kernel.peak / kernel.mass
         channel["bound"] = bound
@@ -91,6 +102,7 @@ class MembraneRates:
         the area over which one try is spread."""
         env = self.environment
         if env.membranes["triangulated"][membrane]:
+            # A Gaussian is cut off on a cube, whose corners are √3 times as far as its faces.
             radius = kernel.reach * (3**0.5 if kernel.kind == KernelShape.GAUSSIAN else 1)
             return radius, 1 / near_point_density(radius)
         patches = env.patches[env.sheets["patch"][slice(*env.membranes["sheets"][membrane])]]
@@ -99,8 +111,12 @@ class MembraneRates:
         return radius, len(patches) * ball_volume(radius, kernel.dim)
 
     def _describe_lag(self, step: Step, rule: np.void) -> None:
-        """Fill in the lag that holds wherever a step happens, and list the uptakes that set it if
-        some of them happen in only part of that place."""
+        """Fill in a step's `least_lag`, which is due to the uptakes that happen wherever it does.
+
+        The uptakes that count are those of its reactant, if it is an uptake itself, and those of
+        its product, if its reverse is one. If some of them happen in only part of the step's place,
+        all are listed in the rule, so that compiled code can work out the lag at each site.
+        """
         reverses = [other for other in self.resolved.reverse_steps(step) if _is_uptake(other)]
         if self.revision == 1:
             reverses = [other for other in reverses if other.region == step.region]
@@ -111,6 +127,7 @@ class MembraneRates:
             """Return the load of those uptakes that happen wherever the step does."""
             return sum(self._load(other) for other in uptakes if self._covers(other, step))
 
+        # `paired` says that an uptake undoes the step wherever it happens.
         rule["paired"] = any(self._covers(other, step) for other in reverses)
         rule["least_lag"] = lag_of(least_load(on_reactant))
         if rule["paired"]:
@@ -154,7 +171,7 @@ class MembraneRates:
             return math.inf
         if not uptake.changes[0][0]:
             return 0.0
-        return self._rate(uptake) * (1 + self._is_doubled(uptake)) * (2 * self.dt / spread)
+        return self._rate(uptake) * (1 + self._is_doubled(uptake)) * (2 * self.dt / spread)  # σ / D
 
     def _solid(self, region: str | None) -> int:
         """Return the number of a region's solid, or -1 for no region."""
@@ -211,7 +228,11 @@ class MembraneRates:
         return math.sqrt(2 * self._diffusion(uptake) * self.dt)
 
     def _rate(self, step: Step) -> float:
-        """Return a step's rate. Infinite ones become finite, but huge, and keep their ratio."""
+        """Return a step's rate, with a huge finite one in place of infinity.
+
+        An infinite uptake gets the κ at which its load is `_INSTANT`. Its reverse gets that times
+        the dissociation constant `kd`, which keeps their equilibrium.
+        """
         if math.isfinite(step.rate):
             return step.rate
         forward = self.resolved.steps[self.resolved.directions(step.reaction)[0]]

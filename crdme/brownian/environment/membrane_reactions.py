@@ -12,6 +12,12 @@ Gaussian segment, and reacts if that meets the membrane; its rate and its revers
 membrane's *sheets* are the patches on which it may lie. A *nudge* is the tiny distance, 1e-10 of
 the box, at which a surface's two sides are told apart. A molecule's *rank* is its index among those
 of its species.
+
+`s` is the run's whole state, and `plus(a, k, b)` is a + k b. The *kernel* is a pair's reaction rate
+as a function of its separation, and its `reach` is 0 for a channel with none. A channel's *rule*
+holds its membrane and the further tests of an attempt. FLUX is an uptake. In VOLUME_SURFACE a
+volume molecule binds a membrane molecule, and RELEASE is the reverse of that. A point is *settled*
+when it has been wrapped into the box.
 """
 
 import math
@@ -70,9 +76,8 @@ def _two_sided(s: State, species: int, site: Point, normal: Point) -> bool:
     """Return whether a species lives in the volume on both sides of a site."""
     if s.environment.fields[species].membrane >= 0:
         return False
-    return _lives_beside(s, species, site, 1.0, normal) and _lives_beside(
-        s, species, site, -1.0, normal
-    )
+    ahead = _lives_beside(s, species, site, 1.0, normal)
+    return ahead and _lives_beside(s, species, site, -1.0, normal)
 
 
 @inner
@@ -113,12 +118,18 @@ def _emit_into_volume(
     heading = plus(sideways, math.sqrt(2 * exponential(s.rng)), normal)
     length = env.probes[species, rule.membrane] * uniform(s.rng)
     outcome, end, _ = probe(s, species, rule.membrane, start, scaled(length, heading))
+    # A probe that met the membrane again could not have come this way, so the attempt fails. Only
+    # old checkpoints have rules that are not `balanced`; they leave the product at the site.
     return outcome == LANDED or not rule.balanced, end if outcome == LANDED else start
 
 
 @inner
 def _in_reach(s: State, channel: Channel, species: int, x: Point, y: Point, normal: Point) -> bool:
-    """Return whether a volume molecule may be at x, to meet a membrane molecule at y."""
+    """Return whether a volume molecule may be at x, to meet a membrane molecule at y.
+
+    x must be in the species' region. If the channel asks for a line of sight, so must the whole
+    line to x from just beside y, where the membrane has this `normal`.
+    """
     solid = s.species[species].solid
     if not channel.sight:
         return in_region(s, solid, x)
@@ -134,12 +145,15 @@ def _place_products(s: State, index: int, points: Points, normal: Point) -> bool
     rule = env.rules[index]
     if rule.region >= 0 and not borders(env, rule.region, site, normal):
         return False
+    # The reaction may name a membrane that is only part of the surface it is worked out on.
     if rule.named >= 0 and not _lands_on(s, rule.named, rule.membrane, site)[0]:
         return False
+    # The attempts come at twice the rate, so half are dropped where the site counts only once.
     if rule.doubled and not _counts_twice(s, channel, site, normal) and integer_below(s.rng, 2):
         return False
     paired = rule.paired
     if rule.uptakes[0] < rule.uptakes[1]:
+        # The lag differs from place to place, and the attempts allow for the least.
         lag, paired = local_lag(env, rule, site, normal)
         if uniform(s.rng) * (1 + lag) > 1 + rule.least_lag:
             return False
@@ -152,6 +166,8 @@ def _place_products(s: State, index: int, points: Points, normal: Point) -> bool
         elif spot != Spot.X:
             found, point = _emit_into_volume(s, rule, paired, species, site, normal)
         else:
+            # A product that cannot live on the volume reactant's side takes the mirror image of its
+            # place. That must be closed to the reactant, so that the reverse maps it back.
             if channel.order == 2 and not in_region(s, s.species[species].solid, x):
                 point = plus(x, -2 * dot(plus(x, -1.0, y), normal), normal)  # across the membrane
                 found = not in_region(s, s.species[channel.reactants[0]].solid, point)
@@ -164,9 +180,10 @@ def _place_products(s: State, index: int, points: Points, normal: Point) -> bool
 
 @inner
 def _lands_on(s: State, membrane: int, reacting_on: int, point: Point) -> tuple[bool, Point]:
-    """Return whether a membrane holds a point of the reaction's own, and the point, settled.
+    """Return whether a point of the membrane `reacting_on` is also on `membrane`, and the point,
+    settled.
 
-    The two differ where one is confined to part of the other's surface.
+    The two membranes differ when one is confined to a part of the other's surface.
     """
     env = s.environment
     if membrane != reacting_on:
@@ -216,6 +233,7 @@ def _dissociate_on_patches(s: State, index: int, site: Point) -> tuple[bool, Poi
         around = perpendicular_part(v, triple(patch.axis))
         angle = math.sqrt(dot(around, around)) / patch.radius
         shrinks = patch.kind == SPHERE and env.dim == 3  # its area is sin θ / θ of a disc's
+        # Past half-way round, the disc would cover the patch twice.
         if angle > math.pi or (shrinks and uniform(s.rng) * angle > math.sin(angle)):
             return False, site, site
     if drawn == home:
@@ -258,6 +276,7 @@ def alone_at_membrane(s: State, index: int, rank: int) -> bool:
         outcome, site, normal = probe(s, species, rule.membrane, site, line)
         if outcome != HIT:
             return False
+        # If the reactant lives on both sides, products go back to the side that it came from.
         normal = normal if _two_sided(s, species, site, normal) else _any_side(s, normal)
         return _place_products(s, index, (site, site, site), normal)
 

@@ -7,6 +7,12 @@ u is a step's displacement in units of √(2 D dt), and a *medium* is the pair o
 energy at a point. Faces are numbered 2 × axis + (1 if high). A face's *level* is the concentration
 that the reservoir holds there, and `reservoir` is the highest level. A molecule's *rank* is its
 index among those of its species.
+
+`s` is the run's whole state, and `plus(a, k, b)` is a + k b. The *environment* is the shaped walls,
+membranes and forces. U is the potential, in kT. A path's *outcome* is LANDED, REFUSED (the molecule
+stays), or ABSORBED plus the number of the face, and its `resistance` is ∫ dx / D along it.
+`fastest` is a species' largest D. `run.work` counts effort, so that compiled code returns to Python
+now and then; the amounts added to it are rough costs.
 """
 
 import math
@@ -59,7 +65,7 @@ def _draw_step(s: State, species: int, p: Point, sign: float) -> tuple[int, Poin
     """
     never_inline()
     env, here = s.environment, medium_at(s, species, p)
-    if not here[0]:
+    if not here[0]:  # D is zero here
         return REFUSED, p, p
     forced = env.fields[species].forced
     u = _tangent(s, species, p, gaussian(env, s.rng))
@@ -85,6 +91,7 @@ def _draw_step(s: State, species: int, p: Point, sign: float) -> tuple[int, Poin
         u = plus(path.u, 1.0, _tangent(s, species, end, kick))
         work = dot(plus(first_drift, 1.0, last_drift), path.resistance) / 2
         cost += dot(u, u) / 2 + energy - work
+        # Accept with the chance exp(−cost). A cost that is only round-off needs no random number.
         if not (cost <= 1e-12 or cost < exponential(s.rng)):
             return REFUSED, p, p
     return LANDED, end, path.moved
@@ -92,7 +99,7 @@ def _draw_step(s: State, species: int, p: Point, sign: float) -> tuple[int, Poin
 
 @inline
 def _near_face(s: State, p: Point, width: float, faces: int) -> bool:
-    """Return whether p is within `width` of an absorbing one among the first so many faces."""
+    """Return whether p is within `width` of an absorbing face whose number is below `faces`."""
     for face in range(faces):
         axis, high = s.axes[face >> 1], face & 1
         if axis.absorbs[high] and abs(p[face >> 1] - high * axis.size) < width:
@@ -121,7 +128,7 @@ def _let_in_on_membrane(s: State, species: int, width: float) -> None:
     for _ in range(poisson(s.rng, env.fields[species].reservoir * env.membranes[membrane].area)):
         found, p, _normal = try_membrane_point(env, membrane, s.rng)
         s.runs[0].work += 10
-        if found and _near_face(s, p, width, 6):
+        if found and _near_face(s, p, width, 6):  # any of the six faces
             _admit(s, species, settled(env, membrane, p))
 
 
@@ -130,7 +137,7 @@ def _let_in(s: State, species: int) -> None:
     """Add the molecules that come from a species' reservoir in this step.
 
     Points are tried at the reservoir's concentration, in a slab along each absorbing face. Where
-    slabs overlap, the first face's has the point.
+    slabs overlap, only the tries of the face with the lowest number count.
     """
     never_inline()
     run, field = s.runs[0], s.environment.fields[species]
@@ -151,7 +158,7 @@ def _let_in(s: State, species: int) -> None:
             x = along if axis == 0 else sizes[0] * uniform(s.rng)
             y = along if axis == 1 else sizes[1] * uniform(s.rng)
             z = along if axis == 2 else sizes[2] * uniform(s.rng)
-            p = x, y, z if s.dim == 3 else 0.5
+            p = x, y, z if s.dim == 3 else 0.5  # in 2D every molecule has z = ½
             run.work += 10
             if not _near_face(s, p, width, face) and in_region(s, s.species[species].solid, p):
                 _admit(s, species, p)

@@ -8,6 +8,12 @@ A *medium* is the pair of D and the regions' energy at a point. d is a displacem
 is a fraction of it; `near` and `far` lie just before and just past a surface. A *patch* is a whole
 plane, sphere or endless cylinder (a tube), or a triangle. A *probe* is a segment that a molecule
 casts, without moving, to see whether it reacts at a membrane.
+
+`s` is the run's whole state, and `plus(a, k, b)` is a + k b. A species' *solid* is the region where
+it lives. A *nudge* is the tiny distance at which a surface's two sides are told apart, and `beside`
+moves a point by so many nudges along a normal. `left` is the share of the step's time that remains.
+VOXEL_WALLS is true only in runs that finish an old checkpoint. `work` counts effort, so that
+compiled code returns to Python now and then; the amounts added to it are rough costs.
 """
 
 import math
@@ -65,7 +71,7 @@ def _medium_ends(s: State, species: int, p: Point, d: Point) -> tuple[float, flo
     """Return the shares of d just before and after a change of medium, by bisection."""
     never_inline()
     low, high, first = 0.0, 1.0, medium_at(s, species, p)
-    for _ in range(24):
+    for _ in range(24):  # to 6e-8 of d
         middle = (low + high) / 2
         same = medium_at(s, species, plus(p, middle, d)) == first
         low, high = (middle, high) if same else (low, middle)
@@ -130,6 +136,7 @@ def _leg_ends(
     if surface.kind == TRIANGLE:
         share, speed = first_exit(surface, p, scaled(time, u))
         if share < 1:
+            # Stop one nudge short of the triangle's edge, and look two past it.
             last, beyond = max(share - env.nudge / speed, 0.0), share + 2 * env.nudge / speed
     if _goes_on(s, species, patch, geodesic(surface, p, u, time * last)[0], here):
         return last, beyond
@@ -167,7 +174,7 @@ def membrane_path(s: State, species: int, p: Point, u: Point, here: Medium) -> P
         face = absorbing_face_at(env, far)
         if face >= 0:
             return Path(ABSORBED + face, p, u, moved, resistance)
-        following = patch
+        following = patch  # or -1 if the membrane ends here
         if not patch_orientation(env, membrane, patch, far):
             following, far, leaving = cross_edge(env, membrane, patch, wrapped(env, near), arriving)
         there = medium_at(s, species, far)

@@ -6,6 +6,11 @@ like a step of spread σ, and reacts if that meets the membrane. The flux is the
 needs κ' = κ / (1 + lag), which is finite for κ = ∞ too. The *lag* is g × load, where the *load* is
 κ σ / D, with κ summed over the channels that take the molecule at that place. A step and its
 reverse are both divided by 1 + the sum of their lags, which keeps their equilibrium.
+
+Here c is the concentration at the membrane, κ its reactivity, and σ = √(2 D dt). A *channel*, or
+step, is one direction of a reaction. Its `rule` lists the uptakes that act on its reactant or on
+its product. Each of those may be confined to a `region`, and its membrane may be confined `within`
+another; -1 stands for none.
 """
 
 import math
@@ -24,7 +29,11 @@ def _overreach(strength: float) -> float:
 
 @inner
 def lag_of(load: float) -> float:
-    """Return the lag under a load, by iteration, since g depends on ν. Python may call it too."""
+    """Return the lag that solves lag = g × load, by fixed-point iteration.
+
+    g depends on ν dt, which is √(π/2) load / (1 + lag). It varies so little that 19 rounds are
+    ample. This function is called from Python as well as from compiled code.
+    """
     if math.isinf(load):
         return load
     lag = load * _overreach(0.0)

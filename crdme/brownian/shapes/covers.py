@@ -12,19 +12,21 @@ from lattice.shapes.solids import Array, Shape
 
 _ENOUGH = 0.05  # the share of a cover that the shape must fill: 20 tries for a point
 _TRIALS = 4096  # points by which that share is judged
-_FIRST_BOXES = 2**16  # a level set's depth is a safe bound only over short distances
-_MOST_BOXES = 2**18  # that are split once more; the result then takes up to 50 MB
+# No box is dropped until there are this many, since a level set's depth is a safe bound only over
+# short distances.
+_FIRST_BOXES = 2**16
+_MOST_BOXES = 2**18  # more than this are not split again; the result then takes up to 50 MB
 
 
 class Cover(NamedTuple):
     """Holds boxes of one size that do not overlap, and that between them hold a shape."""
 
-    corners: Array  # (box, axis): the low ones
-    size: Array  # per axis
+    corners: Array  # (box, axis): each box's low corner
+    size: Array  # per axis, a box's side
 
     @property
     def volume(self) -> float:
-        """That of all the boxes."""
+        """The total volume of the boxes."""
         return len(self.corners) * float(self.size.prod())
 
 
@@ -42,10 +44,12 @@ def cover_of(shape: Shape) -> Cover | None:
         diagonal = float(np.linalg.norm(cover.size))
         points = rng.choice(cover.corners, _TRIALS) + rng.random((_TRIALS, len(low))) * cover.size
         filled = (shape.depth(points, min(diagonal, (high - low).max() / 100)) > 0).mean()
+        # The limit on the size ends the search for a shape with no volume.
         finest = len(cover.corners) > _MOST_BOXES or diagonal < 1e-7 * (high - low).max()
         if filled >= _ENOUGH or finest:
             return cover if filled else None
         cover = _halved(cover)
+        # While the cover is still the whole bounding box, go straight on to small boxes.
         while len(cover.corners) < _FIRST_BOXES and cover.volume > 0.999 * (high - low).prod():
             cover = _halved(cover)
         diagonal = float(np.linalg.norm(cover.size))

@@ -6,6 +6,13 @@ insides of patches, closed surfaces and images. A *guard* is a term that skips o
 outside its box. A membrane's *sheets* are the patches on which it may lie. A sheet's *window* is a
 simple part of it that holds all that the membrane covers. Compiled code measures points from the
 box's low corner, with z = ½ in 2D.
+
+A term is (operation, index, skip). IN_PATCH, IN_SURFACE and IN_IMAGE ask about the one numbered
+`index`; AND, OR and LESS (difference) join the last two answers; and a GUARD skips `skip` terms. A
+patch's `at` is a point of a plane or of a tube's axis, or a sphere's centre. Its `axis` is a
+plane's outward normal, a tube's direction, or 0. A framed plane on a periodic face recurs at the
+distance `period`. A *nudge* is the tiny distance at which a surface's two sides are told apart, and
+a *leaf* is a shape that is no combination of others.
 """
 
 import math
@@ -125,6 +132,7 @@ class Formulas:
         inside = [(IN_SURFACE, list(self._triangles).index(id(shape)), 0)]
         if isinstance(shape, Polyhedron):
             return inside
+        # A level set's triangles are closed off a little beyond its box, so cut it to the box.
         return _joined([inside, self._formula(solids.Box(*shape.bounds()))], AND)
 
     def _union(self, parts: Sequence[Shape]) -> list[Term]:
@@ -143,7 +151,11 @@ class Formulas:
         return _joined(halves, OR)
 
     def _bounding(self, leaf: SimpleShape) -> list[int]:
-        """Return the patches whose insides have a box, a ball or a cylinder in common."""
+        """Return the numbers of the patches that bound a box, a ball or a cylinder.
+
+        The shape is the intersection of their insides. New patches are added, and the shape's box
+        is noted for each, so that `arrays` can tell where the patch matters.
+        """
         dim = self.resolved.dim
         if isinstance(leaf, solids.Ball):
             patches = [self._patch(SPHERE, leaf.center, np.zeros(dim), leaf.radius)]
@@ -184,6 +196,8 @@ class Formulas:
 
     def _point_set(self, patch: _Patch) -> tuple:
         """Return a key that is equal for patches with the same points, periodic images included."""
+        # A plane is fixed by its offset along the normal, and a tube by its offset across its axis.
+        # The outer product of the axis with itself is the same for either sign of it.
         along = patch.axis * (patch.at @ patch.axis)
         place = along if patch.kind == PLANE else patch.at - along
         if patch.period:
@@ -192,7 +206,10 @@ class Formulas:
         return patch.kind, *np.append(lengths, np.outer(patch.axis, patch.axis)).round(_DIGITS)
 
     def _triangulate(self, shape: Shape) -> NDArray:
-        """Return the patches of a surface file or level set. In 2D a line is a wall 1 high."""
+        """Return the triangles of a surface file or a level set, as patches.
+
+        In 2D each segment of the outline becomes an upright wall of two triangles, from z = 0 to 1.
+        """
         if isinstance(shape, Polyhedron):
             corners = shape.triangles - self.resolved.low
         else:
@@ -233,11 +250,17 @@ class Formulas:
                 found.setdefault(points, (number, []))[1].extend(corners)
         windows = [self._window(number, np.array(corners)) for number, corners in found.values()]
         sheets = np.concatenate([records_of(layout.Sheet, windows), *triangulated.values()])
+        # Up to here this field has held each sheet's own area.
         sheets["cumulative_area"] = np.cumsum(sheets["cumulative_area"])
         return sheets
 
     def _window(self, number: int, corners: Array) -> tuple[int, Array, Array, float]:
-        """Return the sheet of a patch that holds its part among some corners, with its own area."""
+        """Return the sheet of a patch whose window spans some points, given over (point, axis).
+
+        The result is the patch's number, the window's corner, its two edges, and its area. A
+        plane's window is a rectangle (a segment in 2D), a tube's is a band along the first edge,
+        and a sphere's is all of it. Edges that are not needed are zero.
+        """
         kind, at, axis, radius, *_ = self._patches[number]
         dim, directions, area = self.resolved.dim, [axis], 2 * math.pi * radius
         if kind == SPHERE:
@@ -272,6 +295,7 @@ class Formulas:
         patches = np.concatenate([records_of(layout.Patch, smooth), *self._triangles.values()])
         corners = patches["corners"]
         boxes = self._widened(np.stack([corners.min(axis=1), corners.max(axis=1)], axis=1))
+        # A plane, sphere or tube matters only within the boxes of the shapes that it bounds.
         for box, patch in zip(boxes, self._patches):
             extents = np.array(self._extents[self._point_set(patch)])
             box[:] = extents[:, 0].min(axis=0), extents[:, 1].max(axis=0)

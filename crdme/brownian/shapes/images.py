@@ -1,6 +1,9 @@
 """Locates points and straight lines among the pixels of an image.
 
 The *chosen* pixels are those that make up the shape. A line runs from p along the displacement d.
+
+`env.masks` holds the pixels of all the images end to end, and an image's start at its `offset`.
+`pixel` is a pixel's sides.
 """
 
 import math

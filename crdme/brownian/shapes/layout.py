@@ -9,6 +9,11 @@ membrane may lie is a *sheet* of that membrane.
 Solid 0 is the domain. The parts of it that lie in the regions where molecules live, start or
 react come next, and then the whole regions that membranes and potentials refer to. Points are
 measured from the low corner of the box, and in two dimensions they have z = ½.
+
+A *channel* is one direction of a reaction, and its *bound* is the rate of its attempts. A membrane
+takes up a volume molecule, with the reactivity κ, when a *probe* meets it: a random segment of
+spread σ = √(2 D dt) that the molecule casts. Probes overreach, so the rates of an uptake and of its
+reverse are divided by 1 + *lag*, which grows with the *load* κ σ / D.
 """
 
 from typing import Annotated, NamedTuple
@@ -30,7 +35,7 @@ class Axis(Record):
 
     size: float
     periodic: bool
-    absorbs: Annotated[NDArray[np.uint8], (np.uint8, 2)]  # its low face, and its high one
+    absorbs: Annotated[NDArray[np.uint8], (np.uint8, 2)]  # per face, low and then high
 
 
 class Patch(Record):
@@ -108,7 +113,7 @@ class Field(Record):
 
     membrane: int  # where it lives, or -1
     layers: Range
-    forced: bool  # by a smooth potential or a drift
+    forced: bool  # a smooth potential or a drift acts on it
     stiffness: float
     gradient: Triple
     offset: float
@@ -121,7 +126,7 @@ class Field(Record):
 
 
 class Rule(Record):
-    """Says how a channel depends on the environment. `environment.uptake` explains the lag."""
+    """Says how a channel depends on the environment."""
 
     membrane: int  # -1 for a channel in the volume
     reaction_type: int
@@ -129,7 +134,7 @@ class Rule(Record):
     region: int  # the solid that a channel at a membrane is confined to, or -1
     named: int  # a membrane, on the surface of the first, that must hold the site; or -1
     metropolis: bool  # it is accepted by the change in the potentials
-    balanced: bool  # a paired product is rejected if its line meets the membrane again
+    balanced: bool  # a paired product is rejected if its probe meets the membrane again
     paired: bool  # volume products land where the reverse would take them from
     doubled: bool  # the bound allows for a species that lives on both sides of the membrane
     disc: float  # the radius within which a dissociation in a membrane tries its separation

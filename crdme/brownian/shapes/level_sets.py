@@ -4,6 +4,10 @@ The cubes of a grid are cut into simplices, and each simplex with corners on bot
 two facets (marching tetrahedra). Their vertices are put on the true surface by bisection. Only
 cubes near the surface are kept as the grid is refined, so a thin or oblique shape is as well
 resolved as a compact one of the same area.
+
+A *facet* is a triangle, or a segment in 2D, and a *node* is a corner of a cube. A cube is *cut* if
+it has corners on both sides of the surface. A shape's *depth* is a signed distance from its
+surface, positive inside, which may be understated.
 """
 
 import warnings
@@ -20,7 +24,9 @@ _FIRST_CUBES = 2**16  # a level set's depth is a safe bound only over short dist
 _ENOUGH_FACETS = {2: 4_000, 3: 60_000}  # a ball's area is then right to better than 0.1%
 _MOST_FACETS = 300_000  # that are refined once more; the result then takes about 300 MB
 _MOST_LEVELS = 10  # so that a node's flat index fits 63 bits
-_SETTLED, _DOUBTFUL = 0.01, 0.04  # the last change in area, which is about thrice the error left
+# Bounds on the relative change in area at the last refinement, which is about thrice the error
+# left. Below the first the surface is taken as resolved, and above the second the user is warned.
+_SETTLED, _DOUBTFUL = 0.01, 0.04
 _PROBES = 2**16  # points by which hidden features are sought
 _BISECTIONS = 36  # these put a vertex within 1e-12 of the box's size from the surface
 _GRID_SHIFT = 1.381966  # cubes by which the grid overhangs; irrational, to miss round coordinates
@@ -46,7 +52,7 @@ def facets_of(shape: Shape, low: Array, high: Array) -> Array:
         change = abs(previous / area - 1) if area else float(previous > 0)
         near = grid.near_cubes(cubes)
         if change < _DOUBTFUL and grid.hides_surface(near, cut):
-            change = 1.0
+            change = 1.0  # the area has settled only because a feature is missed
         resolved = len(facets) >= _ENOUGH_FACETS[dim] and change < _SETTLED
         cubes = grid.unique(np.concatenate([cut, near]))
         if resolved or len(facets) > _MOST_FACETS or not 0 < len(cubes) < 2 * _MOST_FACETS:
@@ -81,7 +87,11 @@ class _Grid:
         self.corners = np.array(list(product((0, 1), repeat=self.dim)))
 
     def inside(self, points: Array) -> NDArray[np.bool_]:
-        """Return which points are in the shape, continued straight out to a rim round the box."""
+        """Return which points are in the shape.
+
+        Outside the box from `low` to `high`, a point takes the side of the nearest point of the
+        box, up to the distance `rim`. Beyond that all is outside, which closes the surface.
+        """
         nearest = np.clip(points, self.low, self.high)
         if isinstance(self.shape, LevelSet):
             held = self.shape.values(nearest) < 0
@@ -165,6 +175,7 @@ class _Grid:
             cut = list(product(range(count), range(count, self.dim + 1)))
             for first in range(len(cut) - self.dim + 1):  # four cut edges make two triangles
                 edges.append(nodes[inner == count][:, cut[first : first + self.dim]])
+        # Find the vertex on each edge once, so that the facets which share it meet exactly.
         used, ends = np.unique(np.concatenate(edges), return_inverse=True)
         pairs, corners = np.unique(
             np.ravel_multi_index(tuple(ends.reshape(-1, 2).T), (len(used),) * 2),

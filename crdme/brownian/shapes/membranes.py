@@ -3,8 +3,11 @@
 A *patch* is a whole plane, sphere or endless cylinder (a tube), or a triangle. A membrane is the
 surface of a solid, and its *sheets* are the patches on which it may lie. A sheet's *window* is a
 simple part of it that holds all that the membrane covers. A *nudge* is the tiny distance, 1e-10 of
-the box, at which a surface's two sides are told apart. `next_leaf` yields the rows of `members`,
-patches padded with -1, that are near a box.
+the box, at which a surface's two sides are told apart. `beside` moves a point by so many nudges
+along a normal, and `plus(a, k, b)` is a + k b. Solid 0 is the domain.
+
+The patches are held in a tree of boxes. `next_leaf` steps through its leaves that meet a given box,
+starting from -1 and ending with -1. A leaf is a row of `members`: patches' numbers, padded with -1.
 """
 
 import math
@@ -62,6 +65,7 @@ def patch_at(env: Environment, membrane: int, point: Point) -> int:
         for number in env.members[leaf]:
             if number >= 0 and env.is_sheet[membrane, number]:
                 patch = env.patches[number]
+                # A triangle gets a head start, and a later sheet must win by more than round-off.
                 distance = distance_to(patch, p) - 0.1 * env.nudge * (patch.kind == TRIANGLE)
                 if distance < least - 0.01 * env.nudge:
                     best, least = number, distance
@@ -126,6 +130,7 @@ def settled(env: Environment, membrane: int, point: Point) -> Point:
         size = env.axes[axis].size
         if env.axes[axis].periodic and min(p[axis], size - p[axis]) < env.nudge:
             sheet = env.patches[patch_at(env, membrane, p)]
+            # The sheet is a plane on a periodic face, and it is this axis's face.
             if sheet.period and abs(sheet.axis[axis]) > 0.5:
                 at_low_end = contains(env, env.membranes[membrane].solid, _put(p, axis, env.nudge))
                 return _put(p, axis, 0.0 if at_low_end else size * BELOW_ONE)
@@ -146,10 +151,13 @@ def _onto_patch(
     just past the edge and the velocity u there, as if the two patches were unfolded."""
     patch = env.patches[number]
     new_normal = normal_of(patch, p)
+    # The edge runs along both patches. Where they join smoothly, take it to be across u.
     edge = cross(old_normal, new_normal)
     smooth = dot(edge, edge) < _PARALLEL**2
     edge = cross(unit(u), new_normal) if smooth else unit(edge)
     onward, over = cross(new_normal, edge), perpendicular_part(u, edge)
+    # The new patch may lead either way from the edge. Keep u's part along the edge, and turn its
+    # part `over` the edge that way.
     for sign in (1.0, -1.0):
         q = project(patch, plus(p, sign * EDGE_NUDGES * env.nudge, onward))
         if (sign > 0 or not smooth) and patch_orientation(env, membrane, number, q):
@@ -198,6 +206,8 @@ def try_membrane_point(env: Environment, membrane: int, rng: Rng) -> tuple[bool,
             high = middle
     sheet = env.sheets[low]
     patch, p = env.patches[sheet.patch], triple(sheet.corner)
+    # Draw a point of the window's parallelogram, folded in half for a triangle. On a tube that is a
+    # point of the axis, and on a sphere the centre, from which the radius is then added.
     if patch.kind != SPHERE:
         a, b = uniform(rng), uniform(rng)
         if patch.kind == TRIANGLE and a + b > 1:
@@ -239,6 +249,7 @@ def try_point_near(
             if number < 0 or not env.is_sheet[membrane, number]:
                 continue
             patch, p = env.patches[number], start
+            # A line crosses a flat patch at most once, and a round one twice.
             for _ in range(1 if is_flat(patch) else 2):
                 d = plus(end, -1.0, p)
                 share = first_root(patch, p, d)

@@ -2,8 +2,8 @@
 
 A *patch* is a whole plane, sphere or endless cylinder (a tube), or a triangle. `at` is a point of a
 flat patch or of a tube's axis, or a sphere's centre. `axis` is a flat patch's unit normal, a tube's
-direction, and 0 for a sphere, so that spheres and tubes share their formulas. `plus(a, k, b)` is a
-+ k b.
+direction, and 0 for a sphere, so that spheres and tubes share their formulas. A plane on a periodic
+face of the box recurs at the distance `period`, which is otherwise 0. `plus(a, k, b)` is a + k b.
 """
 
 import math
@@ -137,6 +137,8 @@ def blocks_ray(triangle: Patch, p: Point) -> bool:
     left = _turns_left(a, b)
     if _turns_left(b, c) != left or _turns_left(c, a) != left:
         return False
+    # `left` means that the normal points up the x axis. The triangle is then ahead of p if p is
+    # behind its plane.
     return (height(triangle, p) < 0) == left
 
 
@@ -146,6 +148,7 @@ def geodesic(patch: Patch, p: Point, u: Point, time: float) -> tuple[Point, Poin
     never_inline()
     if is_flat(patch):
         return plus(p, time, u), u
+    # The motion is a turn about the centre or the axis, and on a tube also a slide along it.
     r, around = radius_vector(patch, p), perpendicular_part(u, triple(patch.axis))
     speed, out, along = math.sqrt(dot(around, around)), unit(r), plus(u, -1.0, around)
     angle, heading = speed * time / patch.radius, unit(around)

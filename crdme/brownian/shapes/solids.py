@@ -5,6 +5,10 @@ OR and LESS (difference). Any other term is a guard, which pushes False and skip
 point is outside its box. A *patch* is a whole plane, sphere or endless cylinder (a tube), or a
 triangle. A `framed` one lies on a face of the box. A *nudge* is the tiny distance, 1e-10 of the
 box, at which a surface's two sides are told apart.
+
+`plus(a, k, b)` is a + k b. The patches are held in a tree of boxes. `next_leaf` steps through its
+leaves that meet a given box, starting from -1 and ending with -1. A leaf is a row of `members`:
+patches' numbers, padded with -1.
 """
 
 import math

@@ -28,7 +28,8 @@ def build_tree(boxes: Array, flat: bool) -> tuple[Array, NDArray[np.int64]]:
     if count <= _FEW_PATCHES:
         return np.tile([[-np.inf], [np.inf]], (2, 1, 3)), np.arange(count)[None]
     depth = int(np.ceil(np.log2(count / _LEAF_PATCHES)))
-    order = np.full(2**depth * -(-count // 2**depth), -1)  # -1 fills the last leaves
+    per_leaf = -(-count // 2**depth)  # rounded up
+    order = np.full(2**depth * per_leaf, -1)  # -1 fills the last leaves
     order[:count] = np.arange(count)
     centres = np.nan_to_num(boxes, posinf=0, neginf=0).mean(axis=1)[:, : 2 if flat else 3]
     centres = np.vstack([centres, np.full(centres.shape[1], np.nan)])  # NaN is sorted last
@@ -41,6 +42,7 @@ def build_tree(boxes: Array, flat: bool) -> tuple[Array, NDArray[np.int64]]:
         order = np.take_along_axis(groups, halves, axis=1).ravel()
 
     members = order.reshape(2**depth, -1)
+    # A box that holds nothing. It stands for the members -1, and for the unused node 0.
     empty = np.tile([[np.inf], [-np.inf]], (1, 1, 3))
     levels = [_enclosing(np.concatenate([boxes, empty])[members])]
     while len(levels[0]) > 1:
@@ -71,6 +73,7 @@ def box_around(a: Point, b: Point) -> tuple[Point, Point]:
 @inline
 def _after(node: int) -> int:
     """Return the node that follows a node and all its descendants, or 0 if none does."""
+    # An odd node is a second child, so climb to a first child, and go on to its sibling.
     while node & 1:
         node >>= 1
     return node + 1 if node else 0

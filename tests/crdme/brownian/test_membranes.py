@@ -7,7 +7,6 @@ import crdme
 from crdme import Ball, Box, Cylinder, Difference, Doi, Gaussian, Membrane, Reaction, Union
 from tests.helpers import agree, alike, counts, distributed_as, final, model, refused
 
-coarse = pytest.mark.filterwarnings("ignore:dt = .* is too coarse")
 ON = {"membrane": "pm"}
 AXIS = [[0, 0, 0], [24, 32, 0]]
 CAPSULE = Union([Cylinder(*AXIS, 15), *(Ball(15, center=end) for end in AXIS)])
@@ -20,6 +19,10 @@ SHAPES = {  # with volume and area
     "disc": (Ball(20, center=[0, 0]), np.pi * 400, np.pi * 40),
     "square": (Box([30, 20]), 600, 100),
 }
+
+
+def coarse():
+    return pytest.warns(UserWarning, match="dt = .* is too coarse")
 
 
 def shapes(*names):
@@ -67,13 +70,13 @@ def test_molecules_spread_evenly_over_the_parts_of_a_surface(shape, middle):
     agree((abs(along - 20) < 19.9999).reshape(2, -1).T, middle)
 
 
-@coarse
 @shapes(*SHAPES)
 @pytest.mark.parametrize("rates", [{"rate": 1e5, "off_rate": 2e4}, {"rate": np.inf, "kd": 0.2}])
 def test_adsorption_is_in_balance_at_a_long_step(shape, rates):
     domain, volume, area = SHAPES[shape]
     built = cell(domain, {"L": 1000, "Lm": ON}, Reaction("L <-> Lm", **rates))
-    bound = counts(simulate(built, np.arange(2, 22) * 4e-4, 4e-5), "Lm")[0]
+    with coarse():
+        bound = counts(simulate(built, np.arange(2, 22) * 4e-4, 4e-5), "Lm")[0]
     agree(bound / 1000, area / (area + 0.2 * volume))
 
 
@@ -94,15 +97,14 @@ INSIDE = 4 / 3 * np.pi * 15**3
 OUTSIDE = 40**3 - INSIDE
 
 
-@coarse
 def test_transport_settles_at_the_ratio_of_its_permeabilities():
     species = {"Out": {"region": "out", "initial": 2000}, "In": {"region": "in", "diffusion": 3e5}}
     built = nucleus(species, Reaction("Out <-> In", rate=6e5, off_rate=2e5, membrane="pm"))
-    inside = counts(simulate(built, np.arange(3, 23) * 1e-3, 5e-5), "In")[0]
+    with coarse():
+        inside = counts(simulate(built, np.arange(3, 23) * 1e-3, 5e-5), "In")[0]
     agree(inside / 2000, 3 * INSIDE / (3 * INSIDE + OUTSIDE))
 
 
-@coarse
 def test_transport_has_the_flux_of_its_permeability():
     """Across the middle of a box, the slowest mode has k tan(k L) = 2 P / D."""
     regions = {"a": Box([50, 30], origin=[0, -10]), "b": Box([50, 10], origin=[50, 0])}
@@ -118,33 +120,34 @@ def test_transport_has_the_flux_of_its_permeability():
         membranes={"pm": Membrane("a", within="middle")},
     )
     limit = counts(crdme.mean_field(built, times=[1e-3], h=1), "B")[0, 0] / 20000
-    agree(np.arange(20000) < final(simulate(built, [1e-3], 1e-5), "B")[0], limit)
+    with coarse():
+        agree(np.arange(20000) < final(simulate(built, [1e-3], 1e-5), "B")[0], limit)
 
 
-@coarse
 def test_a_ligand_on_both_sides_adsorbs_from_both():
     built = nucleus({"L": 2000, "Lm": ON}, Reaction("L <-> Lm", rate=2e5, off_rate=2e4))
-    bound = counts(simulate(built, np.arange(3, 23) * 1e-3, 5e-5), "Lm")[0]
+    with coarse():
+        bound = counts(simulate(built, np.arange(3, 23) * 1e-3, 5e-5), "Lm")[0]
     agree(bound / 2000, 9000 * np.pi / (9000 * np.pi + 40**3))
 
 
-@coarse
 @shapes(*SHAPES)
 def test_one_ligand_and_one_receptor(shape):
     domain, volume, _ = SHAPES[shape]
     reaction = Reaction("L + R <-> LR", kernel=Doi(10, 3e4), kd=1 / volume)
     built = cell(domain, {"L": 0, "R": ON, "LR": ON | {"initial": 1}}, reaction)
-    agree(counts(simulate(built, np.arange(3, 1500) * 2e-3, 1e-4), "LR")[0], 0.5)
+    with coarse():
+        agree(counts(simulate(built, np.arange(3, 1500) * 2e-3, 1e-4), "LR")[0], 0.5)
 
 
-@coarse
 @shapes("cylinder", "ball", "box", "capsule", "disc", "square")
 @pytest.mark.parametrize("kernel", [Doi(14, 2e4), Gaussian(6, 4e7)])
 def test_one_pair_within_a_membrane(shape, kernel):
     domain, _, area = SHAPES[shape]
     reaction = Reaction("A + B <-> C", kernel=kernel, kd=1 / area)
     built = cell(domain, {"A": ON, "B": ON, "C": ON | {"initial": 1}}, reaction)
-    agree(counts(simulate(built, np.arange(3, 1500) * 2e-3, 1e-4), "C")[0], 0.5)
+    with coarse():
+        agree(counts(simulate(built, np.arange(3, 1500) * 2e-3, 1e-4), "C")[0], 0.5)
 
 
 def test_sheets_that_face_each_other_do_not_react():
@@ -192,12 +195,12 @@ def test_the_lattice_agrees_on_a_model_with_every_kind_of_reaction():
     alike(simulate(built, times, 1e-6, runs=100)["counts"], lattice["counts"])
 
 
-@coarse
 def test_a_reversible_pump_carries_molecules_to_the_other_side():
     species = {"Out": {"region": "out", "initial": 300}, "In": {"region": "in"}}
     species["P"] = ON | {"initial": 30}
     built = nucleus(species, Reaction("Out + P <-> In + P", kernel=Doi(5, 3e4), kd=0.5))
-    inside = counts(simulate(built, np.arange(2, 32) * 4e-3, 1e-4), "In")[0]
+    with coarse():
+        inside = counts(simulate(built, np.arange(2, 32) * 4e-3, 1e-4), "In")[0]
     agree(inside / 300, 2 * INSIDE / (2 * INSIDE + OUTSIDE))
 
 
@@ -212,7 +215,6 @@ def test_an_influx_and_a_channel_feed_their_own_sides():
     ).all()
 
 
-@coarse
 def test_a_raft_and_a_slope_on_a_sphere():
     terms = [
         {"type": "step", "region": "cap", "energy": -1},
@@ -225,7 +227,8 @@ def test_a_raft_and_a_slope_on_a_sphere():
         Reaction("L <-> Lm", rate=2e5, off_rate=2e4),
         regions={"cap": Box([50, 50, 50], origin=[-25, -25, 10])},
     )
-    result = simulate(built, [4e-3], 4e-5, record=True)
+    with coarse():
+        result = simulate(built, [4e-3], 4e-5, record=True)
     z, kinds = result["positions"].values[0, 0, :, 2], result["molecule_species"].values[0, 0]
     bands = -np.diff(np.exp(-np.linspace(-1, 1, 5))) * 20 * 40 * np.pi * [1, 1, 1, np.e]
     found = np.histogram(z[kinds == 1], 4, (-20, 20))[0]

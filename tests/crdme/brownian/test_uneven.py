@@ -7,7 +7,9 @@ import crdme
 from crdme import Ball, Box, Doi, Event, LevelSet, Reaction
 from tests.helpers import agree, counts, final, model, periodic
 
-coarse = pytest.mark.filterwarnings("ignore:dt = .* is too coarse")
+
+def coarse():
+    return pytest.warns(UserWarning, match="dt = .* is too coarse")
 
 
 def positions(built, times, dt):
@@ -19,7 +21,6 @@ def linear(*gradient):
     return {"type": "linear", "gradient": gradient}
 
 
-@coarse
 @pytest.mark.parametrize(
     "force",
     [{"potential": linear(0.05, 0)}, {"potential": lambda x, y: 0.05 * x}, {"drift": [-5e4, 0]}],
@@ -76,14 +77,14 @@ def test_the_time_to_cross_two_layers():
     agree(np.repeat(result["time"].values[1:] - 2.5e-6, -np.diff(left)), 1 / 800 + 3 / 3200)
 
 
-@coarse
 def test_a_pair_binds_by_boltzmanns_weights():
     table = {n: {"potential": linear(u / 40, 0)} for n, u in zip("ABC", (2, -1, 3))}
     table["C"]["initial"] = 1
     reaction = Reaction("A + B <-> C", kernel=Doi(10, 2e4), kd=1e-3)
-    result = crdme.bd.simulate(
-        model([40, 20], table, reaction), times=[4e-3], dt=5e-5, runs=4000, seed=1
-    )
+    with coarse():
+        result = crdme.bd.simulate(
+            model([40, 20], table, reaction), times=[4e-3], dt=5e-5, runs=4000, seed=1
+        )
     za, zb, zc = (800 * -np.expm1(-u) / u for u in (2, -1, 3))
     agree(final(result, "C"), zc / (zc + 1e-3 * za * zb))
 

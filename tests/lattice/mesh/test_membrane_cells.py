@@ -154,7 +154,6 @@ def test_an_empty_membrane_is_refused():
 @pytest.mark.parametrize(
     "name", ["spine_mushroom.stl", "xito_neuron_labels.tiff", "xito_zstack.tiff"]
 )
-@pytest.mark.filterwarnings("ignore:.*disconnected pieces")
 def test_a_receptor_binds_on_a_real_cell(name):
     if name.endswith("stl"):
         domain, h = crdme.Surface(DATA / "meshes" / name, scale="1 um"), "80 nm"

@@ -106,14 +106,17 @@ def divided(wall, **options):
 WALLS = [crdme.Box([1, 40], origin=[13, -5]), crdme.Cylinder([-5, -4], [35, 36], 0.5)]
 
 
-@pytest.mark.filterwarnings("ignore:the domain has 2", "ignore:dt = ")
 @pytest.mark.parametrize("method", [*HOPPERS, pytest.param("bd", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("wall", WALLS)
 def test_nothing_crosses_a_thin_wall(wall, method):
     def bound(built):
         if method == "bd":
-            return counts(crdme.bd.simulate(built, 2e-3, dt=1e-6, runs=5, seed=1), "C").max()
-        with pytest.warns(UserWarning, match=r"E \+ B -> C\): on this mesh the rate constant"):
+            with pytest.warns(UserWarning, match="dt = .* is too coarse"):
+                return counts(crdme.bd.simulate(built, 2e-3, dt=1e-6, runs=5, seed=1), "C").max()
+        with (
+            pytest.warns(UserWarning, match="the domain has 2 disconnected pieces"),
+            pytest.warns(UserWarning, match=r"E \+ B -> C\): on this mesh the rate constant"),
+        ):
             result = crdme.simulate(built, 2e-3, h=6, method=method, runs=5, seed=1)
         return counts(result, "C").max()
 

@@ -17,7 +17,6 @@ def meshed(shape, h):
 
 
 @needs_data
-@pytest.mark.filterwarnings("ignore:the domain has")
 @pytest.mark.parametrize(
     ("file", "options", "h", "volume"),
     [
