@@ -3,8 +3,9 @@
     python scripts/pin_release.py tests/data/released/COMMIT
 
 Run it with the release installed. The folder must hold a `model.toml` with a parameter `release`
-and a region. The script adds the public interface, a result of each kind, and a checkpoint that
-was stopped part-way, with the result that this release gets by resuming it.
+and a region, and a folder `sbml` with the models that `pin_sbml_checkpoints` names. The script adds
+the public interface, a result of each kind, and checkpoints that were stopped part-way, with the
+results that this release gets by resuming them.
 """
 
 import inspect
@@ -97,6 +98,26 @@ class FailingExecutor:
         return future
 
 
+def pin_checkpoint(model: crdme.Model, h: float | None, checkpoint: Path, output: Path) -> None:
+    """Write a checkpoint that was stopped part-way, and the result of resuming a copy of it."""
+    # With no interval between saves a batch ends at every frame, so runs are left in mid-flight.
+    with suppress(crdme.ModelError):
+        stopping = {"executor": FailingExecutor(), "checkpoint_every": 0}
+        crdme.simulate(model, h=h, checkpoint=checkpoint, **stopping, **LONG)
+    with closing(sqlite3.connect(checkpoint)) as connection:
+        connection.execute("VACUUM")
+    shutil.copy(checkpoint, copy := checkpoint.with_name("copy.db"))
+    crdme.simulate(model, checkpoint=copy, output=output, **LONG)
+    copy.unlink()
+
+
+def pin_sbml_checkpoints(folder: Path) -> None:
+    """Pin a checkpoint of an SBML model in one voxel, in a TOML file's space, and in its own."""
+    for name, h in ("mixed.xml", None), ("hosted.toml", 0.25), ("spatial.xml", 0.5):
+        path = folder / name
+        pin_checkpoint(crdme.load(path), h, path.with_suffix(".db"), path.with_suffix(".nc"))
+
+
 def main(folder: Path) -> None:
     """Write all the pinned files into the folder."""
     model = crdme.load(folder / "model.toml")
@@ -108,16 +129,8 @@ def main(folder: Path) -> None:
     crdme.simulate(model, h=0.25, method="mean-field", output=folder / "mean-field.nc", **SHORT)
     crdme.sweep(model, {"release": [5, 10]}, h=0.25, output=folder / "sweep.nc", **sampled)
 
-    # With no interval between saves a batch ends at every frame, so runs are left in mid-flight.
-    checkpoint, copy = folder / "unfinished.db", folder / "copy.db"
-    with suppress(crdme.ModelError):
-        stopping = {"executor": FailingExecutor(), "checkpoint_every": 0}
-        crdme.simulate(model, h=0.125, checkpoint=checkpoint, **stopping, **LONG)
-    with closing(sqlite3.connect(checkpoint)) as connection:
-        connection.execute("VACUUM")
-    shutil.copy(checkpoint, copy)
-    crdme.simulate(model, checkpoint=copy, output=folder / "finished.nc", **LONG)
-    copy.unlink()
+    pin_checkpoint(model, 0.125, folder / "unfinished.db", folder / "finished.nc")
+    pin_sbml_checkpoints(folder / "sbml")
 
 
 if __name__ == "__main__":

@@ -172,3 +172,20 @@ def test_an_unfinished_checkpoint_keeps_its_runs_and_goes_on_as_it_began(folder,
     assert resumed.attrs["rates"] == finished.attrs.get("rates", "averaged")
     in_frames = resumed["voxel_counts"].sum(["x", "y", "z"]).values
     assert (in_frames == resumed["counts"].sel(time=given["record"]).values).all()
+
+
+@pytest.mark.parametrize("name", ["mixed.xml", "hosted.toml", "spatial.xml"])
+def test_a_checkpoint_of_an_sbml_model_ends_as_it_does_in_its_release(name):
+    """The model is in one voxel, in a TOML file's space, or in the SBML file's own geometry."""
+    path = SECOND / "sbml" / name
+    shutil.copy(path.with_suffix(".db"), "c.db")
+    overlap = pytest.warns(UserWarning, match="'cyt' and 'nuc' overlap")
+    with overlap if name == "hosted.toml" else nullcontext():
+        model = crdme.load(path)
+    given = {"times": [0, 0.1, 0.2, 0.3], "record": [0.1, 0.3]}
+    resumed = crdme.simulate(model, runs=4, checkpoint="c.db", **given)
+    finished = stored(path.stem, path.parent)
+    for variable in "counts", "fired", "voxel_counts":
+        np.testing.assert_array_equal(resumed[variable], finished[variable])
+    for key in "h", "seed", "method", "rates":
+        assert np.array_equal(resumed.attrs[key], finished.attrs[key])
