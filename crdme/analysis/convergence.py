@@ -357,6 +357,9 @@ def _study_to_tolerance(
     result = _result_so_far(study, verdict.message)
     result[f"recommended_{variable}"] = (), verdict.size, result[variable].attrs
     messages = [result.attrs["message"], verdict.message, skipped]
+    if math.isfinite(verdict.size) and result.attrs["verdict"] == "unclear":
+        # The fit would advise a finer level, which the tolerance does not need.
+        messages[0] = "The values fix no order, so no limit is given."
     if of_mean_field:
         result["mean_field_recommended_h"] = (), of_mean_field.size, result["h"].attrs
         messages.append(f"By the mean field: {of_mean_field.message}")

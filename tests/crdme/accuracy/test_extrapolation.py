@@ -105,6 +105,7 @@ def test_the_recommended_h_is_within_the_tolerance_of_a_closed_form(known, h, to
     width = float(study["recommended_h"])
     assert errors.sel(h=width) < tolerance
     assert width > 0.45 * errors["h"][errors < tolerance].max()  # at most one halving too many
+    assert "Add smaller" not in study.attrs["message"]
 
 
 def test_a_limit_allows_for_a_first_order_term_that_coarse_meshes_hide():
