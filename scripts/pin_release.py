@@ -3,9 +3,9 @@
     python scripts/pin_release.py tests/data/released/COMMIT
 
 Run it with the release installed. The folder must hold a `model.toml` with a parameter `release`
-and a region, and a folder `sbml` with the models that `pin_sbml_checkpoints` names. The script adds
-the public interface, a result of each kind, and checkpoints that were stopped part-way, with the
-results that this release gets by resuming them.
+and a region, a `baths.toml`, and a folder `sbml` with the models that `pin_sbml_checkpoints` names.
+The script adds the public interface, a result of each kind, and checkpoints that were stopped
+part-way, with the results that this release gets by resuming them.
 """
 
 import inspect
@@ -131,6 +131,8 @@ def main(folder: Path) -> None:
 
     pin_checkpoint(model, 0.125, folder / "unfinished.db", folder / "finished.nc")
     pin_sbml_checkpoints(folder / "sbml")
+    baths = folder / "baths.toml"
+    pin_checkpoint(crdme.load(baths), 0.25, baths.with_suffix(".db"), baths.with_suffix(".nc"))
 
 
 if __name__ == "__main__":

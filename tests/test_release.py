@@ -189,3 +189,18 @@ def test_a_checkpoint_of_an_sbml_model_ends_as_it_does_in_its_release(name):
         np.testing.assert_array_equal(resumed[variable], finished[variable])
     for key in "h", "seed", "method", "rates":
         assert np.array_equal(resumed.attrs[key], finished.attrs[key])
+
+
+def test_a_checkpoint_keeps_the_rates_of_baths_that_have_since_been_corrected():
+    shutil.copy(SECOND / "baths.db", "c.db")
+    model, finished = crdme.load(SECOND / "baths.toml"), stored("baths", SECOND)
+    given = {"times": [0, 0.1, 0.2, 0.3], "record": [0.1, 0.3], "runs": 4}
+    resumed = crdme.simulate(model, checkpoint="c.db", **given)
+    for variable in "counts", "fired", "voxel_counts":
+        np.testing.assert_array_equal(resumed[variable], finished[variable])
+    # A new run has L stick to the left half of the envelope alone, and the old ones to all of it.
+    fresh = crdme.simulate(model, h=0.125, seed=1, **given)
+    on_the_right = [
+        r["voxel_counts"].sel(species="C", x=slice(1.3, 2)).sum() for r in (fresh, resumed)
+    ]
+    assert on_the_right[0] < on_the_right[1] / 4

@@ -13,7 +13,7 @@ import copy
 import math
 import numbers
 from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -99,6 +99,7 @@ class ResolvedModel(ModelGeometry):
         self.derived: Mapping[str, Callable[[Array, dict[str, Array]], Array]] = {}
         self.distinct_pairs: set[tuple[int, bool]] = set()
         self.cautions: list[str] = []
+        self._released_baths = False
         with refusals():
             problems = list(self._check_shapes())
             if (self.high > self.low).all():  # nothing more can be checked in an empty domain
@@ -120,6 +121,23 @@ class ResolvedModel(ModelGeometry):
             raise ModelError(join_problems(problems))
         other.cautions += seams.potential_cautions(other)
         return other
+
+    def as_released(self) -> "ResolvedModel":
+        """Return the model with the rates that release 0.1 gave it, to resume its checkpoints.
+
+        They differ only where a bath reacts at a membrane.
+        """
+        if not (self.baths and self.membranes):
+            return self
+        flagged = copy.copy(self)
+        flagged._released_baths = True  # noqa: SLF001
+        models = {self, *(change.resolved for change in self.timeline if change.resolved)}
+        released = {model: flagged.revised(model.source, model.scope) for model in models}
+        released[self].timeline = [
+            replace(change, resolved=released[change.resolved]) if change.resolved else change
+            for change in self.timeline
+        ]
+        return released[self]
 
     @cached_property
     def description(self) -> str:
@@ -284,7 +302,7 @@ class ResolvedModel(ModelGeometry):
         yield from self._read_reservoirs()
         # One metre in the model's length unit, from which the default reaction radius follows.
         metre = None if self.scope.style == "bare" else 1 / self.scope.size(1, 0)
-        kinetics = Kinetics(self, self.diffusion, self.baths, metre)
+        kinetics = Kinetics(self, self.diffusion, self.baths, metre, self._released_baths)
         self.steps = kinetics.steps()
         self._step_index = StepIndex(self.steps)
         self.cautions = list(dict.fromkeys(kinetics.cautions))

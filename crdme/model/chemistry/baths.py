@@ -137,6 +137,30 @@ def fold_baths(
     return reaction.rewritten(equation=equation, **keys), reaction.turned
 
 
+def fold_baths_as_released(
+    reaction: Reaction,
+    baths: Mapping[str, float],
+    constants: tuple[float, float],
+    geometry: ModelGeometry,
+) -> tuple[Reaction, bool]:
+    """Return what `fold_baths` does for a reaction at a membrane, by the rule of release 0.1.
+
+    Only that release's checkpoints use it, so that all their runs have the same rates. The rule
+    ignored a bath's region, gave a bath with none two sides on any region's surface, and did not
+    double the constant of a simulated pair along with that of its reverse.
+    """
+    assert reaction.membrane is not None
+    in_volume = [
+        n for n in _drawn_on(reaction) if n in baths and not geometry.membrane_by_species[n]
+    ]
+    unconfined = bool(in_volume) and not geometry.region_by_species[in_volume[0]]
+    factor = 2.0 if unconfined and geometry.membranes[reaction.membrane].of else 1.0
+    folded, turned = fold_baths(reaction, baths, constants, factor)
+    if sum(name not in baths for name in reaction.sides.reactants) == 2:
+        folded = folded.rewritten(k_on=reaction.k_on, kernel=reaction.kernel)
+    return folded, turned
+
+
 def _without_strength(kernel: AnyKernel | None) -> AnyKernel | None:
     """Return a kernel with only its type and radius, so that the reaction's k_on sets its rate."""
     if kernel is None:

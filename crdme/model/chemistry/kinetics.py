@@ -28,6 +28,7 @@ from crdme.model.chemistry.baths import (
     doubled_share,
     drop_bath_products,
     fold_baths,
+    fold_baths_as_released,
 )
 from crdme.model.chemistry.competing_reactions import Channels, shared_constant, shared_rates
 from crdme.model.chemistry.drafts import DEFAULT_RADIUS, Draft, Drafter
@@ -63,8 +64,13 @@ class Kinetics:
         diffusion: dict[str, float],
         baths: dict[str, float],
         metre: float | None,
+        released_baths: bool = False,
     ) -> None:
-        """Keep the model's geometry, and its diffusion constants and bath levels by species."""
+        """Keep the model's geometry, and its diffusion constants and bath levels by species.
+
+        `released_baths` asks for release 0.1's rule for baths at membranes, for its checkpoints.
+        """
+        self._released_baths = released_baths
         self.geometry, self.diffusion, self.baths, self.metre = geometry, diffusion, baths, metre
         self._drafter = Drafter(geometry, diffusion, metre)
         self.problems: dict[int, str] = {}
@@ -134,6 +140,9 @@ class Kinetics:
             return drop_bath_products(reaction, self.baths), False
         # The membrane is written in now, since the only species on it may be a bath.
         reaction = reaction.rewritten(membrane=self._drafter.membrane_of(reaction))
+        if self._released_baths and reaction.membrane:
+            constants = self._measured_constants(reaction, number)
+            return fold_baths_as_released(reaction, self.baths, constants, self.geometry)
         reaction = confine_to_baths(reaction, self.baths, self.geometry)
         factor = self._side_factor(reaction, number)
         return fold_baths(reaction, self.baths, self._measured_constants(reaction, number), factor)

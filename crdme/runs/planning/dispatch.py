@@ -29,6 +29,8 @@ def request_of(
 
     `part` is its place in the checkpoint, and `common` the voxel widths of a sweep's points.
     """
+    if options.revision == 1:  # the checkpoint is of release 0.1, and keeps its rates
+        resolved = resolved.as_released()
     run = options.run(resolved)
     family = family_of(run.method, options.chosen)
     schedule = Schedule.of(resolved, run)
