@@ -4,7 +4,7 @@ from typing import Protocol
 
 from numpy.typing import NDArray
 
-WORK = 10_000_000  # between pauses, in units of about one hop
+WORK = 10_000_000  # the computing effort between pauses, in units of about one hop
 
 Arrays = dict[str, NDArray]
 
@@ -29,7 +29,8 @@ class Engine(Protocol):
     def advance(self, stops: int, work: int = WORK) -> bool:
         """Go on with the run, for a fraction of a second at most.
 
-        Returns True once `stops` stops are passed. The state is then that at the last of them.
+        It pauses after `work` units of effort, each about one hop. Returns True once `stops` stops
+        are passed. The state is then that at the last of them.
         """
 
     @property
@@ -42,8 +43,9 @@ class Engine(Protocol):
     def tally(self) -> Arrays:
         """Return copies of the run's counts so far.
 
-        They are `counts` and `absorbed` over (stop, species), `fired` by channel, `hops`, and
-        `first_reaction`, which is a time or NaN. Rows of stops not yet passed hold -1.
+        They are `counts` and `absorbed` over (stop, species), `fired` for each direction of each
+        reaction, `hops`, and `first_reaction`, which is a time or NaN. Rows of stops not yet passed
+        hold -1.
         """
 
     def save(self) -> Arrays:

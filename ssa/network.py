@@ -3,6 +3,11 @@
 A *channel* is one direction of a reaction. Tables are shared by identity: species that hold the
 same `HopRates` object, and channels that hold the same `EventList` or `Destination`, get one
 compiled table between them. A sampler never writes into these arrays.
+
+A *cell* is a voxel, a piece of one that walls divide, or a patch of a membrane. Each species
+numbers its own. A *space* is the domain (0) or a region. An event has three points: x and y, where
+a pair is, and the *site* between them. A *stock* is a supply of molecules that a solver outside the
+sampler holds.
 """
 
 from dataclasses import dataclass, field

@@ -4,15 +4,17 @@ numba passes a tuple by value, at seven words or more per array, which makes eve
 inlined cost more than a reaction. `by_reference(state)` is one pointer with the same attributes.
 It is valid until the function that made it returns.
 
-The type is built with numba's low-level extension interface, whose objects carry no annotations.
+The type is built with numba's low-level extension interface.
 """
 
 import hashlib
-from typing import Any
 
+from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, models, register_model
+
+from lattice.compile.intrinsics import Context, Intrinsic, Signature
 
 
 class _Reference(types.Type):
@@ -21,6 +23,7 @@ class _Reference(types.Type):
     def __init__(self, target: types.BaseNamedTuple) -> None:
         self.dtype = target
         # Functions are linked by name, so the name must tell apart states with other fields.
+        # Twelve digits of a hash do that, and keep the name short.
         fields = hashlib.sha256(str(target).encode()).hexdigest()[:12]
         super().__init__(f"&{target.instance_class.__name__}.{fields}")
 
@@ -46,7 +49,9 @@ class _FieldTypes(AttributeTemplate):
 
 
 @lower_getattr_generic(_Reference)
-def _load_field(context: Any, builder: Any, reference: _Reference, pointer: Any, name: str) -> Any:
+def _load_field(
+    context: Context, builder: ir.IRBuilder, reference: _Reference, pointer: ir.Value, name: str
+) -> ir.Value:
     """Emit the code for `reference.name`: a load, or the address of a nested named tuple."""
     index = reference.dtype.fields.index(name)
     address, field = cgutils.gep_inbounds(builder, pointer, 0, index), reference.dtype[index]
@@ -56,12 +61,14 @@ def _load_field(context: Any, builder: Any, reference: _Reference, pointer: Any,
 
 
 @intrinsic
-def by_reference(typing_context: Any, value: types.BaseNamedTuple) -> Any:
+def by_reference(typing_context: object, value: types.BaseNamedTuple) -> Intrinsic:
     """Copy a named tuple to the stack of the calling compiled function, and return its address."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: Context, builder: ir.IRBuilder, signature: Signature, arguments: list[ir.Value]
+    ) -> ir.Value:
         """Emit the copy."""
         data = context.get_value_as_data(builder, value, arguments[0])
         return cgutils.alloca_once_value(builder, data)
 
-    return _Reference(value)(value), generate
+    return _Reference(value)(value), generate  # numba writes a signature as result(arguments)

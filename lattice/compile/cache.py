@@ -17,11 +17,15 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numba
 
+if TYPE_CHECKING:
+    from numba.core.dispatcher import Dispatcher
+
 _ROOT = Path(__file__).parents[2]
+# This finds each `from package import names` of the project's own, with or without brackets.
 _IMPORT = re.compile(r"^from ((?:crdme|ssa|lattice)[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 _DIGEST_LENGTH = 24  # hexadecimal digits: 96 bits, in names that stay short enough for Windows
 
@@ -38,8 +42,12 @@ def _source(module: str) -> str:
     return path.read_text(encoding="utf-8") if path.is_file() else ""
 
 
-def _sources_digest(function: Callable[..., Any]) -> str:
-    """Hash a function's module and all that it imports, since it may compile in their code."""
+def _sources_digest(function: Callable) -> str:
+    """Hash a function's module and all that it imports, since it may compile in their code.
+
+    Only the project's own modules are followed. Each imported name is tried as a module too.
+    numba's version is part of the hash.
+    """
     sources = {function.__module__: Path(function.__code__.co_filename).read_text(encoding="utf-8")}
     pending = list(sources)
     while pending:
@@ -64,9 +72,12 @@ class _CacheFiles:
 
     A file is named `<stem>.<hash of the sources>.<hash of the key>.nbc`, and starts with a hash of
     the rest of its contents.
+
+    `stem` names the function, and `stamp` is the hash of the sources. The files go to numba's
+    `folder`, unless the environment variable CRDME_CACHE_DIR names another.
     """
 
-    def __init__(self, folder: str, stem: str, function: Callable[..., Any]) -> None:
+    def __init__(self, folder: str, stem: str, function: Callable) -> None:
         from numba.core.serialize import dumps
 
         # A folder that the user names may serve several installations, so it is never pruned.
@@ -111,7 +122,7 @@ class _CacheFiles:
                 old.unlink(missing_ok=True)
 
 
-def attach_cache(dispatcher: Any) -> bool:
+def attach_cache(dispatcher: "Dispatcher") -> bool:
     """Make a numba dispatcher load and save its code through this cache.
 
     Returns False if numba's private attributes have changed, or no folder can be written. The
@@ -123,7 +134,7 @@ def attach_cache(dispatcher: Any) -> bool:
         attributes, save = vars(numba_cache), numba_cache.save_overload
         name = attributes["_impl"].filename_base
         stem = re.sub(r"-\d+(?=\.py\d)", "", name)  # without the function's line number
-        attributes.pop("_cache_file")
+        attributes.pop("_cache_file")  # raises KeyError if numba has renamed it
         attributes["_cache_file"] = _CacheFiles(numba_cache.cache_path, stem, dispatcher.py_func)
     except (AttributeError, ImportError, KeyError, RuntimeError):
         return False
@@ -135,5 +146,6 @@ def attach_cache(dispatcher: Any) -> bool:
 
     numba_cache.save_overload = save_if_possible
     # Before a load numba imports its whole compiler and runtime, which this code does not use.
+    # Its private method loads without that.
     numba_cache.load_overload = getattr(numba_cache, "_load_overload", numba_cache.load_overload)
     return True

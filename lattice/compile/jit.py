@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
 from types import FunctionType, ModuleType
-from typing import Any, NoReturn, TypeVar, cast
+from typing import NoReturn, TypeVar, cast
 
 import numba
 from llvmlite import ir
@@ -18,11 +18,15 @@ from numba import types
 from numba.extending import intrinsic, overload
 
 from lattice.compile.cache import attach_cache
+from lattice.compile.intrinsics import Context, Intrinsic, Signature
 from lattice.errors import Refusal
 
-F = TypeVar("F", bound=Callable[..., Any])
+F = TypeVar("F", bound=Callable[..., object])
 
+# Release Python's lock, so that threads run side by side. Divide by zero as numpy does, with no
+# check. Leave out numba's runtime, and the wrapper that would let C call the function.
 _FLAGS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+# Whether to use only numba's public interface, without the project's cache and linker.
 _PLAIN_NUMBA = os.environ.get("CRDME_PLAIN_NUMBA", "0") not in ("", "0")
 
 
@@ -69,7 +73,10 @@ def inline(function: F) -> F:
 
 @cache
 def _fast_linker() -> ModuleType | None:
-    """Return the module `linking`, or None if it is turned off or does not fit this numba."""
+    """Return the module `linking`, or None if it is turned off or does not fit this numba.
+
+    That module shortens compilation, by optimising each entry point once with all that it calls.
+    """
     if _PLAIN_NUMBA:
         return None
     try:
@@ -79,7 +86,7 @@ def _fast_linker() -> ModuleType | None:
     return linking
 
 
-def _specialise(function: Callable[..., Any], arguments: tuple[types.Type, ...]) -> FunctionType:
+def _specialise(function: Callable, arguments: tuple[types.Type, ...]) -> FunctionType:
     """Return a copy of a function in which each `Feature` is True or False, for these types."""
     scope = function.__globals__
     constants = {
@@ -112,14 +119,16 @@ def _register(function: F, forceinline: bool) -> F:
 
 
 @intrinsic
-def never_inline(typing_context: Any) -> Any:
+def never_inline(typing_context: object) -> Intrinsic:
     """Keep LLVM from inlining the function that calls this.
 
     It is for a large function, whose copies would slow the compiler, and for a hot loop that needs
     all the registers.
     """
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: Context, builder: ir.IRBuilder, signature: Signature, arguments: list[ir.Value]
+    ) -> ir.Value:
         """Set the attribute on the function that is being built."""
         builder.function.attributes.add("noinline")
         return context.get_dummy_value()
@@ -128,13 +137,15 @@ def never_inline(typing_context: Any) -> Any:
 
 
 @intrinsic
-def prefetch(typing_context: Any, array: types.Array, index: types.Integer) -> Any:
+def prefetch(typing_context: object, array: types.Array, index: types.Integer) -> Intrinsic:
     """Start to load an item of a contiguous array, by its flat index, without waiting for it.
 
     An index out of bounds does no harm.
     """
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: Context, builder: ir.IRBuilder, signature: Signature, arguments: list[ir.Value]
+    ) -> ir.Value:
         """Emit a call to LLVM's prefetch."""
         data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
         pointer, word = ir.IntType(8).as_pointer(), ir.IntType(32)
@@ -148,14 +159,16 @@ def prefetch(typing_context: Any, array: types.Array, index: types.Integer) -> A
 
 
 @intrinsic
-def opaque(typing_context: Any, value: types.Integer) -> Any:
+def opaque(typing_context: object, value: types.Integer) -> Intrinsic:
     """Return the same integer, of which LLVM then knows nothing.
 
     It would otherwise turn arithmetic on a mask back into a branch, which is mispredicted if the
     mask is random.
     """
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: Context, builder: ir.IRBuilder, signature: Signature, arguments: list[ir.Value]
+    ) -> ir.Value:
         """Emit an empty piece of assembly that claims to change its register."""
         kind = ir.FunctionType(ir.IntType(64), [ir.IntType(64)])
         return builder.asm(kind, "", "=r,0", arguments, side_effect=False)

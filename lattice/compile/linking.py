@@ -1,5 +1,8 @@
 """Compile an inner function to LLVM's IR alone, for the entry point that calls it to link in.
 
+An *entry point* is a compiled function that Python calls, and an *inner* one is called only by
+compiled code. The IR is LLVM's intermediate representation, from which it makes machine code.
+
 numba optimises and assembles every function by itself and again within each of its callers, which
 takes most of its time. Here that is done once, for the entry point.
 
@@ -9,13 +12,15 @@ any of them is gone, and `lattice.compile.jit` then uses `numba.extending.overlo
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any
 
+from llvmlite import ir
+from llvmlite.binding import ModuleRef
 from numba.core import codegen, compiler, errors, types
 from numba.core.base import BaseContext
+from numba.core.compiler_machinery import PassManager
 from numba.core.registry import cpu_target
 from numba.core.targetconfig import ConfigStack
-from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.core.typing.templates import AbstractTemplate, Signature, infer_global
 from numba.extending import lower_builtin
 
 # All that is called or overridden below. A method that numba renamed would be overridden in vain.
@@ -44,7 +49,7 @@ ArgumentTypes = tuple[types.Type, ...]
 class _ShortPipeline(compiler.CompilerBase):
     """This is numba's compiler without the unused passes."""
 
-    def define_pipelines(self) -> list[Any]:
+    def define_pipelines(self) -> list[PassManager]:
         """Return the one sequence of passes to run."""
         manager = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
         manager.passes = [item for item in manager.passes if item[0].__name__ not in _UNUSED_PASSES]
@@ -55,7 +60,7 @@ class _ShortPipeline(compiler.CompilerBase):
 class _UnoptimisedLibrary(codegen.JITCodeLibrary):
     """This library holds one function's IR, and neither optimises nor assembles it."""
 
-    def _optimize_functions(self, module: Any) -> None:
+    def _optimize_functions(self, module: ModuleRef) -> None:
         """Skip the optimiser, but set the data layout as it would."""
         module.data_layout = self._final_module.data_layout
 
@@ -63,22 +68,22 @@ class _UnoptimisedLibrary(codegen.JITCodeLibrary):
         """Mark the library as complete, without making machine code."""
         self._finalized = True
 
-    def module_alone(self) -> Any:
+    def module_alone(self) -> ModuleRef:
         """Return this function's LLVM module, without those of its callees."""
         return super()._get_module_for_linking()
 
-    def callees(self) -> list[Any]:
+    def callees(self) -> list[codegen.CodeLibrary]:
         """Return the libraries of the functions that this one calls."""
         return self._linking_libraries
 
-    def _get_module_for_linking(self) -> Any:
+    def _get_module_for_linking(self) -> ModuleRef:
         """Return one module with this function and all that it calls.
 
         Callers are linked first, because LLVM links in only what is called already.
         """
-        callees_first: dict[Any, None] = {}
+        callees_first: dict[codegen.CodeLibrary, None] = {}
 
-        def visit(library: Any) -> None:
+        def visit(library: codegen.CodeLibrary) -> None:
             """List a library after all its callees."""
             if isinstance(library, _UnoptimisedLibrary):
                 for callee in library.callees():
@@ -88,7 +93,7 @@ class _UnoptimisedLibrary(codegen.JITCodeLibrary):
 
         visit(self)
         whole = self.module_alone().clone()
-        for library in reversed([*callees_first][:-1]):
+        for library in reversed([*callees_first][:-1]):  # the last is this library itself
             if isinstance(library, _UnoptimisedLibrary):
                 whole.link_in(library.module_alone(), preserve=True)
             else:
@@ -97,7 +102,7 @@ class _UnoptimisedLibrary(codegen.JITCodeLibrary):
 
 
 def _compile_to_ir(
-    function: Callable[..., Any], arguments: ArgumentTypes, options: dict[str, object]
+    function: Callable, arguments: ArgumentTypes, options: dict[str, object]
 ) -> compiler.CompileResult:
     """Compile a function for these argument types, as far as unoptimised IR."""
     flags = compiler.Flags()
@@ -105,14 +110,15 @@ def _compile_to_ir(
     flags.no_compile = True
     contexts = cpu_target.typing_context, cpu_target.target_context
     library = _UnoptimisedLibrary(contexts[1].codegen(), function.__qualname__)
+    # The None leaves the result's type to be inferred, and the {} declares no local's type.
     pipeline = _ShortPipeline(*contexts, library, arguments, None, flags, {})
     with ConfigStack().enter(flags.copy()):
         return pipeline.compile_extra(function)
 
 
 def register(
-    function: Callable[..., Any],
-    specialise: Callable[[ArgumentTypes], Callable[..., Any]],
+    function: Callable,
+    specialise: Callable[[ArgumentTypes], Callable],
     options: dict[str, object],
 ) -> None:
     """Let compiled code call a function.
@@ -131,14 +137,17 @@ def register(
 
         key = function
 
-        def generic(self, arguments: ArgumentTypes, keywords: dict[str, types.Type]) -> Any:
+        def generic(self, arguments: ArgumentTypes, keywords: dict[str, types.Type]) -> Signature:
             """Return the signature of a call, which compiles the function."""
             if keywords or len(arguments) != function.__code__.co_argcount:
                 raise errors.TypingError(f"pass {function.__name__} all its arguments, by position")
+            # A literal argument is taken at its plain type, so that one version serves all values.
             return compiled(tuple(map(types.unliteral, arguments))).signature
 
     @lower_builtin(function, types.VarArg(types.Any))
-    def emit_call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def emit_call(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]
+    ) -> ir.Value:
         """Emit a call to the function, and have its IR linked in."""
         result = compiled(tuple(signature.args))
         context.add_linking_libs([result.library])

@@ -11,7 +11,8 @@ Python code reads a column, `clocks["time"]`. Compiled code reads a field of one
 class is never instantiated.
 """
 
-from typing import TYPE_CHECKING, Annotated, Any, TypeVar, cast, get_type_hints
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Annotated, TypeVar, cast, get_type_hints
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,8 +45,8 @@ if TYPE_CHECKING:
         def __getitem__(self, key: str | list[str]) -> NDArray: ...
         @overload
         def __getitem__(self, key: slice | NDArray) -> Self: ...
-        def __getitem__(self, key: Any) -> Any: ...
-        def __setitem__(self, key: Any, value: Any) -> None: ...
+        def __getitem__(self, key: object) -> object: ...
+        def __setitem__(self, key: object, value: object) -> None: ...
         def __iter__(self) -> Iterator[R]: ...  # type: ignore[override]
 
 else:
@@ -54,6 +55,7 @@ else:
 
 def dtype_of(record: type[Record]) -> np.dtype:
     """Return the aligned structured dtype that a record class declares."""
+    # The storage is the metadata of an `Annotated` type, and otherwise the type itself.
     fields = [
         (name, getattr(hint, "__metadata__", [hint])[0])
         for name, hint in get_type_hints(record, include_extras=True).items()
@@ -66,6 +68,6 @@ def zeros(record: type[R], shape: int | tuple[int, ...]) -> "Records[R]":
     return cast("Records[R]", np.zeros(shape, dtype_of(record)))
 
 
-def records_of(record: type[R], values: list[tuple[Any, ...]]) -> "Records[R]":
+def records_of(record: type[R], values: Sequence[tuple]) -> "Records[R]":
     """Return an array of records from one tuple of field values for each."""
     return cast("Records[R]", np.array(values, dtype_of(record)))

@@ -1,7 +1,8 @@
 """These functions do arithmetic on triples, for compiled code."""
 
 import math
-from typing import Any
+
+from numpy.typing import NDArray
 
 from lattice.compile.jit import inline
 
@@ -9,7 +10,7 @@ Vector = tuple[float, float, float]
 
 
 @inline
-def triple(values: Any) -> Vector:
+def triple(values: NDArray | Vector) -> Vector:
     """Return the first three values of an array as a tuple, which needs no allocation."""
     return values[0], values[1], values[2]
 
@@ -41,7 +42,7 @@ def cross(a: Vector, b: Vector) -> Vector:
 @inline
 def unit(a: Vector) -> Vector:
     """Return a vector scaled to length 1; the zero vector stays zero."""
-    return scaled(1 / math.sqrt(dot(a, a) + 1e-300), a)
+    return scaled(1 / math.sqrt(dot(a, a) + 1e-300), a)  # the tiny term avoids 0 / 0
 
 
 @inline

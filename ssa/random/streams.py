@@ -1,19 +1,25 @@
 """Draw random numbers in compiled loops, with SFC64 inlined and its state in a four-word array.
 
 numpy's generators cost a call through a pointer per draw, and their state cannot be saved from
-compiled code. The stream is the same as that of `numpy.random.SFC64`.
+compiled code. The stream is the same as that of `numpy.random.SFC64`, whose state is the words (a,
+b, c, counter). The shifts in `next_state` are that generator's definition.
+
+Exponential and normal numbers come from a *ziggurat*, a stack of 256 rectangular *layers* of equal
+area that covers the density. A draw's low 8 bits pick a layer, and its top bits a point x across
+it. If x is within the width of the layer above, it is under the density, and is the result.
+Otherwise it is in the layer's *wedge*, which needs a further test, or for layer 0 in the tail.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import int64, uint64
+from numba import int64, types, uint64
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from lattice.compile.intrinsics import Context, Intrinsic, Signature
 from lattice.compile.jit import inline, inner, never_inline
 
 Rng = NDArray[np.uint64]
@@ -61,13 +67,15 @@ def uniform(rng: Rng) -> float:
 
 
 @intrinsic
-def scaled(typing_context: Any, drawn: Any, count: Any) -> Any:
+def scaled(typing_context: object, drawn: types.Integer, count: types.Integer) -> Intrinsic:
     """Return a draw as an integer below `count`: the high word of their 128-bit product.
 
     The low word, `drawn * count`, is uniform again and can decide something else.
     """
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: Context, builder: ir.IRBuilder, signature: Signature, arguments: list[ir.Value]
+    ) -> ir.Value:
         """Emit the wide multiplication."""
         wide = ir.IntType(128)
         product = builder.mul(*(builder.zext(argument, wide) for argument in arguments))
@@ -97,7 +105,9 @@ def _ziggurat(
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Return the widths and floor heights of 256 layers of equal area under a falling density.
 
-    This is Marsaglia and Tsang's ziggurat (2000). The lowest layer includes the tail past `edge`.
+    This is Marsaglia and Tsang's ziggurat (2000). `inverse` is the density's inverse, and `area`
+    that of one layer. The lowest layer includes the tail past `edge`. Both arrays have a last entry
+    for the top, of width 0.
     """
     widths = [area / density(edge), edge]
     while len(widths) < 256:
@@ -122,7 +132,11 @@ _NORMAL_X, _NORMAL_Y = _ziggurat(
 
 @inner
 def _exponential_wedge(rng: Rng, layer: int, x: float) -> float:
-    """Finish an exponential draw that fell in the tail, or where its layer is too high."""
+    """Finish an exponential draw at x that fell in the tail, or in a layer's wedge.
+
+    The tail is a shifted exponential. In a wedge, x is kept if a uniform height in the layer is
+    under the density. Otherwise the draw starts again, by inversion.
+    """
     never_inline()
     if layer == 0:
         return _EXP_EDGE - math.log(1 - uniform(rng))
@@ -142,7 +156,11 @@ def exponential(rng: Rng) -> float:
 
 @inner
 def _normal_wedge(rng: Rng, layer: int, x: float) -> float:
-    """Finish a normal draw that fell in the tail, or where its layer is too high."""
+    """Finish a normal draw at x that fell in the tail, or in a layer's wedge.
+
+    The tail is drawn by rejection from an exponential. In a wedge, x is kept if a uniform height in
+    the layer is under the density. Otherwise the draw starts again, by the Box-Muller method.
+    """
     never_inline()
     while layer == 0:
         beyond = exponential(rng) / _NORMAL_EDGE
@@ -179,8 +197,9 @@ def gamma(rng: Rng, shape: float) -> float:
 def poisson(rng: Rng, mean: float) -> int:
     """Draw from Poisson's law.
 
-    A small mean goes by counting arrivals. A large one goes by transformed rejection, with the
-    constants of Hörmann (1993).
+    A mean below 10 goes by counting arrivals. From there on it goes by transformed rejection, with
+    the constants of Hörmann (1993). That turns a uniform u into a candidate k, which a second
+    uniform v accepts: at once within a central box, and otherwise against the Poisson probability.
     """
     never_inline()
     if mean < 10:

@@ -1,13 +1,23 @@
 """Make the arrays of one run, give them room, and read the molecules out of them.
 
-A *row* is one action, such as a hop or a reaction, for one *kind*: a species in the cells of one
-*level*, which share bounds on their rates. A kind's molecules fill a segment of `state.molecules`,
-whose length is its *room*; an *address* is an index in that array. A *node* is one of a species'
-cells. A *ghost* is an entry left behind by a molecule that has reacted. A *hopper* holds what the
-fast loop of hops reads of one row.
+The cells of a species are sorted into *levels*, groups that share bounds on their rates, and a
+*kind* is a species at one level. A *row* is one action, such as a hop or a reaction, for one kind.
+A kind's molecules fill a segment of `state.molecules`, whose length is its *room*; an *address* is
+an index in that array. Its *cap* is the count that the sampler's rates allow for. The *margin* is
+the most molecules that can be made before a run can pause to grow. `more` is a number of further
+molecules for each species.
+
+Molecules are stored in one of two ways: by their coordinates, in *cell lists*; or by *occupancy*,
+as entries that each name a *node*, the sampler's number for one of the species' cells. Cell lists
+keep addresses in *buckets*, which lie in one *pool*, and a molecule's *filing* gives its bucket and
+its slot there. A *hopper* holds what their fast loop of hops reads of one row. With occupancy, the
+*graph* holds the hops between nodes, and nodes that hop alike share a *profile*. A *ghost* is an
+entry left behind by a molecule that has reacted. A word of `node_counts` is a node's molecules +
+GHOST × its ghosts, and a kind's *census* locates its words. A *plan* chooses how partners are
+sought, and is due at once if `next_plan` is 0.
 """
 
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +29,7 @@ from ssa.samplers.compiled import resize_segments, used_addresses
 from ssa.samplers.program import Program, Rates
 from ssa.state import cell_list_layout as lists
 from ssa.state import layout
-from ssa.state.layout import Kind, Picker, State
+from ssa.state.layout import MAX_PIECES, Kind, Picker, State
 from ssa.state.occupancy_layout import (
     GHOST,
     Block,
@@ -32,13 +42,21 @@ from ssa.state.occupancy_layout import (
 )
 from ssa.state.tables.graph import GraphTables
 
+_Array = TypeVar("_Array", bound=np.ndarray)
+
 BY_ADDRESS = "molecules", "filings", "since", "tracks"  # the arrays with an item for each molecule
 # The bytes of one molecule, with its spare room: an entry, its share of the cell lists, a track.
 _ENTRY_BYTES, _CELL_LIST_BYTES, _TRACK_BYTES = 12, 220, 24
+# The least spare room of a kind and of the log of firings, so that small ones seldom have to grow.
+_SPARE_ROOM, _SPARE_FIRINGS = 16, 1024
 
 
 def blank(program: Program, stops: NDArray, recorded: NDArray) -> State:
-    """Return a state under a program's first rates, with no room for molecules."""
+    """Return a state under a program's first rates, with no room for molecules.
+
+    `stops` are the times at which counts are recorded, and `recorded` says at which of them
+    positions are read too. The parts that the program does not use are None.
+    """
     rates, tables = program.rates, program.rates.tables
     species, graphs = len(tables.species), rates.graphs
     parts: dict[str, Any] = dict.fromkeys(
@@ -101,7 +119,13 @@ def _empty_kinds(species: int, levels: int) -> Records[Kind]:
 
 
 def _picker(rates: Rates) -> Picker:
-    """Return a picker with idle clocks, whose guide has several entries for each row."""
+    """Return the arrays by which a sampler picks the next row, before any weight is known.
+
+    The `guide` takes a draw's top bits to the first row that it can fall in. It has several entries
+    for each row, so that few draws must step on from there; the factors trade that against the time
+    to refill it. With cell lists, the `shortcut` starts with the last, idle hopper in every entry.
+    The clocks, which only `nrm` uses, start idle.
+    """
     count, tables = len(rates.rows), rates.tables
     clocks = zeros(layout.Clock, count)
     clocks["time"], clocks["node"] = np.inf, np.arange(count)
@@ -114,7 +138,12 @@ def _picker(rates: Rates) -> Picker:
 
 
 def _row_tree(rates: Rates) -> RowTree:
-    """Return a tree of zero weights for these rows, with the rows that depend on each bound."""
+    """Return a tree of zero weights for these rows, with the rows that depend on each bound.
+
+    Each bound has a *key*: a kind, for its cap; or the number of kinds + a species, for the bound
+    on its count at a node. A row depends on its own kind's, and on that of the species it seeks.
+    The sums are a binary tree whose leaves, a power of two in number, are the rows.
+    """
     rows, species = rates.rows, len(rates.tables.species)
     kinds, pairs = species * rates.tables.levels, np.flatnonzero(rows["sought"] >= 0)
     keys = np.concatenate([rows["kind"], kinds + rows["sought"][pairs]])
@@ -133,8 +162,10 @@ def with_rates(state: State, rates: Rates) -> State:
     """Return a state with the same molecules under other rates.
 
     Every clock is drawn again, which is exact because none has a memory.
+
+    If the hops differ, the molecules are sorted into the levels of the new graph.
     """
-    present = None if rates.fixed["graph"] is state.graph else molecules(state)
+    to_resort = None if rates.fixed["graph"] is state.graph else molecules(state)
     state = state._replace(**rates.fixed, rows=rates.rows.copy(), picker=_picker(rates))
     state.runs["stale"] = True
     if state.exchange is not None:  # the run writes its own rates into the lists of events
@@ -146,13 +177,14 @@ def with_rates(state: State, rates: Rates) -> State:
         state = state._replace(tree=_row_tree(rates))
         state.runs["next_plan"] = 0  # a plan fills the whole tree
     if rates.hoppers is not None:
+        # The rows of hops come first, in order of kind. Each kind gets its range of them.
         hopping = rates.rows["kind"][: state.tables.hop_rows]
         ends = np.arange(len(state.kinds))[:, None] + [0, 1]
         state.kinds["hop_rows"] = np.searchsorted(hopping, ends)
         state = state._replace(lists=state.lists._replace(hoppers=rates.hoppers.copy()))
         _aim_hoppers(state)
-    if present and rates.graphs:
-        return _on_new_graph(state, rates.graphs, *present)
+    if to_resort and rates.graphs:
+        return _on_new_graph(state, rates.graphs, *to_resort)
     return state
 
 
@@ -175,7 +207,10 @@ def _on_new_graph(state: State, graphs: GraphTables, species: Indices, addresses
 
 
 def _aim_hoppers(state: State) -> None:
-    """Point each hopper at the present addresses of its kind."""
+    """Point each hopper at the present addresses of its kind.
+
+    A hopper counts two picks for each address, one for each way. The last hopper is idle.
+    """
     hoppers = state.lists.hoppers
     kinds = state.kinds[state.rows["kind"][: len(hoppers) - 1]]
     hoppers["base"][:-1] = 2 * kinds["base"]
@@ -183,9 +218,10 @@ def _aim_hoppers(state: State) -> None:
 
 
 def _needed_room(state: State, more: Indices) -> Indices:
-    """Return the places that each kind needs, with so many more of each species at any level."""
+    """Return the room that each kind needs, if any level may get all of its species' `more`."""
     species = state.kinds["species"]
-    if state.contact is not None and state.contact.two_levels:  # all may change level at once
+    if state.contact is not None and state.contact.two_levels:
+        # Level 1 then holds those beside a contact partner, and all may move there at once.
         return state.tallies["count"][species] + more[species]
     return np.maximum(state.kinds["count"], state.kinds["cap"]) + more[species]
 
@@ -197,8 +233,10 @@ def has_room(state: State, more: Indices) -> bool:
         return False
     if state.lists is None:
         return True
-    total = state.runs["total"][0] + more.sum() + margin  # as in `buckets.check_room`
-    return state.lists.grids["filled"][0] + 4 * total + 8 * margin <= len(state.lists.pool)
+    # The pool must hold a refill of all the buckets, as in `buckets.check_room`.
+    total = state.runs["total"][0] + more.sum() + margin
+    needed = lists.POOL_PER_MOLECULE * (total + 2 * margin)
+    return state.lists.grids["filled"][0] + needed <= len(state.lists.pool)
 
 
 def grown(state: State, more: Indices) -> State:
@@ -216,41 +254,48 @@ def grown(state: State, more: Indices) -> State:
     size = _ENTRY_BYTES if state.lists is None else _CELL_LIST_BYTES
     if not fits(total * (size if state.tracks is None else size + _TRACK_BYTES)):
         raise MemoryError
-    # Growing any kind copies them all, so scarce ones get room in proportion to the whole.
-    spare = 2 * margin + 16 + total // (8 * len(kinds))
+    # Growing any kind copies them all, so an eighth of the total is shared out for the scarce ones.
+    spare = 2 * margin + _SPARE_ROOM + total // (8 * len(kinds))
     old, new = resize_segments(kinds, "count", needed + needed // 2 + spare)
     arrays: dict[str, Any] = {}
     for name in BY_ADDRESS:
         if (source := getattr(state, name)) is not None:
+            # The one item past all the segments is the spare record of `tracks`.
             arrays[name] = np.zeros((kinds["room"].sum() + 1, *source.shape[1:]), source.dtype)
             arrays[name][new] = source[old]
     if state.exchange is not None:
-        log = _at_least(state.exchange.log, 2 * (state.exchange.log_length[0] + margin) + 1024)
-        arrays["exchange"] = state.exchange._replace(log=log)
+        firings = 2 * (state.exchange.log_length[0] + margin) + _SPARE_FIRINGS
+        arrays["exchange"] = state.exchange._replace(log=_at_least(state.exchange.log, firings))
     state = state._replace(**arrays)
     return state if state.lists is None else _with_grown_lists(state, total, new)
 
 
 def _with_grown_lists(state: State, total: int, addresses: Indices) -> State:
-    """Return a state whose cell lists have room for `total` molecules and their new addresses."""
+    """Return a state whose cell lists have room for `total` molecules, and half as many again.
+
+    The pool gets twice the free room that `has_room` asks for. `addresses` are the molecules' new
+    ones, in order of kind, and replace the old ones in the buckets.
+    """
     _aim_hoppers(state)
     kinds, margin, old = state.kinds, state.tables.margin, state.lists
     total = 3 * (total + margin) // 2
     spare = 2 * lists.SPARE_BUCKETS + (state.contact.buckets if state.contact else 0)
     buckets = lists.BUCKETS_PER_MOLECULE * total + spare + len(state.tallies)
-    pool = int(old.grids["filled"][0]) + 8 * total + 16 * margin + lists.SPARE_BUCKETS
+    needed = lists.POOL_PER_MOLECULE * (total + 2 * margin)
+    pool = int(old.grids["filled"][0]) + 2 * needed + lists.SPARE_BUCKETS
     new = old._replace(buckets=_at_least(old.buckets, buckets), pool=_at_least(old.pool, pool))
-    filed = addresses[np.repeat(new.listings["buckets"][kinds["species"]] >= 0, kinds["count"])]
+    has_buckets = new.listings["buckets"][kinds["species"]] >= 0  # for each kind
+    filed = addresses[np.repeat(has_buckets, kinds["count"])]
     filings = state.filings[filed]
     new.pool[new.buckets["start"][filings["bucket"]] + filings["slot"]] = filed
     return state._replace(lists=new)
 
 
-def _at_least(array: NDArray, length: int) -> Any:
+def _at_least(array: _Array, length: int) -> _Array:
     """Return an array, or if it is shorter than `length`, a copy that is padded with zeros."""
     if length <= len(array):
         return array
-    longer = np.zeros(length, array.dtype)
+    longer = cast(_Array, np.zeros(length, array.dtype))
     longer[: len(array)] = array
     return longer
 
@@ -259,10 +304,11 @@ def molecules(state: State) -> tuple[Indices, Indices]:
     """Return each molecule's species and address, in order of species. Ghosts are left out."""
     kinds, addresses = state.kinds, used_addresses(state.kinds, "count")
     species = np.repeat(kinds["species"], kinds["count"])
-    if len(addresses) == state.runs["total"][0]:
+    if len(addresses) == state.runs["total"][0]:  # there are no ghosts
         return species, addresses
     censuses, words = state.occupancy.censuses, state.occupancy.node_counts
     kind = np.repeat(np.arange(len(kinds)), kinds["count"])
+    # This is each entry's word of the counts. A species that is not counted reads one that is 0.
     slots = censuses["start"][kind] + (state.molecules["node"][addresses] & censuses["mask"][kind])
     # At a node with g ghosts, the first g entries are taken to be those.
     suspects = np.flatnonzero(words[slots] >= GHOST)
@@ -275,21 +321,27 @@ def molecules(state: State) -> tuple[Indices, Indices]:
 def voxels_and_cells(
     program: Program, state: State, species: Indices, addresses: Indices
 ) -> tuple[Indices, Indices]:
-    """Return each molecule's flat voxel, and its cell among those of its species."""
+    """Return each molecule's flat voxel, and its cell among those of its species.
+
+    A voxel's *pieces* are the cells into which walls cut it. A node in a volume is its flat voxel,
+    unless it is a further piece. Those, and all the nodes of a membrane (a space of -1), are
+    *extras*, whose voxel and piece are looked up. A membrane's node is its cell.
+    """
     spaces, geometry = state.tables.species["space"][species], state.geometry
     if state.lists is None:
         cell = state.molecules["node"][addresses].astype(np.int64)
-        key = 256 * cell
+        key = MAX_PIECES * cell
         extra = np.where(spaces >= 0, cell - program.network.mesh.grid.voxels, cell)
         beyond = np.flatnonzero(extra >= 0)
         first_extra = state.occupancy.nodes["extras"][species[beyond], 0]
         key[beyond] = state.graph.extras[first_extra + extra[beyond]]
-        voxel, piece = np.divmod(key, 256)
+        voxel, piece = np.divmod(key, MAX_PIECES)
     else:
         at = state.molecules["words"][addresses] & lists.INDEX_MASK
         voxel = np.ravel_multi_index(tuple(at.T), tuple(geometry.n))
         cell, piece = voxel, state.filings["piece"][addresses]
     if geometry.cut:
+        # `geometry.first` numbers all the spaces' cells together, so take off each one's start.
         first = geometry.first[spaces, voxel] - program.network.hops.starts[spaces]
         cell = np.where(spaces >= 0, first + piece, cell)
     return voxel, cell

@@ -22,8 +22,12 @@ from ssa.state.status import CROWDED, DONE, FULL
 
 
 def used_addresses(segments: NDArray, count: str) -> NDArray[np.int64]:
-    """Return the addresses in use, segment by segment. `count` names the field that counts them."""
+    """Return the addresses in use, segment by segment. `count` names the field that counts them.
+
+    An address is an index in the array of molecules. Each segment's are in use from its `base` on.
+    """
     counts = segments[count]
+    # This is the unused room that lies before each segment.
     gaps = segments["base"] - (np.cumsum(counts) - counts)
     return np.arange(counts.sum()) + np.repeat(gaps, counts)
 
@@ -47,7 +51,7 @@ class CompiledEngine(ABC):
     """
 
     saved_fields: tuple[str, ...]  # those of the state that a run changes
-    state: Any
+    state: Any  # a named tuple, whose class each subclass declares
     _change_stops: Sequence[int] = ()  # the stop of each change
     _begin: Callable[[Any], int]
     _advance: Callable[[Any, int, int], int]
@@ -57,9 +61,9 @@ class CompiledEngine(ABC):
         """Grow whichever arrays are nearly full."""
 
     def _plan(self, times: Sequence[float]) -> None:
-        """Find the stop of each change, from their times in order.
+        """Note the stop of each change, from their times in order.
 
-        Those after the last stop never happen.
+        Changes after the last stop never happen, and are left out.
         """
         stops = self.state.stops
         self._change_stops = np.searchsorted(stops, [t for t in times if t <= stops[-1]]).tolist()
@@ -86,14 +90,18 @@ class CompiledEngine(ABC):
             )
 
     def advance(self, stops: int, work: int = WORK) -> bool:
-        """Work toward `stops` stops, with the changes on the way. Returns True once there."""
+        """Work toward `stops` stops, with the changes on the way. Returns True once there.
+
+        One call goes no further than the stop of the next change, and then applies all that are
+        due.
+        """
         due = self._change_stops
-        number = bisect_left(due, self.passed) if due else 0
-        if number == len(due) or due[number] >= stops:
+        next_change = bisect_left(due, self.passed) if due else 0
+        if next_change == len(due) or due[next_change] >= stops:
             return self._advance_to(stops, work)
-        if not self._advance_to(due[number] + 1, work):
+        if not self._advance_to(due[next_change] + 1, work):
             return False
-        for change in range(number, bisect_left(due, self.passed)):
+        for change in range(next_change, bisect_left(due, self.passed)):
             self._apply_change(change)
         return self.passed >= stops
 

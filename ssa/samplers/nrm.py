@@ -3,10 +3,15 @@
 A row's molecules all have the same bound, so one clock and a uniform pick stand for all of theirs.
 When a weight changes, its clock is rescaled rather than drawn again.
 
-A *row* is one action, such as a hop or a reaction, for one *kind*: a species in the cells of one
-*level*, which share bounds on their rates. A row's *weight* bounds the total propensity of its
-events. A *stop* is a time at which the counts are recorded. *Work* is computing effort, in units of
-about one hop.
+The cells of a species are sorted into *levels*, groups that share bounds on their rates, and a
+*kind* is a species at one level. A *row* is one action, such as a hop or a reaction, for one kind.
+A row's *weight* bounds the total propensity of its events. `s` is the state of the run. A *stop* is
+a time at which the counts are recorded. *Work* is computing effort, in units of about one hop. The
+weights are renewed when an event has made them `stale`, and when the work reaches `next_plan`, at
+which the way to search for partners is chosen again.
+
+`heap` holds the rows, with the earliest clock first. The children of its position n are 2n + 1 and
+2n + 2, and a clock's `node` is its position.
 """
 
 import math
@@ -30,6 +35,7 @@ def _set_clock(s: State, index: int, time: float) -> None:
         clocks[heap[node]].node, node = node, (node - 1) >> 1
     while 2 * node + 1 < len(heap):
         child = 2 * node + 1
+        # Take the right child, if there is one and it is the earlier.
         child += clocks[heap[min(child + 1, len(heap) - 1)]].time < clocks[heap[child]].time
         if clocks[heap[child]].time >= time:
             break
@@ -40,7 +46,10 @@ def _set_clock(s: State, index: int, time: float) -> None:
 
 @inner
 def _rescale(s: State) -> None:
-    """Stretch the time left on each clock whose weight has changed. An idle one is drawn afresh."""
+    """Stretch the time left on each clock whose weight has changed. An idle one is drawn afresh.
+
+    `left` is the time left at a weight of 1. A clock whose weight becomes zero never rings.
+    """
     now = s.runs[0].time
     for index in range(len(s.rows)):
         clock, weight = s.picker.clocks[index], s.rows[index].weight

@@ -1,13 +1,17 @@
 """This sampler makes no hops: in a box, it moves a molecule only when one of its clocks rings.
 
-Every pair has a clock at its bound, wherever the two are. Between rings the molecules are free
-walks, whose axes are independent: each is brought up to date alone, by a Skellam displacement that
-is folded at the walls, and a pair that is too far apart on one axis leaves the others stale.
+Every pair has a clock at the bound on its rate, wherever the two are. Between rings the molecules
+are free walks, whose axes are independent. Each axis is brought up to date alone, by a draw from
+Skellam's law, the net displacement after a Poisson number of hops. So a pair that is too far apart
+on one axis leaves the others out of date. `s.since` holds, for each molecule and axis, the time at
+which the coordinate was last true. `table` holds the alias tables of Skellam's law.
 
-A *row* is one reaction for one reactant, the *seeker* if it is a pair's. Here a `kind` is just a
-species. A pick is a rank below its `cap`, a bound on its count, and is a *miss* if no molecule has
-it. `table` holds the alias tables of Skellam's law. A *span* is a reach in voxels, per axis. A
-*stop* is a time at which the counts are recorded.
+`s` is the state of the run. `m` is a molecule's *address*, its index in `s.molecules`. A *row* is
+one reaction for one reactant, the *seeker* if it is a pair's. Here a `kind` is just a species. A
+try picks a rank below its `cap`, a bound on its count, and is a *miss* if no molecule has it. A
+*span* is a reach in voxels, per axis. A *stop* is a time at which the counts are recorded. *Work*
+is computing effort, in units of about one hop. A *track* is the identity of a molecule that is
+followed, with the net number of periodic faces that it has crossed (`images`).
 """
 
 import numpy as np
@@ -39,10 +43,9 @@ def _update(s: State, table: Aliases, m: int, species: int, axis: int) -> int:
     geometry, now = s.geometry, s.runs[0].time
     at, side = s.molecules[uint64(m)].words, geometry.n[uint64(axis)]
     rate = s.tables.species[uint64(species)].hop_rates[uint64(axis)]
-    index = at[uint64(axis)] + displacement(
-        s.rng, table, rate * (now - s.since[uint64(m), uint64(axis)])
-    )
-    if uint64(index) >= uint64(side):
+    expected_hops = rate * (now - s.since[uint64(m), uint64(axis)])
+    index = at[uint64(axis)] + displacement(s.rng, table, expected_hops)
+    if uint64(index) >= uint64(side):  # outside the box: as an unsigned number, a negative is large
         if geometry.periodic[axis]:
             if TRACKS:
                 s.tracks[m].images[axis] += index // side
@@ -65,7 +68,7 @@ def _update_all_axes(s: State, table: Aliases, m: int, species: int) -> None:
 
 @inline
 def _ring(s: State, table: Aliases, index: int, seeker: int) -> None:
-    """Pick a partner for the seeker, and try their reaction if they are within its span."""
+    """Pick a partner for the seeker, and try the row `index` if the two are within its span."""
     row = s.rows[uint64(index)]
     other = row.sought
     kind, span = s.kinds[uint64(other)], s.tables.channels[uint64(row.channel)].span
@@ -121,7 +124,7 @@ def advance(state: State, stops: int, work: int, table: Aliases) -> int:
             update_weights(s)
             index_rows(s)
         run.work += 10  # about what a ring costs, in hops
-        time = run.time + exponential(s.rng) / run.rate
+        time = run.time + exponential(s.rng) / run.rate  # infinite if nothing can happen
         if time < s.stops[run.passed]:
             run.time = time
             _event(s, table)

@@ -1,28 +1,39 @@
-"""A program is the tables that all the runs of one network and one sampler share.
+"""Build the tables that all the runs of one network and one sampler share: its *program*.
 
-A *row* is one action, such as a hop or a reaction, for one *kind*: a species in the cells of one
-*level*, which share bounds on their rates. A *place* is the sampler's number for a cell. A *change*
-is a timed event of the model. A *track* is the identity of a molecule that is followed, which
-passes to its successor in a reaction of one molecule to one.
+The cells of a species are sorted into *levels*, groups that share bounds on their rates, and a
+*kind* is a species at one level. A *row* is one action, such as a hop or a reaction, for one kind.
+A *channel* is one direction of a reaction. Molecules are stored in one of two ways: by their
+coordinates, in *cell lists*; or by *occupancy*, as entries that each name a *node*, the sampler's
+number for one of the species' cells. A *place* is a cell as one integer: its node, or its flat
+voxel × MAX_PIECES + which of that voxel's cells it is.
+
+A *change* is a timed event of the model. A *track* is the identity of a molecule that is followed,
+which passes to its successor in a reaction of one molecule to one. A species is *traced* if a track
+can come to it. *Contact partners* are species that react on touching, and cannot overlap. The
+network's `exclusions` list them. A *span* is a reach in voxels, per axis. A network of `revision` 1
+must take the course that it did in release 0.1, so it has no blocks and no tree.
 """
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lattice.compile.records import Records, zeros
 from lattice.errors import Refusal
+from lattice.mesh.geometry import FlatMesh
 from lattice.rates.cell_rates import Indices
 from lattice.shapes.solids import Array
 from ssa.network import Conversion, Network, WeightedGroup
 from ssa.samplers.costs import needs_occupancy, obstacle, prefers_occupancy
 from ssa.state import layout
 from ssa.state.cell_list_layout import Hopper
-from ssa.state.layout import NetworkTables, Offset, Placements, Row, StartingGroup
+from ssa.state.contact_layout import Contact
+from ssa.state.layout import MAX_PIECES, NetworkTables, Offset, Placements, Row, StartingGroup
+from ssa.state.occupancy_layout import Destinations, Graph, Listed, Potentials
 from ssa.state.tables import ArrayBuilder, cell_lists, channels
 from ssa.state.tables.contact import contact_tables
 from ssa.state.tables.graph import GraphTables
@@ -35,11 +46,23 @@ _MOST_ROWS_WITHOUT_TREE = 1000
 _BLOCK_SIZE = 128
 
 
+class SharedFields(TypedDict):
+    """These are the fields of a `State` that runs share. As there, an unused part is None."""
+
+    geometry: FlatMesh
+    tables: NetworkTables
+    contact: Contact
+    graph: Graph
+    listed: Listed
+    potentials: Potentials
+    destinations: Destinations
+
+
 @dataclass(frozen=True, eq=False)
 class Rates:
     """These are the tables of one network. Each timed change of parameters brings its own."""
 
-    fixed: dict[str, Any]  # the fields of a `State` that runs share
+    fixed: SharedFields
     rows: Records[Row]  # of which each run has a copy
     hoppers: Records[Hopper] | None  # with cell lists
     graphs: GraphTables | None  # with occupancy
@@ -60,10 +83,10 @@ class ConversionTable(NamedTuple):
     """This is a `Conversion` as the arguments of `ssa.steps.placing.convert`."""
 
     species: int
-    product: int
-    places: Indices
-    chances: Array
-    targets: Indices
+    product: int  # -1 if the molecule is removed
+    places: Indices  # sorted; empty if every molecule has the one chance, and stays where it is
+    chances: Array  # for each place
+    targets: Indices  # for each place, that of the product
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +107,7 @@ class Program:
     network
         The process to sample.
     method
-        A key of `SAMPLERS`.
+        The sampler: "nrm", "thinning" or "pair-clock".
     tracked
         The species whose starting molecules are followed.
     skip_scans
@@ -95,9 +118,12 @@ class Program:
     ----------
     by_node
         Whether the molecules are stored by occupancy, rather than in cell lists.
+    lazy
+        Whether the sampler is "pair-clock", which makes no hops, and moves a molecule only when its
+        position is needed.
     block_size, has_tree, coupled
         The tries that `thinning` draws at a time, or 0 for one by one; whether it keeps the rows'
-        weights in a tree; and whether a run has an `Exchange`.
+        weights in a tree; and whether it takes turns with a solver outside it.
     rates, placements, initial
         The tables at time 0, the molecules to place then, and their number for each species.
     actions
@@ -115,6 +141,7 @@ class Program:
         if reason := obstacle(network, method):
             raise Refusal(f'the {method} sampler cannot simulate {reason}. Use method "auto"')
         grid = network.mesh.grid
+        # On a shorter periodic side, a hop across the face cannot be told from one within the box.
         if tracked and any(wraps and side < 3 for side, wraps in zip(grid.shape, grid.periodic)):
             raise Refusal("track: needs three voxels or more on a periodic side. Use a smaller h")
         self.network, self.method, self.lazy = network, method, method == "pair-clock"
@@ -129,10 +156,13 @@ class Program:
             )
         if not (self.by_node or self.lazy or network.exclusions):
             self.by_node = prefers_occupancy(network)
+        # With two levels, the molecules that may be beside a contact partner are kept at level 1.
         self._two_levels = bool(network.exclusions) and skip_scans and not network.mesh.cut
         self.coupled = any(each.is_coupled for each in networks)
         self.block_size = 0
-        curved = network.mesh.cut or -1 in network.spaces  # or else a few profiles serve all nodes
+        # Blocks hide the waits for memory. With no curved wall and no membrane (a space of -1),
+        # most nodes share a few tables of hops, which stay in the cache.
+        curved = network.mesh.cut or -1 in network.spaces
         if self.by_node and method == "thinning" and curved and network.revision > 1:
             self.block_size = _BLOCK_SIZE
         self._graphs: dict[Hashable, GraphTables] = {}
@@ -167,7 +197,7 @@ class Program:
         numbers, species = ArrayBuilder(float), channels.species_table(network)
         species["traced"] = self._traced
         infos, products = channels.channel_tables(network, numbers)
-        fixed: dict[str, Any] = dict.fromkeys(
+        fixed: dict[str, object] = dict.fromkeys(
             ["contact", "graph", "listed", "potentials", "destinations"]
         )
         graphs, hoppers, offsets, adjustable_rates = None, None, zeros(Offset, 0), np.zeros(0)
@@ -176,6 +206,8 @@ class Program:
             contact = contact_tables(network, species, infos, numbers, self._two_levels)
             fixed["contact"], spans = contact, spans + 1  # a hop looks one voxel further
             if self._two_levels:
+                # One window of search cells then serves all partners, so its count alone can show
+                # that a molecule has none near.
                 spans = np.maximum(spans, contact.exclusions["span"].max(axis=0) + 1)
                 species["span"][species["excludes"]] = spans
         if self.by_node:
@@ -197,7 +229,7 @@ class Program:
         most_products = max([1, *(len(channel.products) for channel in network.channels)])
         fixed["tables"] = NetworkTables(
             levels=levels,
-            margin=most_products * max(self.block_size, 1),
+            margin=most_products * max(self.block_size, 1),  # a run never pauses within a block
             hop_rows=int((rows["action"] <= layout.ROUGH_HOP).sum()),
             spans=spans,
             species=species,
@@ -206,10 +238,11 @@ class Program:
             numbers=numbers.joined(),
             offsets=offsets,
         )
-        return Rates(fixed, rows, hoppers, graphs, adjustable_rates)
+        return Rates(cast(SharedFields, fixed), rows, hoppers, graphs, adjustable_rates)
 
     def _graphs_of(self, network: Network) -> GraphTables:
         """Return a network's graph. A change that leaves the hops alone keeps the same one."""
+        # Rates that vary from voxel to voxel need the graph's tables of potentials, even if empty.
         has_shares = any(channel.share is not None for channel in network.channels)
         key = tuple(network.hop_rates.items()), has_shares
         if key not in self._graphs:
@@ -217,12 +250,13 @@ class Program:
         return self._graphs[key]
 
     def places(self, species: int, cells: Indices) -> Indices:
-        """Return the places of some of a species' cells; see `ssa.state.molecules.place_of`."""
+        """Return the place of each of some cells of a species."""
         if self.rates.graphs:
             return self.rates.graphs.nodes[species].node[cells].astype(np.int64)
         mesh, space = self.network.mesh, self.network.spaces[species]
         voxels = mesh.voxels(space, cells).astype(np.int64)
-        return 256 * voxels + (cells - mesh.spaces[space].first[voxels] if mesh.cut else 0)
+        pieces = cells - mesh.spaces[space].first[voxels] if mesh.cut else 0
+        return MAX_PIECES * voxels + pieces
 
     def placements_of(
         self, starting_groups: NDArray, weighted_groups: list[WeightedGroup]
@@ -235,17 +269,23 @@ class Program:
             first = places.add(self.places(group.species, group.cells))
             weighted["places"][index] = first, places.size
             cumulative.add(np.cumsum(group.weights))
-        groups: Any = np.concatenate([starting_groups, weighted], dtype=layout.STARTING_GROUP)
+        joined = np.concatenate([starting_groups, weighted], dtype=layout.STARTING_GROUP)
+        groups = cast("Records[StartingGroup]", joined)
         counts = np.bincount(groups["species"], groups["count"], len(self._traced))
         return Placements(groups, places.joined(), cumulative.joined()), counts.astype(np.int64)
 
     def _conversion_table(self, given: Conversion) -> ConversionTable:
-        """Return a conversion by sorted places; with none, if it is alike in every cell."""
+        """Return a conversion as compiled code takes it, by the places where it can happen.
+
+        A cell with no counterpart for the product (-1) gets no chance. A conversion that is alike
+        in every cell has no places.
+        """
         chances, places, targets = given.chances, *np.zeros((2, 0), np.int64)
         if given.cells is not None or len(chances) > 1:
             cells = np.arange(len(chances)) if given.cells is None else given.cells
             chances = chances * (cells >= 0)
-            kept = np.union1d(np.flatnonzero(chances), [0])  # no places would mean everywhere
+            # Cell 0 is always kept, since a table with no places would mean everywhere.
+            kept = np.union1d(np.flatnonzero(chances), [0])
             kept = kept[np.argsort(self.places(given.species, kept))]
             places = targets = self.places(given.species, kept)
             if given.product >= 0:

@@ -1,8 +1,15 @@
 """This module gives the lattice samplers the interface of an `Engine`.
 
 A *stop* is a time at which the counts are recorded. A *change* is a timed event of the model, which
-is applied at a stop. A *node* is the sampler's number for one of a species' cells. A *stock* is a
-supply of molecules that another solver holds, and that events may use up.
+is applied at a stop. A *channel* is one direction of a reaction. *Work* is computing effort, in
+units of about one hop. Setting `stale` has the compiled loop renew its bounds on the rates before
+the next event. A *plan* chooses which reactant of each pair seeks the other, and is due at once if
+`next_plan` is 0.
+
+A *coupled* sampler takes turns with another solver, which may set the rates of *adjustable*
+channels and read the firings of *logged* ones. A *stock* is a supply of molecules that the other
+solver holds, and that events may use up. Molecules are then stored by *node*, the sampler's number
+for one of a species' cells.
 """
 
 from bisect import bisect_left
@@ -78,11 +85,14 @@ class Sampler(CompiledEngine):
         changes = program.network.changes
         self._plan([change.time for change in changes])
         for stop, change in zip(self._change_stops, changes):
-            if change.conversion or change.network:  # these need every position up to date
+            if change.conversion or change.network:  # pair-clock must update every position there
                 self.state.recorded[stop] = True
 
     def prepare(self) -> None:
-        """Compile the code, or load it from the cache."""
+        """Compile the code, or load it from the cache.
+
+        Each compiled function is called with no molecules, and so nothing to do.
+        """
         placements = self.program.placements
         placing.place_molecules(self.state, placements._replace(groups=placements.groups[:0]), True)
         self._advance(self.state, 0, 0)
@@ -119,8 +129,8 @@ class Sampler(CompiledEngine):
         if new is not old:
             self.state, self._rates = arrays.with_rates(self.state, new), new
             if new.pairs != old.pairs:
-                self.state.runs["next_plan"] = 0  # others may have to be counted or listed
-            if not done:
+                self.state.runs["next_plan"] = 0  # other species may be sought now
+            if not done:  # a new run follows, and its molecules need room in the new levels
                 self._reserve(self.program.initial)
 
     def _apply_change(self, number: int) -> None:
@@ -147,7 +157,11 @@ class Sampler(CompiledEngine):
             raise Refusal("the molecules that an event adds cannot all be placed")
 
     def frame(self) -> Arrays:
-        """Return each molecule's `species`, flat `voxel` and `cell`, and its track if any."""
+        """Return each molecule's `species`, flat `voxel` and `cell`, and its track if any.
+
+        With tracks there are also `track`, the molecule's number or -1, and `images`, the net
+        periodic faces that it has crossed along each axis.
+        """
         species, addresses = arrays.molecules(self.state)
         voxel, cell = arrays.voxels_and_cells(self.program, self.state, species, addresses)
         frame = {"species": species, "voxel": voxel, "cell": cell}
@@ -189,7 +203,9 @@ class Sampler(CompiledEngine):
         stop = stops[passed]
         if not self.state.runs["time"][0] <= time <= stop:
             raise ValueError("the time must lie between the present and the next stop")
-        if self.state.picker.batches["until"][0] > time:  # that batch has not been begun
+        # Thinning may have drawn its tries up to a later time. None of those has been made yet, so
+        # they can be drawn again.
+        if self.state.picker.batches["until"][0] > time:
             self.state.runs["stale"] = True
         stops[passed] = time  # the compiled loop takes it for the stop, which is undone below
         try:
@@ -235,6 +251,7 @@ class Sampler(CompiledEngine):
         """Return the number of a species' molecules in each of its cells."""
         state, nodes = self.state, self._nodes(species)
         if state.occupancy.nodes["counted"][species]:
+            # A species that others seek has a word for each node, with its count below GHOST.
             words = state.occupancy.node_counts[state.occupancy.nodes["node_counts"][species] :]
             return (words[nodes.node] % GHOST).astype(np.int64)
         levels = state.tables.levels
@@ -250,6 +267,7 @@ class Sampler(CompiledEngine):
         cells, counts = np.unique(np.asarray(cells, np.int64), return_counts=True)
         groups, added = zeros(StartingGroup, len(cells)), np.zeros_like(self.program.initial)
         groups["species"], groups["count"], added[species] = species, counts, counts.sum()
+        # Each cell is a group of its own, whose range of places holds just that cell.
         groups["places"] = np.arange(len(cells))[:, None] + [0, 1]
         places = self.program.places(species, cells)
         self._place(Placements(groups, places, np.ones(len(cells))), added)

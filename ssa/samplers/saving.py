@@ -1,10 +1,13 @@
 """Turn a run's state into plain named arrays for a checkpoint, and back.
 
-A *row* is one action, such as a hop or a reaction, for one *kind*: a species in the cells of one
-*level*, which share bounds on their rates. A *node* is one of a species' cells.
+The cells of a species are sorted into *levels*, groups that share bounds on their rates, and a
+*kind* is a species at one level. A *row* is one action, such as a hop or a reaction, for one kind.
+The arrays in BY_ADDRESS have an item for each molecule, in one segment for each kind, with spare
+room after its molecules. A *node* is one of a species' cells, and nodes that hop alike share a
+*profile*. The *fixed tables* are those that are built from the model, and are not saved.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,7 +43,7 @@ def _arrays(state: State) -> Arrays:
     """Return the arrays that a run changes. Those of the state's parts are named "part.array"."""
     found: Arrays = {}
     for name in SAVED_FIELDS:
-        value: Any = getattr(state, name)
+        value: NDArray | NamedTuple | None = getattr(state, name)
         if isinstance(value, np.ndarray):
             found[name] = value
         elif value is not None:
@@ -49,7 +52,10 @@ def _arrays(state: State) -> Arrays:
 
 
 def to_arrays(state: State) -> Arrays:
-    """Return a copy of all that a run has changed, without spare room and empty nodes."""
+    """Return a copy of all that a run has changed, without spare room and empty nodes.
+
+    The counts by node become two rows: the indices of those that are not zero, and their values.
+    """
     addresses, saved = used_addresses(state.kinds, "count"), {}
     for name, array in _arrays(state).items():
         if name == "occupancy.node_counts":
@@ -72,13 +78,15 @@ def with_present_names(saved: Arrays) -> Arrays:
 
 
 def has_layout_of(saved: Arrays, state: State) -> bool:
-    """Return whether saved arrays are those of such a state, with all the fields that it needs."""
+    """Return whether the saved arrays are named as a state's are, with all the fields it needs."""
     present = _arrays(state)
-    return saved.keys() == present.keys() and all(
-        set(_FIELDS_OF_THE_RUN.get(name, array.dtype.names or ()))
-        <= set(saved[name].dtype.names or ())
-        for name, array in present.items()
-    )
+    if saved.keys() != present.keys():
+        return False
+    for name, array in present.items():
+        needed = _FIELDS_OF_THE_RUN.get(name, array.dtype.names or ())
+        if not set(needed) <= set(saved[name].dtype.names or ()):
+            return False
+    return True
 
 
 def has_rows_of(saved: Arrays, state: State) -> bool:
@@ -91,7 +99,7 @@ def has_rows_of(saved: Arrays, state: State) -> bool:
 def from_arrays(state: State, saved: Arrays) -> State:
     """Return a state with the fixed tables of `state`, and the run that was saved."""
     kinds = saved["kinds"]
-    addresses, room = used_addresses(kinds, "count"), kinds["room"].sum() + 1
+    addresses, room = used_addresses(kinds, "count"), kinds["room"].sum() + 1  # with one spare item
     fields: dict[str, Any] = {}
     for name, present in _arrays(state).items():
         new: NDArray
@@ -108,7 +116,10 @@ def from_arrays(state: State, saved: Arrays) -> State:
         else:
             new = saved[name].astype(present.dtype)
         part, _, key = name.partition(".")
-        fields[part] = fields.get(part, getattr(state, part))._replace(**{key: new}) if key else new
+        if key:  # it is one array of a part
+            fields[part] = fields.get(part, getattr(state, part))._replace(**{key: new})
+        else:
+            fields[part] = new
     state = state._replace(**fields)
     if state.occupancy is not None:  # profiles, too, are numbered by the fixed tables
         first = np.repeat(state.occupancy.censuses["profiles"], kinds["count"])

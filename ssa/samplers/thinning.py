@@ -4,11 +4,17 @@ The number of tries up to the next stop is drawn once, and each is then one draw
 If the weights must change after k of K tries, the time is the k-th of K sorted uniform numbers,
 a Beta variate, and the rest are dropped: a Poisson process has no memory.
 
-A *row* is one action, such as a hop or a reaction, for one *kind*: a species in the cells of one
-*level*, which share bounds on their rates. A row's *weight* bounds the total propensity of its
-events. A *try* is a proposed event, a *batch* is the tries drawn for one interval, and a *burst* is
-a series of them made in one tight loop. A *stop* is a time at which the counts are recorded. *Work*
-is computing effort, in units of about one hop.
+The cells of a species are sorted into *levels*, groups that share bounds on their rates, and a
+*kind* is a species at one level. A *row* is one action, such as a hop or a reaction, for one kind.
+A row's *weight* bounds the total propensity of its events. The weights are renewed when an event
+has made them `stale`, and when the work reaches `next_plan`, at which the way to search for
+partners is chosen again. *Work* is computing effort, in units of about one hop. A *stop* is a time
+at which the counts are recorded. `s` is the state of the run.
+
+A *try* is a proposed event, a *batch* is the tries drawn for one interval, and a *burst* is a
+series of them made in one tight loop. Molecules are stored by their coordinates (CELL_LISTS) or by
+their cells' numbers (OCCUPANCY); both names are constants at compile time. The second store may
+draw a *block* of tries ahead.
 """
 
 from lattice.compile.byref import by_reference
@@ -28,7 +34,11 @@ _BATCH = 1e8  # the most tries that a batch expects, which keeps its Poisson dra
 
 @inline
 def _may_go_on(s: State, limit: int) -> bool:
-    """Return whether the next try of the batch is to be made before anything else is done."""
+    """Return whether the next try of the batch is to be made before anything else is done.
+
+    A block that has been begun is finished even past the `limit` on work, or if the arrays are
+    nearly `full`, so that the run's course does not depend on where it pauses.
+    """
     run = s.runs[0]
     if run.stale or s.picker.batches[0].left == 0:
         return False
@@ -40,7 +50,10 @@ def _may_go_on(s: State, limit: int) -> bool:
 
 @inline
 def _burst(s: State, limit: int) -> tuple[int, Bits, int]:
-    """Make tries in the fastest loop that serves. Returns what each module's `burst` does."""
+    """Make tries in the fastest loop that serves, until one needs the general code.
+
+    Returns how many were made, the last draw, and its row if it is still to be tried, or -1.
+    """
     left = s.picker.batches[0].left
     most = min(left, limit - s.runs[0].work)
     if CELL_LISTS:
@@ -58,7 +71,7 @@ def _run_batch(s: State, limit: int) -> None:
         s.picker.batches[0].left -= done
         s.runs[0].work += done
         if row >= 0:
-            try_event(s, row, remixed(drawn))
+            try_event(s, row, remixed(drawn))  # fresh bits from the draw that picked the row
     if OCCUPANCY:
         blocks.drop_block(s)
 
@@ -83,13 +96,14 @@ def _start_batch(s: State) -> None:
 
 @inline
 def _drop_batch(s: State) -> None:
-    """Move the time to that of the last try made, so that the rest of the batch can be dropped."""
+    """Move the time to that of the last try made, so that the rest of the batch can be dropped.
+
+    The fraction of the interval that has passed is a Beta variate, drawn as a ratio of two gammas.
+    """
     run, batch = s.runs[0], s.picker.batches[0]
     if batch.drawn > batch.left:
-        before, after = (
-            gamma(s.rng, float(batch.drawn - batch.left)),
-            gamma(s.rng, batch.left + 1.0),
-        )
+        before = gamma(s.rng, float(batch.drawn - batch.left))
+        after = gamma(s.rng, batch.left + 1.0)
         run.time = min(run.time + (batch.until - run.time) * before / (before + after), batch.until)
 
 

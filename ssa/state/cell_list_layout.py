@@ -1,15 +1,18 @@
 """These are the arrays of the cell lists, which find partners on a fine mesh.
 
-The box is divided into coarse *search cells*. A species that others seek is *listed*: each search
-cell has a *bucket* of the addresses of its molecules. A walker crosses the same border many times,
-so it stays in its bucket until it has left the cell's *skin*, a margin of a few voxels. Buckets
-live in one pool, and double when they are full.
+The box is divided into coarse *search cells*. The *seeker* of a pair is the reactant that looks for
+the other. A species that others seek is *listed*: each search cell has a *bucket* of the
+*addresses* of its molecules, their indices in `State.molecules`. A walker crosses the same border
+many times, so it stays in its bucket until it has left the cell's *skin*, a margin of a few voxels.
+Buckets live in one pool, and double when they are full. A *window* is a block of search cells that
+holds every molecule that one seeker can reach. A *plan* is a new choice of the search cells and the
+listed species.
 
-A *window* is a block of search cells that holds every molecule that one seeker can reach.
-
-A *row* is one action, such as a hop or a reaction, for one *kind*: a species in the cells of one
-*level*, which share bounds on their rates. The *seeker* of a pair is the reactant that looks for
-the other.
+The cells of a species are sorted into *levels*, groups that share bounds on their rates, and a
+*kind* is a species at one level. A *row* is one action, such as a hop or a reaction, for one kind.
+A try picks a row and then a molecule. A hop is *plain* if it goes between whole voxels with no
+contact partner near. *Contact partners* are species that react on touching, and cannot overlap. On
+a *cut* mesh, curved walls divide some voxels, and a cell is one connected *piece* of a voxel.
 """
 
 from typing import Annotated, NamedTuple
@@ -19,15 +22,19 @@ from numpy.typing import NDArray
 
 from lattice.compile.records import Int32, IntTriple, Record, Records, UInt32
 
-CELL_SHIFT = 38  # voxel index × `multiplier` >> CELL_SHIFT divides exactly, for 20-bit indices
-INDEX_BITS = 20  # the low bits of a molecule's word; the rest are its inset
+# A voxel's search cell is its index × `SearchGrid.multiplier` >> CELL_SHIFT, with no division.
+CELL_SHIFT = 38
+INDEX_BITS = 20  # the low bits of a word of `Molecule`, for the voxel index; the rest are its inset
 INDEX_MASK = 2**INDEX_BITS - 1
 WAYS = 6  # the directions of a hop
 STEP = 1 + 2**INDEX_BITS  # one voxel up, in both parts of a word
 ENDLESS = 2 ** (32 - INDEX_BITS)  # a padded width that no inset reaches
-# These limit the number of search cells, so that the buckets' memory follows the molecules'.
+# These limit the number of search cells, so that the buckets' memory follows the molecules'. They
+# are round figures: higher ones allow finer cells, and take more memory.
 SPARE_BUCKETS = 4096
 BUCKETS_PER_MOLECULE = 4
+# A bucket that has doubled until it holds n molecules has used 2 + 4 + ... < 4 n of the pool.
+POOL_PER_MOLECULE = 4
 
 
 class Molecule(Record):
@@ -39,14 +46,16 @@ class Molecule(Record):
     """
 
     words: Annotated[NDArray[np.uint32], (np.uint32, 3)]
-    place: UInt32  # on a cut mesh, the flat voxel above a copy of its six `FlatMesh.plain` bits
+    # On a cut mesh, the flat voxel index << WAYS, plus one bit for each direction in which a hop
+    # stays in level 0.
+    place: UInt32
 
 
 class Filing(Record):
     """This record holds the rest of what is known about a molecule, which a hop seldom reads."""
 
     kind: Int32
-    piece: Int32  # of its voxel
+    piece: Int32  # which of its voxel's cells it is in
     bucket: Int32
     slot: Int32  # its index in the bucket
 
@@ -56,7 +65,7 @@ class Bucket(Record):
 
     start: Int32  # in the pool
     count: Int32
-    room: Int32
+    room: Int32  # how many addresses fit
     window_count: Int32  # the molecules in the window whose low corner is this cell
 
 
@@ -82,22 +91,25 @@ class SearchGrid(Record):
 class Hopper(Record):
     """A hopper is a row of hops, with all that the loop of plain hops reads in one place."""
 
-    picks: int  # the row's
-    taken: int  # twice the address after the kind's last molecule
-    base: int  # twice that of its first
+    # A *pick* is 2 × address + (1 for a hop upward). It is drawn as `base` + a number below
+    # `picks`, and no molecule has it if it is `taken` or more.
+    picks: int
+    taken: int
+    base: int
     axis: Int32
     side: Int32  # the voxels along that axis
     outside: int  # the least word that has left the skin
-    space: int  # where its row of `FlatMesh.plain` starts
+    space: int  # where the species' region starts in the flattened `FlatMesh.plain`
     species: int
     wrap: Int32  # what a hop past the last voxel takes back: the side if periodic, else STEP
     bumps: Int32  # 1 if such a hop meets a wall, and so does not count
-    way: Int32  # the bit of `FlatMesh.plain` for a hop down the axis; 0 for ROUGH_HOP
+    way: Int32  # the bit of `Molecule.place` for a hop down the axis; 0 if the row has no one axis
     stride: Int32  # of the axis, in flat voxels
     # The first buckets of up to two contact partners, and masks that are -1 where there is one.
     partners: Annotated[NDArray[np.int32], (np.int32, 2)]
     masks: Annotated[NDArray[np.int32], (np.int32, 2)]
-    alone: int  # their count in the window of a molecule that is alone; -1 with more partners
+    # Their count in the window of a molecule that is alone: 1 if it is its own partner, else 0.
+    alone: int  # -1 if there are more than two partner species
 
 
 class CellLists(NamedTuple):

@@ -1,7 +1,10 @@
 """These are the arrays of contact kernels, whose partners cannot come within a radius.
 
-x and y are the positions of a pair, and the *site* is that of its complex. `numbers` is
-`NetworkTables.numbers`, which holds small tables end to end.
+x and y are the positions of a pair, and the *site* is that of its complex. An *offset* is the
+difference between two voxels' indices. A *channel* is one direction of a reaction. Its *stencil*
+lists the ways in which voxels can bind or part, each with a weight. A face's *conductance* is the
+share of it through which a hop makes no overlap. `numbers` is `NetworkTables.numbers`, which holds
+small tables end to end.
 """
 
 from typing import Annotated, NamedTuple
@@ -38,5 +41,7 @@ class Contact(NamedTuple):
     links: Records[Link]  # in order of channel, and then of the partner's offset
     starts: NDArray[np.int64]  # for each channel and offset, where its links start
     ranges: NDArray[np.int64]  # for each species, where its exclusions start
-    two_levels: bool  # whether those beside a partner are at level 1; see `steps.contact.exclusion`
-    buckets: int  # how many more buckets the cell lists may use
+    # Whether molecules that may be beside a partner are kept as a second group, at level 1, so
+    # that the others can hop with no search for partners.
+    two_levels: bool
+    buckets: int  # how many more lists of nearby molecules the search may use, for finer cells

@@ -10,6 +10,14 @@ row's weight, unit_rate × cap × bound, is at least the total propensity of its
 picks a row by weight and a rank below the kind's cap. If a molecule has that rank, the row's code
 tries the event, and accepts it with the ratio of its true rate to the bound.
 
+A *channel* is one direction of a reaction. Its event has three points: x and y, where a pair is,
+and the *site* γ x + (1 − γ) y, where a single reactant or product is. Molecules are stored in one
+of two ways: by their coordinates, in *cell lists*; or by *occupancy*, as entries that each name a
+*node*, the sampler's number for one of the species' cells. On a *cut* mesh, curved walls divide
+some voxels, and a cell is one connected *piece* of a voxel. A *space* is the whole domain (0) or a
+region, to which a species is confined. A *stop* is a time at which the counts are recorded. A
+*range* is a first index and the one after the last.
+
 Compiled functions call the state `s`, and the address of a molecule `m`.
 """
 
@@ -36,18 +44,21 @@ from ssa.state.occupancy_layout import (
 
 # A draw's top bits index `Picker.shortcut`. With 12, the table takes 8 kB of the fastest cache.
 SHORTCUT_BITS = 12
+# A cell is written as one integer: its flat voxel index × MAX_PIECES + its piece of that voxel.
+PIECE_BITS = 8
+MAX_PIECES = 2**PIECE_BITS
 
 # The parts of a State that may be None. A state has exactly one of the first two.
 CELL_LISTS = Feature("lists")
 OCCUPANCY = Feature("occupancy")
 LAZY = Feature("since")  # the pair-clock sampler, which updates a position only when it is needed
-CONTACT = Feature("contact")
-LISTED = Feature("listed")
-POTENTIALS = Feature("potentials")
-TRACKS = Feature("tracks")
-ANYWHERE = Feature("destinations")
-COUPLED = Feature("exchange")
-TREE = Feature("tree")
+CONTACT = Feature("contact")  # partners that react on touching, and cannot overlap
+LISTED = Feature("listed")  # channels whose events are listed cell by cell
+POTENTIALS = Feature("potentials")  # Boltzmann factors, or rates that vary from voxel to voxel
+TRACKS = Feature("tracks")  # molecules that are followed
+ANYWHERE = Feature("destinations")  # products that appear away from the event
+COUPLED = Feature("exchange")  # another solver takes turns with the sampler
+TREE = Feature("tree")  # a large network keeps the rows' weights in a tree of sums
 
 # The actions of rows.
 HOP = 0  # with cell lists, a hop along one axis from level 0; with occupancy, any hop
@@ -85,25 +96,27 @@ class ChannelInfo(Record):
     sigma: float  # of a Gaussian kernel
     reach: float  # beyond which the kernel is zero
     span: IntTriple  # the reach in voxels
-    weight: float  # γ of a placement on the line, or ρ of one at either end
-    either: bool  # whether the placement is at either end
+    weight: float  # the γ of the site; or with `either`, the chance that the site is x
+    either: bool  # whether the site is x or y itself
     walls: int  # a `WallRule`
     region: int  # a space that must hold the site, or -1
-    sight: bool  # whether x and y must see each other
+    sight: bool  # whether no wall may lie between the site and x or y
     low: IntTriple  # a source tries the voxels with low ≤ index < high
     high: IntTriple
-    shares: int  # uniform walls: where `numbers` has the share of partings that fit, by layer
+    # Under `WallRule.UNIFORM`, where `NetworkTables.numbers` has the share of unbindings that stay
+    # inside the box, by the site's distance in voxels from the walls.
+    shares: int
     layers: IntTriple  # the shape of that table
     least_share: float  # its least entry; 1 under other wall rules
-    contact: bool
+    contact: bool  # whether the kernel is a contact kernel
     binding: int  # contact: where `numbers` has the rates by offset, over their largest
     offsets: int  # contact: its start in `Contact.starts`
-    metropolis: bool
+    metropolis: bool  # whether to accept an event by its change of potential energy
     local: int  # where `numbers` has the share of the rate in each voxel, or -1
     in_place: bool  # whether an event within one cell always succeeds, with no points drawn
     keeps_track: bool  # whether its one new molecule carries on the track of the one consumed
-    logged: bool
-    event_scale: float
+    logged: bool  # whether its firings are reported to another solver
+    event_scale: float  # the factor on the rates of its listed events
     first_rate: int  # if adjustable, its start in `Exchange.rates`; otherwise -1
     first_stock: int  # its start in `Listed.stocks`, or -1
 
@@ -146,7 +159,7 @@ STARTING_GROUP = dtype_of(StartingGroup)
 class Row(Record):
     """A row is one action for one kind, with a bound on its propensity."""
 
-    end: int  # where its share of 0..2⁵³ ends
+    end: int  # where its share of the integers below 2⁵³ ends, by which a draw picks it
     picks: int  # the kind's cap; for hops among cell lists twice that, for the two signs
     action: int
     kind: int  # of the molecule that acts; in a pair, of the *seeker*, which looks for a partner
@@ -156,13 +169,16 @@ class Row(Record):
     sought: int  # the partner's species, or -1
     lowest: int  # with occupancy, the lowest and the highest level at which it takes a partner
     highest: int
-    takes_ties: bool  # whether `highest` is the seeker's own level; see `top_level`
+    # Whether `highest` is the seeker's own level, whose pairs go to the rows of only one reactant
+    # at a time.
+    takes_ties: bool
     axis: int  # of a HOP among cell lists
     channel: int
     flipped: bool  # whether the seeker is the second reactant
     by_kernel: bool  # whether to draw the separation from the kernel, or a point in each cell
     smallest: float  # with cell lists, the least volume of the seeker's cell, in voxels
-    ceiling: float  # for listed events, `unit_rate` in the units of their shared table
+    # For listed events, the highest total rate of one node's events, before `event_scale`.
+    ceiling: float
     unit_rate: float  # the bound on the rate per molecule, or per pair
     weight: float
 
@@ -215,13 +231,13 @@ class Run(Record):
     total: int  # molecules
     hops: int
     first_reaction: float  # its time, or NaN
-    reacted: bool
+    reacted: bool  # whether any reaction has fired
     halts: bool  # whether nothing is to follow the first reaction
     stale: bool  # whether the rows' weights must be updated before the next event
     full: bool  # whether an array must grow before the next event
     misses: int  # with cell lists, picks of a rank that nobody holds since the caps were tightened
     work: int  # done so far, in units of about one hop
-    next_plan: int  # the `work` at which the search for partners is planned again
+    next_plan: int  # the `work` at which the way to search for partners is chosen again
     rate: float  # the rows' total weight
 
 
@@ -238,7 +254,7 @@ class Clock(Record):
 
     time: float  # at which it rings
     weight: float  # the row's weight when it was set
-    node: int  # its index in the heap
+    node: int  # its position in `Picker.heap`
 
 
 class NetworkTables(NamedTuple):
@@ -267,7 +283,8 @@ class Picker(NamedTuple):
     """The samplers keep these arrays to pick the next row."""
 
     guide: NDArray[np.uint32]  # from a draw's top bits to the first row that it can be in
-    shortcut: NDArray[np.uint16]  # from those bits to what they must mean; see the `bursts` modules
+    # From those bits to the hop or search that they pick, where they decide it.
+    shortcut: NDArray[np.uint16]
     batches: Records[Batch]  # thinning: one record
     clocks: Records[Clock]  # nrm: one for each row
     heap: NDArray[np.int64]  # nrm: the rows, with the earliest clock first
@@ -289,12 +306,12 @@ class State(NamedTuple):
     listed: Listed
     potentials: Potentials
     destinations: Destinations
-    block: Block  # with occupancy; it holds nothing between calls
+    block: Block  # with occupancy, scratch space for tries that are drawn together
     # A run changes what follows, and a checkpoint saves it.
     runs: Records[Run]  # one record
-    rng: NDArray[np.uint64]
+    rng: NDArray[np.uint64]  # the four words of the random stream
     counts: NDArray[np.int64]  # over (stop, species); -1 until the stop is passed
-    absorbed: NDArray[np.int64]  # likewise
+    absorbed: NDArray[np.int64]  # the molecules lost at absorbing faces so far, likewise
     rows: Records[Row]
     kinds: Records[Kind]
     tallies: Records[Tally]

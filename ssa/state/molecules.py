@@ -1,19 +1,21 @@
 """Add, remove and locate molecules, whichever way they are stored.
 
-A *landing* is a voxel and a piece, as `add` takes them. With occupancy the piece is a node, and
-the voxel is not read.
+Molecules are stored in one of two ways: by their coordinates, in *cell lists*; or by *occupancy*,
+as entries that each name a *node*, the sampler's number for one of the species' cells. Names such
+as OCCUPANCY are constants at compile time, which say whether the model uses that feature. `s` is
+the state of the run. `m` is a molecule's *address*, its index in `s.molecules`. A *ghost* is an
+entry left behind by a molecule that has reacted.
 
-They are stored by their coordinates, or by *occupancy*: as entries that name a *node*, one of the
-species' cells. A *piece* is one of the cells into which walls cut a voxel. `m` is a molecule's
-*address*, its index in `s.molecules`. A *ghost* is an entry left behind by a molecule that has
-reacted. A *kind* is a species at one *level*, a group of its cells that share bounds on their
-rates.
+A cell is one connected *piece* of a voxel, which walls may divide. A *landing* is a cell as `add`
+takes it: a voxel and a piece. With occupancy the node stands in for the piece, and the voxel is not
+read. A *place* is a cell as one integer. The cells of a species are sorted into *levels*, groups
+that share bounds on their rates, and a *kind* is a species at one level.
 """
 
 from lattice.compile.jit import inline
 from lattice.mesh.geometry import Point, Voxel, flatten, locate, unflatten
 from ssa.state.cell_lists import store as by_coordinates
-from ssa.state.layout import OCCUPANCY, TRACKS, State
+from ssa.state.layout import MAX_PIECES, OCCUPANCY, PIECE_BITS, TRACKS, State
 from ssa.state.occupancy import store as by_node
 
 
@@ -27,7 +29,7 @@ def cell_of(s: State, species: int, m: int) -> tuple[Voxel, int]:
 
 @inline
 def piece_for(s: State, species: int, voxel: Voxel, piece: int) -> int:
-    """Return the piece of a cell's landing: the piece itself, or with occupancy its node."""
+    """Return the second member of a cell's landing: its piece, or with occupancy its node."""
     return by_node.node_at(s, species, voxel, piece) if OCCUPANCY else piece
 
 
@@ -50,7 +52,7 @@ def add(s: State, species: int, voxel: Voxel, piece: int) -> int:
         m = by_coordinates.add(s, species, voxel, piece)
     if TRACKS:  # noqa: SIM102
         if m >= 0:
-            s.tracks[m].number = -1
+            s.tracks[m].number = -1  # it is not followed
     return m
 
 
@@ -65,11 +67,11 @@ def remove(s: State, species: int, m: int) -> None:
 
 @inline
 def place_of(s: State, species: int, m: int) -> int:
-    """Return a molecule's *place*: with occupancy its node, else 256 × flat voxel + piece."""
+    """Return a molecule's place: with occupancy its node, else its voxel and piece in one."""
     if OCCUPANCY:
         return by_node.node_of(s, m)
     voxel, piece = cell_of(s, species, m)
-    return 256 * flatten(s.geometry, voxel) + piece
+    return MAX_PIECES * flatten(s.geometry, voxel) + piece
 
 
 @inline
@@ -77,4 +79,4 @@ def cell_for(s: State, place: int) -> tuple[Voxel, int]:
     """Return the landing at a place."""
     if OCCUPANCY:
         return (0, 0, 0), place
-    return unflatten(s.geometry, place >> 8), place & 255
+    return unflatten(s.geometry, place >> PIECE_BITS), place & (MAX_PIECES - 1)

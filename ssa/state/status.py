@@ -8,7 +8,7 @@ from typing import Protocol
 
 from lattice.compile.jit import inline
 
-RUNNING = -1
+RUNNING = -1  # it goes on; this is never returned to Python
 PAUSED = 0  # it has done its share of work
 DONE = 1  # it has passed the stops asked for
 FULL = 2  # an array must grow before the next event

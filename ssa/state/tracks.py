@@ -1,9 +1,14 @@
 """Keep a track on a molecule that moves to another address or becomes another species.
 
-A *track* is the number of a molecule that is followed, with the net periodic faces that it has
-crossed (`images`). A *traced* species is one that may carry tracks. `m` is a molecule's *address*,
-its index in `s.molecules`. A value below -1 gives only its *node*, or cell. A track is saved before
-its molecule is removed, and restored once the successor is added.
+A *track* is the number of a molecule that is followed, or -1, with the net periodic faces that it
+has crossed along each axis (`images`). A *traced* species is one that may carry tracks. A track is
+saved to a spare record, the last of `s.tracks`, before its molecule is removed. It is restored once
+the successor is added.
+
+`s` is the state of the run. `m` is a molecule's *address*, its index in `s.molecules`. The value -1
+is no molecule. When molecules are stored by OCCUPANCY, each is an *entry* that names its *node*, or
+cell, and a value below -1 stands for any one molecule at a node. A *kind* is a group of a species'
+entries that lie together in `s.molecules`.
 """
 
 import math
@@ -17,25 +22,27 @@ from ssa.state.occupancy.store import count_at, find, kind_at, node_of
 
 @inline
 def identify(s: State, species: int, m: int, other: int) -> int:
-    """Return a molecule's address if it is traced, drawing one where only its node is known.
+    """Return the address of a molecule of a traced species, drawing one if only its node is known.
 
-    The draw is uniform among the node's entries, but for the address `other`. Any other molecule is
-    returned as it was given.
+    The draw is uniform among the node's entries, leaving out `other`, the address of the event's
+    other reactant. `m` is returned as it is if it is an address already, or cannot have a track.
     """
     if OCCUPANCY:  # noqa: SIM102
         if m < -1 and s.tables.species[species].traced:
             node = node_of(s, m)
             kind = s.kinds[kind_at(s, species, node)]
-            taken = kind.base <= other < kind.base + kind.count and node_of(s, other) == node
-            return find(
-                s, kind, node, integer_below(s.rng, count_at(s, species, node) - taken), other
-            )
+            has_other = kind.base <= other < kind.base + kind.count and node_of(s, other) == node
+            rank = integer_below(s.rng, count_at(s, species, node) - has_other)
+            return find(s, kind, node, rank, other)
     return m
 
 
 @inner
 def save_track(s: State, species: int, m: int) -> None:
-    """Copy a molecule's track to the spare record, with its unwrapped voxel as `images`."""
+    """Copy a molecule's track to the spare record, or mark that as empty if it has none.
+
+    In the spare record, `images` holds the voxel's index with the periodic faces unwrapped.
+    """
     spare = s.tracks[len(s.tracks) - 1]
     spare.number = s.tracks[m].number if m >= 0 else -1
     if spare.number >= 0:
@@ -46,7 +53,10 @@ def save_track(s: State, species: int, m: int) -> None:
 
 @inner
 def restore_track(s: State, species: int, m: int) -> None:
-    """Give a molecule the spare track, in the periodic image that is nearest to where that was."""
+    """Give a molecule the saved track, unless its address is not known (-1).
+
+    Its `images` are chosen so that its unwrapped position is as near as can be to the saved one.
+    """
     if m >= 0:
         spare, voxel = s.tracks[len(s.tracks) - 1], cell_of(s, species, m)[0]
         s.tracks[m].number = spare.number

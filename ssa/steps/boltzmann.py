@@ -1,8 +1,14 @@
 """Evaluate the Boltzmann factor ρ = exp(−U) within cells, and apply Metropolis's rule.
 
-Points are in voxels, and a *node* is one of a species' cells. An event has three points: x and y,
-where a pair is, and the *site* between them, where a single reactant or product is. A *landing* is
-the cell that a new molecule is to go to.
+U is a species' potential energy, in units of kT. `s` is the state of the run. Points are in voxels,
+and a *node* is one of a species' cells. An event has three points: x and y, where a pair is, and
+the *site* between them, where a single reactant or product is. A *landing* is the cell that a new
+molecule is to go to, and its `piece` is that node. A *channel* is one direction of a reaction.
+
+`potentials.species` gives, for each species, its start in the arrays by node (column 0) and in
+those by voxel (column 1); or -1 if it has no potential. `energies` holds the lowest U in each
+node's voxel. A voxel in which U varies is divided into 2^shift parts to a side, and `profile` holds
+ρ in each, over its highest value in the voxel.
 """
 
 import math
@@ -26,18 +32,18 @@ def _flat_at(s: State, point: Point) -> int:
 
 @inner
 def profile_at(s: State, species: int, point: Point) -> float:
-    """Return a species' ρ at a point, over its highest value in the cell; 1 with no potential."""
+    """Return a species' ρ at a point, over its highest in the voxel; 1 with no potential."""
     never_inline()
     potentials = s.potentials
     if potentials.species[species, 1] < 0:
         return 1.0
-    voxel = potentials.species[species, 1] + _flat_at(s, point)
-    if potentials.starts[voxel] < 0:
+    voxel_entry = potentials.species[species, 1] + _flat_at(s, point)
+    if potentials.starts[voxel_entry] < 0:  # U is the same throughout this voxel
         return 1.0
-    parts, index = 1 << int64(potentials.shifts[voxel]), 0
-    for axis in range(s.geometry.dim):
+    parts, index = 1 << int64(potentials.shifts[voxel_entry]), 0
+    for axis in range(s.geometry.dim):  # find the flat index of the part that holds the point
         index = index * parts + (math.floor(point[axis] * parts) & (parts - 1))
-    return float(potentials.profile[potentials.starts[voxel] + index])
+    return float(potentials.profile[potentials.starts[voxel_entry] + index])
 
 
 @inline
@@ -55,7 +61,9 @@ def accepts(
 ) -> bool:
     """Draw whether an event at (x, y, site) happens, with its products at their landings.
 
-    The chance is the channel's local share of its rate, times min(1, exp(−ΔU)) if it is reversible.
+    The chance is the share of the channel's rate that holds in the site's voxel, times min(1,
+    exp(−ΔU)) if the channel has `metropolis`. ΔU is the energy of the new molecules less that of
+    those consumed. `reactants` are the two molecules, as `node_of` takes them.
     """
     never_inline()
     if (
@@ -73,4 +81,4 @@ def accepts(
         if channel.consumed[n]:
             point = points[n if channel.order == 2 else 2]
             rise -= _energy(s, channel.reactants[n], node_of(s, reactants[n]), point)
-    return rise <= 0 or exponential(s.rng) > rise
+    return rise <= 0 or exponential(s.rng) > rise  # which has the chance exp(−rise)

@@ -1,9 +1,16 @@
 """Update the rows' weights, and do the bookkeeping between events that all samplers share.
 
-A *row* is one action, such as a hop or a reaction, for one *kind*: a species in the cells of one
-*level*, which share bounds on their rates. A row's *weight* bounds the total propensity of its
-events. A *plan* chooses again how partners are sought, and is due once the run's work reaches
-`next_plan`. A *stop* is a time at which the counts are recorded.
+The cells of a species are sorted into *levels*, groups that share bounds on their rates, and a
+*kind* is a species at one level. A *row* is one action, such as a hop or a reaction, for one kind.
+A row's *weight* bounds the total propensity of its events, and `run.stale` says that the weights
+must be renewed. `s` is the state of the run. A *stop* is a time at which the counts are recorded.
+*Work* is computing effort, in units of about one hop. A *plan* chooses again how partners are
+sought, and is due once the run's work reaches `next_plan`.
+
+Names such as OCCUPANCY are constants at compile time, which say whether the model uses that
+feature. With OCCUPANCY, molecules are stored by their cells' numbers rather than by coordinates.
+With TREE, a large network keeps its weights in a tree of sums, whose root is `sums[1]`, and updates
+only those that an event has outdated.
 """
 
 import math
@@ -20,7 +27,8 @@ from ssa.steps.weights import set_weight
 def update_weights(s: State) -> None:
     """Make the rows' weights, and their total, bound the propensities again.
 
-    The run's time must be up to date. The first reaction asks for this call so as to be timed.
+    The run's time must be up to date. The first reaction asks for this call, so its time is noted
+    here. If the run `halts` at that reaction, every weight then becomes zero.
     """
     never_inline()
     run = s.runs[0]
@@ -50,7 +58,7 @@ def _update_all(s: State) -> None:
         set_weight(s, row)
         rate += row.weight
     s.runs[0].rate = rate
-    s.runs[0].work += 2 * len(s.rows)
+    s.runs[0].work += 2 * len(s.rows)  # a row costs about as much as two hops
 
 
 @inner

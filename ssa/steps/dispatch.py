@@ -1,10 +1,16 @@
 """Try one event of a row that has been picked, for the samplers that carry out hops.
 
-A *row* is one action, such as a hop or a reaction, for one *kind*: a species in the cells of one
-*level*, which share bounds on their rates. A try picks a *rank* among the kind's molecules, below a
-bound on their count, and is a *miss* if none has it. Molecules are stored by coordinates, or as
-*entries* that name a cell (a *node*). A *ghost* is an entry left behind by a molecule that has
-reacted.
+The cells of a species are sorted into *levels*, groups that share bounds on their rates, and a
+*kind* is a species at one level. A *row* is one action, such as a hop or a reaction, for one kind.
+A try picks a *rank* among the kind's molecules, below a bound on their count, and is a *miss* if
+none has it. The molecule's index in `s.molecules` is the kind's `base` + its rank. `s` is the state
+of the run.
+
+Molecules are stored in one of two ways: by their coordinates, in *cell lists*; or by *occupancy*,
+as entries that each name a *node*, the sampler's number for one of the species' cells. A *ghost* is
+an entry left behind by a molecule that has reacted. Names such as OCCUPANCY are constants at
+compile time, which say whether the model uses that feature. LISTED is for reactions whose events
+are listed node by node. `ssa.state.layout` explains each action.
 """
 
 from numba import uint64
@@ -24,7 +30,11 @@ from ssa.steps.reactions import react_alone
 
 @inline
 def _by_coordinates(s: State, row: Row, pick: int) -> None:
-    """Try a row on the molecule of a pick, among cell lists. For a hop, its low bit is the sign."""
+    """Try a row on the molecule that `pick` chooses, among cell lists.
+
+    For a reaction, `pick` is the rank. For either kind of hop it is twice the rank, plus 1 for a
+    hop upward. Direction 2a is down the axis a, and 2a + 1 is up it.
+    """
     kind, rank = s.kinds[uint64(row.kind)], pick >> (row.action <= layout.ROUGH_HOP)
     if rank >= kind.count:
         bounds.miss(s)
@@ -40,7 +50,12 @@ def _by_coordinates(s: State, row: Row, pick: int) -> None:
 
 @inline
 def _by_node(s: State, row: Row, rank: int, rest: Bits) -> None:
-    """Try a row on the entry with this rank. `rest` is what picking that has left of the draw."""
+    """Try a row on the entry with this rank, in the store by occupancy.
+
+    `rest` is the uniform bits that picking the rank has left of the draw. A ghost that is picked is
+    deleted, and nothing else happens. A first-order reaction that is `in_place` needs no points
+    drawn, since its products stay in the reactant's cell.
+    """
     kind = s.kinds[uint64(row.kind)]
     m = kind.base + rank
     if LISTED:  # noqa: SIM102
@@ -72,8 +87,8 @@ def try_event(s: State, index: int, drawn: Bits) -> None:
     row = s.rows[uint64(index)]
     s.runs[0].work += 6  # about what this path costs, in hops
     if row.action == layout.SOURCE:
-        react_alone(s, row.channel, -1)
-    elif OCCUPANCY:
+        react_alone(s, row.channel, -1)  # it has no reactant
+    elif OCCUPANCY:  # the high word of drawn × picks is the rank, and the low word is uniform again
         _by_node(s, row, scaled(drawn, row.picks), drawn * uint64(row.picks))
     else:
         _by_coordinates(s, row, scaled(drawn, row.picks))

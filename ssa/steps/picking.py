@@ -1,8 +1,13 @@
 """Pick a row by its weight, with one draw. Unsigned indices spare numba's checks of their signs.
 
 A *row* is one action, such as a hop or a reaction, for one group of a species' molecules. A row's
-*weight* bounds the total propensity of its events. The *guide* takes a draw's top bits to the first
-row that it can fall in. A large network has a binary tree of the weights' sums instead.
+*weight* bounds the total propensity of its events, and `run.rate` is the sum of all the weights.
+The rows divide the integers below 2⁵³ in proportion to their weights, and a draw's top 53 bits fall
+in one of those shares. The *guide* takes a draw's top bits to the first row that it can fall in.
+`s` is the state of the run.
+
+A large network (TREE, a constant at compile time) has a binary tree of the weights' sums instead.
+Its root is node 1, node n is the sum of 2n and 2n + 1, and the leaves are the rows.
 """
 
 from numba import int64, uint64
@@ -12,7 +17,7 @@ from lattice.compile.jit import inline, inner
 from ssa.random.streams import Bits, fraction, scaled
 from ssa.state.layout import TREE, State
 
-_LINE = 2**53  # the rows share the integers below this, which a float holds exactly
+_ALL_SHARES = 2**53  # the rows share the integers below this, which a float holds exactly
 
 
 @inner
@@ -23,22 +28,25 @@ def index_rows(s: State) -> None:
         return
     if run.rate == 0:
         return
-    total, begin, entry, step = 0.0, 0, 0, _LINE // len(s.picker.guide)
+    total, begin, filled, per_entry = 0.0, 0, 0, _ALL_SHARES // len(s.picker.guide)
     for index in range(len(s.rows)):
         row = s.rows[index]
         total += row.weight
-        row.end = int(total / run.rate * _LINE)
+        row.end = int(total / run.rate * _ALL_SHARES)
         if row.end > begin:
-            last = (row.end + step - 1) // step
-            for slot in range(uint64(entry), uint64(last)):
+            needed = (row.end + per_entry - 1) // per_entry
+            for slot in range(uint64(filled), uint64(needed)):
                 s.picker.guide[slot] = index
-            begin, entry = row.end, last
-    run.work += len(s.picker.guide) >> 3
+            begin, filled = row.end, needed
+    run.work += len(s.picker.guide) >> 3  # eight entries cost about as much as one hop
 
 
 @inline
 def _descend(s: State, fraction: float) -> int:
-    """Return the row of the tree that holds a fraction of its weight; never one of no weight."""
+    """Return the row at which the running sum of the weights passes a fraction of their total.
+
+    It never goes into a subtree of no weight, where rounding might otherwise lead.
+    """
     sums = s.tree.sums
     leaves, node, rest = len(sums) >> 1, 1, fraction * sums[1]
     while node < leaves:
@@ -62,7 +70,10 @@ def row_at(s: State, drawn: Bits) -> int:
 
 @inline
 def first_above(values: NDArray, low: int, high: int, target: float) -> int:
-    """Return the first index of low..high whose sorted value is above a target, or the last."""
+    """Return the first index with low ≤ index < high at which the sorted values exceed a target.
+
+    Returns high − 1 if there is none, and `low` if the range is empty.
+    """
     while low < high - 1:
         middle = (low + high - 1) >> 1
         low, high = (low, middle + 1) if values[middle] > target else (middle + 1, high)

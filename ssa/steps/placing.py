@@ -1,8 +1,22 @@
 """Place molecules, at the start of a run or at a later time, and convert them.
 
-A *group* asks for a number of molecules of one species. A *piece* is one of the cells into which
-walls cut a voxel. A *landing* is a voxel and a piece, and a *place* is a cell as one integer. A
-*kind* is a species at one *level*, a group of its cells that share bounds on their rates.
+A *group* asks for a number of molecules of one species. `s` is the state of the run. `m` is a
+molecule's *address*, its index in `s.molecules`. The cells of a species are sorted into *levels*,
+groups that share bounds on their rates, and a *kind* is a species at one level. A *space* is the
+whole domain (0) or a region, to which a species is confined. *Contact partners* are species that
+react on touching, and cannot overlap.
+
+Molecules are stored in one of two ways: by their coordinates, in *cell lists*; or by *occupancy*,
+as entries that each name a *node*, the sampler's number for one of the species' cells. A cell is
+one connected *piece* of a voxel, which walls may divide. A *landing* is a voxel and a piece, or
+with occupancy a node in the piece's stead. A *place* is a cell as one integer. With occupancy, a
+molecule that has reacted may leave its entry behind, and `stop_counting` deletes those. A *plan*
+chooses how partners are sought.
+
+Names such as CONTACT are constants at compile time, which say whether the model uses that feature.
+They can be tested only in a function that takes the state by reference, so each entry point hands
+over to one. `raise_all` marks every molecule as one that may be beside a contact partner, which is
+always safe.
 """
 
 import math
@@ -34,7 +48,8 @@ _TRIES, _OVERLAPS = 5_000_000, 100_000
 def _reset(s: State, groups: Records[StartingGroup]) -> None:
     """Remove every molecule, and set the run's clock and counters to zero.
 
-    Cell lists are planned for the groups that are about to be placed.
+    The samplers' own state is cleared too: the batch of tries of `thinning`, and the clocks and
+    heap of `nrm`. Cell lists are planned for the groups that are about to be placed.
     """
     run, batch = s.runs[0], s.picker.batches[0]
     for species in range(len(s.tallies)):
@@ -70,7 +85,12 @@ def _reset(s: State, groups: Records[StartingGroup]) -> None:
 
 @inline
 def _draw_cell(s: State, placements: Placements, group: StartingGroup) -> tuple[Voxel, int]:
-    """Draw a landing for one molecule of a group. Its piece is -1 if this try has failed."""
+    """Draw a landing for one molecule of a group. Its piece is -1 if this try has failed.
+
+    A group gives a range of places to draw from by weight, or else one piece of the voxel `low`, or
+    else a box of voxels to draw a uniform point from. That point must lie both in the species'
+    space and in the group's.
+    """
     low, high = group.places[0], group.places[1]
     if high > low:
         chosen = first_above(
@@ -88,11 +108,15 @@ def _draw_cell(s: State, placements: Placements, group: StartingGroup) -> tuple[
 
 @inner
 def _place_one(s: State, placements: Placements, group: StartingGroup, overlaps: int) -> bool:
-    """Place one molecule. Returns False once it has overlapped a partner `overlaps` times."""
+    """Place one molecule of a group, drawing again until it fits, and return whether it did.
+
+    It gives up after _TRIES draws, or once it has overlapped a contact partner `overlaps` times.
+    """
     for _ in range(_TRIES):
         voxel, piece = _draw_cell(s, placements, group)
         if piece < 0:
             continue
+        # The pair (-1, -1) says that no molecule is to be left out of the test.
         chance = non_overlap_chance(s, group.species, voxel, (-1, -1)) if CONTACT else 1.0
         if chance == 1 or uniform(s.rng) < chance:
             add(s, group.species, voxel, piece)
@@ -105,7 +129,10 @@ def _place_one(s: State, placements: Placements, group: StartingGroup, overlaps:
 
 @inner
 def _place_all(s: State, placements: Placements, overlaps: int) -> bool:
-    """Place the molecules of every group in turn. Returns False if one cannot be placed."""
+    """Place the molecules of every group in turn. Returns False if one cannot be placed.
+
+    `overlaps` is how many times each may overlap a contact partner before that is decided.
+    """
     for group in placements.groups:
         for _ in range(group.count):
             if not _place_one(s, placements, group, overlaps):
@@ -117,7 +144,8 @@ def _place_all(s: State, placements: Placements, overlaps: int) -> bool:
 def _place_pair(s: State, placements: Placements) -> bool:
     """Place a lone pair of contact partners, and draw both again whenever they overlap.
 
-    That makes the pair uniform over its allowed places. Returns False if it never fits.
+    Drawing only the second again would favour the places of the first that leave it little room.
+    This way the pair is uniform over its allowed places. Returns False if it never fits.
     """
     for _ in range(_OVERLAPS):
         if _place_all(s, placements, 1):
@@ -139,18 +167,17 @@ def place_molecules(state: State, molecules: Placements, fresh: bool) -> int:
 
 @inner
 def _place(s: State, placements: Placements, fresh: bool) -> int:
-    """Do the work of `place_molecules` on a reference, which a test of a `Feature` needs."""
+    """Begin a run if `fresh`, place the molecules, and return DONE, or CROWDED if one won't fit."""
     if fresh:
         _reset(s, placements.groups)
     if CONTACT:
         total = 0
         for group in placements.groups:
             total += group.count
-        placed = (
-            _place_pair(s, placements)
-            if fresh and total == 2
-            else _place_all(s, placements, _OVERLAPS)
-        )
+        if fresh and total == 2:
+            placed = _place_pair(s, placements)
+        else:
+            placed = _place_all(s, placements, _OVERLAPS)
         raise_all(s)
     else:
         placed = _place_all(s, placements, 1)
@@ -166,15 +193,18 @@ def _convert(
     chances: NDArray[np.float64],
     targets: NDArray[np.int64],
 ) -> None:
-    """Do the work of `convert` on a reference, which a test of a `Feature` needs."""
+    """Convert a species' molecules by chance, with the arguments that `convert` describes.
+
+    Each kind is gone through from its end, because a removal moves its last molecule into the gap.
+    """
     if OCCUPANCY:
         stop_counting(s, species)
-        s.runs[0].next_plan = 0
+        s.runs[0].next_plan = 0  # a plan is then due, and counts the species again if need be
     for index in range(species * s.tables.levels, (species + 1) * s.tables.levels):
         kind = s.kinds[index]
         for m in range(kind.base + kind.count - 1, kind.base - 1, -1):
             place = place_of(s, species, m)
-            found = first_above(places, 0, len(places), place - 1)
+            found = first_above(places, 0, len(places), place - 1)  # 0 if there are no places
             if (len(places) and places[found] != place) or uniform(s.rng) >= chances[found]:
                 continue
             if TRACKS:
@@ -198,8 +228,10 @@ def convert(
     chances: NDArray[np.float64],
     targets: NDArray[np.int64],
 ) -> None:
-    """Turn each molecule at one of the sorted `places` into a product at its target, by chance.
+    """Turn each molecule of `species` into one of `product` by chance, or remove it if that is -1.
 
-    If there are no places, all have the one chance, and stay in place. A product of -1 is none.
+    A molecule at one of the sorted `places` has the entry of `chances` for that place, and its
+    product goes to the entry of `targets`. Molecules elsewhere are left alone. If `places` is
+    empty, every molecule has `chances[0]`, and its product stays in its place.
     """
     _convert(by_reference(state), species, product, places, chances, targets)

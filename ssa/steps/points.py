@@ -1,8 +1,15 @@
 """Draw points and separations. Their unit is the voxel, and in 2D the third coordinate is ½.
 
 A *separation* is the vector between the points x and y of a reacting pair, and the *site* is the
-point of their complex. A *piece* is one of the cells into which walls cut a voxel. A *space* is the
-domain (0) or a region. `m` is a molecule's index in `s.molecules`.
+point of their complex. A *channel* is one direction of a reaction, and its *kernel* is its rate as
+a function of the separation. `s` is the state of the run. `m` is a molecule's *address*, its index
+in `s.molecules`. A *space* is the whole domain (0) or a region, to which a species is confined.
+
+On a *cut* mesh, curved walls divide some voxels, and a cell is one connected *piece* of a voxel.
+Such a voxel is divided into sub-voxels, `division` = 2^`shift` to a side. Its row of
+`geometry.labels`, the `block`, holds 1 + the piece of each. Molecules of level 0 are in whole
+voxels. Names such as POTENTIALS are constants at compile time, which say whether the model uses
+that feature. With OCCUPANCY, molecules are stored by their cells' numbers.
 """
 
 import math
@@ -24,7 +31,10 @@ Points = tuple[Point, Point, Point]  # x, y and the site
 
 @inline
 def _unit_interval(drawn: Bits) -> float:
-    """Return 32 bits as a number strictly inside 0..1, which adds to an index with no rounding."""
+    """Return a draw's low 32 bits as a number strictly between 0 and 1.
+
+    With so few bits it can be added to a voxel index without rounding into the next voxel.
+    """
     return (int64(drawn & uint64(0xFFFFFFFF)) + 0.5) * 2.0**-32
 
 
@@ -55,16 +65,15 @@ def _point_in_piece(s: State, space: int, voxel: Voxel, piece: int) -> Point:
     Sub-voxels are drawn until one has the piece's label, which is quick even in a sliver.
     """
     geometry, point = s.geometry, point_in_voxel(s, (0, 0, 0))
-    block = (
-        geometry.cells[geometry.first[space, flatten(geometry, voxel)]].block
-        if geometry.cut
-        else -1
-    )
-    if block < 0:
+    block = -1
+    if geometry.cut:
+        block = geometry.cells[geometry.first[space, flatten(geometry, voxel)]].block
+    if block < 0:  # the voxel is whole
         return voxel[0] + point[0], voxel[1] + point[1], voxel[2] + point[2]
     index, side = integer_below(s.rng, geometry.labels.shape[1]), geometry.division
     while geometry.labels[uint64(block), uint64(index)] != piece + 1:
         index = integer_below(s.rng, geometry.labels.shape[1])
+    # The sub-voxel's index has one digit of base `side` for each axis, with the last axis lowest.
     z = 0.5
     if geometry.dim == 3:
         z, index = voxel[2] + ((index & side - 1) + point[2]) / side, index >> geometry.shift
@@ -74,7 +83,12 @@ def _point_in_piece(s: State, space: int, voxel: Voxel, piece: int) -> Point:
 
 @inner
 def point_of(s: State, species: int, m: int) -> Point:
-    """Draw a point in a molecule's cell: uniform, or in a potential by Boltzmann's factor."""
+    """Draw a point in a molecule's cell: uniform, or in a potential by Boltzmann's factor.
+
+    Points are drawn until one is accepted. In a potential the chance of that is the factor over its
+    highest value in the cell. With cell lists a point of the voxel must fall in the molecule's
+    piece.
+    """
     never_inline()
     (voxel, piece), space = cell_of(s, species, m), s.tables.species[species].space
     while True:
@@ -93,13 +107,18 @@ def point_of(s: State, species: int, m: int) -> Point:
 
 @inline
 def try_separation(s: State, channel: ChannelInfo) -> tuple[Point, bool]:
-    """Draw a separation, and say whether it counts. Those that do are distributed as the kernel."""
-    rng, h, deep = s.rng, s.geometry.h, s.geometry.dim - 2
+    """Draw a candidate for a separation, and return it with whether it is accepted.
+
+    Those accepted are distributed as the kernel. For a ball, a point of the enclosing cube must
+    fall inside it. A Gaussian is cut off at its reach along each axis. For a sphere, a normal
+    vector is scaled to the radius. `has_z` is 1 in three dimensions, and 0 in two.
+    """
+    rng, h, has_z = s.rng, s.geometry.h, s.geometry.dim - 2
     if channel.kernel == KernelShape.BALL:
-        x, y, z = 2 * uniform(rng) - 1, 2 * uniform(rng) - 1, (2 * uniform(rng) - 1) * deep
+        x, y, z = 2 * uniform(rng) - 1, 2 * uniform(rng) - 1, (2 * uniform(rng) - 1) * has_z
         scale, inside = channel.radius, x * x + y * y + z * z < 1
     else:
-        x, y, z = normal(rng), normal(rng), normal(rng) * deep
+        x, y, z = normal(rng), normal(rng), normal(rng) * has_z
         scale = channel.sigma
         inside = max(abs(x), abs(y), abs(z)) * scale < channel.reach
         if channel.kernel == KernelShape.SPHERE:
@@ -111,7 +130,7 @@ def try_separation(s: State, channel: ChannelInfo) -> tuple[Point, bool]:
 def separation(s: State, channel: ChannelInfo) -> Point:
     """Draw a separation that is distributed as the channel's kernel; zero if it has no width."""
     never_inline()
-    while channel.kernel > KernelShape.LOCAL:
+    while channel.kernel > KernelShape.LOCAL:  # which leaves out LOCAL, and -1 for no kernel
         r, inside = try_separation(s, channel)
         if inside:
             return r
@@ -120,7 +139,11 @@ def separation(s: State, channel: ChannelInfo) -> Point:
 
 @inline
 def draw_gamma(s: State, channel: ChannelInfo) -> float:
-    """Return the γ that puts the site at γ x + (1 − γ) y. At either end, it is drawn as 0 or 1."""
+    """Return the γ that puts the site at γ x + (1 − γ) y.
+
+    It is the channel's `weight`, unless the site is at `either` end. Then it is 1 with that chance,
+    and otherwise 0.
+    """
     if channel.either:
         return 1.0 if uniform(s.rng) < channel.weight else 0.0
     return channel.weight

@@ -1,13 +1,23 @@
 """Carry out reactions by drawing the points of one event, and putting them to its tests.
 
-An event has three points: x and y, where a pair is, and the site between them. Averaging over them
-gives exactly the voxel integrals W, in both directions, with no table. The reactants are `first`
-and `second`, with -1 for none.
+A *channel* is one direction of a reaction, and `index` is its number. Its *kernel* β is a pair's
+rate as a function of their separation. An event has three points, in voxels: x and y, where a pair
+is, and the *site* between them, where a single reactant or product is. The rate of a reaction
+between given cells is β integrated over them. Drawing the points gives exactly those rates, in both
+directions, with no table.
 
-W is the kernel β integrated over given cells, which sets the rate of a reaction between them. A
-molecule is given by its index in `s.molecules`, or below -1 by its cell alone; `index` is the
-channel's. A *landing* is the cell that a new molecule is to go to. A *parting* is a draw of x and y
-from the site, as in an unbinding.
+`s` is the state of the run. The reactants are `first` and `second`. Each is given by its *address*,
+its index in `s.molecules`; by a number below -1 that names only its cell, or *node*; or by -1 for
+none. A *landing* is the cell that a new molecule is to go to. A *parting* is a draw of x and y from
+the site, as in an unbinding.
+
+The wall rule says what happens if x or y is outside the box. REJECT drops the event, and REFLECT
+mirrors the points. UNIFORM draws the parting again, and for detailed balance divides a pair's rate
+by the *share* of partings from its site's voxel that stay inside.
+
+Names such as CONTACT are constants at compile time, which say whether the model uses that feature.
+CONTACT is for partners that cannot overlap, TRACKS for molecules that are followed, and COUPLED for
+a solver that takes turns with the sampler and reads a log of firings.
 """
 
 import math
@@ -37,7 +47,10 @@ from ssa.steps.points import (
 
 @inline
 def _draw_destinations(s: State, channel: ChannelInfo) -> None:
-    """Draw a new landing for each product of a channel that appears anywhere in its place."""
+    """Draw a landing, by weight, for each of a channel's products that appears anywhere.
+
+    Such a product has a range of cells to go to, whatever the place of the event.
+    """
     cumulative = s.destinations.cumulative
     for p in range(channel.products[0], channel.products[1]):
         low, high = s.tables.products[p].destinations[0], s.tables.products[p].destinations[1]
@@ -48,7 +61,10 @@ def _draw_destinations(s: State, channel: ChannelInfo) -> None:
 
 @inline
 def _log_firing(s: State, channel: int, event: int, first: int, second: int) -> None:
-    """Log a firing whose reactants are still in place; a missing one is -1."""
+    """Log a firing and its reactants' nodes, and ask for a longer log if it is nearly full.
+
+    It must be called before the reactants are removed.
+    """
     length = s.exchange.log_length
     firing = s.exchange.log[length[0]]
     firing.channel, firing.event = channel, event
@@ -70,12 +86,15 @@ def fire(s: State, index: int, first: int, second: int, event: int) -> None:
             _log_firing(s, index, event, first, second)
     if ANYWHERE:
         _draw_destinations(s, channel)
-    first, second = first if channel.consumed[0] else -1, second if channel.consumed[1] else -1
-    if TRACKS:
+    first = first if channel.consumed[0] else -1
+    second = second if channel.consumed[1] else -1
+    if TRACKS:  # a track belongs to one molecule, so a node alone will not do
         first = identify(s, channel.reactants[0], first, second)
         second = identify(s, channel.reactants[1], second, first)
-    for later in range(2):  # the higher address first, so that neither is moved by the other
-        n = int((first > second) == later)
+    # A removal moves the molecule at a higher address into the gap. So the reactant with the higher
+    # address goes in the first turn, and the other's address stays valid.
+    for turn in range(2):
+        n = int((first > second) == turn)  # 0 for the first reactant, and 1 for the second
         m = second if n else first
         if m != -1:
             if TRACKS:
@@ -88,7 +107,7 @@ def fire(s: State, index: int, first: int, second: int, event: int) -> None:
             if channel.keeps_track:
                 restore_track(s, species, m)
         if CONTACT:
-            update_levels(s, m, species)
+            update_levels(s, m, species)  # it may be beside a contact partner
     s.channel_states[index].fired += 1
     run.stale |= not run.reacted  # so that the sampler finds the time of the first reaction
     run.reacted = True
@@ -134,7 +153,11 @@ def _parting(s: State, channel: ChannelInfo, site: Point) -> tuple[Point, Point]
 
 @inner
 def react_alone(s: State, index: int, m: int) -> None:
-    """Try a first-order channel on the molecule m, or a source if m is -1."""
+    """Try a first-order channel on the molecule m, or a source if m is -1.
+
+    The site is drawn in the molecule's cell, or in the source's box of voxels. Products that part
+    go to the points x and y that are drawn from it.
+    """
     never_inline()
     channel = s.tables.channels[index]
     if m >= 0:
@@ -154,7 +177,7 @@ def react_alone(s: State, index: int, m: int) -> None:
 
 @inner
 def kernel_accepts(s: State, channel: ChannelInfo, x: Point, y: Point) -> bool:
-    """Draw True with the chance β(x − y) over its peak."""
+    """Return True with the chance β(x − y) / β(0), for a ball or a Gaussian kernel."""
     h = s.geometry.h
     a, b, c = (x[0] - y[0]) * h[0], (x[1] - y[1]) * h[1], (x[2] - y[2]) * h[2]
     squared = a * a + b * b + c * c
@@ -166,7 +189,11 @@ def kernel_accepts(s: State, channel: ChannelInfo, x: Point, y: Point) -> bool:
 
 @inner
 def _share_at(s: State, channel: ChannelInfo, site: Point) -> float:
-    """Return the share of partings that stay inside the box, from the voxel of a site."""
+    """Return the share of partings that stay inside the box, from the voxel of a site.
+
+    The table goes by *layer*: the distance in voxels to the nearer wall along each axis. Its last
+    layer serves all that are farther in.
+    """
     voxel, index = locate(s.geometry, 0, site)[0], 0
     for axis in range(3):
         layer = min(voxel[axis], s.geometry.n[axis] - 1 - voxel[axis], channel.layers[axis] - 1)
@@ -177,6 +204,10 @@ def _share_at(s: State, channel: ChannelInfo, site: Point) -> float:
 @inline
 def react_at(s: State, channel: int, first: int, second: int, x: Point, y: Point) -> None:
     """Place the site for two molecules that have met at x and y, and fire if that is allowed."""
-    g = draw_gamma(s, s.tables.channels[channel])
-    site = g * x[0] + (1 - g) * y[0], g * x[1] + (1 - g) * y[1], g * x[2] + (1 - g) * y[2]
+    gamma = draw_gamma(s, s.tables.channels[channel])
+    site = (
+        gamma * x[0] + (1 - gamma) * y[0],
+        gamma * x[1] + (1 - gamma) * y[1],
+        gamma * x[2] + (1 - gamma) * y[2],
+    )
     fire_if_allowed(s, channel, first, second, (x, y, site))

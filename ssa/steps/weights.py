@@ -4,6 +4,9 @@ A *row* is one action, such as a hop or a reaction, for one *kind*: a species in
 *level*, which share bounds on their rates. Its *weight* bounds the total propensity of its events,
 and the kind's *cap* bounds its count. `picks` is the number of choices for a try: the cap, or twice
 that for a hop among cell lists, which also picks a sign.
+
+`s` is the state of the run, and OCCUPANCY says at compile time that it has no cell lists. The two
+actions up to ROUGH_HOP are the hops.
 """
 
 from lattice.compile.jit import inline

@@ -1,5 +1,6 @@
 """Small networks written at the samplers' own level, and ways to run them."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -14,9 +15,16 @@ from tests.helpers import model
 
 DISC = crdme.Ball(10, [0, 0])
 
-# For a test whose reference holds on any mesh, or is that of the lattice process itself. Its kernel
-# is not matched, so the cases with a coarse mesh are rightly told that their rate constant is off.
-unmatched_on_purpose = pytest.mark.filterwarnings("ignore:.*on this mesh the rate constant is")
+
+def mesh_warning(expected=True):
+    """Return a context that requires the warning of a rate constant that the mesh changes, or none.
+
+    It is for a test whose reference holds on any mesh, or is that of the lattice process itself.
+    Its kernel is not matched, so the cases with a coarse mesh are rightly warned.
+    """
+    if expected:
+        return pytest.warns(UserWarning, match="on this mesh the rate constant is")
+    return nullcontext()
 
 
 def network_of(built, h, **changes):

@@ -6,9 +6,11 @@ import pytest
 import crdme
 from crdme import Contact, Reaction
 from crdme.discrete.discretization import discretization
+from lattice.rates.contact import exclusion_on
 from ssa.samplers import arrays
 from ssa.samplers.sampler import Program, Sampler
-from tests.helpers import alike, model, periodic
+from tests.helpers import alike, distributed_as, model, periodic
+from tests.ssa.networks import network_of, sampler_of
 
 
 def crowd(domain, **more):
@@ -52,3 +54,25 @@ def test_skipping_scans_changes_no_rate():
         fired.append([finish(sampler, run if skip_scans else run + 1000) for run in range(300)])
     assert np.mean(fired, axis=(0, 1)).min() > 1
     alike(*fired)
+
+
+@pytest.mark.parametrize("domain", [crdme.Ball(15, [0, 0]), [30, 30]])
+def test_dense_partners_exclude_alike_on_every_side(domain):
+    """Among fixed obstacles, a voxel's weight is its volume times each one's share left free.
+
+    So many obstacles make the search cells narrower than the reach of a hop's scan.
+    """
+    species = {"B": {"diffusion": 0, "initial": 300}, "A": 8000}
+    never = Reaction("A + B -> 0", kernel=Contact(1, 1e-9))
+    built = model(domain, species, never, diffusion=1)
+    network = network_of(built, 1)
+    sampler, grid = sampler_of(network, [5]), network.mesh.grid
+    finish(sampler, 0)
+    frame = sampler.frame()
+    obstacles, walkers = (frame["voxel"][frame["species"] == n] for n in range(2))
+    free = exclusion_on(grid, 1).non_overlap_fraction
+    at = np.indices(grid.shape).reshape(2, -1)
+    weights = crdme.discretize(built, 1).voxel_volumes().ravel().copy()
+    for voxel in obstacles:
+        weights *= free[tuple(np.minimum(abs(at - at[:, [voxel]]), len(free) - 1))]
+    distributed_as(np.bincount(walkers, minlength=grid.voxels), weights)

@@ -22,7 +22,7 @@ from tests.helpers import (
     model,
     periodic,
 )
-from tests.ssa.networks import unmatched_on_purpose
+from tests.ssa.networks import mesh_warning
 
 
 @pytest.fixture(params=[pytest.param(WAYS[0], marks=pytest.mark.slow), *WAYS[1:]])
@@ -61,7 +61,6 @@ QUICK = ("unequal diffusion", "reflect")  # the first has the default wall rule
     "case",
     [pytest.param(case, marks=[] if case in QUICK else pytest.mark.slow) for case in SMALL],
 )
-@unmatched_on_purpose
 def test_the_master_equation_state_by_state(run, case):
     domain, equation, kernel, options = SMALL[case]
     species = {
@@ -70,8 +69,10 @@ def test_the_master_equation_state_by_state(run, case):
         "C": placed(0.4, 1, 2.5, 1.5),
     }
     built = model(domain, species, Reaction(equation, kernel=kernel, off_rate=3, **options))
-    law = master_equation.law(built, 1, [("A", (0, 0)), ("C", (2, 1))], 0.8)
-    seen = Counter(master_equation.states_of(run(built, times=[0.8], h=1, runs=8000, record=True)))
+    with mesh_warning(case in ("small radius", "local")):
+        law = master_equation.law(built, 1, [("A", (0, 0)), ("C", (2, 1))], 0.8)
+        result = run(built, times=[0.8], h=1, runs=8000, record=True)
+    seen = Counter(master_equation.states_of(result))
     assert seen.keys() <= law.keys()
     distributed_as([seen[state] for state in law], list(law.values()))
 
@@ -82,20 +83,20 @@ def test_one_pair_has_the_well_mixed_equilibrium(run, h):
 
 
 @pytest.mark.parametrize("h", [pytest.param(10, marks=pytest.mark.slow), 100])
-@unmatched_on_purpose
 def test_many_pairs_have_its_mean_and_variance(run, h):
     built = binding([100] * 3, 125, Doi(10, 89.7914), diffusion=3e4)
-    bound = final(run(built, times=[0.3], h=h, runs=800), "C")
+    with mesh_warning(h == 100):
+        bound = final(run(built, times=[0.3], h=h, runs=800), "C")
     agree(bound, 125 * 0.551102)
     agree((bound - 125 * 0.551102) ** 2, 4.47271**2)
 
 
 @pytest.mark.parametrize("h", [5, 40])
-@unmatched_on_purpose
 def test_dimers(run, h):
     reaction = Reaction("A + A <-> C", kernel=Doi(10, 200), off_rate=100)
     built = model([40] * 3, {"A": 20, "C": 0}, reaction, diffusion=5e4)
-    bound = final(run(built, times=[0.08], h=h, runs=2500), "C")
+    with mesh_warning(h == 40):
+        bound = final(run(built, times=[0.08], h=h, runs=2500), "C")
     agree(bound, 5.38836)
     agree((bound - 5.38836) ** 2, 1.27302**2)
 
@@ -108,27 +109,26 @@ def test_other_wall_rules(run, walls, bound):
 
 
 @pytest.mark.parametrize(
-    ("domain", "kernel", "h", "time"),
+    ("domain", "kernel", "h", "time", "coarse"),
     [
-        (periodic(100, 100), Doi(10, 1e5), 10, 1.102853e-3),
-        (periodic(100, 100), Doi(10, 1e5), 1.25, 1.285176e-3),
-        (periodic(100, 100), crdme.Local(math.pi * 1e7), 5, 2.945704e-3),
-        (periodic(100, 100), crdme.Gaussian(10, 2e8), 5, 1.567102e-3),
-        (periodic(50, 50, 50), Doi(10, 1e5), 5, 5.688960e-4),
+        (periodic(100, 100), Doi(10, 1e5), 10, 1.102853e-3, True),
+        (periodic(100, 100), Doi(10, 1e5), 1.25, 1.285176e-3, False),
+        (periodic(100, 100), crdme.Local(math.pi * 1e7), 5, 2.945704e-3, True),
+        (periodic(100, 100), crdme.Gaussian(10, 2e8), 5, 1.567102e-3, False),
+        (periodic(50, 50, 50), Doi(10, 1e5), 5, 5.688960e-4, True),
     ],
 )
-@unmatched_on_purpose
-def test_mean_reaction_times(run, domain, kernel, h, time):
-    agree(
-        run(annihilation(domain, kernel), times=[25 * time], h=h, runs=6000)["first_reaction"], time
-    )
+def test_mean_reaction_times(run, domain, kernel, h, time, coarse):
+    with mesh_warning(coarse):
+        result = run(annihilation(domain, kernel), times=[25 * time], h=h, runs=6000)
+    agree(result["first_reaction"], time)
 
 
-@unmatched_on_purpose
 def test_the_waiting_time_of_a_pair(run):
     built, edges = annihilation([40, 40]), np.linspace(0, 1e-3, 21)
-    survival = crdme.solve_pair(built, times=edges, h=5)["survival"].values
-    times = run(built, 0.01, h=5, runs=6000)["first_reaction"]
+    with mesh_warning():
+        survival = crdme.solve_pair(built, times=edges, h=5)["survival"].values
+        times = run(built, 0.01, h=5, runs=6000)["first_reaction"]
     distributed_as(np.histogram(times, [*edges, 1])[0], -np.diff([*survival, 0]))
 
 
@@ -139,15 +139,16 @@ def test_a_first_order_wait_is_exponential(run):
 
 
 @pytest.mark.parametrize(
-    "domain", [crdme.Box([200] * 3), periodic(200, 200, 200), periodic(900, 700)]
+    ("domain", "coarse"),
+    [(crdme.Box([200] * 3), True), (periodic(200, 200, 200), True), (periodic(900, 700), False)],
 )
 @pytest.mark.parametrize("way", WAYS[:-1])
-@unmatched_on_purpose
-def test_the_search_finds_every_partner(way, domain, stored):
+def test_the_search_finds_every_partner(way, domain, coarse, stored):
     """Against pair-clock, which has no search."""
     built, times = annihilation(domain, count=200), [2e-5, 1e-4, 2e-4]
-    plain = crdme.simulate(built, times=times, h=7, runs=100, seed=2, method="pair-clock")
-    found = crdme.simulate(built, times=times, h=7, runs=300, seed=1, method=stored(way))
+    with mesh_warning(coarse):
+        plain = crdme.simulate(built, times=times, h=7, runs=100, seed=2, method="pair-clock")
+        found = crdme.simulate(built, times=times, h=7, runs=300, seed=1, method=stored(way))
     alike(counts(found, "A"), counts(plain, "A"))
 
 
@@ -196,14 +197,12 @@ def test_a_pair_across_a_periodic_edge_leaves_its_product_there(run):
     assert result["voxel_counts"].sel(species="C").isel(x=[0, -1], y=4).sum() == 2000
 
 
-@unmatched_on_purpose
 def test_an_exchange_reaches_its_equilibrium(run):
     reaction = Reaction("A + B <-> C + D", kernel=Doi(4, 30), kd=0.25)
     built = model([12, 12], {"A": 6, "B": 4, "C": 0, "D": 1}, reaction, diffusion=100)
-    agree(
-        final(run(built, times=[2], h=3, runs=1000), "C"),
-        float(crdme.equilibrium(built)["mean"][2]),
-    )
+    with mesh_warning():
+        result = run(built, times=[2], h=3, runs=1000)
+    agree(final(result, "C"), float(crdme.equilibrium(built)["mean"][2]))
 
 
 def test_runs_differ_and_do_not_depend_on_workers(run):

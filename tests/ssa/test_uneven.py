@@ -11,7 +11,7 @@ import crdme
 from crdme import Ball, Box, Doi, Reaction
 from crdme.discrete.discretization import discretization
 from tests.helpers import HOPPERS, agree, distributed_as, final, model, periodic, refused
-from tests.ssa.networks import unmatched_on_purpose
+from tests.ssa.networks import mesh_warning
 
 WELL = {"type": "harmonic", "center": [20, 20, 20], "stiffness": 0.01}
 SLOPE = {"type": "linear", "gradient": [0.05, 0, 0]}
@@ -49,7 +49,6 @@ def test_each_cell_has_its_boltzmann_weight_at_four_voxels_a_side(method):
 
 @pytest.mark.parametrize(("h", "method"), [(10, "thinning"), (10, "nrm"), (4, "thinning")])
 @pytest.mark.parametrize("complex_feels", [[], [WELL, SLOPE]])
-@unmatched_on_purpose
 def test_one_pair_is_bound_by_its_partition_functions(h, method, complex_feels):
     species = {"A": {"potential": WELL}, "B": {"potential": SLOPE}}
     species["C"] = {"initial": 1} | ({"potential": complex_feels} if complex_feels else {})
@@ -64,9 +63,9 @@ def test_one_pair_is_bound_by_its_partition_functions(h, method, complex_feels):
     kd = z_c / (z_a * z_b)  # half bound
     reaction = Reaction("A + B <-> C", kernel=Doi(8, 300), kd=kd)
     built = model([40] * 3, species, reaction, diffusion=1e4)
-    agree(
-        final(crdme.simulate(built, times=[0.5], h=h, runs=3000, seed=1, method=method), "C"), 0.5
-    )
+    with mesh_warning(h == 10):
+        result = crdme.simulate(built, times=[0.5], h=h, runs=3000, seed=1, method=method)
+    agree(final(result, "C"), 0.5)
     assert float(crdme.equilibrium(built)["mean"][2]) == pytest.approx(0.5, rel=1e-3)
 
 
@@ -116,14 +115,14 @@ def test_a_drift_carries_molecules_round_a_periodic_box():
     agree(tracks.values[0, 1] - tracks.values[0, 0], [40, -8])
 
 
-@unmatched_on_purpose
 def test_a_one_way_reaction_goes_by_the_density_in_the_well():
     """For slow reactions the rate is k ∫ρ² / (∫ρ)², on any mesh."""
     species = {name: {"potential": WELL, "initial": 1} for name in "AB"}
     built = model([40] * 3, species, Reaction("A + B -> 0", kernel=Doi(0.2, 1e7)), diffusion=1e4)
     squared = integrate.quad(lambda x: math.exp(-0.01 * (x - 20) ** 2), 0, 40)[0]
     rate = 1e7 * 4 / 3 * math.pi * 0.2**3 * (squared / well_weights(np.array([0, 40]))[0] ** 2) ** 3
-    times = crdme.simulate(built, times=[20 / rate], h=40, runs=8000, seed=1)["first_reaction"]
+    with mesh_warning():
+        times = crdme.simulate(built, times=[20 / rate], h=40, runs=8000, seed=1)["first_reaction"]
     agree(times, 1 / rate)
 
 

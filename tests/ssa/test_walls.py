@@ -1,5 +1,7 @@
 """The samplers that hop, with curved walls, regions, absorbing faces and contact."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 
@@ -19,7 +21,7 @@ from tests.helpers import (
     refused,
     target,
 )  # fmt: skip
-from tests.ssa.networks import unmatched_on_purpose
+from tests.ssa.networks import mesh_warning
 
 SHELL = crdme.Difference([Ball(20), Ball(10)])
 DUMBBELL = crdme.Union([Ball(12), Ball(12, [30, 0, 0]), crdme.Cylinder([0, 0, 0], [30, 0, 0], 6)])
@@ -41,50 +43,45 @@ def check_equilibrium(run, built, h, time):
 
 @pytest.mark.parametrize("h", [12, pytest.param(3, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("shape", [SHELL, DUMBBELL])
-@unmatched_on_purpose
 def test_equilibrium_is_well_mixed(run, shape, h):
-    check_equilibrium(run, binding(shape, 10, Doi(8, 1500), 500, diffusion=3e4), h, 0.03)
+    with mesh_warning(h == 12):
+        check_equilibrium(run, binding(shape, 10, Doi(8, 1500), 500, diffusion=3e4), h, 0.03)
 
 
 @needs_data
 @pytest.mark.parametrize("h", [0.15, pytest.param(0.04, marks=pytest.mark.slow)])
-@unmatched_on_purpose
 def test_equilibrium_in_the_spine(run, h):
     spine = crdme.Surface(DATA / "meshes" / "spine_mushroom.stl")
-    check_equilibrium(run, binding(spine, 10, Doi(0.1, 100), 10, diffusion=0.3), h, 2)
+    with mesh_warning(h == 0.15):
+        check_equilibrium(run, binding(spine, 10, Doi(0.1, 100), 10, diffusion=0.3), h, 2)
 
 
-@pytest.mark.parametrize(
-    ("shape", "h"),
-    [
-        (SHELL, 6),
-        (DUMBBELL, [4, 5, 7]),
-        pytest.param(HOLED, 3, marks=pytest.mark.filterwarnings("ignore:.*the periodic seam")),
-    ],
-)
+@pytest.mark.parametrize(("shape", "h"), [(SHELL, 6), (DUMBBELL, [4, 5, 7]), (HOLED, 3)])
 def test_density_is_uniform_up_to_the_wall(run, shape, h):
-    built = model(shape, {"A": 60_000})
+    with pytest.warns(UserWarning, match="periodic seam") if shape is HOLED else nullcontext():
+        built = model(shape, {"A": 60_000})
     field = run(built, times=[0, 2e-4], h=h, record=True)["voxel_counts"].values[0, :, 0]
     for frame in field:
         distributed_as(frame, crdme.discretize(built, h).voxel_volumes())
 
 
 @pytest.mark.parametrize(
-    ("built", "h"),
+    ("built", "h", "coarse"),
     [
-        (target(), 8),
-        (target(Doi(3, 3e6)), 10),
-        (target(crdme.Contact(10, 2e8)), 8),
-        pytest.param(PAIR_ROUND_A_HOLE, 2.5, marks=pytest.mark.slow),
-        pytest.param(PAIR_ROUND_A_HOLE, 5, marks=pytest.mark.slow),
-        (annihilation(Ball(15, [0, 0]), Doi(1, 1e6)), 5),
-        (annihilation([30, 30], crdme.Contact(8, 5e6)), 3),
+        (target(), 8, True),
+        (target(Doi(3, 3e6)), 10, True),
+        (target(crdme.Contact(10, 2e8)), 8, True),
+        pytest.param(PAIR_ROUND_A_HOLE, 2.5, False, marks=pytest.mark.slow),
+        pytest.param(PAIR_ROUND_A_HOLE, 5, True, marks=pytest.mark.slow),
+        (annihilation(Ball(15, [0, 0]), Doi(1, 1e6)), 5, True),
+        (annihilation([30, 30], crdme.Contact(8, 5e6)), 3, False),
     ],
 )
-@unmatched_on_purpose
-def test_reaction_times_match_the_solver(run, built, h):
-    time = crdme.mean_reaction_time(built, h)
-    agree(run(built, times=[25 * time], h=h, runs=2500)["first_reaction"], time)
+def test_reaction_times_match_the_solver(run, built, h, coarse):
+    with mesh_warning(coarse):
+        time = crdme.mean_reaction_time(built, h)
+        result = run(built, times=[25 * time], h=h, runs=2500)
+    agree(result["first_reaction"], time)
 
 
 def test_the_contact_pair(run):
@@ -120,7 +117,6 @@ def test_absorbing_faces_count_their_losses(run):
     assert (result["counts"] + result["absorbed"] == 1000).all()
 
 
-@unmatched_on_purpose
 def test_regions_confine_and_partners_meet_across_their_border(run):
     regions = {"left": Box([10, 20]), "right": Box([10, 20], origin=[10, 0])}
     built = model(
@@ -135,7 +131,8 @@ def test_regions_confine_and_partners_meet_across_their_border(run):
         diffusion=100,
         regions=regions,
     )
-    result = run(built, 0.5, h=2.5, runs=60, record=True)
+    with mesh_warning():
+        result = run(built, 0.5, h=2.5, runs=60, record=True)
     field = result["voxel_counts"].sum(["run", "record_time", "y"]).values
     assert not field[0, 4:].any() and not field[1:, :4].any()
     assert field[2].sum() > 0

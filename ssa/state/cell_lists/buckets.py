@@ -1,9 +1,20 @@
-"""File molecules in the buckets of the search cells. `cell_list_layout` explains the terms.
+"""File molecules in the buckets of the search cells, so that their partners can find them.
 
-*Search cells* are coarse blocks of voxels, and a *bucket* holds the addresses `m` of one species'
-molecules in one of them. A molecule stays filed there until it leaves the cell's *skin*, a margin
-of a few voxels. Its *inset* counts voxels from the low end of that skin. A *window* is a block of
-search cells that holds all that one molecule can reach, and a *plan* is a new choice of the cells.
+*Search cells* are coarse blocks of voxels, and a *bucket* holds the addresses of one species'
+molecules in one of them. `s` is the state of the run. `m` is a molecule's *address*, its index in
+`s.molecules`. All the buckets are stretches of one array, the *pool*. A species' *listing* says
+where its buckets start, and a molecule's *filing* gives its bucket and its *slot*, or index there.
+
+A molecule stays in its bucket until it leaves the cell's *skin*, a margin of a few voxels. The
+*padded* width is that of a cell with both skins. For each axis a molecule has one *word*, with its
+voxel index in the low bits and its *inset* above them. The inset counts voxels from the low end of
+the skin, and is below ENDLESS.
+
+A *window* is a block of search cells that holds all that one molecule can reach. Its count is kept
+in the bucket at its low corner. A *plan* chooses the cells anew, and refills the buckets.
+`run.stale` asks for the bounds on the rates to be renewed before the next event. `run.full` asks
+Python for larger arrays, and `tables.margin` is the most molecules that can be made before the run
+can pause for that.
 """
 
 from numba import int64, uint32, uint64
@@ -16,9 +27,13 @@ from ssa.state.cell_list_layout import (
     ENDLESS,
     INDEX_BITS,
     INDEX_MASK,
+    POOL_PER_MOLECULE,
     SPARE_BUCKETS,
 )
 from ssa.state.layout import CONTACT, State
+
+# An inset beyond every padded width, to which a hop can still add 1 without overflow.
+_OUTSIDE = ENDLESS - 2
 
 
 @inline
@@ -33,13 +48,13 @@ def _set_insets(s: State, m: int) -> int:
     grid, molecule, cell = s.lists.grids[0], s.molecules[m], 0
     for axis in range(3):
         index = molecule.words[axis] & INDEX_MASK
-        cell_index = index * grid.multiplier[axis] >> CELL_SHIFT
+        cell_index = index * grid.multiplier[axis] >> CELL_SHIFT  # index // a cell's width
         # The cell's first voxel: the quotient rounded up, with 1e-7 to keep a whole one as it is.
         low = int(cell_index * s.geometry.n[axis] / grid.cells[axis] + 1 - 1e-7)
         # A cell one voxel wider than the rest has a last layer that no padded width holds. With no
         # skin to spare, a molecule there is marked as outside, to be filed again whenever it hops.
         inset = index - low + grid.skin[axis]
-        inset = inset if inset < grid.padded[axis] else ENDLESS - 2
+        inset = inset if inset < grid.padded[axis] else _OUTSIDE
         molecule.words[axis] = index | inset << INDEX_BITS
         cell = cell * grid.cells[axis] + cell_index
     return cell
@@ -47,7 +62,11 @@ def _set_insets(s: State, m: int) -> int:
 
 @inline
 def most_buckets(s: State, molecules: float) -> float:
-    """Return how many buckets the search cells may use, with so many molecules."""
+    """Return how many buckets the search cells may use, with so many molecules.
+
+    Models with contact kernels get more, since finer cells let most of their hops skip the search
+    for partners in the way.
+    """
     return BUCKETS_PER_MOLECULE * molecules + SPARE_BUCKETS + (s.contact.buckets if CONTACT else 0)
 
 
@@ -56,7 +75,10 @@ def check_room(s: State) -> None:
     """Ask Python for larger arrays, unless the next event or the next plan surely fits."""
     run, lists = s.runs[0], s.lists
     total = run.total + s.tables.margin
-    run.full |= lists.grids[0].filled + 4 * total + 8 * s.tables.margin > len(lists.pool)
+    # The pool must hold a refill, and twice as much again for each molecule of the margin.
+    needed = POOL_PER_MOLECULE * total + 2 * POOL_PER_MOLECULE * s.tables.margin
+    run.full |= lists.grids[0].filled + needed > len(lists.pool)
+    # One search cell is always allowed, which takes a bucket for each species.
     run.full |= most_buckets(s, total) + len(s.tallies) > len(lists.buckets)
     run.full |= run.total > MAX_MOLECULES
 
@@ -75,15 +97,17 @@ def _grow_bucket(s: State, index: int) -> None:
 
 @inner
 def _count_in_windows(s: State, species: int, index: int, change: int) -> None:
-    """Add `change` to every window that holds a bucket, and raise their bound if need be.
+    """Add `change` to the count of every window that holds the bucket `index`.
 
+    Those windows have their low corners at the bucket's cell (x, y, z), or less than a window's
+    width below it. If one passes the species' bound on a window's count, the bound is raised.
     Windows wrap round: `cells & i >> 63` adds a period to a negative index, with no branch.
     """
     never_inline()
     listing, buckets = s.lists.listings[uint64(species)], s.lists.buckets
     cells, window, most = s.lists.grids[0].cells, listing.window, 0
-    line, z = divmod(uint32(index - listing.buckets), uint32(cells[2]))
-    x, y = divmod(uint32(line), uint32(cells[1]))
+    xy, z = divmod(uint32(index - listing.buckets), uint32(cells[2]))
+    x, y = divmod(uint32(xy), uint32(cells[1]))
     for i in range(int64(x) + 1 - window[0], int64(x) + 1):
         plane = (i + (cells[0] & i >> 63)) * cells[1]
         for j in range(int64(y) + 1 - window[1], int64(y) + 1):

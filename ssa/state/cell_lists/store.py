@@ -1,11 +1,25 @@
 """Add, remove and move molecules that are stored by their coordinates.
 
-A *kind* is a species at one *level*, a group of its cells that share bounds on their rates. `m` is
-a molecule's *address*, its index in `s.molecules`. A *piece* is one of the cells into which walls
-cut a voxel. A *bucket* lists one species' molecules in a coarse search cell, and keeps each until
-it leaves the cell's *skin*, a margin of voxels. A *hopper* holds what the fast loop of hops reads
-of a kind. `Molecule.place` is a flat voxel, above one bit for each direction in which a hop stays
-in level 0.
+The cells of a species are sorted into *levels*, groups that share bounds on their rates, and a
+*kind* is a species at one level. The molecules of a kind fill a segment of `s.molecules`, of length
+`room`, and its *cap* is the count that the sampler's rates allow for. `s` is the state of the run.
+`m` is a molecule's *address*, its index in `s.molecules`. On a *cut* mesh, curved walls divide some
+voxels, and a cell is one connected *piece* of a voxel. A *space* is the whole domain (0) or a
+region, to which a species is confined.
+
+For each axis a molecule has one *word*, with its voxel index in the low bits and its position in
+its coarse search cell above them. Adding STEP moves both by one. Its *filing* holds its kind, piece
+and bucket. A *bucket* lists one species' molecules in a search cell, and keeps each until it leaves
+the cell's *skin*, a margin of voxels. Only *listed* species have buckets. `Molecule.place` is the
+flat voxel index << WAYS, plus one bit for each direction in which a hop stays in level 0. A
+*hopper* holds what the fast loop of hops reads of a kind.
+
+`run.stale` asks for the bounds on the rates to be renewed before the next event. `run.full` asks
+Python for larger arrays, and `tables.margin` is the most molecules that can be made before the run
+can pause for that. Names such as TRACKS are constants at compile time, which say whether the model
+uses that feature. LAZY is the pair-clock sampler, which has no buckets, and notes in `s.since` when
+each coordinate was last brought up to date. A *track* is the identity of a molecule that is
+followed, with the net number of periodic faces that it has crossed (`images`).
 """
 
 from numba import int64, uint64
@@ -56,6 +70,7 @@ def shift(s: State, m: int, species: int, direction: int, wrap: int) -> None:
     the hop crosses a periodic face, and otherwise 0.
     """
     molecule, axis, sign = s.molecules[uint64(m)], uint64(direction >> 1), 2 * (direction & 1) - 1
+    # Across a periodic face the voxel index goes to the far end, and the position in the cell on.
     molecule.words[axis] += sign * (STEP - wrap)
     if TRACKS:
         s.tracks[m].images[axis] += sign * (wrap > 0)
@@ -75,23 +90,24 @@ def _count(s: State, kind: Kind, change: int) -> None:
     s.tallies[uint64(kind.species)].count += change
     s.runs[0].total += change
     for row in range(kind.hop_rows[0], kind.hop_rows[1]):
+        # A hopper counts two picks for each address: a hop down, and a hop up.
         s.lists.hoppers[uint64(row)].taken = 2 * (kind.base + kind.count)
 
 
 @inner
 def add(s: State, species: int, voxel: Voxel, piece: int) -> int:
-    """Add a molecule in one piece of a voxel, and return its address."""
+    """Add a molecule in one piece of a voxel, at that cell's level, and return its address."""
     never_inline()
-    run, geometry, index, place = s.runs[0], s.geometry, species * s.tables.levels, 0
+    run, geometry, kind_index, place = s.runs[0], s.geometry, species * s.tables.levels, 0
     if geometry.cut:
         space, flat = s.tables.species[species].space, flatten(geometry, voxel)
-        index += geometry.cells[geometry.first[space, flat] + piece].level
+        kind_index += geometry.cells[geometry.first[space, flat] + piece].level
         place = _place_of(s, space, flat)
-    kind = s.kinds[index]
+    kind = s.kinds[kind_index]
     m = kind.base + kind.count
     molecule = s.molecules[m]
     molecule.words[0], molecule.words[1], molecule.words[2] = voxel
-    molecule.place, s.filings[m].kind, s.filings[m].piece = place, index, piece
+    molecule.place, s.filings[m].kind, s.filings[m].piece = place, kind_index, piece
     _count(s, kind, 1)
     if LAZY:
         s.since[m, 0] = s.since[m, 1] = s.since[m, 2] = run.time
@@ -99,7 +115,7 @@ def add(s: State, species: int, voxel: Voxel, piece: int) -> int:
         add_to_bucket(s, m, species)
     run.stale |= kind.count > kind.cap
     run.full |= kind.count + s.tables.margin > kind.room
-    if CONTACT:  # any number may change level at once
+    if CONTACT:  # if level 1 is for those beside a contact partner, all may move there at once
         run.full |= s.contact.two_levels & (s.tallies[species].count + s.tables.margin > kind.room)
     check_room(s)
     return m
@@ -136,14 +152,14 @@ def remove(s: State, m: int) -> None:
 @inner
 def change_level(s: State, m: int, change: int) -> int:
     """Move a molecule by `change` levels within its species, and return its new address."""
-    run, index = s.runs[0], s.filings[uint64(m)].kind
-    old, new = s.kinds[uint64(index)], s.kinds[uint64(index + change)]
+    run, kind_index = s.runs[0], s.filings[uint64(m)].kind
+    old, new = s.kinds[uint64(kind_index)], s.kinds[uint64(kind_index + change)]
     listed = is_listed(s, old.species)
     last, address = old.base + old.count - 1, new.base + new.count
     _copy(s, m, address, False)
     _copy(s, last, m, listed)
     _copy(s, address, address, listed)  # only to tell its bucket of the new address
-    s.filings[uint64(address)].kind = index + change
+    s.filings[uint64(address)].kind = kind_index + change
     _count(s, old, -1)
     _count(s, new, 1)
     run.stale |= new.count > new.cap

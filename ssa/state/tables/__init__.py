@@ -1,4 +1,4 @@
-"""This package turns a `Network` into the fixed tables and the rows of the samplers."""
+"""This package turns a `Network` into the fixed tables that the compiled samplers read."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -24,6 +24,6 @@ class ArrayBuilder:
         self.size += values.size
         return self.size - values.size
 
-    def joined(self) -> Any:
+    def joined(self) -> Any:  # a plain array or `Records`, by the dtype
         """Return all the values as one array, of the dtype that was given."""
         return np.concatenate(self.parts, dtype=self.parts[0].dtype, casting="unsafe")

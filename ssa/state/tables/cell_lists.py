@@ -1,10 +1,15 @@
 """Build the rows of a network whose molecules are stored by their coordinates.
 
-A *row* is one action, such as a hop or a reaction, for one *kind*: a species in the cells of one
-*level*, which share bounds on their rates. Its `unit_rate` bounds the rate per molecule, or per
-pair. The *seeker* is the reactant that looks for a partner. With `two_levels`, in a box, level 1
-holds the molecules that may be beside a contact partner. A *hopper* holds what the fast loop of
-hops reads of one row.
+The cells of a species are sorted into *levels*, groups that share bounds on their rates, and a
+*kind* is a species at one level. A kind's index is species × levels + level. Whole voxels are in
+level 0, and the smaller cells that curved walls cut are above it. A *row* is one action, such as a
+hop or a reaction, for one kind. Its `unit_rate` bounds the rate per molecule, or per pair. A
+*channel* is one direction of a reaction. The *seeker* is the reactant that looks for a partner, and
+a row is `flipped` if that is the second.
+
+*Contact partners* are species that react on touching, and cannot overlap. A species `excludes` if
+it has any. With `two_levels`, which is only for a box, level 1 holds the molecules that may be
+beside a partner. A *hopper* holds what the fast loop of hops reads of one row.
 """
 
 import math
@@ -42,17 +47,22 @@ def _kinds(network: Network, species: int, excludes: bool, two_levels: bool) -> 
     fastest, smallest, _ = network.hops.levels
     bounds = list(zip(fastest[network.spaces[species]], smallest[network.spaces[species]]))
     if two_levels and excludes:
-        bounds *= 2
+        bounds *= 2  # level 1 has the same cells as level 0
     first = species * level_count(network, two_levels)
     return [
         _KindBounds(first + level, rate, volume)
         for level, (rate, volume) in enumerate(bounds)
-        if rate > 0 or volume < 1
+        if rate > 0 or volume < 1  # a level with no cells has a rate of 0 and a volume of 1
     ]
 
 
 def hop_rows(network: Network, species: Records[SpeciesInfo], two_levels: bool) -> list[RowFields]:
-    """Return a row for each axis at a level of plain hops, and one for any other level."""
+    """Return the rows of hops of all the species that diffuse.
+
+    A kind whose hops all have the free rate gets a HOP row for each axis of more than one voxel.
+    One above level 0, or that may be beside a contact partner, gets a single ROUGH_HOP row for all
+    directions. A partner can speed a hop up by MAX_CONDUCTANCE_RATIO at most.
+    """
     rows: list[RowFields] = []
     levels, shape = level_count(network, two_levels), network.mesh.grid.shape
     for index, diffusion in enumerate(network.diffusion):
@@ -78,7 +88,8 @@ def reaction_rows(
 ) -> list[RowFields]:
     """Return a row for each source, and for each kind of each reactant of the other channels.
 
-    A pair has rows for both its reactants as seekers. A run gives weight to one set at a time.
+    A source is a channel with no reactant. A pair has rows for both its reactants as seekers, and a
+    run gives weight to one set at a time.
     """
     rows: list[RowFields] = []
     infos = cast(NDArray[np.void], channels)
@@ -104,8 +115,10 @@ def reaction_rows(
 def _pair_row(grid: Grid, channel: Channel, info: np.void, smallest: float) -> RowFields:
     """Return the row of a pair whose seeker is in a cell of at least `smallest` voxels.
 
-    A pair's rate is at most the kernel's peak, and at most its mass over the seeker's volume. The
-    lower of the two bounds decides how the points are drawn.
+    A pair's rate is at most the kernel's peak, and at most its integral (`mass`) over the seeker's
+    volume. If the second bound is the lower, a try draws a separation from the kernel
+    (`by_kernel`); otherwise it draws a point in each cell. A contact kernel has its rates in a
+    table by offset, and its bound is their largest. `info` is the channel's `ChannelInfo`.
     """
     kernel = channel.rule.kernel
     assert kernel is not None
@@ -122,7 +135,10 @@ def _pair_row(grid: Grid, channel: Channel, info: np.void, smallest: float) -> R
 
 
 def hopper_table(network: Network, rows: Records[Row], levels: int) -> Records[Hopper]:
-    """Return a hopper for each row of hops, with the fields that never change, and an idle one."""
+    """Return a hopper for each row of hops, with the fields that never change, and an idle one.
+
+    The idle one is last, and takes no picks. `Hopper` explains each field.
+    """
     grid = network.mesh.grid
     rows = rows[rows["action"] <= layout.ROUGH_HOP]
     hoppers = zeros(Hopper, len(rows) + 1)
@@ -138,5 +154,5 @@ def hopper_table(network: Network, rows: Records[Row], levels: int) -> Records[H
         hoppers[name][:-1] = np.array(values)[rows["axis"]]
     hoppers["space"][:-1] = np.array(network.spaces)[rows["kind"] // levels] * grid.voxels
     hoppers["species"][:-1] = rows["kind"] // levels
-    hoppers["way"][:-1] *= rows["action"] == layout.HOP
+    hoppers["way"][:-1] *= rows["action"] == layout.HOP  # a ROUGH_HOP has no one direction
     return hoppers

@@ -1,9 +1,15 @@
 """Build the tables of species, channels and rows, which are alike for both stores of molecules.
 
-A *channel* is one direction of a reaction, and a *source* is one with no reactant. A *row* is one
-action, such as a hop or a reaction, for one *kind*: a species in the cells of one *level*, which
-share bounds on their rates. A *space* is the domain (0) or a region. A *track* is the identity of a
-molecule that is followed.
+A *channel* is one direction of a reaction, its *order* is its number of reactants, and a *source*
+is one with none. An event has three points: x and y, where a pair is, and the *site* between them.
+The cells of a species are sorted into *levels*, groups that share bounds on their rates, and a
+*kind* is a species at one level. A *row* is one action, such as a hop or a reaction, for one kind.
+Its `unit_rate` bounds the rate per molecule, or per pair.
+
+A *space* is the domain (0) or a region; a species on a membrane has the space -1. A *span* is a
+kernel's reach in voxels. A *track* is the identity of a molecule that is followed. `info` is a
+channel's `ChannelInfo`, and `numbers` collects small tables end to end. The two stores keep
+molecules by their coordinates, or by their counts in each cell.
 """
 
 from typing import cast
@@ -14,7 +20,7 @@ from numpy.typing import NDArray
 from lattice.compile.records import Records, zeros
 from lattice.errors import Refusal
 from lattice.rates import whole
-from lattice.rates.rule import WallRule
+from lattice.rates.rule import Spot, WallRule
 from ssa.network import Channel, Network
 from ssa.state import layout
 from ssa.state.layout import ChannelInfo, Product, Row, SpeciesInfo
@@ -23,6 +29,9 @@ from ssa.state.tables import ArrayBuilder, triple
 RowFields = dict[str, float]  # some fields of a `Row`, by name
 
 _LARGEST_RATE = 1e200  # leaves room to multiply by counts, and to add, without overflow
+# Under the uniform wall rule, rates are divided by the share of unbindings that stay in the box.
+# A share below this is taken for zero.
+_LEAST_SHARE = 1e-9
 
 
 def species_table(network: Network) -> Records[SpeciesInfo]:
@@ -35,6 +44,7 @@ def species_table(network: Network) -> Records[SpeciesInfo]:
         len(network.hop_rates[n].voxel) if space < 0 else volumes[space] / grid.voxel_volume
         for n, space in enumerate(network.spaces)
     ]
+    # A molecule hops each way at D / h², except along an axis of one voxel.
     rate_per_axis = 2 / grid.h**2 * (np.array(grid.shape) > 1)
     species["hop_rates"][:, : grid.dim] = np.outer(network.diffusion, rate_per_axis)
     for channel in network.channels:
@@ -68,7 +78,9 @@ def keeps_track(channel: Channel) -> bool:
 def _is_in_place(network: Network, channel: Channel) -> bool:
     """Return whether an event with its reactants in one cell can skip drawing its points.
 
-    It can if no test depends on the points, and they do not decide where the products go.
+    It can if no test depends on the points, and they do not decide where the products go. That
+    holds for a pair, and for a single reactant with no kernel to part its products, if all the
+    species share one space. Products with `destinations` go there wherever the points are.
     """
     rule, order = channel.rule, len(channel.reactants)
     tested = channel.metropolis or channel.share is not None or rule.region >= 0
@@ -77,8 +89,8 @@ def _is_in_place(network: Network, channel: Channel) -> bool:
             raise ValueError("a channel with destinations needs events, or a plain first order")
         return True
     spaces = {network.spaces[n] for n in (*channel.reactants, *(p for p, _ in channel.products))}
-    local = order == 2 or (order == 1 and rule.kernel is None)
-    return local and len(spaces) == 1 and rule.walls != WallRule.UNIFORM and not tested
+    starts_in_one_cell = order == 2 or (order == 1 and rule.kernel is None)
+    return starts_in_one_cell and len(spaces) == 1 and rule.walls != WallRule.UNIFORM and not tested
 
 
 def _describe(network: Network, channel: Channel, info: np.void, numbers: ArrayBuilder) -> None:
@@ -98,7 +110,7 @@ def _describe(network: Network, channel: Channel, info: np.void, numbers: ArrayB
         info["reach"], info["span"] = kernel.reach, triple(mesh.grid.span(kernel.reach), 0)
     if rule.walls == WallRule.UNIFORM:
         shares = whole.inside_shares(mesh.grid, rule)[1]
-        if shares.min() < 1e-9:
+        if shares.min() < _LEAST_SHARE:
             raise Refusal(
                 'walls = "uniform" needs room to unbind in every voxel, and some have none. '
                 'Use a larger h, or walls = "reject"'
@@ -106,7 +118,9 @@ def _describe(network: Network, channel: Channel, info: np.void, numbers: ArrayB
         info["shares"], info["layers"] = numbers.add(shares), triple(shares.shape, 1)
         info["least_share"] = shares.min()
     if order == 0 and not channel.events:  # a source tries the box that all its spaces share
-        spaces = [*rule.spaces[2], rule.region] if rule.region >= 0 else rule.spaces[2]
+        at_site = rule.spaces[Spot.SITE]
+        spaces = [*at_site, rule.region] if rule.region >= 0 else at_site
+        # This is over (the grid and then each space, low or high corner, axis).
         extents = np.array([([0] * mesh.grid.dim, mesh.grid.shape), *map(mesh.extent, spaces)])
         info["low"] = triple(extents[:, 0].max(axis=0), 0)
         info["high"] = triple(extents[:, 1].min(axis=0), 1)
@@ -122,7 +136,8 @@ def source_row(network: Network, channel: Channel, info: np.void) -> RowFields:
 def pair_unit_rate(channel: Channel, info: np.void, bound: float) -> float:
     """Return the rate at which one ordered pair is tried, given a bound on its kernel.
 
-    Two molecules of one species are picked in both orders, so each order has half the rate.
+    Two molecules of one species are picked in both orders, so each order has half the rate. The
+    uniform wall rule raises a rate by up to 1 / `least_share`, which is 1 under the other rules.
     """
     orders = 2 if channel.reactants[0] == channel.reactants[1] else 1
     return channel.rate * bound / info["least_share"] / orders
@@ -133,6 +148,8 @@ def row_table(rows: list[RowFields], channels: Records[ChannelInfo]) -> Records[
 
     This also fills in the range of rows of each channel that has two reactants or is adjustable.
     """
+    # Clipping the action makes one group of all hops, and one of all from PAIR on. The sort is
+    # stable, so each group keeps its order.
     rows = sorted(rows, key=lambda row: min(max(row["action"], layout.ROUGH_HOP), layout.PAIR))
     table, defaults = zeros(Row, len(rows)), {"sought": -1, "bound": 1}
     for name in set(defaults).union(*rows):

@@ -1,8 +1,13 @@
 """Build the tables of contact kernels, and of the volume that they exclude.
 
-A contact kernel binds a pair at its radius, with the rate constant κ. Its *stencil* lists the
-*links*: each gives a weight to one offset of the partner's voxel and one of the complex's (the
-*site*). With `two_levels`, molecules that may be beside a partner have bounds of their own.
+A contact kernel binds a pair that touches at its radius, with the rate constant κ, and keeps the
+two from overlapping. An *offset* is the difference between two voxels' indices, and the *span* is
+the largest at which they can touch, per axis. The kernel's *stencil* lists the *links*: each gives
+a weight to one offset of the partner's voxel and one of the complex's (the *site*).
+
+With `two_levels`, molecules that may be beside a partner have bounds of their own. Partners are
+found in coarse *search cells*, each with a *bucket* of molecules for each species. `numbers`
+collects small tables end to end.
 """
 
 import numpy as np
@@ -61,17 +66,22 @@ def contact_rates(grid: Grid, rule: Rule) -> Array:
 
 
 def _links(grid: Grid, rule: Rule) -> tuple[NDArray, NDArray[np.int64]]:
-    """Return a contact stencil's links in order of signed offset, and where each offset starts."""
+    """Return a contact stencil's links in order of the partner's offset, and where each starts.
+
+    Offsets from −span to span are numbered in C order. The second array has one entry for each, and
+    a last one for the end. The site is γ x + (1 − γ) y, for a pair at x and y. A placement may have
+    several γ, each with its `share` of the events and a stencil of its own.
+    """
     assert rule.kernel is not None
     parts, weights = [], []
     for (share, table), (_, gamma) in zip(whole.stencils(grid, rule), rule.placement.lines):
         index = np.nonzero(table.weights)
-        part = zeros(Link, len(index[0]))
+        links_of_gamma = zeros(Link, len(index[0]))
         for axis, along in enumerate(index):
-            part["partner"][:, axis] = table.partner[axis][along]
-            part["site"][:, axis] = table.site[axis][along]
-        part["gamma"] = gamma
-        parts.append(part)
+            links_of_gamma["partner"][:, axis] = table.partner[axis][along]
+            links_of_gamma["site"][:, axis] = table.site[axis][along]
+        links_of_gamma["gamma"] = gamma
+        parts.append(links_of_gamma)
         weights.append(share * table.weights[index])
     links, span = np.concatenate(parts), np.array(triple(grid.span(rule.kernel.reach), 0))
     offset = np.ravel_multi_index(tuple((links["partner"] + span).T), 2 * span + 1)

@@ -1,9 +1,14 @@
 """Join the nodes of all the species into the one graph that the store by occupancy reads.
 
-A *node* is one of a species' cells. Nodes that hop alike share a *profile*. A *level* is a group of
-cells that share bounds on their rates. *Extras* are the nodes that are not numbered by their voxel:
-its further cells, and those of membranes. A species is `traced` if its molecules may be followed,
-and `by_blocks` says whether hops are drawn many at a time.
+That store keeps each molecule as the number of its cell, its *node*, and finds partners by their
+count at a node. Nodes that hop alike share a *profile*, which has a table of *moves* and a list of
+*rare* hops that the table cannot hold. *Extras* are the nodes that are not numbered by their voxel:
+the further cells of a voxel that walls divide, and those of membranes.
+
+A *level* is a group of a species' cells that share bounds on their rates, and has a *census* that
+locates and bounds its counts. A species is `traced` if its molecules may be followed, and
+`by_blocks` says whether hops are drawn many at a time. A channel is *listed* if its events are
+given cell by cell. A `Role` is what a species' nodes depend on, beside its hops.
 """
 
 from weakref import WeakKeyDictionary
@@ -32,6 +37,7 @@ from ssa.state.tables.nodes import Nodes, Role
 # Tables of nodes last as long as the mesh or the hop rates that they were built from, so that
 # species, timed changes and later calls all share them. The inner key is (space, role).
 _BUILT: WeakKeyDictionary[Mesh | HopRates, dict[tuple[int, Role], Nodes]] = WeakKeyDictionary()
+_CACHE_LINE = 64  # bytes
 
 
 def _nodes_of(network: Network, species: int, role: Role) -> Nodes:
@@ -67,9 +73,11 @@ class GraphTables:
         listed = {species for channel in pairs if channel.events for species in channel.reactants}
         self.nodes: list[Nodes] = []
         for species in range(len(network.spaces)):
-            # In a plain box one table serves all, since every voxel is whole and at level 0.
+            # In a plain box every voxel is whole and at level 0, with or without partners. So all
+            # species there are given the role of one with partners, and share one table.
             plain = not network.mesh.cut and species not in network.hop_rates
-            # Listed pairs gain from a level of whole voxels, since few of those have any events.
+            # Blocks are faster with a wide level 0, which molecules seldom leave. But listed pairs
+            # gain more from a level of only whole voxels, since few of those have any events.
             wide = by_blocks and species not in listed
             role = Role(bool(traced[species]), plain or species in paired, wide)
             self.nodes.append(_nodes_of(network, species, role))
@@ -77,7 +85,9 @@ class GraphTables:
         self.graph, starts = _joined(self.nodes)
         censuses = zeros(Census, (len(self.nodes), self.levels))
         self.species_nodes, self.count_words = zeros(SpeciesNodes, len(self.nodes)), SPARE
-        censuses["max_count"] = GHOST  # which no count reaches, while it is not counted
+        # `node_counts` starts with SPARE words of zeros. No species is counted yet, so each has a
+        # bound that no count reaches.
+        censuses["max_count"] = GHOST
         for species, part in enumerate(self.nodes):
             censuses["profiles"][species], first_extra = starts[part]
             censuses["unit_density"][species, : len(part.unit_density)] = part.unit_density
@@ -92,7 +102,8 @@ class GraphTables:
 def _joined(parts: list[Nodes]) -> tuple[Graph, dict[Nodes, tuple[int, int]]]:
     """Return the graph of some tables of nodes, and where each starts in its profiles and extras.
 
-    Profile 0 belongs to no node, and always stays. An entry of zeros is thus an empty place.
+    Each distinct table is stored once, and its indices are shifted by what comes before it. Profile
+    0 belongs to no node and never hops, so an unused molecule's record of zeros stays as it is.
     """
     profiles, moves = ArrayBuilder(np.uint32), ArrayBuilder(np.int32)
     infos, rare = ArrayBuilder(dtype_of(Profile)), ArrayBuilder(dtype_of(RareHop))
@@ -111,14 +122,22 @@ def _joined(parts: list[Nodes]) -> tuple[Graph, dict[Nodes, tuple[int, int]]]:
 
 def _aligned(words: NDArray[np.int32]) -> NDArray[np.int32]:
     """Return a copy that starts at a 64-byte cache line, so that each profile lies within one."""
-    room = np.zeros(len(words) + 16, np.int32)
-    copy = room[-room.ctypes.data % 64 // 4 :][: len(words)]
+    room = np.zeros(len(words) + _CACHE_LINE // words.itemsize, np.int32)
+    bytes_to_skip = -room.ctypes.data % _CACHE_LINE
+    copy = room[bytes_to_skip // words.itemsize :][: len(words)]
     copy[:] = words
     return copy
 
 
 def _potentials(network: Network, parts: list[Nodes]) -> Potentials | None:
-    """Return the species' Boltzmann factors, or None if no event needs `accepts` to test it."""
+    """Return the species' Boltzmann factors within cells, with each distinct one stored once.
+
+    `table` gives for each species its start in `energies`, which is by node, and in `starts` and
+    `shifts`, which are by voxel; or -1. `profile` here is the factor's shape within voxels.
+
+    Returns None if no species has a potential and no channel's rate varies from voxel to voxel. The
+    compiled code tests both in one place, which it leaves out if this is None.
+    """
     densities = {n: given.density for n, given in network.hop_rates.items() if given.density}
     if not densities and all(channel.share is None for channel in network.channels):
         return None

@@ -1,13 +1,18 @@
 """Turn one species' cells into nodes, with their levels, profiles and alias tables of hops.
 
-`ssa.state.occupancy_layout` describes the result. A try at a hop comes at the fastest total rate of
-the molecule's level. It takes each hop with the chance rate / fastest, and otherwise stays.
+A *node* is a cell's number in the sampler: its flat voxel, unless it is a further cell of a voxel
+that walls divide, or is on a membrane (an *extra*). A *level* is a group of cells that share bounds
+on their rates. A cell's *unit density* is the highest density of one molecule in it, per voxel: 1
+in a whole voxel with no potential, and more in a smaller cell.
 
-A *node* is a cell's number in the sampler: its flat voxel, unless it is a further cell of that
-voxel or on a membrane (an *extra*). A *level* is a group of cells that share bounds, and nodes that
-hop alike share a *profile*. A cell's *unit density* is the highest density of one molecule in it,
-per voxel. A *move* is a change of node, shifted above four low bits. Those are 0 within the level,
-1 + the new level, or RARE for a hop that needs a second draw.
+A try at a hop comes at the fastest total rate of the molecule's level. It takes each hop with the
+chance rate / fastest, and otherwise stays. Nodes that hop alike share a *profile*, whose alias
+table draws one of eight *outcomes*: six hops, STAY, and last a *rare* hop. A rare hop is chosen by
+a second draw from a list. It is one that is unlikely, is past the sixth, is absorbed, or crosses a
+periodic face that a followed molecule must count.
+
+A *move* is a change of node, shifted above four low bits. Those are 0 within the level, 1 + the new
+level, or RARE. `ssa.state.occupancy_layout` describes the resulting arrays.
 """
 
 from collections.abc import Callable, Iterator
@@ -27,18 +32,23 @@ from lattice.rates.cell_rates import HopRates, Indices
 from lattice.rates.conductances import free_hops
 from lattice.shapes.solids import Array
 from ssa.random.alias import alias_tables
+from ssa.state.layout import MAX_PIECES
 from ssa.state.occupancy_layout import ABSORBED, OUTCOMES, RARE, STAY, Profile, RareHop
 
 MAX_NODES = 2**27  # a move holds a signed change of node in 28 bits
 # The upper ends of the levels: in the total hop rate over that of level 0, and in unit density.
 # They were tuned on cut balls and spheres, and widen as cells get rarer. Any ends are exact.
+# The 1e-9 keeps a cell that is at an end, but for rounding, in the lower level.
 _RATE_STEPS = np.array([1, 2.2, 6, 24, 200, 3000, 1e5]) * (1 + 1e-9)
 _DENSITY_STEPS = np.array([1, 3, 8, 24, 4096]) * (1 + 1e-9)
 _LEVEL_CHANGE_COST = 6.0  # in tries at a hop, from a profile of the hop loop
-# Whole voxels get a level to themselves if they hold over this share of the molecules. At 0.6, in a
-# spine, a fifth of all hops changed level.
+# Whole voxels get a level to themselves if they hold over this share of the molecules. The second
+# is higher because with a share of 0.6, in a dendritic spine, a fifth of all hops changed level.
 _WHOLE_SHARE, _WHOLE_SHARE_IF_WIDE = 0.5, 0.75
-# A threshold has 29 bits, so a chance of this size keeps 20. Smaller ones are drawn with all 53.
+# A word of an alias table has its threshold above its alias.
+_THRESHOLD_BITS, _ALIAS_BITS = 29, 3
+# In a table of eight columns, a chance of this size keeps 20 of the threshold's bits. Smaller ones
+# are rare hops, which are drawn with a float's 53.
 _LEAST_CHANCE = 2.0**-12
 _CHUNK = 2**19  # hops at a time, which bounds the memory of temporary arrays
 _BYTES_PER_CELL = 100  # at the peak of building the tables
@@ -60,8 +70,9 @@ class Nodes:
 
     node: NDArray[np.int32]  # of each cell
     level: NDArray[np.uint8]  # of each cell
-    extras: Indices
-    profiles: NDArray[np.uint32]
+    extras: Indices  # for each extra node, its flat voxel × MAX_PIECES + its piece of that voxel
+    profiles: NDArray[np.uint32]  # for each node, its profile
+    # Over (profile, 2 × OUTCOMES): the alias table, and each outcome's move.
     moves: NDArray[np.int32]
     profile_info: Records[Profile]
     rare: Records[RareHop]
@@ -79,16 +90,16 @@ class Nodes:
 class _Cells(NamedTuple):
     """These are one species' cells, as `_build` takes them."""
 
-    voxel: Indices
+    voxel: Indices  # the flat voxel of each; in a volume, one voxel's cells are next to each other
     on_membrane: bool
     weight: Array  # in proportion to the molecules that each holds in equilibrium
-    unit_density: Array  # see `Profile`
+    unit_density: Array  # of each
     hops: Callable[[], Iterator[_HopArrays]]  # yields them all, in batches
     whole_rate: float | None  # the total rate from a whole voxel, if they are all alike
 
 
 def of_space(mesh: Mesh, space: int, role: Role) -> Nodes:
-    """Return the nodes of free diffusion at D = 1 in a space of the mesh."""
+    """Return the nodes of free diffusion at D = 1 in a space: the domain (0), or a region."""
     _require_memory(mesh.size(space))
     grid, cells = mesh.grid, np.arange(mesh.size(space))
     volume = mesh.volumes(space, cells) / grid.voxel_volume
@@ -104,7 +115,11 @@ def of_space(mesh: Mesh, space: int, role: Role) -> Nodes:
 
 
 def of_hop_rates(mesh: Mesh, given: HopRates, role: Role) -> Nodes:
-    """Return the nodes of a species whose hops are listed cell by cell."""
+    """Return the nodes of a species whose hops are listed cell by cell.
+
+    On a membrane (a space of -1) every unit density is 1. In a potential it is raised by the
+    Boltzmann factor's peak over its mean in the cell.
+    """
     count = len(given.voxel)
     _require_memory(count)
     unit_density = np.ones(count)
@@ -139,17 +154,19 @@ def _build(grid: Grid, cells: _Cells, role: Role) -> Nodes:
     np.maximum.at(densest, level, cells.unit_density)
 
     def moves_of(origin: Indices, target: Indices) -> Indices:
-        """Return the hops' moves, as in `Graph`, with RARE on those that must be rare hops."""
+        """Return the moves of hops between cells. A target of -1 is an absorbing face."""
         low_bits = np.where(level[target] == level[origin], 0, level[target] + 1)
         if role.traced:
             for axis in np.flatnonzero(grid.periodic):
                 here = np.unravel_index(cells.voxel[origin], grid.shape)[axis]
                 there = np.unravel_index(cells.voxel[target], grid.shape)[axis]
-                low_bits[abs(here - there) > 1] = RARE
+                low_bits[abs(here - there) > 1] = RARE  # it crosses the periodic face
         step = np.where(target < 0, ABSORBED, node[target] - node[origin])
         return step << 4 | np.where(target < 0, RARE, low_bits)
 
     # Cells share a profile if a 64-bit hash of their level, density, moves and rates is the same.
+    # The hops' hashes are added, so their order does not matter. Each profile's tables are then
+    # made from one example of its cells.
     key = _hashed(cells.unit_density.view(np.uint64) + _hashed(level.astype(np.uint64) + 1))
     for origin, target, rate in cells.hops():
         words = _hashed(moves_of(origin, target).view(np.uint64)) + np.array(rate).view(np.uint64)
@@ -157,6 +174,7 @@ def _build(grid: Grid, cells: _Cells, role: Role) -> Nodes:
     _, examples, profile = np.unique(key, return_index=True, return_inverse=True)
     is_example = np.zeros(len(node), bool)
     is_example[examples] = True
+    # Each part holds the profile, the move and the chance of some of the examples' hops.
     parts = [(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))]
     for batch in cells.hops():
         origin, target, rate = (column[is_example[batch[0]]] for column in batch)
@@ -174,9 +192,10 @@ def _build(grid: Grid, cells: _Cells, role: Role) -> Nodes:
 def _number_nodes(grid: Grid, cells: _Cells) -> tuple[Indices, Indices, int]:
     """Return each cell's node, the species' part of `Graph.extras`, and the number of nodes."""
     voxel = cells.voxel
-    node, extras, size = np.arange(len(voxel)), 256 * voxel.astype(np.int64), len(voxel)
+    node, extras, size = np.arange(len(voxel)), MAX_PIECES * voxel.astype(np.int64), len(voxel)
     if not cells.on_membrane:
         is_extra = np.append(False, voxel[1:] == voxel[:-1])
+        # A cell's piece is how far it comes after the first cell of its voxel.
         piece = node - np.maximum.accumulate(np.where(is_extra, 0, node))
         extras = (extras + piece)[is_extra]
         node = np.where(is_extra, grid.voxels + np.cumsum(is_extra) - 1, voxel)
@@ -195,6 +214,10 @@ def _levels(cells: _Cells, total_rate: Array, role: Role) -> NDArray[np.uint8]:
     If whole voxels hold most of the molecules of a species with partners, level 0 has only whole
     voxels, so that its tries can go by a table of offsets. The price is a change of level at each
     hop between a whole voxel and a cut one.
+
+    Otherwise level 0 ends at the rate that makes hops cheapest, and the ends in density are
+    doubled, so that it takes in cells down to half a voxel. A cell gets the higher of its two
+    levels.
     """
     whole = cells.unit_density == 1
     needed = _WHOLE_SHARE_IF_WIDE if role.wide else _WHOLE_SHARE
@@ -202,6 +225,7 @@ def _levels(cells: _Cells, total_rate: Array, role: Role) -> NDArray[np.uint8]:
     base_rate = cells.whole_rate
     if base_rate is None or not role.paired or (role.wide and not mostly_whole):
         base_rate = _cheapest_base_rate(total_rate, cells.weight)
+    # If that is 0, the slowest cell that hops at all sets the scale.
     base_rate = base_rate or total_rate[total_rate > 0].min(initial=np.inf)
     steps = np.searchsorted(_RATE_STEPS * base_rate, total_rate)
     if role.paired:
@@ -216,7 +240,10 @@ def _levels(cells: _Cells, total_rate: Array, role: Role) -> NDArray[np.uint8]:
 def _cheapest_base_rate(total_rate: Array, weight: Array) -> float:
     """Return the upper end of level 0 that makes hops cheapest.
 
-    A high one wastes tries in the slow cells, and a low one has many molecules change level.
+    A high one wastes tries in the slow cells, and a low one has many molecules change level. Each
+    cell's rate is costed as the end: the cells up to it are all tried at that rate, and every hop
+    from a faster cell is taken for a change of level. `weight` is each cell's share of the
+    molecules.
     """
     order = np.argsort(total_rate)
     rate, weight = total_rate[order], weight[order]
@@ -235,13 +262,16 @@ def _hashed(words: NDArray[np.uint64]) -> NDArray[np.uint64]:
 def _move_tables(
     info: Records[Profile], profile: Indices, move: Indices, chance: Array
 ) -> tuple[NDArray[np.int32], Records[RareHop]]:
-    """Return the profiles' rows of `Graph.moves` and their rare hops, and fill in `info["rare"]`.
+    """Return the profiles' tables of moves and their rare hops, and fill in `info["rare"]`.
 
-    The other arguments give each hop's profile, its move, and its chance in one try.
+    The other arguments give each hop's profile, its move, and its chance in one try. The tables are
+    over (profile, 2 × OUTCOMES): the words of the alias table, and then each outcome's move.
+    `info["rare"]` becomes each profile's range of the rare hops.
     """
     count, rare = len(info), (move & 15 == RARE) | (chance < _LEAST_CHANCE)
     order = np.lexsort((rare, profile))
     profile, move, chance, rare = profile[order], move[order], chance[order], rare[order]
+    # Each profile's hops are numbered from 0, the rare ones last. Those past the sixth become rare.
     outcome = np.arange(len(profile)) - np.searchsorted(profile, np.arange(count))[profile]
     rare |= outcome >= STAY
     chances, moves = np.zeros((count, OUTCOMES)), np.zeros((count, 2 * OUTCOMES), np.int32)
@@ -254,8 +284,10 @@ def _move_tables(
     chances[:, -1] = np.maximum(np.minimum(rounded, spare), needed)
     chances[:, STAY] = np.maximum(spare - chances[:, -1], 0)
     thresholds, aliases = alias_tables(chances)
-    words = np.rint(thresholds * 2**29).astype(np.int64)
-    words = np.where(words < 2**29, words << 3 | aliases, np.arange(OUTCOMES))  # its own alias
+    words = np.rint(thresholds * 2**_THRESHOLD_BITS).astype(np.int64)
+    # A threshold of 1 does not fit. Such a column gets a threshold of 0, and itself as its alias.
+    fits = words < 2**_THRESHOLD_BITS
+    words = np.where(fits, words << _ALIAS_BITS | aliases, np.arange(OUTCOMES))
     moves[:, :OUTCOMES] = words.astype(np.uint32).view(np.int32)
     rare_hops, profile = zeros(RareHop, rare.sum()), profile[rare]
     info["rare"] = np.searchsorted(profile, np.arange(count)[:, None] + [0, 1])
@@ -268,6 +300,8 @@ def running_sums(groups: Indices, values: Array) -> Array:
     """Return the running sums of values within each group. `groups` must be sorted.
 
     Each group's sum starts from zero, so a group of small values loses nothing to large ones.
+
+    Each pass adds the partial sum that lies `gap` before, within the group, and doubles the gap.
     """
     sums, gap = values.copy(), 1
     while (same := groups[gap:] == groups[:-gap]).any():

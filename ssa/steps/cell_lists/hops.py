@@ -1,26 +1,41 @@
 """Try hops among cell lists, one at a time. `bursts` has a faster loop for the plain ones.
 
-Direction 2a is down the axis a, and 2a + 1 is up it. A cut voxel's hops are read from its
-*aperture*, the open areas of its faces, if it is one simple cell; otherwise from a list of edges.
+Direction 2a is down the axis a, and 2a + 1 is up it. `s` is the state of the run. `m` is a
+molecule's *address*, its index in `s.molecules`. A *space* is the whole domain (0) or a region, to
+which a species is confined. On a *cut* mesh, curved walls divide some voxels, and a cell is one
+connected *piece* of a voxel. A voxel that is one simple cell has its hops in its *aperture*, which
+gives the open areas of its faces. Any other has a list of *edges*, each with a target cell, a
+direction and a rate at D = 1.
 
 Cells are grouped in *levels*, each with its own bound on the hop rate, so that slivers do not set
-the bound for whole voxels, which are in level 0. `m` is a molecule's address, and its `kind` gives
-its species and level.
+the bound for whole voxels, which are in level 0. A *kind* is a species at one level.
+
+*Contact partners* are species that react on touching, and cannot overlap. A species `excludes` if
+it has any. A partner can block a hop, or make it up to MAX_CONDUCTANCE_RATIO times faster, so such
+hops are tried that much more often. CONTACT says at compile time whether the model has any.
 """
 
-from typing import Any
+from typing import Protocol
 
+import numpy as np
 from numba import int64, uint64
+from numpy.typing import NDArray
 
 from lattice.compile.jit import inline, inner, never_inline, prefetch
 from lattice.rates.contact import MAX_CONDUCTANCE_RATIO
 from ssa.random.streams import uniform
-from ssa.state.cell_list_layout import INDEX_MASK
+from ssa.state.cell_list_layout import INDEX_MASK, WAYS
 from ssa.state.cell_lists.store import change_level, flat_of, remove, shift, species_of
 from ssa.state.layout import CONTACT, Kind, SpeciesInfo, State
 from ssa.steps.contact.exclusion import hop_chance, update_levels
 
-Aperture = Any  # one record of `FlatMesh.apertures`
+
+class Aperture(Protocol):
+    """This is one record of `FlatMesh.apertures`. A voxel has `division` sub-voxels to a side."""
+
+    faces: NDArray[np.uint16]  # for each direction, the open faces of sub-voxels
+    volume: int  # in sub-voxels; 0 if the voxel's hops must go by edges
+    levels: int  # each neighbour's level, in two bits for each direction
 
 
 @inline
@@ -28,6 +43,7 @@ def _wrap(s: State, m: int, direction: int) -> int:
     """Return the length of the axis, in voxels, if this hop leaves the box; otherwise 0."""
     axis = uint64(direction >> 1)
     new = (int64(s.molecules[uint64(m)].words[axis]) & INDEX_MASK) + 2 * (direction & 1) - 1
+    # As an unsigned number -1 is large, so one comparison tests both ends.
     return s.geometry.n[axis] if uint64(new) >= uint64(s.geometry.n[axis]) else 0
 
 
@@ -44,6 +60,7 @@ def _blocked(s: State, m: int, species: int, direction: int) -> bool:
 def _hop_in_box(s: State, m: int, species: int, direction: int) -> None:
     """Hop on a mesh of whole voxels, unless a wall or a contact partner is in the way."""
     wrap = _wrap(s, m, direction)
+    # An axis of one voxel has nowhere to hop to, even if it is periodic.
     walled = wrap > 0 and (wrap == 1 or not s.geometry.periodic[direction >> 1])
     if not (walled or _blocked(s, m, species, direction)):
         shift(s, m, species, direction, wrap)
@@ -87,8 +104,8 @@ def _hop_by_aperture(s: State, m: int, kind: Kind, aperture: Aperture, direction
     never_inline()
     geometry, space = s.geometry, s.tables.species[uint64(kind.species)].space
     step = (2 * (direction & 1) - 1) * geometry.strides[uint64(direction >> 1)]
+    # The molecule's next hop will read the aperture of its new voxel.
     prefetch(geometry.apertures, space * geometry.apertures.shape[1] + flat_of(s, m) + step)
-    # `levels` holds each neighbour's level, in two bits for each direction.
     level = aperture.levels >> 2 * direction & 3
     if level != kind.level:
         m = change_level(s, m, level - kind.level)
@@ -103,7 +120,11 @@ def _aperture(s: State, m: int, species: SpeciesInfo) -> Aperture:
 
 @inline
 def hop(s: State, m: int, kind: Kind, direction: int) -> None:
-    """Try a hop from level 0, and accept it with the open share of the face that it crosses."""
+    """Try a hop from level 0, and accept it with the open share of the face that it crosses.
+
+    Such a hop is tried at the free rate, 1 / h² at D = 1. By an aperture, its true rate over that
+    is faces × division / volume.
+    """
     geometry, axis = s.geometry, uint64(direction >> 1)
     if not geometry.cut:
         _hop_in_box(s, m, kind.species, direction)
@@ -119,8 +140,9 @@ def hop(s: State, m: int, kind: Kind, direction: int) -> None:
 def rough_hop(s: State, m: int, kind: Kind, unit_rate: float) -> None:
     """Try a hop in any direction, by thinning from the bound `unit_rate` per molecule.
 
-    It serves the levels above 0, and species with contact partners whose hops have one level.
-    A uniform point below the bound falls in one direction's rate, or beyond them all.
+    It serves the levels above 0, and level 0 too if its molecules may be beside a contact partner.
+    `rate` is a uniform number below the bound, at D = 1 and without the factor for partners. It
+    falls in one direction's rate, or beyond them all, and then nothing happens.
     """
     geometry, species = s.geometry, s.tables.species[uint64(kind.species)]
     rate = uniform(s.rng) * (
@@ -137,9 +159,11 @@ def rough_hop(s: State, m: int, kind: Kind, unit_rate: float) -> None:
     if aperture.volume == 0:
         _hop_by_edge(s, m, rate, -1)
         return
+    # A direction's rate is faces × per_face / volume. The running sums that `rate` has passed are
+    # counted without a branch, which would be mispredicted.
     rate, total, direction = rate * aperture.volume, 0.0, 0
-    for way in range(6):  # without a branch, which would be mispredicted
+    for way in range(WAYS):
         total += aperture.faces[way] * geometry.per_face[way >> 1]
         direction += rate >= total
-    if direction < 6 and not _blocked(s, m, kind.species, direction):
+    if direction < WAYS and not _blocked(s, m, kind.species, direction):
         _hop_by_aperture(s, m, kind, aperture, direction)

@@ -1,11 +1,15 @@
 """Try a pair reaction, with a partner from the cell lists.
 
 *Search cells* are coarse blocks of voxels, with a *bucket* of molecules for each species that is
-sought. A *window* is a block of them that holds all that one molecule can reach. The *seeker* is
-the reactant that looks for a partner. A *row* is one reaction for one group of seekers, and is
-`flipped` if they are the second reactant. Molecules are given by their index in `s.molecules`. β is
-the kernel, and x and y are the points of the first and the second reactant. A *span* is a reach in
-voxels, per axis.
+sought. The species' *listing* says where its buckets start. A *window* is a block of search cells
+that holds all that one molecule can reach, and its count is kept in the bucket at its low corner. A
+*span* is a reach in voxels, per axis.
+
+A *channel* is one direction of a reaction. The *seeker* is the reactant that looks for a partner. A
+*row* is one channel for one group of seekers, and is `flipped` if they are the second reactant. `s`
+is the state of the run. Molecules are given by their index in `s.molecules`. β is the kernel, a
+pair's rate as a function of x − y, where x and y are the points of the first and the second
+reactant, in voxels. A cell is one connected *piece* of a voxel, which walls may divide.
 """
 
 import math
@@ -38,7 +42,10 @@ def _image(s: State, axis: int, x: Point, y: Point) -> float:
 def _meet_by_points(
     s: State, channel: ChannelInfo, first: int, second: int
 ) -> tuple[bool, Point, Point]:
-    """Draw a point in each cell, and accept them with β over its peak. Returns that, x and y."""
+    """Draw a point in each molecule's cell, and return (whether they react, x, y).
+
+    They react with the chance β(x − y) over its peak. y is the periodic image nearest to x.
+    """
     x, y = point_of(s, channel.reactants[0], first), point_of(s, channel.reactants[1], second)
     y = _image(s, 0, x, y), _image(s, 1, x, y), _image(s, 2, x, y)
     return kernel_accepts(s, channel, x, y), x, y
@@ -46,10 +53,10 @@ def _meet_by_points(
 
 @inner
 def _meet_by_kernel(s: State, row: Row, seeker: int, partner: int) -> tuple[bool, Point, Point]:
-    """Draw a point in the partner's cell and a separation, and accept if it ends in the seeker's.
+    """Draw a point in the partner's cell and a separation, and return (whether they react, x, y).
 
-    A seeker's cell larger than the row's smallest accepts in proportion less. Returns whether they
-    met, x and y.
+    They react if the separation ends in the seeker's cell. The row is tried as if that cell had the
+    least volume of its group, `row.smallest`, so a larger one accepts in proportion less.
     """
     geometry, space = s.geometry, s.tables.species[s.kinds[row.kind].species].space
     start, r = point_of(s, row.sought, partner), separation(s, s.tables.channels[row.channel])
@@ -64,7 +71,11 @@ def _meet_by_kernel(s: State, row: Row, seeker: int, partner: int) -> tuple[bool
 
 @inner
 def react_pair(s: State, row: Row, seeker: int, partner: int) -> None:
-    """Try a channel on two molecules that are within its span."""
+    """Try a channel on two molecules that are within its span.
+
+    A contact kernel has its own test. For the others, `row.by_kernel` says which of two equivalent
+    ways to draw the points needs fewer tries.
+    """
     never_inline()
     channel = s.tables.channels[row.channel]
     first, second = (partner, seeker) if row.flipped else (seeker, partner)
@@ -83,8 +94,11 @@ def react_pair(s: State, row: Row, seeker: int, partner: int) -> None:
 
 
 @inline
-def _in_window(s: State, listing: Listing, x: int, y: int, z: int, slot: int) -> int:
-    """Return the molecule with the rank `slot` in the window that starts at the cell (x, y, z)."""
+def _in_window(s: State, listing: Listing, x: int, y: int, z: int, rank: int) -> int:
+    """Return the molecule with this rank in the window whose low corner is the cell (x, y, z).
+
+    The ranks run through the window's buckets in turn. It returns -1 if there are too few.
+    """
     cells, window = s.lists.grids[0].cells, listing.window
     # Indices start one period low, and `cells & i >> 63` adds it back to those that are negative.
     for i in range(x - cells[0], x - cells[0] + window[0]):
@@ -93,9 +107,9 @@ def _in_window(s: State, listing: Listing, x: int, y: int, z: int, slot: int) ->
             start = listing.buckets + (plane + j + (cells[1] & j >> 63)) * cells[2]
             for k in range(z - cells[2], z - cells[2] + window[2]):
                 bucket = s.lists.buckets[uint64(start + k + (cells[2] & k >> 63))]
-                if slot < bucket.count:
-                    return s.lists.pool[uint64(bucket.start + slot)]
-                slot -= bucket.count
+                if rank < bucket.count:
+                    return s.lists.pool[uint64(bucket.start + rank)]
+                rank -= bucket.count
     return -1
 
 
@@ -104,26 +118,23 @@ def seek(s: State, row: Row, seeker: int) -> None:
     """Pick a rank in the window of search cells around the seeker, and try whoever has it.
 
     The rank is uniform below the bound on any window's count, so each partner has the same chance.
+
+    A rank that no molecule has ends the try. With one search cell, that is counted as a miss, so
+    that the bound is tightened once it is wasteful; otherwise only a new choice of cells tightens
+    it.
     """
     species, cells = uint64(row.sought), s.lists.grids[0].cells
-    listing, reach, here = (
-        s.lists.listings[species],
-        s.tables.species[species].span,
-        voxel_of(s, seeker),
-    )
+    listing, reach = s.lists.listings[species], s.tables.species[species].span
+    here = voxel_of(s, seeker)
     x, y = first_in_window(s, 0, here[0], reach[0]), first_in_window(s, 1, here[1], reach[1])
-    z, slot = first_in_window(s, 2, here[2], reach[2]), integer_below(s.rng, listing.max_count)
-    if (
-        slot
-        >= s.lists.buckets[uint64(listing.buckets + (x * cells[1] + y) * cells[2] + z)].window_count
-    ):
+    z, rank = first_in_window(s, 2, here[2], reach[2]), integer_below(s.rng, listing.max_count)
+    corner = s.lists.buckets[uint64(listing.buckets + (x * cells[1] + y) * cells[2] + z)]
+    if rank >= corner.window_count:
         if cells[0] * cells[1] * cells[2] == 1:
             miss(s)
         return
-    partner, span = (
-        _in_window(s, listing, x, y, z, slot),
-        s.tables.channels[uint64(row.channel)].span,
-    )
+    partner = _in_window(s, listing, x, y, z, rank)
+    span = s.tables.channels[uint64(row.channel)].span
     i, j, k = offset_between(s, here, voxel_of(s, partner))
     if (abs(i) <= span[0]) & (abs(j) <= span[1]) & (abs(k) <= span[2]) & (partner != seeker):
         react_pair(s, row, seeker, partner)

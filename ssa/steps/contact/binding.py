@@ -1,8 +1,14 @@
-"""Bind and part by a contact kernel. It has no volume, so its voxels come from a stencil.
+"""Bind and unbind by a contact kernel, under which a pair reacts on touching.
 
-The stencil is a list of *links*. Each gives a weight to one offset from the voxel of x to that of
-y, and one to that of the *site*, γ x + (1 − γ) y. Here x and y are the pair's points, and the site
-is the complex's. `first` and `second` are the reactants' indices in `s.molecules`, or -1. A
+The kernel is a surface, which points drawn in two voxels would never hit. So an event's voxels come
+from a *stencil*, a list of *links*. Each gives a weight to one offset from the voxel of x to that
+of y (`partner`), and one to that of the *site*, γ x + (1 − γ) y. Here x and y are the pair's
+points, in voxels, and the site is the complex's. A point is then drawn in each voxel, but the site
+is x itself if γ is 1, and y if γ is 0.
+
+A *channel* is one direction of a reaction. Its *span* is the largest offset of a pair along each
+axis. The offsets from −span to span are numbered in C order, and the links are sorted by them. `s`
+is the state of the run. `first` and `second` are the reactants' indices in `s.molecules`, or -1. A
 *landing* is the cell that a new molecule is to go to.
 """
 
@@ -19,7 +25,11 @@ from ssa.steps.points import Points, offset_between, point_in_voxel, point_of
 
 @inner
 def has_room(s: State, channel: ChannelInfo, first: int, second: int) -> bool:
-    """Draw whether an event's products, at their landings, overlap no contact partner."""
+    """Draw whether an event's products, at their landings, overlap no contact partner.
+
+    A reactant is left out of the test if it is consumed, or if the channel is a contact channel,
+    whose stencil allows for it. The products are tested against each other too.
+    """
     never_inline()
     skip = (
         first if channel.consumed[0] or channel.contact else -1,
@@ -40,7 +50,11 @@ def has_room(s: State, channel: ChannelInfo, first: int, second: int) -> bool:
 
 @inner
 def _draw_link(s: State, channel: ChannelInfo, low: int, high: int) -> int:
-    """Draw by weight one of the links of the offsets low..high, or return -1 if there is none."""
+    """Draw by weight a link whose offset has a number with low ≤ number < high.
+
+    Returns its index, or -1 if there is none. The links hold the running sum of their weights,
+    which starts again for each channel.
+    """
     links, starts = s.contact.links, s.contact.starts
     low, high = starts[channel.offsets + low], starts[channel.offsets + high] - 1
     if high < low:
@@ -72,21 +86,28 @@ def part_in_contact(s: State, channel: ChannelInfo, site: Point) -> tuple[Point,
 
 @inner
 def meet_in_contact(s: State, channel: ChannelInfo, first: int, second: int) -> tuple[bool, Points]:
-    """Draw whether two molecules bind, by their offset. Returns that, and the points."""
+    """Draw whether two molecules bind, and return that with the points (x, y, site).
+
+    The chance is the rate of binding at their offset, over the largest at any offset. If they do
+    not bind the points are zeros. y is the periodic image that is nearest to x.
+    """
     never_inline()
     here, there, span = voxel_of(s, first), voxel_of(s, second), channel.span
-    offset, signed, chosen = offset_between(s, here, there), 0, -1
-    # `signed` becomes the offset's flat index among all those from −span to span.
+    offset, number, chosen = offset_between(s, here, there), 0, -1
     if uniform(s.rng) < s.tables.numbers[channel.binding + table_index(s, span, offset)]:
-        for axis in range(3):
-            signed = signed * (2 * span[axis] + 1) + offset[axis] + span[axis]
-        chosen = _draw_link(s, channel, signed, signed + 1)
+        for axis in range(3):  # find the offset's number
+            number = number * (2 * span[axis] + 1) + offset[axis] + span[axis]
+        chosen = _draw_link(s, channel, number, number + 1)
     if chosen < 0:
         nowhere = 0.0, 0.0, 0.0
         return False, (nowhere, nowhere, nowhere)
     link, x = s.contact.links[chosen], point_of(s, channel.reactants[0], first)
     y = point_of(s, channel.reactants[1], second)
-    image = _plus(_plus(here, offset, 1), there, -1)
-    y = y[0] + image[0], y[1] + image[1], y[2] + image[2]
+    to_image = _plus(_plus(here, offset, 1), there, -1)
+    y = y[0] + to_image[0], y[1] + to_image[1], y[2] + to_image[2]
     site = point_in_voxel(s, _plus(here, link.site, 1))
-    return True, (x, y, x if link.gamma == 1 else y if link.gamma == 0 else site)
+    if link.gamma == 1:
+        site = x
+    elif link.gamma == 0:
+        site = y
+    return True, (x, y, site)
