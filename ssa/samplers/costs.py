@@ -3,8 +3,11 @@
 The estimates choose between ways to sample one process, so they change no result's distribution.
 
 Molecules are stored by *occupancy* (or by node), with a count in each cell; or by their
-coordinates, with *cell lists* that offer partners from a *window* of nearby voxels. A *try* is a
-proposed event, which may be rejected.
+coordinates, with *cell lists*. Those file them in *buckets*, cubes of voxels, and offer partners
+from a *window* of two buckets to a side. A *try* is a
+proposed event, which may be rejected. A *channel* is one direction of a reaction. The samplers are
+`thinning`, `nrm` (the next-reaction method) and `pair-clock`. The last carries out no hops: each
+pair has a clock, and the two molecules' positions are drawn only when it *rings*.
 """
 
 import math
@@ -27,6 +30,9 @@ _REACTION = {"nrm": 250.0, "thinning": 300.0, "pair-clock": 250.0}
 _NEAR_NODES, _MOST_NODES = 50_000, 2**22
 # With more channels, cell lists spend most of their time on weights. The counts may take 256 MB.
 _MANY_CHANNELS, _MOST_COUNT_WORDS = 400, 2**26
+# Tries of pairs per hop. A try in a wide level costs as much as some ten hops, and wide levels made
+# the hops of examples/whole_cell.toml 14% cheaper, so below this they gain.
+_RARE_TRIES = 0.01
 
 
 def needs_occupancy(network: Network) -> bool:
@@ -63,6 +69,7 @@ class _Estimate:
         moves = (2 / grid.h**2 * (np.array(grid.shape) > 1)).sum()
         self.hops = np.array(network.diffusion) * moves
         self.voxels = {n: mesh.volume(n) / grid.voxel_volume for n in set(network.spaces) - {-1}}
+        # The share of the cells that walls cut.
         self.walls = len(mesh.spaces[0].labels) / mesh.size(0) if mesh.cut else 0.0
         self.pairs = [c for c in network.channels if len(c.reactants) == 2 and c.rule.kernel]
 
@@ -77,13 +84,11 @@ class _Estimate:
     def _tries(self, channel: Channel, counts: NDArray, window: float) -> float:
         """Return the pairs tried, if the rarer reactant seeks in windows of so many voxels.
 
-        Every window is tried as if it were the fullest, whose count is estimated by a Poisson tail.
+        Every window is tried as if it were the fullest.
         """
         seekers, sought = sorted(counts[list(channel.reactants)].tolist())
         voxels = self.voxels[self.network.spaces[channel.reactants[0]]]
-        mean, rarity = sought * min(window / voxels, 1), 3 + math.log(max(voxels / window, 1))
-        tail = math.sqrt(2 * mean * rarity) + rarity / (2 + math.log(1 + rarity / (mean + 1e-9)))
-        return seekers * min(mean + tail, sought)
+        return seekers * _fullest(sought, voxels / window)
 
     def by_node(self, counts: NDArray) -> tuple[float, float]:
         """Return the events and the nanoseconds with the store by occupancy, for these counts."""
@@ -97,22 +102,24 @@ class _Estimate:
     def by_coordinates(self, counts: NDArray) -> tuple[float, float]:
         """Return the events and the nanoseconds with cell lists of the best size."""
         grid, hops = self.network.mesh.grid, self.hops @ counts
-        events, cost = (
-            hops,
-            hops * (_HOP["cut" if self.network.mesh.cut else "box"] + self.walls * _AT_WALL["cut"]),
-        )
+        hop = _HOP["cut" if self.network.mesh.cut else "box"] + self.walls * _AT_WALL["cut"]
+        events, cost = hops, hops * hop
         for channel in self.pairs:
             assert channel.rule.kernel is not None
-            least, unit = (
-                2 * grid.span(channel.rule.kernel.reach).max(initial=1),
-                self._units(channel)[1],
-            )
-            listed, options = max((self.hops * counts)[list(channel.reactants)]), []
-            for width in least * 1.5 ** np.arange(12):
+            narrowest = 2 * grid.span(channel.rule.kernel.reach).max(initial=1)
+            unit = self._units(channel)[1]
+            listed_hops, options = max((self.hops * counts)[list(channel.reactants)]), []
+            for width in narrowest * 1.5 ** np.arange(12):  # of a bucket: a ladder up to 86 times
                 tries = unit * self._tries(channel, counts, (2 * width) ** grid.dim)
-                crossings = listed / max(width * (width - least + 1), 1) * (width < max(grid.shape))
+                # A molecule is filed again only once it has strayed from its bucket by the width
+                # that the kernel leaves over. It takes about width × that many hops to do so.
+                crossings = 0.0
+                if width < max(grid.shape):
+                    crossings = listed_hops / max(width * (width - narrowest + 1), 1)
                 options.append((tries * _CANDIDATE + crossings * _CROSSING, tries))
-            events, cost = events + min(options)[1], cost + min(options)[0]
+            least_cost, tries = min(options)
+            events, cost = events + tries, cost + least_cost
+        # With contact kernels, hops are tried at this multiple of their usual rate.
         return events, cost * (MAX_CONDUCTANCE_RATIO if self.network.exclusions else 1)
 
     def rings(self, counts: NDArray) -> float:
@@ -121,32 +128,72 @@ class _Estimate:
 
 
 def _is_large(network: Network) -> bool:
-    """Return whether a network has so many channels that it should have a tree, and room for it."""
+    """Return whether a network has so many channels that their weights should be kept in a tree.
+
+    That needs a count of each species in each voxel, so there must be room for those. A network of
+    revision 1 resumes a checkpoint of release 0.1, and keeps the store that it had then.
+    """
     count_words = network.mesh.grid.voxels * len(network.spaces)
     many = len(network.channels) > _MANY_CHANNELS
     return many and count_words <= _MOST_COUNT_WORDS and network.revision > 1
 
 
-def prefers_occupancy(network: Network) -> bool:
-    """Return whether occupancy is the faster store, for a network that either can hold.
+def _nominal_counts(network: Network) -> NDArray:
+    """Return a count of each species by which to lay out a run, whatever its length.
 
-    The choice must not depend on the length of a run. So each species is taken at its start, but at
-    no less than a third of the mean count.
+    Each is taken at its start, but at no less than a third of the mean count, which is a guess at
+    what a product will grow to. The first timed event counts as part of the start, since many
+    models add their molecules then. A model that starts empty is taken at 100 of each species.
     """
-    if network.mesh.grid.voxels > _MOST_NODES or network.exclusions:
-        return False
-    if _is_large(network):
-        return True
     counts = np.zeros(len(network.spaces))
     sources: list[Network | Change] = [network, *network.changes[:1]]
     for source in sources:
         np.add.at(counts, source.starting_groups["species"], source.starting_groups["count"])
         for scatter in source.weighted_groups:
             counts[scatter.species] += scatter.count
-    # A model that starts empty is judged at a nominal 100 of each species.
-    counts = np.maximum(counts, counts.mean() / 3 if counts.any() else 100)
-    estimate = _Estimate(network)
+    return np.maximum(counts, counts.mean() / 3 if counts.any() else 100)
+
+
+def prefers_occupancy(network: Network) -> bool:
+    """Return whether occupancy is the faster store, for a network that either can hold."""
+    if network.mesh.grid.voxels > _MOST_NODES or network.exclusions:
+        return False
+    if _is_large(network):
+        return True
+    counts, estimate = _nominal_counts(network), _Estimate(network)
     return estimate.by_node(counts)[1] < estimate.by_coordinates(counts)[1]
+
+
+def tries_pairs_rarely(network: Network) -> bool:
+    """Return whether tries of pairs will be few beside the hops, with the store by occupancy.
+
+    A pair whose events are listed is counted as if all its molecules were in cells that have some.
+    """
+    counts, estimate = _nominal_counts(network), _Estimate(network)
+    hops = estimate.hops @ counts
+    tries = estimate.by_node(counts)[0] - hops
+    for channel in network.channels:
+        if len(channel.reactants) == 2 and channel.events and len(channel.events.rates):
+            total_rate = channel.events.rates.sum() * channel.event_scale
+            cells = [np.count_nonzero(np.bincount(row)) for row in channel.events.reactants]
+            first, second = counts[list(channel.reactants)]
+            # Either reactant may be the one to seek, so take the dearer way.
+            tries += total_rate * max(
+                first / cells[0] * _fullest(second, cells[1]),
+                second / cells[1] * _fullest(first, cells[0]),
+            )
+    return tries < _RARE_TRIES * hops
+
+
+def _fullest(count: float, places: float) -> float:
+    """Return about the most molecules in any one place, if so many are spread over equal places."""
+    mean = count / max(places, 1)
+    # Take the count that any of n places passes with the chance e⁻³, and each with e⁻³ / n.
+    rarity = 3 + math.log(max(places, 1))  # −log of that chance
+    # This is a rough inverse of the Poisson tail: Gaussian for a large mean, with a second term
+    # that takes over for a small one.
+    tail = math.sqrt(2 * mean * rarity) + rarity / (2 + math.log(1 + rarity / (mean + 1e-9)))
+    return min(mean + tail, count)
 
 
 def seconds_by_sampler(

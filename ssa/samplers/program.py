@@ -28,7 +28,7 @@ from lattice.mesh.geometry import FlatMesh
 from lattice.rates.cell_rates import Indices
 from lattice.shapes.solids import Array
 from ssa.network import Conversion, Network, WeightedGroup
-from ssa.samplers.costs import needs_occupancy, obstacle, prefers_occupancy
+from ssa.samplers.costs import needs_occupancy, obstacle, prefers_occupancy, tries_pairs_rarely
 from ssa.state import layout
 from ssa.state.cell_list_layout import Hopper
 from ssa.state.contact_layout import Contact
@@ -246,7 +246,9 @@ class Program:
         has_shares = any(channel.share is not None for channel in network.channels)
         key = tuple(network.hop_rates.items()), has_shares
         if key not in self._graphs:
-            self._graphs[key] = GraphTables(network, self._traced, self.block_size > 0)
+            by_blocks = self.block_size > 0
+            rarely_tried = by_blocks and tries_pairs_rarely(self.network)
+            self._graphs[key] = GraphTables(network, self._traced, by_blocks, rarely_tried)
         return self._graphs[key]
 
     def places(self, species: int, cells: Indices) -> Indices:

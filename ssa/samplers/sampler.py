@@ -184,7 +184,7 @@ class Sampler(CompiledEngine):
         if not saving.has_layout_of(saved, self.state):
             return False
         self._apply_rates(bisect_left(self._change_stops, int(saved["runs"]["passed"][0])))
-        if not saving.has_rows_of(saved, self.state):
+        if not (saving.has_rows_of(saved, self.state) and saving.has_levels_of(saved, self.state)):
             return False
         if self.program.coupled:
             self.set_event_rates(saved["exchange.rates"])

@@ -96,6 +96,20 @@ def has_rows_of(saved: Arrays, state: State) -> bool:
     )
 
 
+def has_levels_of(saved: Arrays, state: State) -> bool:
+    """Return whether each saved molecule is filed at the level that a state's tables give its node.
+
+    The saved arrays must have the state's kinds.
+    """
+    if state.occupancy is None:
+        return True
+    counts = saved["kinds"]["count"]
+    first = np.repeat(state.occupancy.censuses["profiles"], counts)
+    profiles = state.graph.profiles[first + saved["molecules"]["node"]]
+    levels = np.repeat(state.kinds["level"], counts)
+    return np.array_equal(state.graph.profile_info["level"][profiles], levels)
+
+
 def from_arrays(state: State, saved: Arrays) -> State:
     """Return a state with the fixed tables of `state`, and the run that was saved."""
     kinds = saved["kinds"]

@@ -7,11 +7,14 @@ A molecule is an *entry* that names its node. Nodes that hop alike share a *prof
 A species that others seek is *counted*: `node_counts` has its number at each node. A partner is
 found by that count alone, and its entry is not known. So a partner that reacts leaves a *ghost*:
 one of the entries at its node no longer stands for a molecule. Entries at one node are alike, so
-when one is picked it is a ghost with the chance ghosts / entries, and it is deleted then.
+when one is picked it is taken to be a ghost with the chance (ghosts there) / (entries there), and
+it is deleted then.
 
 A *row* is one action, such as a hop or a reaction, for one *kind*: a species in the cells of one
-*level*, which share bounds on their rates. A kind's *cap* is the count that the rows' weights allow
-for.
+*level*, which share bounds on their rates. A *try* is a proposed event of a row, which may fail. A
+kind's *cap* is a bound on its count, by which its rows' rates of tries are set. From time to time a
+*plan* chooses which reactant of each pair seeks the other, and so which species are counted. A
+*block* is a series of tries that are drawn together. A *track* follows one molecule through a run.
 """
 
 from typing import Annotated, NamedTuple
@@ -26,7 +29,9 @@ MOST_GHOSTS = 127  # at one node: what the word's other seven bits can hold
 OUTCOMES = 8  # of a try at a hop: six hops, STAY, and a rare hop
 STAY = 6
 ABSORBED = 2**40  # as the step of a rare hop, this removes the molecule
-SPARE = 64  # words at the start of `node_counts`, which stay 0
+# So many words at the start of `node_counts` stay 0. Hops of species that are not counted use them
+# in place of counts, and are spread over many so that each need not wait for the last one's write.
+SPARE = 64
 RARE = 15  # in a move's low four bits; see `Graph`
 
 
@@ -51,7 +56,7 @@ class Census(Record):
     unit_density: float  # the largest `unit_density` of its profiles
     slack: int  # the cap is set to the count plus this
     misses: int  # picks of a rank that nobody holds, since the cap was set
-    padding: int
+    padding: int  # unused; it brings the record to 64 bytes
 
 
 class SpeciesNodes(Record):
@@ -102,7 +107,7 @@ class Pick(Record):
     """This is one try of a block, with the move that it makes if it is a plain hop."""
 
     drawn: UInt64  # the try's random bits
-    rest: UInt64  # what picking the address has left of them
+    rest: UInt64  # the bits that are left once those have picked a kind and an address
     meaning: UInt32  # the entry of `Picker.shortcut` for those bits
     address: UInt32
     profile: UInt32  # that of the entry there, when the move was worked out
@@ -140,7 +145,8 @@ class Potentials(NamedTuple):
     See `lattice.rates.cell_rates` for their meaning.
     """
 
-    species: NDArray[np.int64]  # a species' start in `energies`, and in the next two; or -1
+    # Over (species, 2): its start in `energies`, and its start in `starts` and `shifts`; or -1.
+    species: NDArray[np.int64]
     energies: NDArray[np.float64]  # for each node
     starts: NDArray[np.int64]  # for each voxel, its start in `profile`, or -1 if that is flat
     shifts: NDArray[np.uint8]  # for each voxel; it has 2^shift parts to a side

@@ -1,16 +1,22 @@
 """Add, remove and move the entries of molecules, and keep their counts.
 
-`ssa.state.occupancy_layout` explains the terms.
+A *node* is one of a species' cells, and an *entry* names a molecule's node. An entry's *address* is
+its index in `s.molecules`. A molecule `m` is given by that address, m ≥ 0. If only its node is
+known, it is given by the negative number `at_node(node)`. The value -1 stands for no molecule.
 
-A molecule is given by its entry's address m ≥ 0. If only its node is known, it is given by the
-negative number `at_node(node)`. The value -1 stands for no molecule.
+A *counted* species also has its number at each node, in a *word* of `node_counts`. A molecule that
+is removed by that count alone leaves a *ghost*, an entry that is deleted when it is next picked. A
+word is the node's molecules + GHOST × its ghosts.
 
-A *node* is one of a species' cells, and an *entry* names a molecule's node. A *counted* species
-also has its number at each node. A molecule that is removed by that count alone leaves a *ghost*,
-an entry that is deleted when it is next picked. Nodes that hop alike share a *profile*. A *kind* is
-a species at one *level*, a group of its cells that share bounds on their rates. Its *cap* is the
-count that the sampler's rates of tries allow for. A *piece* is one of the cells into which walls
-cut a voxel.
+Nodes that hop alike share a *profile*. A *kind* is a species at one *level*, a group of its cells
+that share bounds on their rates. Its entries fill the addresses from `base` on, and it has `room`
+for so many. Its *cap* is a bound on its count. Its `census` says where its words are (`mask` is 0
+if it is not counted), and bounds the count at one node. The sampler's *weights*, its rates of
+tries, rest on these bounds, and must be updated when one is passed. A run is `full`, and pauses to
+grow, when a kind has less than `margin` addresses left.
+
+A *piece* is one of the cells into which walls cut a voxel. A volume species' first piece of a voxel
+has the voxel's flat index as its node. Other pieces, and all the cells of a membrane, are *extras*.
 """
 
 from numba import int64, uint32, uint64
@@ -36,9 +42,15 @@ def node_of(s: State, m: int) -> int:
 
 
 @inline
+def goes_by_blocks(s: State) -> bool:
+    """Return whether the run may draw its tries many at a time, in blocks."""
+    return len(s.block.picks) > 0
+
+
+@inline
 def voxels(s: State) -> int:
     """Return the number of voxels in the grid."""
-    return s.geometry.n[0] * s.geometry.strides[0]
+    return s.geometry.n[0] * s.geometry.strides[0]  # that stride is the voxels in one layer
 
 
 @inner
@@ -48,7 +60,7 @@ def node_at(s: State, species: int, voxel: Voxel, piece: int) -> int:
     if piece <= 0:
         return flat if piece == 0 else -1
     first, high = s.occupancy.nodes[species].extras[0], s.occupancy.nodes[species].extras[1]
-    low = first
+    low = first  # bisect the species' extras, which are sorted by 256 × flat voxel + piece
     while low < high:
         middle = (low + high) >> 1
         if s.graph.extras[middle] < 256 * flat + piece:
@@ -69,8 +81,9 @@ def voxel_at(s: State, flat: int) -> Voxel:
 @inline
 def cell_at(s: State, species: int, node: int) -> tuple[Voxel, int]:
     """Return the voxel of a species' node, and the piece of that voxel."""
-    # A key is 256 × flat voxel + piece. Nodes past the last voxel, or on a membrane, look it up.
-    key, extra = 256 * node, node - voxels(s) * (s.tables.species[uint64(species)].space >= 0)
+    in_volume = s.tables.species[uint64(species)].space >= 0
+    extra = node - voxels(s) if in_volume else node
+    key = 256 * node  # a key is 256 × flat voxel + piece
     if extra >= 0:
         key = s.graph.extras[s.occupancy.nodes[species].extras[0] + extra]
     return voxel_at(s, key >> 8), key & 255
@@ -110,8 +123,9 @@ def count_at(s: State, species: int, node: int) -> int:
 
 @inline
 def _outdate(s: State, key: int) -> None:
-    """Ask for the weights to be updated. A tree also notes which bound no longer serves.
+    """Ask for the weights to be updated, because a bound no longer serves.
 
+    A large network keeps its weights in a tree, and updates only those that rest on this bound.
     `key` is a kind, for its cap; or the number of kinds + a species, for the bounds on its counts.
     """
     s.runs[0].stale = True
@@ -145,6 +159,12 @@ def _delete(s: State, kind: Kind, m: int) -> None:
         s.tracks[m] = s.tracks[kind.base + kind.count]
 
 
+@inline
+def _with_slack(count: int) -> int:
+    """Return a bound for a count at one node: an eighth more, so that it is seldom passed."""
+    return count + (count >> 3)
+
+
 @inner
 def _arrive(s: State, species: int, node: int) -> int:
     """Count a molecule at a node, and return the address of its new entry.
@@ -158,7 +178,7 @@ def _arrive(s: State, species: int, node: int) -> int:
         count = word & (GHOST - 1)
         s.occupancy.node_counts[slot_of(census, node)] = word - GHOST if word >= GHOST else word
         if count > census.max_count:
-            census.max_count = count + (count >> 3)
+            census.max_count = _with_slack(count)
             _outdate(s, len(s.kinds) + species)
         if word >= GHOST:
             return -1
@@ -189,8 +209,9 @@ def _depart(s: State, species: int, m: int) -> None:
 
 @inner
 def find(s: State, kind: Kind, node: int, rank: int, other: int) -> int:
-    """Return the address of a node's entry with this rank, from the end, skipping `other`.
+    """Return the address of one of a kind's entries at a node, other than the address `other`.
 
+    `rank` says which: 0 is the one with the highest address, 1 the next below it, and so on.
     It scans the kind's entries, so it is only for tracked molecules and nodes full of ghosts.
     """
     m = kind.base + kind.count
@@ -252,7 +273,7 @@ def stop_counting(s: State, species: int) -> None:
             if node_counts[slot] >= GHOST:
                 node_counts[slot] -= GHOST
                 _delete(s, kind, m)
-            if node_counts[slot] < GHOST:
+            if node_counts[slot] < GHOST:  # a node's word is cleared once its last ghost has gone
                 node_counts[slot] = 0
         census.start = census.mask = 0
         census.max_count = GHOST
@@ -261,7 +282,7 @@ def stop_counting(s: State, species: int) -> None:
 
 @inner
 def start_counting(s: State, species: int) -> None:
-    """Count a species' entries by node, and bound each level's counts with an eighth to spare."""
+    """Count a species' entries by node, and set each level's bound on those counts."""
     node_counts, first, nodes = (
         s.occupancy.node_counts,
         species * s.tables.levels,
@@ -269,10 +290,10 @@ def start_counting(s: State, species: int) -> None:
     )
     for index in range(first, first + s.tables.levels):
         kind, census, most = s.kinds[index], s.occupancy.censuses[index], 0
-        census.start, census.mask = nodes.node_counts, -1
+        census.start, census.mask = nodes.node_counts, -1  # all bits set
         for m in range(kind.base, kind.base + kind.count):
             slot = uint64(nodes.node_counts + s.molecules[uint64(m)].node)
             node_counts[slot] += 1
             most = max(most, int64(node_counts[slot]))
-        census.max_count = most + (most >> 3)
+        census.max_count = _with_slack(most)
     nodes.counted = True

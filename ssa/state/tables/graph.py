@@ -67,7 +67,10 @@ class GraphTables:
         What a run's `Occupancy` starts from: two arrays, and the length of its `node_counts`.
     """
 
-    def __init__(self, network: Network, traced: NDArray[np.bool_], by_blocks: bool) -> None:
+    def __init__(
+        self, network: Network, traced: NDArray[np.bool_], by_blocks: bool, rarely_tried: bool
+    ) -> None:
+        """Build the tables. `rarely_tried` says that tries of pairs are few beside the hops."""
         pairs = [channel for channel in network.channels if len(channel.reactants) == 2]
         paired = {species for channel in pairs for species in channel.reactants}
         listed = {species for channel in pairs if channel.events for species in channel.reactants}
@@ -78,8 +81,8 @@ class GraphTables:
             plain = not network.mesh.cut and species not in network.hop_rates
             # Blocks are faster with a wide level 0, which molecules seldom leave. But listed pairs
             # gain more from a level of only whole voxels, since few of those have any events.
-            wide = by_blocks and species not in listed
-            role = Role(bool(traced[species]), plain or species in paired, wide)
+            wide = rarely_tried or (by_blocks and species not in listed)
+            role = Role(bool(traced[species]), plain or species in paired, wide, rarely_tried)
             self.nodes.append(_nodes_of(network, species, role))
         self.levels = max(len(part.fastest) for part in self.nodes)
         self.graph, starts = _joined(self.nodes)

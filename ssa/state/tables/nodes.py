@@ -62,6 +62,7 @@ class Role(NamedTuple):
     traced: bool  # whether hops across periodic faces must be counted for tracks
     paired: bool  # whether it has partners; only then do the levels depend on the cells' sizes
     wide: bool  # whether to favour few changes of level over tight bounds for its pairs
+    rarely_tried: bool  # whether its pairs are tried so seldom that their bounds hardly matter
 
 
 @dataclass(frozen=True, eq=False)
@@ -213,7 +214,7 @@ def _levels(cells: _Cells, total_rate: Array, role: Role) -> NDArray[np.uint8]:
 
     If whole voxels hold most of the molecules of a species with partners, level 0 has only whole
     voxels, so that its tries can go by a table of offsets. The price is a change of level at each
-    hop between a whole voxel and a cut one.
+    hop between a whole voxel and a cut one, which is not paid if pairs are rarely tried.
 
     Otherwise level 0 ends at the rate that makes hops cheapest, and the ends in density are
     doubled, so that it takes in cells down to half a voxel. A cell gets the higher of its two
@@ -221,7 +222,7 @@ def _levels(cells: _Cells, total_rate: Array, role: Role) -> NDArray[np.uint8]:
     """
     whole = cells.unit_density == 1
     needed = _WHOLE_SHARE_IF_WIDE if role.wide else _WHOLE_SHARE
-    mostly_whole = cells.weight[whole].sum() > cells.weight.sum() * needed
+    mostly_whole = not role.rarely_tried and cells.weight[whole].sum() > cells.weight.sum() * needed
     base_rate = cells.whole_rate
     if base_rate is None or not role.paired or (role.wide and not mostly_whole):
         base_rate = _cheapest_base_rate(total_rate, cells.weight)

@@ -7,7 +7,13 @@ level are in both sets of rows, and a run gives them to one set at a time.
 A *node* is one of a species' cells. A *row* is one action, such as a hop or a reaction, for one
 *kind*: a species in the cells of one *level*, which share bounds on their rates. The *seeker* is
 the reactant that looks for a partner. A row is `flipped` if that is the second. *Ties* are pairs
-within one level. An *adjustable* channel's rates are set by a solver outside the sampler.
+within one level. A row's `unit_rate` is its rate of tries for one molecule, or for one pair.
+
+A *channel* is one direction of a reaction. A pair's channel is given either by its kernel, or by a
+*list* of events, each with its cells and its rate. The *ceiling* of a listed row is the highest
+total rate of the events of any one of its nodes. An *adjustable* channel's rates are set by a
+solver outside the sampler, and *stocks* are that solver's supplies of molecules. `graphs` holds
+each species' `Nodes`, whose `fastest` has the highest hop rate of each of its levels.
 """
 
 from collections.abc import Hashable, Iterator
@@ -73,6 +79,7 @@ class RowBuilder:
         self._event_tables: dict[Hashable, list[_EventTable]] = {}
         self.rows: list[RowFields] = []
         for species, part in enumerate(self._nodes):
+            # Listed hop rates include D. Those of free diffusion are shared, and are for D = 1.
             scale = 1 if species in network.hop_rates else network.diffusion[species]
             for level, rate in enumerate(part.fastest * scale):
                 self._add_row({"action": layout.HOP, "unit_rate": rate}, species, level)
@@ -106,7 +113,7 @@ class RowBuilder:
             row = {"action": layout.SINGLE, "unit_rate": channel.rate}
             for level in range(len(self._nodes[channel.reactants[0]].fastest)):
                 self._add_row(row, channel.reactants[0], level)
-        else:
+        else:  # a source has no reactant, so its row's kind is never read
             self._add_row(source_row(self._network, channel, info), 0, 0)
 
     def _add_kernel_pair(self, channel: Channel, info: np.void) -> None:
@@ -127,7 +134,10 @@ class RowBuilder:
                 row |= {"sought": sought, "highest": min(level, top), "takes_ties": level <= top}
                 if level == 0 and offsets:
                     row |= {"action": layout.BY_OFFSET, "table": offsets[0], "width": offsets[1]}
-                    # Of the two ways to draw the points, this picks the one that rejects less.
+                    # The points are drawn by rejection, in one of two ways. A point in each voxel
+                    # passes with the chance W / (peak |V|²), for the kernel's integral W over the
+                    # two. A separation from the kernel, whose signs are free, passes with up to
+                    # 2^dim W / (mass |V|). This picks the likelier.
                     row["by_kernel"] = kernel.peak * grid.voxel_volume > kernel.mass / 2**grid.dim
                 self._add_row(row, species, level)
 
@@ -159,7 +169,8 @@ class RowBuilder:
         for table in self._event_tables[key]:
             species = channel.reactants[table.flipped] if order else 0
             for level, ceiling in enumerate(table.ceilings.tolist()):
-                row: RowFields = {"action": layout.LISTED_SOURCE + order, "table": table.start}
+                action = (layout.LISTED_SOURCE, layout.LISTED_SINGLE, layout.LISTED_PAIR)[order]
+                row: RowFields = {"action": action, "table": table.start}
                 row["width"] = len(reactants[table.flipped].profiles) if order else 1
                 row |= {"ceiling": ceiling, "unit_rate": ceiling * channel.event_scale}
                 if order == 2:
@@ -245,8 +256,8 @@ def _destinations(
 def _offset_table(kernel: Kernel, grid: Grid) -> Records[Offset] | None:
     """Return the alias table of the voxel to which a separation leads from a whole voxel.
 
-    Offsets with less than 2⁻³² of the chance are left out. Returns None if the table would be
-    large, or the kernel reaches past a whole side of the box.
+    Offsets with less than 2⁻³² of the chance, which a threshold cannot hold, are left out.
+    Returns None if the table would be large, or the kernel reaches past a whole side of the box.
     """
     span = grid.span(kernel.reach)
     if (2 * span + 1).prod() > _MOST_OFFSETS or (span > grid.shape).any():

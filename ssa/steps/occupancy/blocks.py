@@ -2,19 +2,25 @@
 
 In a real cell each hop reads three tables in a chain: the molecule's entry, its profile's moves,
 and the profile of its target. A loop that does one hop at a time waits for each. But which address
-a try picks does not depend on the state. So a block of tries is drawn in one pass, their moves are
-worked out in a second, and a third applies them in order. Only the third changes the state.
+a try picks does not depend on the state. So a block of tries is drawn, and their moves are worked
+out, in short passes that change nothing. A last pass applies them in order.
 
 The result is that of doing the tries one by one: a move is applied only if the entry at its address
 still has the profile that it was worked out for, and is worked out again otherwise. An address that
-no molecule has holds an entry that always stays, so a pick of one needs no branch.
+no molecule has holds the profile 0, whose every move is a stay, so a pick of one needs no branch.
 
-An *entry* names a molecule's *node*, or cell, and its *address* is its index in `s.molecules`.
-Nodes that hop alike share a *profile*. A *row* is one action, such as a hop or a reaction, for one
-*kind*: a species in the cells of one *level*, which share bounds on their rates. A *move* is a
-change of node, shifted above four low bits. Those are 0 within the level, 1 + the new level, or
-RARE for a hop that needs a second draw. A pick's `meaning` is the kind that hops, if it is below
-TRY.
+A *try* is a proposed event, and a *pick* is its record in the block. An *entry* names a molecule's
+*node*, or cell, and its *address* is its index in `s.molecules`. Nodes that hop alike share a
+*profile*. A *row* is one action, such as a hop or a reaction, for one *kind*: a species in the
+cells of one *level*, which share bounds on their rates. A kind's entries start at its `base`, its
+`cap` bounds their number, and its `census` locates its counts by node. A pick of an unused address
+below the cap is a *miss*. A *move* is a change of node, shifted above four low bits. Those are 0
+within the level, 1 + the new level, or RARE for a hop that needs a second draw. A move of 0 is a
+*stay*.
+
+`shortcut` takes a draw's top bits to its `meaning`: the kind that hops if that is below TRY, and
+otherwise some other try. The *general code* is `ssa.steps.dispatch.try_event`. `block.cursor` holds
+the index of the next pick to apply, and the number drawn.
 """
 
 from numba import int64, uint64
@@ -22,12 +28,13 @@ from numba import int64, uint64
 from lattice.compile.jit import inline, inner, never_inline, opaque, prefetch
 from ssa.random.streams import Bits, next_state, remixed, scaled
 from ssa.state.layout import SHORTCUT_BITS, State
+from ssa.state.occupancy.store import goes_by_blocks
 from ssa.state.occupancy_layout import OUTCOMES, RARE, Pick
 from ssa.steps.occupancy.bounds import miss
 from ssa.steps.occupancy.bursts import TRY, enter_node, hop_to_other_level, move_count, row_to_try
 from ssa.steps.occupancy.hops import draw_move
 
-# With fewer molecules, so many picks of a block fall on one twice that a plain burst is faster.
+# With fewer molecules, a block so often picks one of them twice that going one by one is faster.
 _FEWEST_MOLECULES = 300
 # The entries of fewer (240 kB) stay in the second cache. Blocks of half the length then serve, and
 # pick fewer molecules twice.
@@ -42,8 +49,8 @@ def is_pending(s: State) -> bool:
 
 @inline
 def serves(s: State) -> bool:
-    """Return whether the next tries are to go by a block, rather than by a plain burst."""
-    return is_pending(s) or (len(s.block.picks) > 0 and s.runs[0].total >= _FEWEST_MOLECULES)
+    """Return whether the next tries are to go by a block, rather than one by one."""
+    return is_pending(s) or (goes_by_blocks(s) and s.runs[0].total >= _FEWEST_MOLECULES)
 
 
 @inline
@@ -53,23 +60,31 @@ def drop_block(s: State) -> None:
 
 
 @inner
-def _draw_picks(s: State, size: int) -> None:
-    """Draw a block's tries, and find the address that each picks if it is a hop."""
+def _draw_bits(s: State, size: int) -> None:
+    """Draw the random bits of each of a block's tries."""
     never_inline()
-    shortcut, rng, picks, kinds = s.picker.shortcut, s.rng, s.block.picks, s.kinds
-    a, b, c, counter = rng[0], rng[1], rng[2], rng[3]
-    last_kind, molecules = uint64(len(kinds) - 1), s.molecules
+    rng, picks = s.rng, s.block.picks
+    a, b, c, counter = rng[0], rng[1], rng[2], rng[3]  # the stream's state, kept in registers
+    for index in range(uint64(size)):
+        picks[index].drawn, a, b, c, counter = next_state(a, b, c, counter)
+    rng[0], rng[1], rng[2], rng[3] = a, b, c, counter
+
+
+@inner
+def _find_addresses(s: State, size: int) -> None:
+    """Find the address that each try picks if it is a hop, and start to load the entry there."""
+    never_inline()
+    shortcut, picks, kinds, molecules = s.picker.shortcut, s.block.picks, s.kinds, s.molecules
+    last_kind = uint64(len(kinds) - 1)
     for index in range(uint64(size)):
         pick = picks[index]
-        drawn, a, b, c, counter = next_state(a, b, c, counter)
-        meaning, mixed = uint64(shortcut[drawn >> uint64(64 - SHORTCUT_BITS)]), remixed(drawn)
+        meaning = uint64(shortcut[pick.drawn >> uint64(64 - SHORTCUT_BITS)])
         kind = kinds[min(meaning, last_kind)]  # any kind will do for a try that is not a hop
-        # `opaque` keeps LLVM from unrolling this loop, for which there are too few registers.
-        address = opaque(kind.base + scaled(mixed, kind.cap))
-        pick.drawn, pick.rest = drawn, mixed * uint64(kind.cap)
-        pick.meaning, pick.address = meaning, address
+        mixed = remixed(pick.drawn)
+        # The high word of mixed × cap picks the molecule, and the low word is left for its move.
+        address = kind.base + scaled(mixed, kind.cap)
+        pick.meaning, pick.address, pick.rest = meaning, address, mixed * uint64(kind.cap)
         prefetch(molecules, address)
-    rng[0], rng[1], rng[2], rng[3] = a, b, c, counter
 
 
 @inner
@@ -83,7 +98,7 @@ def _fetch_moves(s: State, size: int) -> None:
 
 @inner
 def _work_out_moves(s: State, size: int) -> None:
-    """Note the profile at each pick's address, and the move that it would make."""
+    """Note the profile at each pick's address, and the move that it would make if it hopped."""
     never_inline()
     picks, molecules, moves = s.block.picks, s.molecules, s.graph.moves
     for index in range(uint64(size)):
@@ -92,12 +107,14 @@ def _work_out_moves(s: State, size: int) -> None:
         pick.profile, pick.move = profile, draw_move(moves, profile, pick.rest)
 
 
-@inner
+@inline
 def _finish_hop(s: State, pick: Pick) -> bool:
-    """Carry out a pick whose entry has changed, or that changes level. False if it needs more."""
-    never_inline()
+    """Carry out a hop that `_apply_plain_hops` has left: its entry has changed, or its level will.
+
+    Returns False, and changes nothing, if the hop needs the general code.
+    """
     entry, move = s.molecules[pick.address], int64(pick.move)
-    if entry.profile == 0:
+    if entry.profile == 0:  # a miss
         return True
     if entry.profile != pick.profile:
         move = draw_move(s.graph.moves, entry.profile, pick.rest)
@@ -116,53 +133,76 @@ def _finish_hop(s: State, pick: Pick) -> bool:
 
 
 @inner
-def _apply_moves(s: State) -> int:
-    """Apply the block's picks in order, up to one that needs the general code. Returns its row."""
+def _apply_plain_hops(s: State, first: int, end: int) -> int:
+    """Apply picks from `first` on, while they are hops within a level whose moves still hold.
+
+    Returns the index of the first that is not, or `end`. The loop calls nothing, so that all its
+    values stay in registers.
+    """
     never_inline()
-    picks, cursor, molecules = s.block.picks, s.block.cursor, s.molecules
-    censuses, counts, profiles = s.occupancy.censuses, s.occupancy.node_counts, s.graph.profiles
-    index, end, hops, row = uint64(cursor[0]), uint64(cursor[1]), 0, -1
-    while index < end:
+    picks, molecules, censuses = s.block.picks, s.molecules, s.occupancy.censuses
+    counts, profiles = s.occupancy.node_counts, s.graph.profiles
+    index, hops = uint64(first), 0
+    while index < uint64(end):
         pick = picks[index]
-        index += uint64(1)
-        if pick.meaning < TRY:
-            entry, move = molecules[pick.address], int64(pick.move)
-            if entry.profile == pick.profile and move & 15 == 0:
-                census, node = censuses[pick.meaning], int64(entry.node)
-                target = node + (move >> 4)
-                if move_count(counts, census, node, target, 1):
-                    # An entry that stays keeps its profile, so an unused one stays unused.
-                    arrival = opaque(int64(profiles[uint64(census.profiles + target)]))
-                    entry.node, entry.profile = target, arrival if move else int64(pick.profile)
-                    hops += move != 0
-                    continue
-            if _finish_hop(s, pick):
-                continue
-        row = row_to_try(s, pick.drawn)
-        if row >= 0:
+        entry, move = molecules[pick.address], int64(pick.move)
+        if pick.meaning >= TRY or move & 15 or entry.profile != pick.profile:
             break
-    cursor[0] = index
+        census, node = censuses[pick.meaning], int64(entry.node)
+        target = node + (move >> 4)
+        # A stay is tested as if it moved. In a full cell that only leaves it to `_finish_hop`.
+        if not move_count(counts, census, node, target, 1):
+            break
+        # An unused entry must keep its profile 0. This mask is 0 for one, and else all ones.
+        is_used = opaque(-int64(pick.profile)) >> 63
+        entry.node, entry.profile = target, profiles[uint64(census.profiles + target)] & is_used
+        hops += move != 0
+        index += uint64(1)
     s.runs[0].hops += hops
+    return int64(index)
+
+
+@inline
+def _apply_picks(s: State) -> int:
+    """Apply the block's picks in order, up to one that needs the general code.
+
+    Returns that one's row, or -1 at the end of the block.
+    """
+    picks, cursor = s.block.picks, s.block.cursor
+    index, end, row = cursor[0], cursor[1], -1
+    while row < 0:
+        index = _apply_plain_hops(s, index, end)
+        if index == end:
+            break
+        pick = picks[uint64(index)]
+        index += 1
+        if pick.meaning >= TRY or not _finish_hop(s, pick):
+            row = row_to_try(s, int64(pick.meaning), pick.drawn)
+    cursor[0] = index
     return row
 
 
 @inline
 def burst(s: State, most: int) -> tuple[int, Bits, int]:
-    """Go on with the block, or draw one of up to `most` tries if none is pending.
+    """Go on with the pending block, or else with a new one of at most `most` tries.
 
-    Returns how many tries were made, the last draw, and its row if it is still to be tried, or -1.
+    It stops after a try that needs the general code, or at the block's end. Returns how many tries
+    it took, the last one's draw, and that one's row if it is still to be tried, or else -1.
     """
     picks, cursor = s.block.picks, s.block.cursor
     if not is_pending(s):
         cached = s.runs[0].total < _CACHED_MOLECULES
         cursor[0], cursor[1] = 0, min(most, len(picks) // 2 if cached else len(picks))
-        _draw_picks(s, cursor[1])
+        _draw_bits(s, cursor[1])
+        _find_addresses(s, cursor[1])
         if not cached:
             _fetch_moves(s, cursor[1])
         _work_out_moves(s, cursor[1])
-        # The first pick stands for all in the count of misses, which here cost half as much.
+        # Many misses ask for a lower cap. To save counting them, the first pick is taken as a
+        # sample of the block. One here costs about half as much as elsewhere, and is counted as a
+        # half.
         if picks[0].meaning < TRY and picks[0].profile == 0:
             miss(s, int64(picks[0].meaning), (cursor[1] + 1) >> 1)
     first = cursor[0]
-    row = _apply_moves(s)
+    row = _apply_picks(s)
     return cursor[0] - first, picks[cursor[0] - 1].drawn, row

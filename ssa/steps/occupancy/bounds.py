@@ -4,10 +4,14 @@ A pair is found by whichever of the two is at the higher level, so a sliver's hi
 the bounds of the few molecules in slivers alone. Within one level, one reactant seeks the other.
 
 A *row* is one action, such as a hop or a reaction, for one *kind*: a species in the cells of one
-*level*, which share bounds on their rates. A kind's *cap* is the count that the rows' weights allow
-for. A try picks a *rank* below the cap, and is a *miss* if no molecule has it. The *slack* is what
-a new cap adds to the count. A *plan* chooses which reactant seeks; a channel or a row is `flipped`
-if that is the second.
+*level*, which share bounds on their rates. Its *weight* is the rate of its tries. A kind's *cap* is
+the bound on its count that the weights use. A try picks a *rank* below the cap, and is a *miss* if
+no molecule has it. The *slack* is what a new cap adds to the count. A kind's `census` holds its
+slack and misses, and a bound on its count in any one cell.
+
+A *plan* chooses which reactant seeks; a channel or a row is `flipped` if that is the second. The
+species that are sought are then *counted* cell by cell. *Ties* are pairs within one level. A row
+that goes *by point* draws a point from the kernel, and looks up the partners' density there.
 """
 
 import math
@@ -58,7 +62,8 @@ def _tries_within_levels(s: State, channel: ChannelInfo, flipped: bool) -> float
         if row.takes_ties and row.flipped == flipped:
             count = s.tallies[row.sought].count
             mean = count / s.tables.species[row.sought].voxels
-            fullest = min(count, mean + 4 * math.sqrt(mean) + 1)  # by a Poisson tail
+            # The fullest voxel is taken to be four standard deviations up, and to hold one more.
+            fullest = min(count, mean + 4 * math.sqrt(mean) + 1)
             tries += row.unit_rate * s.kinds[row.kind].count * fullest
     return tries
 
@@ -87,16 +92,23 @@ def _plan_search(s: State) -> None:
 
 @inline
 def set_cap(s: State, index: int) -> None:
-    """Renew a kind's cap, with more slack if it was passed, and less if it caused many misses."""
+    """Renew a kind's cap if it was passed, or has caused many misses.
+
+    Updates of the weights and misses both cost time, and the slack finds its own balance between
+    them. It grows by half when the cap is passed, and shrinks by a third, which undoes that, when
+    the misses have cost over half of an update. Each change is at least 1, unless the slack is 0.
+    """
     kind, census = s.kinds[index], s.occupancy.censuses[index]
     if 2 * census.misses > most_misses(s):
         census.slack -= (census.slack + 2) // 3
     elif kind.count <= kind.cap:
         return
-    elif kind.cap > 0 or kind.count == 1:  # the molecules of a start say nothing about the slack
+    # A jump from a cap of 0 to many molecules is a run's start, which says nothing of the slack.
+    elif kind.cap > 0 or kind.count == 1:
         census.slack += 1 + (census.slack >> 1)
     kind.cap, census.misses = kind.count + census.slack, 0
-    s.runs[0].full |= kind.cap + s.tables.margin > kind.room  # a burst trusts the cap
+    # The fast loops read any address below the cap, so the kind's array must first grow past it.
+    s.runs[0].full |= kind.cap + s.tables.margin > kind.room
 
 
 @inline

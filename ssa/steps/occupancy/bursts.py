@@ -3,24 +3,33 @@
 The loop handles only what it can finish without a further draw or a change of weights. It leaves
 anything else untouched, and hands the same draw to `ssa.steps.dispatch.try_event`.
 
-An *entry* names a molecule's *node*, or cell. A *ghost* is an entry left behind by a molecule that
-has reacted. A *row* is one action, such as a hop or a reaction, for one *kind*: a species in the
-cells of one *level*, which share bounds on their rates. A kind's `census` locates and bounds its
-counts by node. A *move* is a change of node, shifted above four low bits. Those are 0 within the
-level, 1 + the new level, or RARE for a hop that needs a second draw. `shortcut` takes a draw's top
-bits straight to what they pick, where they decide it. A try *by offset* looks for a partner in a
-voxel that is drawn from the kernel.
+A *try* is a proposed event. An *entry* names a molecule's *node*, or cell, and `m` is its index in
+`s.molecules`. Nodes that hop alike share a *profile*. A *row* is one action, such as a hop or a
+reaction, for one *kind*: a species in the cells of one *level*, which share bounds on their rates.
+A row's *weight* is the rate of its tries. A try picks a *rank* below its kind's `cap`, and is a
+*miss* if no molecule has it. A *move* is a change of node, shifted above four low bits. Those are 0
+within the level, 1 + the new level, or RARE for a hop that needs a second draw. A move of 0 stays.
+
+A species that others seek is *counted*: each node has a word of `node_counts`, with its molecules +
+GHOST × its ghosts. A *ghost* is an entry left behind by a molecule that has reacted. A kind's
+`census` gives the word as `start + (node & mask)`, and bounds its count by `max_count`. If the
+species is not counted, `start` and `mask` are 0, and the first SPARE words, which hold 0, stand in.
+
+`shortcut` takes a draw's top bits straight to what they pick, where they decide it. A try *by
+offset* looks for a partner in a voxel that is drawn from the kernel. A *listed* try draws one of
+the events that are stored for its node. A *track* follows one molecule.
 """
 
 import numpy as np
 from numba import int64, uint64
 from numpy.typing import NDArray
 
-from lattice.compile.jit import inline, inner, never_inline, prefetch
+from lattice.compile.jit import inline, inner, never_inline, opaque, prefetch
 from ssa.random.streams import Bits, next_state, remixed, scaled
 from ssa.state.layout import (
     BY_OFFSET,
     LISTED,
+    LISTED_PAIR,
     LISTED_SINGLE,
     SHORTCUT_BITS,
     TRACKS,
@@ -28,17 +37,18 @@ from ssa.state.layout import (
     Row,
     State,
 )
-from ssa.state.occupancy.store import clear_entry, count_at, slot_of
+from ssa.state.occupancy.store import clear_entry, count_at, goes_by_blocks, slot_of
 from ssa.state.occupancy_layout import GHOST, OUTCOMES, RARE, SPARE, Census, Entry
 from ssa.steps.occupancy.bounds import most_misses
 from ssa.steps.occupancy.hops import draw_move
-from ssa.steps.occupancy.listed import is_idle
+from ssa.steps.occupancy.listed import is_idle, misses_partner
 from ssa.steps.occupancy.partners import draw_offset, node_beyond
 from ssa.steps.occupancy.tree import next_heavy_row
 from ssa.steps.picking import row_at
 from ssa.steps.weights import is_source
 
-# An entry of `shortcut` is a kind that hops, or TRY + a row that seeks by offset, or ANY_ROW.
+# An entry of `shortcut` is a kind that hops, or TRY + any other row. It is ANY_ROW if the top bits
+# leave the row open.
 TRY, ANY_ROW = 2**15, 2**16 - 1
 
 
@@ -59,7 +69,8 @@ def move_count(
     Returns False, and changes nothing, if the source holds a ghost or the target would exceed the
     bound on its count. A species that is not counted adds 0 to the spare words, with no branch.
     """
-    mask, one = census.mask | SPARE - 2, census.mask & 1
+    # The mask is all ones if the species is counted. If not, spread the hops over the spare words.
+    mask, one = census.mask | (SPARE - 2), census.mask & 1
     old, new = uint64(census.start + (source & mask)), uint64(census.start + (target & mask))
     word = int64(counts[old])
     if word >= GHOST or counts[new] + moved > census.max_count:
@@ -105,31 +116,38 @@ def _change_level(s: State, index: int, m: int, move: int) -> bool:
 def _finds_no_partner(s: State, row: Row, node: int, drawn: Bits) -> bool:
     """Return whether a try by offset from a node surely fails, by the count where it leads."""
     offset, rank = draw_offset(s, row, drawn)
+    # Past a wall the node is -1 and the try fails anyway, so the count at node 0 will do.
     return rank >= count_at(s, row.sought, max(node_beyond(s, node, offset), 0))
 
 
 @inner
-def row_to_try(s: State, drawn: Bits) -> int:
-    """Return the row of a draw, or -1 if the draw alone shows that it fails, as most tries do."""
+def row_to_try(s: State, meaning: int, drawn: Bits) -> int:
+    """Return the row of a draw, or -1 if the draw alone shows that it fails, as most tries do.
+
+    `meaning` is the draw's entry of `shortcut`. A miss is counted here. Why a try fails cannot be
+    predicted, so `opaque` keeps the reasons from becoming branches.
+    """
     never_inline()
-    index, mixed = row_at(s, drawn), remixed(drawn)
-    row = s.rows[uint64(index)]
+    index = meaning - TRY if TRY <= meaning < ANY_ROW else row_at(s, drawn)
+    row, mixed = s.rows[uint64(index)], remixed(drawn)
     kind, census = s.kinds[uint64(row.kind)], s.occupancy.censuses[uint64(row.kind)]
     rank, rest = scaled(mixed, row.picks), mixed * uint64(row.picks)
     if is_source(row):
         return index
-    if rank >= kind.count:
-        if census.misses >= most_misses(s):
-            return index
-        census.misses += 1
-        return -1
-    node = int64(s.molecules[uint64(kind.base + rank)].node)
-    if row.action == BY_OFFSET and _finds_no_partner(s, row, node, rest):
-        return -1
-    if LISTED:  # noqa: SIM102
-        if row.action >= LISTED_SINGLE and is_idle(s, row, node, rest):
-            return -1
-    return index
+    missed = rank >= kind.count
+    if missed & (census.misses >= most_misses(s)):
+        return index  # the general code asks for a lower cap
+    census.misses += missed
+    node = int64(s.molecules[uint64(kind.base + rank)].node)  # 0 after a miss
+    fails = False
+    if row.action == BY_OFFSET:
+        fails = _finds_no_partner(s, row, node, rest)
+    if LISTED:
+        if row.action == LISTED_PAIR and goes_by_blocks(s):
+            fails = misses_partner(s, row, node, rest)
+        elif row.action >= LISTED_SINGLE:
+            fails = is_idle(s, row, node, rest)
+    return -1 if opaque(int64(missed | fails)) else index
 
 
 @inner
@@ -141,8 +159,8 @@ def burst(s: State, most: int) -> tuple[int, Bits, int]:
     never_inline()
     shortcut, rng, counts = s.picker.shortcut, s.rng, s.occupancy.node_counts
     kinds, censuses, molecules, moves = s.kinds, s.occupancy.censuses, s.molecules, s.graph.moves
-    has_pairs = len(counts) > SPARE
-    a, b, c, counter = rng[0], rng[1], rng[2], rng[3]
+    has_pairs = len(counts) > SPARE  # or else no species is ever counted
+    a, b, c, counter = rng[0], rng[1], rng[2], rng[3]  # the stream's state; `counter` counts draws
     end, drawn, hops, left = counter + uint64(most), uint64(0), 0, -1
     while counter != end:
         drawn, a, b, c, counter = next_state(a, b, c, counter)
@@ -162,7 +180,7 @@ def burst(s: State, most: int) -> tuple[int, Bits, int]:
                     enter_node(s, entry, census, target)
                     hops += moved
                     continue
-        elif index != ANY_ROW:
+        elif index != ANY_ROW and s.rows[index - uint64(TRY)].action == BY_OFFSET:
             row = s.rows[index - uint64(TRY)]
             kind = kinds[uint64(row.kind)]
             rank, rest = scaled(mixed, row.picks), mixed * uint64(row.picks)
@@ -170,7 +188,7 @@ def burst(s: State, most: int) -> tuple[int, Bits, int]:
                 node = int64(molecules[uint64(kind.base + rank)].node)
                 if _finds_no_partner(s, row, node, rest):
                     continue
-        left = row_to_try(s, drawn)
+        left = row_to_try(s, int64(index), drawn)
         if left >= 0:
             break
     done = int64(counter - rng[3])
@@ -181,27 +199,31 @@ def burst(s: State, most: int) -> tuple[int, Bits, int]:
 
 @inline
 def _point_shortcut(s: State, index: int, begin: int, end: int) -> None:
-    """Point the entries that lie wholly in a row's share of 0..2⁵³ at it, if the loop takes it."""
+    """Point at a row the entries of `shortcut` that lie wholly in its share of 0..2⁵³.
+
+    That share is from `begin` to `end`, and each entry covers 2^width of those numbers.
+    """
     row, entry, width = s.rows[index], ANY_ROW, 53 - SHORTCUT_BITS
     if index < s.tables.hop_rows and row.kind < TRY:
         entry = row.kind
-    elif row.action == BY_OFFSET and index < ANY_ROW - TRY:
+    elif index < ANY_ROW - TRY:
         entry = TRY + index
     shortcut = s.picker.shortcut
-    for slot in range(uint64(-(-begin >> width)), uint64(min(end >> width, len(shortcut)))):
+    first = (begin + (1 << width) - 1) >> width  # rounded up
+    for slot in range(uint64(first), uint64(min(end >> width, len(shortcut)))):
         shortcut[slot] = entry
 
 
 @inner
 def fill_shortcut(s: State) -> None:
-    """Fill the table that takes most draws straight to a kind that hops, or a try by offset."""
+    """Fill the table that takes most draws straight to a kind that hops, or to another row."""
     shortcut, rate = s.picker.shortcut, s.runs[0].rate
     for slot in range(uint64(len(shortcut))):
         shortcut[slot] = ANY_ROW
     if rate == 0:
         return
-    if TREE:
-        least = 4 * rate / len(shortcut)  # a lighter row would fill too few entries to repay it
+    if TREE:  # a large network keeps its weights in a tree of sums, and most are slight
+        least = 4 * rate / len(shortcut)  # a lighter row would fill under four entries
         index, node, before = next_heavy_row(s, 1, 0.0, least)
         while index >= 0:
             after = before + s.rows[index].weight

@@ -3,7 +3,9 @@
 A *stock* is a supply of molecules that the solver holds, and that events may use up. An
 *adjustable* channel is one whose events' rates it sets. Those events are listed by *node*, the
 reactant's cell. The channel has a *row* of tries for each *level*, or group of nodes, and the row's
-`ceiling` is the highest total rate of one of them.
+`ceiling` is the highest total rate of one of them. The rows share one table of `width` nodes, and a
+node's events are `listed.events[starts[table + node] : starts[table + node + 1]]`. A channel with
+no reactant has one node and one row.
 """
 
 from lattice.compile.byref import by_reference
@@ -17,8 +19,11 @@ _LARGEST_RATE = 1e200  # leaves room to multiply by counts, and to add, without 
 
 @inline
 def take_stocks(s: State, channel: ChannelInfo, event: int) -> bool:
-    """Take one from each of an event's stocks. Returns False, and takes none, if any is short."""
-    if channel.first_stock < 0:
+    """Take one from each of an event's stocks. Returns False, and takes none, if any is short.
+
+    `listed.stocks` has two indices into `exchange.stocks` for each event, with -1 for none.
+    """
+    if channel.first_stock < 0:  # the channel draws on no stock
         return True
     stocks, start = s.exchange.stocks, channel.first_stock + 2 * event
     first, second = s.listed.stocks[start], s.listed.stocks[start + 1]

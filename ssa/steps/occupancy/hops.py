@@ -3,7 +3,8 @@
 A *node* is one of a species' cells, and an *entry* names a molecule's node. Nodes that hop alike
 share a *profile*. A *level* is a group of nodes that share bounds on their rates. A *move* is a
 change of node, shifted above four low bits. Those are 0 within the level, 1 + the new level, or
-RARE for a hop that needs a second draw.
+RARE for a hop that needs a second draw. `drawn` is 64 random bits. A *track* follows one molecule,
+and must be carried over when its entry gets a new index in `s.molecules`.
 """
 
 import numpy as np
@@ -22,13 +23,17 @@ from ssa.state.tracks import restore_track, save_track
 def draw_move(moves: NDArray[np.int32], profile: int, drawn: Bits) -> int:
     """Return the move that a draw picks from a profile's alias table; 0 means to stay.
 
-    The top three bits choose a column, and the next 29 are compared with its threshold. The column
-    or its alias is then selected by a mask, since a branch would often be mispredicted.
+    A profile has OUTCOMES columns of Walker's table, and then the move of each outcome. A column
+    has a threshold in its top 29 bits, and its alias in the low 3. The draw's top 3 bits choose a
+    column, which is kept if the next 29 are below its threshold. Otherwise its alias is taken.
     """
     column, start = int64(drawn >> uint64(61)), int64(profile) * (2 * OUTCOMES)
     word = int64(uint32(moves[uint64(start + column)]))
+    # `| 7` takes the low 3 bits out of the comparison. The sign then becomes a mask of all ones or
+    # of zeros, which selects with no branch: one here would often be mispredicted.
     keeps_column = opaque((int64(uint32(drawn >> uint64(29))) | 7) - (word | 7)) >> 63
-    return int64(moves[uint64(start + OUTCOMES + ((word ^ (word ^ column) & keeps_column) & 7))])
+    outcome = (word ^ (word ^ column) & keeps_column) & 7  # the column if it is kept, or the alias
+    return int64(moves[uint64(start + OUTCOMES + outcome)])
 
 
 @inner

@@ -4,8 +4,14 @@ Tries come at λ ∫β / |V| times a bound, and pass with the partners' density 
 
 Here λ is the channel's rate, β its kernel, and |V| a voxel's volume. A *node* is one of a species'
 cells, and a *level* is a group of nodes that share bounds. A *row* is one reaction for one reactant
-at one level. That reactant is the *seeker* `m`, and the row is `flipped` if it is the second.
-*Extras* are the further cells of voxels that walls divide.
+at one level. That reactant is the *seeker* `m`, and the row is `flipped` if it is the second. The
+other is `row.sought`, and `row.bound` is at least its density anywhere. A node's `unit_density` is
+the highest density that one molecule has in it, per voxel. A voxel's first cell has the voxel's
+flat index as its node, and *extras* are the further cells of voxels that walls divide.
+
+A try goes *by offset* between whole voxels at level 0, where a table gives the partner's voxel.
+Otherwise it goes *by point*. Points are in units of a voxel. `drawn` and `signs` are 64 random
+bits.
 """
 
 from numba import int64, uint64
@@ -20,18 +26,19 @@ from ssa.state.occupancy.store import (
     at_node,
     cell_at,
     count_at,
+    goes_by_blocks,
     node_of,
     profile_at,
     voxel_at,
     voxels,
 )
-from ssa.state.occupancy_layout import GHOST
 from ssa.steps import boltzmann
 from ssa.steps.occupancy.bounds import top_level
 from ssa.steps.points import point_in_voxel, point_of, separation, try_separation
 from ssa.steps.reactions import fire, kernel_accepts, react_at
 
-# Reading so many more counts takes about a tenth as long as drawing the points of a try.
+# A look nearby reads every extra. With many more, it would cost as much as the points that it
+# saves.
 _MOST_EXTRAS = 64
 
 
@@ -73,42 +80,55 @@ def _index_beside(s: State, axis: int, index: int, signs: Bits) -> int:
 
 
 @inline
-def _corner_is_empty(s: State, row: Row, voxel: Voxel, signs: Bits) -> bool:
-    """Return whether the eight voxels round one corner of a voxel surely hold no partner."""
-    nodes, words = s.occupancy.nodes[uint64(row.sought)], s.occupancy.node_counts
-    strides, found = s.geometry.strides, 0
+def _density_at(s: State, row: Row, node: int) -> float:
+    """Return a bound on the density of partners within a node's cell, in molecules per voxel."""
+    info = s.graph.profile_info[uint64(profile_at(s, row.sought, node))]
+    return count_at(s, row.sought, node) * info.unit_density
+
+
+@inline
+def _densest_nearby(s: State, row: Row, voxel: Voxel, signs: Bits) -> float:
+    """Return a bound on the partners' density in the eight voxels round one corner of a voxel."""
+    strides, densest = s.geometry.strides, 0.0
     for i in (voxel[0], _index_beside(s, 0, voxel[0], signs)):
         for j in (voxel[1], _index_beside(s, 1, voxel[1], signs)):
-            line = nodes.node_counts + i * strides[0] + j * strides[1]
-            found |= words[uint64(line + voxel[2])]
-            found |= words[uint64(line + _index_beside(s, 2, voxel[2], signs))]
-    first_extra = nodes.node_counts + voxels(s)  # the further pieces of voxels, wherever they are
-    for slot in range(first_extra, first_extra + nodes.extras[1] - nodes.extras[0]):
-        found |= words[uint64(slot)]
-    return found & (GHOST - 1) == 0
+            for k in (voxel[2], _index_beside(s, 2, voxel[2], signs)):
+                densest = max(densest, _density_at(s, row, i * strides[0] + j * strides[1] + k))
+    extras = s.occupancy.nodes[uint64(row.sought)].extras
+    for node in range(voxels(s), voxels(s) + extras[1] - extras[0]):  # wherever they are
+        densest = max(densest, _density_at(s, row, node))
+    return densest
 
 
 @inline
 def _looks_first(s: State, row: Row) -> bool:
-    """Return whether a try by point is to look at the counts nearby before it draws its points."""
+    """Return whether a try by point is to look at the counts nearby before it draws its points.
+
+    The kernel must reach at most one voxel. Runs that do not go by blocks have few cut cells, or
+    resume a checkpoint of release 0.1, and do not look.
+    """
     span = s.tables.channels[uint64(row.channel)].span
     extras = s.occupancy.nodes[uint64(row.sought)].extras
     short = max(span[0], span[1], span[2]) <= 1 and extras[1] - extras[0] <= _MOST_EXTRAS
-    return short and len(s.block.picks) > 0
+    return short and goes_by_blocks(s)
 
 
 @inner
 def seek_by_point(s: State, row: Row, m: int, signs: Bits) -> None:
     """Draw a point in the seeker's cell and a separation, and accept by the density at its end.
 
-    Points in cut cells are slow to draw, and most tries for a scarce partner find none. Every
-    kernel is even along each axis, so the separation's signs can be drawn first. If it is no longer
-    than a voxel, it then ends in one of eight, and the try is over if they are all empty.
+    The try passes if that density is above a uniform threshold below the row's bound. Points in
+    cut cells are slow to draw, and most tries fail. Every kernel is even along each axis, so the
+    separation's signs can be drawn first. If it is no longer than a voxel, it then ends in one of
+    eight, and the try is over if the threshold is above all their densities.
     """
     never_inline()
     species, looks_first = s.kinds[uint64(row.kind)].species, _looks_first(s, row)
-    if looks_first and _corner_is_empty(s, row, cell_at(s, species, node_of(s, m))[0], signs):
-        return
+    threshold = 0.0
+    if looks_first:
+        threshold = uniform(s.rng) * row.bound
+        if threshold >= _densest_nearby(s, row, cell_at(s, species, node_of(s, m))[0], signs):
+            return
     here = point_of(s, species, m)
     r = separation(s, s.tables.channels[uint64(row.channel)])
     if looks_first:
@@ -123,14 +143,14 @@ def seek_by_point(s: State, row: Row, m: int, signs: Bits) -> None:
     if node < 0 or count_at(s, row.sought, node) == 0:
         return
     profile_info = s.graph.profile_info[uint64(profile_at(s, row.sought, node))]
-    density = (
-        partners_at(s, row, m, node)
-        * profile_info.unit_density
-        * (profile_info.level <= top_level(s, row))
-    )
+    density = partners_at(s, row, m, node) * profile_info.unit_density
+    if profile_info.level > top_level(s, row):  # such a partner is the one to seek
+        density = 0.0
     if POTENTIALS:
         density *= boltzmann.profile_at(s, row.sought, there)
-    if uniform(s.rng) * row.bound < density:
+    if not looks_first:
+        threshold = uniform(s.rng) * row.bound
+    if threshold < density:
         _react(s, row, m, node, here, there)
 
 
@@ -138,7 +158,9 @@ def seek_by_point(s: State, row: Row, m: int, signs: Bits) -> None:
 def draw_offset(s: State, row: Row, drawn: Bits) -> tuple[Voxel, float]:
     """Draw an offset from the row's alias table, and a number that is uniform below its bound.
 
-    The try finds a partner if that number, the `rank`, is below the count at the offset.
+    The try finds a partner if that real number, its *rank*, is below the count at the offset. The
+    one draw gives the table's column, then the choice of its offset or its alias, and then the
+    rank.
     """
     column = s.tables.offsets[uint64(row.table + scaled(drawn, row.width))]
     rest = drawn * uint64(row.width)
@@ -151,6 +173,9 @@ def draw_offset(s: State, row: Row, drawn: Bits) -> tuple[Voxel, float]:
 def _wrapped_index(s: State, axis: int, index: int) -> int:
     """Return an index wrapped round a periodic side, at most once; negative past a wall."""
     side = s.geometry.n[axis]
+    # This has no branch. `x >> 63` is all ones if x < 0, and else 0. So the first line adds the
+    # side below 0 and takes it off past the end. The second gives -1 if that wrapped a side with
+    # walls.
     wrapped = index + (side & index >> 63) - (side & (side - 1 - index) >> 63)
     return wrapped | (-int64(wrapped != index) & (s.geometry.periodic[axis] - 1))
 
@@ -164,24 +189,29 @@ def node_beyond(s: State, node: int, offset: Voxel) -> int:
         _wrapped_index(s, 1, j + offset[1]),
         _wrapped_index(s, 2, k + offset[2]),
     )
-    return flatten(s.geometry, (i, j, k)) | (i | j | k) >> 63
+    return flatten(s.geometry, (i, j, k)) | (i | j | k) >> 63  # -1 if any is negative
 
 
 @inline
-def _overlap(r: float, offset: int, inner: float) -> tuple[float, float, float]:
+def _overlap(r: float, offset: int, share: float) -> tuple[float, float, float]:
     """Relate a separation r to a voxel offset along one axis, after turning r's sign toward it.
 
-    Returns the length of the part of 0..1 from which r ends in the voxel at that offset, the point
-    at the fraction `inner` of that part, and r.
+    Of the points 0..1 of a voxel, those from which r ends in the voxel at that offset make up an
+    interval. Returns its length, the point that is `share` of the way along it, and the turned r.
     """
     r = abs(r) * (1 if offset > 0 else -1) if offset else r
     length = max(1 - abs(r - offset), 0.0)
-    return length, max(offset - r, 0.0) + inner * length, r
+    return length, max(offset - r, 0.0) + share * length, r
 
 
 @inner
 def _meeting_points(s: State, row: Row, voxel: Voxel, offset: Voxel) -> tuple[Point, Point]:
-    """Draw a point in each of two whole voxels, with a joint density in proportion to β."""
+    """Draw a point in each of two whole voxels, with a joint density in proportion to β.
+
+    The second voxel is at `offset` from the first. Unless `row.by_kernel`, two uniform points are
+    accepted by β. Otherwise a separation is drawn from β, and accepted by the share of the first
+    voxel from which it ends in the second.
+    """
     never_inline()
     channel = s.tables.channels[uint64(row.channel)]
     beyond = voxel[0] + offset[0], voxel[1] + offset[1], voxel[2] + offset[2]
@@ -189,12 +219,12 @@ def _meeting_points(s: State, row: Row, voxel: Voxel, offset: Voxel) -> tuple[Po
         here, there = point_in_voxel(s, voxel), point_in_voxel(s, beyond)
         if kernel_accepts(s, channel, here, there):
             return here, there
-    inner, spread = point_in_voxel(s, (0, 0, 0)), channel.kernel > KernelShape.LOCAL
+    shares, has_width = point_in_voxel(s, (0, 0, 0)), channel.kernel > KernelShape.LOCAL
     while True:  # one branch for both rejections, as each is hard to predict
-        r, inside = try_separation(s, channel) if spread else ((0.0, 0.0, 0.0), True)
-        a, x, dx = _overlap(r[0], offset[0], inner[0])
-        b, y, dy = _overlap(r[1], offset[1], inner[1])
-        c, z, dz = _overlap(r[2], offset[2], inner[2])
+        r, inside = try_separation(s, channel) if has_width else ((0.0, 0.0, 0.0), True)
+        a, x, dx = _overlap(r[0], offset[0], shares[0])
+        b, y, dy = _overlap(r[1], offset[1], shares[1])
+        c, z, dz = _overlap(r[2], offset[2], shares[2])
         if uniform(s.rng) < a * b * c * inside:
             here = voxel[0] + x, voxel[1] + y, voxel[2] + z
             return here, (here[0] + dx, here[1] + dy, here[2] + dz)
@@ -211,7 +241,7 @@ def seek_by_offset(s: State, row: Row, m: int, drawn: Bits) -> None:
     if node < 0 or rank >= partners_at(s, row, m, node):
         return
     if s.graph.profile_info[uint64(profile_at(s, row.sought, node))].level:
-        return
+        return  # a partner at a higher level is the one to seek
     if s.tables.channels[uint64(row.channel)].in_place and not offset[0] | offset[1] | offset[2]:
         first, second = (at_node(node), m) if row.flipped else (m, at_node(node))
         react_in_place(s, row.channel, first, second)

@@ -9,6 +9,10 @@ A *row* is one action, such as a hop or a reaction, for one *kind*: a species in
 *level*, which share bounds on their rates. A row's *weight* bounds the total propensity of its
 events. A kind's *cap* is the count that the rows' weights allow for. A `node` here is one of the
 tree: node n holds the sum of 2n and 2n + 1, and the leaves are the rows.
+
+A *key* names one bound on which weights rest: a kind's index names its cap, and the number of kinds
++ a species names the bounds on that species' counts in a cell. A bound that no longer serves is
+*outdated*, and its key waits on a stack. A key's *dependents* are the rows that use its bound.
 """
 
 from numba import uint64
@@ -42,7 +46,7 @@ def update_row(s: State, index: int) -> None:
     if sums[uint64(node)] != row.weight:
         total = sums[uint64(node)] = row.weight
         while node > 1:
-            total += sums[uint64(node ^ 1)]
+            total += sums[uint64(node ^ 1)]  # its sibling
             node >>= 1
             sums[uint64(node)] = total
 
@@ -84,7 +88,8 @@ def next_heavy_row(s: State, node: int, before: float, least: float) -> tuple[in
             continue
         while node & 1:  # climb out of right branches, and then step to the right
             node >>= 1
-        node += node > 0
+        if node > 0:  # or else the climb has passed the root, and the walk is over
+            node += 1
         if heavy:
             return here - leaves, node, before
         before += sums[uint64(here)]
