@@ -4,6 +4,11 @@ The argument `species` is a `Populations`: the rough counts and lifetimes of the
 A *cell* is the part of a voxel that lies in the domain. An *unknown* of the mean field is one
 species in one cell. A *step* is one direction of a reaction; `step.changes` holds whether each
 reactant is consumed, and then the molecules that are new.
+
+A `case` is the model, `resolved`, with what it is run for. Its `method` is "sampled" for stochastic
+runs, which pay for hops; any other method pays for the mean field's unknowns. h has the voxel's
+width along each axis, and D is a diffusion constant. `species.places.place(region)` is the part of
+the domain in a region, or with no region the whole domain.
 """
 
 import math
@@ -43,7 +48,11 @@ _WIDENING = 1.11  # per try; over a tenth, so that a width still grows when cut 
 
 
 def finest_within(budget: Budget, case: Case, species: Populations, wanted: Array) -> Array:
-    """Return the widths `wanted`, with the narrowest widened until the mesh is within a budget."""
+    """Return the widths `wanted`, with the narrowest widened until the mesh is within a budget.
+
+    The limit on hops gives way if it would leave too few voxels. The widening ends, within the
+    budget or not, once one voxel spans the domain. `rounded_down` keeps two significant digits.
+    """
     resolved = case.resolved
     longest = float((resolved.high - resolved.low).max())
     travel = _travel(case, species) if case.method == "sampled" else 0.0
@@ -81,7 +90,10 @@ def _has_room(budget: Budget, case: Case, species: Populations, h: Array) -> boo
 
 
 def _travel(case: Case, species: Populations) -> float:
-    """Return the sum of D × lifetime over a run's molecules. Times Σ 2/h², that is its hops."""
+    """Return the sum of D × lifetime over a run's molecules. Times Σ 2/h², that is its hops.
+
+    It is 0 if the run's length is unknown or zero, when there are no times to compare.
+    """
     resolved, times = case.resolved, case.compared_times()
     if not len(times):
         return 0.0
@@ -98,13 +110,15 @@ def _travel(case: Case, species: Populations) -> float:
         """Return about how long a molecule hops, in any of its forms: 1 / loss, or the whole run.
 
         One that reacts into something else goes on hopping, so only absorbing faces end its life.
+        Any other is lost at its `turnover_rate`, which counts its reactions and those faces.
         """
         loss = species.absorption_rate(name) if name in changing else species.turnover_rate(name)
         return end / (1 + loss * end)
 
-    for _, start in species.starts:
+    for _, start in species.starts:  # the molecules put in, at the start or by events
         total += start.amount * fastest[start.species] * lifetime(start.species)
     for name, level in resolved.reservoirs.items():  # the concentration held at absorbing faces
+        # `room` is the volume in which the species lives, or the area of its membrane.
         total += level * species.room(name) * fastest[name] * end
     for step in species.steps:
         # A source uses nothing up. Its rate is per catalyst molecule, per area or per volume.

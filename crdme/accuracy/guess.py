@@ -6,6 +6,12 @@ A kernel is unmatched if its rate is only averaged over voxels, and not scaled s
 gives the particle model's rate constant. The argument `species` is a `Populations`: the rough
 counts, rates of loss and places of all the model's species. A species' *home* is the region that it
 lives in, or None for the whole domain. A *bath* is a species of constant concentration.
+
+h is the voxel's width. A `case` is the model, `resolved`, with what it is run for. Its `rates` is
+"matched" to match every kernel that can be, "averaged" to match none, or "auto" to decide by
+whether a measured k_on was given. `resolved.is_box` says that the domain fills its bounding box. A
+shape's `depth` is positive inside it. A *step* is one direction of a reaction, and `step.before`
+lists its reactants.
 """
 
 import math
@@ -43,7 +49,7 @@ def guess(case: Case, species: Populations) -> Limit:
     if h < cheapest:
         h, reason = cheapest, f"{reason}, as far as that is cheap"
     for radius in resolved.exclusions.values():  # within which a contact kernel keeps a pair apart
-        for side, (face, _) in zip(size, resolved.faces):
+        for side, (face, _) in zip(size, resolved.faces):  # the kinds of an axis' two faces
             # A pair's exclusion zone, and two voxels on each side of it, must fit in the period.
             if face == "periodic" and 0 < (most := (side - 2 * radius) / 5) < h:
                 h, reason = most, "a contact kernel in this periodic box"
@@ -54,7 +60,7 @@ def _thinnest_parts(resolved: ResolvedModel) -> Iterator[Limit]:
     """Yield half the thinnest part of each place where species live.
 
     Other regions ask nothing here. One that holds a start or a reaction, or is only counted, gets
-    its true share of each voxel on any mesh.
+    its true share of each voxel on any mesh. The domain always counts, unless it is a plain box.
     """
     homes = (
         home for name, home in resolved.region_by_species.items() if name not in resolved.baths
@@ -65,7 +71,7 @@ def _thinnest_parts(resolved: ResolvedModel) -> Iterator[Limit]:
 
 
 def _thickness(resolved: ResolvedModel, region: str | None) -> float:
-    """Return the side of the largest cube that reaches nearly all of a place, while inside it.
+    """Return the side of the largest cube that can come near almost all of a place, from inside it.
 
     The place is a region, or the domain for None. It is drawn on a grid of about _PROBES points,
     and the cube is found by bisection, to about an eighth. The sides of the domain's own box do not
@@ -96,7 +102,9 @@ def _thickness(resolved: ResolvedModel, region: str | None) -> float:
 def _reaches(inside: NDArray[np.bool_], side: int, modes: list[str]) -> bool:
     """Return whether nearly all of a mask lies close to a cube of this side that fits in it.
 
-    `side` is in points of the mask. `modes` says, for each axis, how scipy extends the mask.
+    The cube may be anywhere that it fits, and close is within about half its side. So rounded edges
+    do not count as thin parts. `side` is in points of the mask. `modes` says, for each axis, how
+    scipy extends the mask.
     """
     from scipy import ndimage
 
@@ -115,7 +123,9 @@ def _reaction_lengths(species: Populations) -> Iterator[Limit]:
 def _potential_lengths(species: Populations) -> Iterator[Limit]:
     """Yield half the distance in which a potential changes by kT, or drift overtakes diffusion.
 
-    A potential's slope is averaged over where its molecules are at equilibrium.
+    A potential's slope is its root mean square over where its molecules are at equilibrium. Only
+    its smooth part counts, and not its steps at regions. A place's `points` are spread through it,
+    and `extent` is the domain's longest side.
     """
     resolved = species.resolved
     for name, field in resolved.transport_fields.items():
@@ -144,7 +154,7 @@ def _unmatched_kernels(
 
     That is by under half of the error at which a run warns. The search gives up well below the
     `cheapest` width, since the answer would not be used. If neither partner moves, the width is
-    half the kernel's radius.
+    half the kernel's radius. Each kernel's search starts from the width that the last one reached.
     """
     resolved, rates = case.resolved, case.rates
     # In a plane the rate depends on how far partners come from: say a quarter of the domain.
@@ -158,7 +168,7 @@ def _unmatched_kernels(
         if step.membrane and (rates == "matched" or (rates == "auto" and step.given_by_k_on)):
             continue  # it is matched at its membrane
         diffusion = step.relative_diffusion(resolved.diffusion)
-        excluded = kernel.radius if step.contact else 0.0
+        excluded = kernel.radius if step.contact else 0.0  # contact partners cannot come nearer
         while diffusion and h > min(cheapest, kernel.radius) / 8:
             pair = encounter((kernel,), (h,) * kernel.dim, excluded)
             # The ratio is the rate constant on the mesh over that of the particle model.

@@ -2,10 +2,14 @@
 
 `most` is the most rows that a part of the report may have, or None for no limit.
 
-A step of two reactants has three constants. The one *asked* for is the particle model's k_on. The
-pair *achieves* another if its partners do not last long. The *meshed* one is what the mesh gives in
-place of the first, and `error` is their relative difference. *Matched* rates scale the kernel so
-that those two agree, and *averaged* ones do not.
+A step of two reactants has three constants. The one *asked* for is the k_on of the particle model,
+which is the reaction in continuous space. That model *achieves* another constant if the partners do
+not last long. The *meshed* one is the asked one, times the mesh's true constant over the particle
+model's. `error` is meshed / asked − 1. *Matched* rates scale the kernel so that this error
+vanishes, and *averaged* ones do not.
+
+A *step* is one direction of a reaction, and `step.before` lists its reactants. Its *kernel* is its
+pair's rate as a function of their distance. ε is the kernel's radius, and h is the voxel's width.
 """
 
 from crdme.discrete import matching
@@ -28,7 +32,8 @@ def first_lines(lines: list[str], most: int | None) -> list[str]:
 def abridged_sum(text: str, most: int | None) -> str:
     """Return a sum such as "A + B + …" with only its first few terms, if it has a great many.
 
-    That is more than half of `most`. A sum with a negative term is never cut.
+    A great many is more than `most` // 2, which must be at least `_TERMS_SHOWN`. A sum with a
+    negative term is never cut.
     """
     terms = text.split(" + ")
     if most is None or len(terms) <= most // 2 or " - " in text:
@@ -41,7 +46,8 @@ def mesh_constants_table(
 ) -> list[list[str]]:
     """Return the rows of a table of what the mesh makes of each pair's constant, headings first.
 
-    If it must be cut short, it keeps those that are furthest from what was asked for.
+    If it must be cut short, it keeps those that are furthest from what was asked for. A constant's
+    `step` is an index into `model.steps`.
     """
     shown = constants
     if most is not None and len(constants) > most:
@@ -50,7 +56,7 @@ def mesh_constants_table(
     rows = [["step", "asked for", "the pair achieves", "the mesh gives", "mesh ratio", "rates"]]
     for constant in shown:
         step, ratio = model.steps[constant.step], 1 + constant.error
-        # The mesh scales what the pair achieves by the same ratio.
+        # The mesh scales what the pair achieves by that ratio, which says nothing if 0 was asked.
         on_mesh = constant.achieved * ratio if constant.asked else constant.meshed
         asked, achieved, meshed = (
             description.format_with_molar(model, value, description.length_power(model, step), -1)
@@ -70,7 +76,11 @@ def _shortfall(constant: matching.MeshConstant) -> float:
 
 
 def mesh_lines(system: Discretization) -> list[str]:
-    """Return lines on the mesh: its voxels, pieces and membranes, and the kernels' radii."""
+    """Return lines on the mesh: its voxels, pieces and membranes, and the kernels' radii.
+
+    The pieces are the domain's connected parts, given by their volumes with the largest first. Only
+    the `_MOST_RADII` smallest distinct radii are listed, each over the voxel's longest side.
+    """
     model = system.resolved
     shape, width = " × ".join(map(str, system.grid.shape)), format_quantity(model, system.h, 1, 0)
     volume = format_quantity(model, system.mesh.volume(), model.dim, 0)

@@ -1,8 +1,9 @@
 """One number from the time courses of some runs: the final value, the mean, the peak, the period.
 
 Each public function takes the output times and the values over (run, time). It returns a sample for
-each run, so that their mean is the statistic and their spread gives its standard error. A *swing*
-is a run's course at even times, less its linear trend.
+each run, so that their mean is the statistic and their spread gives its standard error. (`period`
+leaves out the runs that have no cycle.) A *swing* is a run's course at evenly spaced times, less
+its linear trend.
 """
 
 import warnings
@@ -86,7 +87,11 @@ def period(times: Array, values: Array) -> Array:
 
 
 def _rough_period(swings: Array) -> int:
-    """Return the lag, in output times, of the autocorrelation's first crest; 0 if it has none."""
+    """Return the lag, in output times, of the autocorrelation's first crest; 0 if it has none.
+
+    `swings` is over (run, time). It is 0 too if the crest is weak, lies at the longest lag that is
+    tried (half the length), or comes before `_FEWEST_PER_CYCLE`.
+    """
     length = swings.shape[1]
     # The transform is padded to twice the length, so that the correlation does not wrap round.
     power = (abs(np.fft.rfft(swings, 2 * length, axis=1)) ** 2).mean(axis=0)

@@ -26,7 +26,10 @@ def in_kernel(channel: Channel, r: Point) -> bool:
 
 @inner
 def draw_separation(s: State, channel: Channel) -> Point:
-    """Return a separation drawn in proportion to the kernel; 0 if the channel has none."""
+    """Return a separation drawn in proportion to the kernel.
+
+    A channel with no kernel has a `reach` of 0, and gives the zero vector.
+    """
     never_inline()
     dim = s.dim
     while channel.reach:  # a Gaussian is drawn again until it falls within its cube
@@ -47,7 +50,8 @@ def draw_separation(s: State, channel: Channel) -> Point:
 def draw_gamma(s: State, channel: Channel) -> float:
     """Return the γ that puts the site at γ x + (1 − γ) y.
 
-    An either placement takes γ = 1 with the chance ρ, and otherwise 0.
+    If the channel is `either`, γ is 1 with the chance `weight`, and otherwise 0. If it is not, γ is
+    `weight` itself.
     """
     return 1.0 * (uniform(s.rng) < channel.weight) if channel.either else channel.weight
 

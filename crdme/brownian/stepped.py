@@ -16,6 +16,13 @@ are in use. A time step ends at `until`, and `left` more follow before the next 
 says that some species may not overlap. A `Partner` record describes a pair channel as one reactant
 sees it: the `other` species, and whether this one is the `second` reactant. A run is `halted` if it
 was to end at its first reaction, and has had it.
+
+A species' population has `count` living molecules in its first `used` ranks, since the dead keep
+their ranks until `compact` is called. A population is `listed` if a listed channel or an exclusion
+seeks it. A channel's `order` is its number of reactants, and its row in `s.rows` says whether it is
+listed. `run.rate` is the total propensity of the unlisted channels, `run.total` is the number of
+living molecules, and `run.queued` is the number of rings on the heap. ENVIRONMENT is a constant at
+compile time, which says whether the run has shapes or forces to allow for.
 """
 
 import math
@@ -81,7 +88,8 @@ def _pop(s: State) -> tuple[int, int, int]:
 def _start_clock(s: State, partner: Partner, rank: int, r: Point, seeker: int) -> bool:
     """Start the clock of the molecule of rank `seeker` and a neighbour, if they are in the kernel.
 
-    Returns False, so that the search goes on.
+    The neighbour is of the species `partner.other`, has the rank `rank`, and is at the separation
+    r. Returns False, so that the search goes on.
     """
     if in_kernel(s.channels[partner.channel], r):
         _push(
@@ -93,6 +101,7 @@ def _start_clock(s: State, partner: Partner, rank: int, r: Point, seeker: int) -
     return False
 
 
+# This takes (s, partner, point, seeker), and calls `_start_clock` for each living neighbour.
 _start_clocks = over_neighbours(_start_clock)
 
 
@@ -102,6 +111,8 @@ def _link_new_molecules(s: State, clocks: bool) -> None:
 
     With `clocks`, first start its clocks with those that are there, so each pair gets one. If
     the heap might overflow, this flags the run as full and returns, to go on when called again.
+    `run.needed` is then the length to which the heap must grow. A species' `partners` is its range
+    of `s.partners`.
     """
     never_inline()
     run = s.runs[0]
@@ -137,7 +148,7 @@ def _choose_listed_channels(s: State) -> None:
     run = s.runs[0]
     run.replan, run.stale, run.listing = False, True, s.excluding
     for species in range(len(s.populations)):
-        exclusions = s.species[species].exclusions
+        exclusions = s.species[species].exclusions  # the range of those that it may not overlap
         s.populations[species].listed = exclusions[0] < exclusions[1]
     for index in range(len(s.rows)):
         channel, row = s.channels[index], s.rows[index]
@@ -167,11 +178,11 @@ def _begin_step(s: State) -> None:
     if run.replan:
         compact(s)
         _choose_listed_channels(s)
-    if s.excluding:
+    if s.excluding:  # moves are tested for overlaps through the cell lists, and need no clocks
         _link_new_molecules(s, False)
     if s.free_steps:  # no shaped walls or forces affect a move
         diffuse(s)
-    elif ENVIRONMENT:
+    elif ENVIRONMENT:  # always so here; the test keeps this code out of runs that have none
         move_molecules(s)
     if run.listing:
         unlink_all(s)
@@ -221,7 +232,10 @@ def _react_or_end_step(s: State) -> None:
 
 @inline
 def _idle(s: State) -> bool:
-    """Return whether there is no molecule, and none can come."""
+    """Return whether there is no molecule, and none can come.
+
+    A species' field has a `reservoir` above 0 if the box's faces let its molecules in.
+    """
     if ENVIRONMENT:
         for field in s.environment.fields:
             if field.reservoir:

@@ -5,6 +5,10 @@ has a potential, a drift or a D that differs by region.
 
 D is the diffusion constant. A `Motion` says where a species lives and how it moves; its `transport`
 is None in even space. A `shared` function builds its result once for equal arguments.
+
+A cell's size is its volume, or on a membrane its area. A motion's `place` has a `membrane`, which
+is None in the volume. A membrane's `facets` are its flat triangles or segments, `owner` gives each
+facet's cell, and `voxel` each cell's voxel. `species_refusals` names the species in any refusal.
 """
 
 from typing import NamedTuple
@@ -33,7 +37,11 @@ class CellAverages(NamedTuple):
 
 @shared
 def cell_averages(geometry: MeshedGeometry, motion: Motion) -> CellAverages:
-    """Average the potential and the diffusion of a species in uneven space over its cells."""
+    """Average the potential and the diffusion of a species in uneven space over its cells.
+
+    It refuses a mesh on which the hops that are later built from these would not fit in memory, and
+    a potential so high that exp(−U) underflows everywhere.
+    """
     place, medium, grid = motion.place, geometry.medium(motion), geometry.grid
     with species_refusals(motion.species):
         count = len(geometry.cells(place).size)

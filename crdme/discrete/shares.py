@@ -8,6 +8,10 @@ kT. A shape's `depth` is positive inside it.
 A cell is a connected piece of a place within one voxel. A `Medium` holds a potential: its `smooth`
 part, and the `shapes` inside which it steps. A batch of `QuadraturePoints` is (each point's cell,
 the points, their weights). A `shared` function builds its result once for equal arguments.
+
+A `Motion` says where a species lives, its `place`, and what moves it; a `still` one has no
+potential. A region of None is no limit. `reach` is the distance out to which a depth must be right.
+A membrane's `facets` are its flat triangles or segments, and `owner` gives the cell of each.
 """
 
 from collections.abc import Callable, Iterator
@@ -66,7 +70,8 @@ def cell_means(
     The mean is weighted by exp(−U) of `potential`. `effort` scales the number of points.
 
     The result is over (1 + tested, cell). The first row is that mean. In each of the others the
-    function is also 0 outside one of the `tested` regions.
+    function is also 0 outside one of the `tested` regions, in their order. A cell in the volume
+    that no boundary crosses needs no points, unless `function` has to be evaluated in it.
     """
     names, grid = [name for name in dict.fromkeys(regions) if name], geometry.grid
     if not (names or tested or function):
@@ -125,6 +130,7 @@ def _by_centres(
     voxels = geometry.cells(place).voxel
     everywhere, somewhere, at_centre = np.ones((3, len(voxels)), bool)
     for shape in shapes:
+        # Whether the shape's boundary may cross each voxel, and whether it holds the centre.
         near, inside = quadrature_points.classify_voxels(shape, geometry.grid, voxels)
         everywhere &= inside & ~near
         somewhere &= inside | near
@@ -143,7 +149,9 @@ def _in_cells(
 ) -> Iterator[QuadraturePoints]:
     """Yield points in the true shape of some cells, which must include all those of their voxels.
 
-    They are denser at the boundaries of `shapes`, and everywhere if the integrand is `smooth`.
+    The true shape is the place's exact one, which the mesh only approximates.
+
+    Points are denser at the boundaries of `shapes`, and everywhere if the integrand is `smooth`.
     Voxels are also cut at the bounding box of the first of `regions`, so that a region far smaller
     than a voxel is not missed. `effort` scales the number of points.
     """
@@ -162,7 +170,7 @@ def _in_cells(
         if not held.all():
             held[~held] = solid.depth(points[~held], quadrature_points.depth_reach(grid)) >= 0
         found = mesh.cells_at(space, voxels[row[held]], points[held])
-        known = found >= 0
+        known = found >= 0  # -1 if the mesh cannot tell which of a voxel's cells has the point
         yield QuadraturePoints(found[known], points[held][known], weights[held][known])
     # A sliver may have caught no point, so each cell gets one more, of next to no weight.
     tiny = np.full(len(cells), 1e-20 * grid.voxel_volume)

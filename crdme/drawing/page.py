@@ -4,6 +4,11 @@ A *stage* holds what a picture in three dimensions shows: walls, *surface fields
 as colour on the *facets*, or triangles, of their membranes) and *clouds* (volume species, as dots).
 A *frame* is one recorded time. A density's *level* is a whole number from 0 to 255, which is its
 place on the colour scale. Sizes, positions and opacities were chosen by eye.
+
+The top of a field's colour scale is at its `full_density`. `stage.times` has a label for each
+frame. `stage.is_box` says that the domain fills the box from `low` to `high`. `stage.focus` is a
+direction that should face the viewer, or None. `camera` returns the view's directions right, up and
+towards the viewer.
 """
 
 import html
@@ -42,7 +47,10 @@ def _coordinates(points: Array) -> dict[str, Array]:
 
 
 def _surface_trace(name: str, facets: Array, **style: object) -> Trace:
-    """Return the trace of some triangles, with their shared corners stored once."""
+    """Return the trace of some triangles, with their shared corners stored once.
+
+    `facets` is over (triangle, corner, axis).
+    """
     vertices, corners = np.unique(
         facets.reshape(-1, 3).astype(np.float32), return_inverse=True, axis=0
     )
@@ -141,7 +149,10 @@ def _play(frame_names: list[str | None] | None, milliseconds: int) -> dict[str, 
 
 
 def _controls(stage: Stage, frames: list[int], first: int) -> dict[str, object]:
-    """Return the layout of a slider over these frames, and of buttons to play and pause."""
+    """Return the layout of a slider over these frames, and of buttons to play and pause.
+
+    The slider starts at the frame `first`, which must be among them.
+    """
     slider = {
         "steps": [{"label": _escape(stage.times[n]), **_play([str(n)], 0)} for n in frames],
         "active": frames.index(first),

@@ -4,6 +4,11 @@ The library meshio does not write these formats. A frame records where the molec
 time. An observable is a named sum of species. A bath is a species held at a constant concentration.
 A place is the region or the membrane where a species lives. A voxel's open fraction is the share
 of its volume that lies in the domain or in a region.
+
+`frames.is_held(name)` is false for a bath, and for an observable that includes one.
+`frames.terms(name)` is keyed by the places where a name's species live. `frames.share` is the share
+of such a place in each voxel that an observable's region holds, or 1 if there is no such region. A
+place's `membrane` is None in the volume.
 """
 
 import base64
@@ -29,6 +34,8 @@ def write_series(result: xr.Dataset, output: Path) -> None:
 
     Each time has an image of the molecules per voxel of every species and observable, and a surface
     for each membrane with their molecules per area. Baths are left out, as the frames lack them.
+    So are all observables, if some species have been selected out of the result. The values are
+    means over the runs. The image also has the open fractions.
     """
     frames, folder = Frames(result), output.with_name(f"{output.stem}_frames")
     try:

@@ -1,11 +1,15 @@
 """The connected pieces of each field, within which molecules are gathered and deficits shared.
 
-Both keep every piece's total, so neither a sampled event nor a step in time can leave a cell
-negative, or move anything between places that do not touch.
+Gathering takes from a piece exactly the molecule that an event uses up, and sharing keeps the
+piece's total. So neither a sampled event nor a step in time can leave a cell negative, or move
+anything between places that do not touch.
 
 A *field* is a species kept as real amounts by cell, and *entries* are indices into the fields'
 state vector. A *deficit* is a negative amount that a step in time has left. A piece's *stock* is
 what sampled events may take from it.
+
+`unknowns.solved` names the fields, and `unknowns.of[name]` gives the entry of each of a field's
+cells. Those are the first `cell_count` entries of the state.
 """
 
 from collections.abc import Collection
@@ -68,12 +72,15 @@ class Pieces:
         self._starts, self._neighbours = graph.indptr.astype(int), graph.indices.astype(int)
 
     def fill_stocks(self, state: Array, stocks: Array) -> None:
-        """Set the first entries of `stocks` to the molecules that each piece can give."""
+        """Set `stocks[n]` to the molecules that the piece n can give, for every piece."""
         _fill_stocks(self.labels, state, stocks)
 
     def take(self, state: Array, entries: Indices) -> None:
-        """Take one molecule at each of these entries. What a cell lacks comes from the nearest
-        cells of its piece, which must hold enough."""
+        """Take one molecule from `state`, in place, at each of these entries.
+
+        They must be of species that are `drawn_on`. What a cell lacks comes from the nearest cells
+        of its piece, which must hold enough.
+        """
         cells = len(self.labels)
         queue, seen = np.empty(cells, np.int64), np.zeros(cells, np.bool_)
         _take(self._starts, self._neighbours, entries, state, queue, seen)
@@ -95,11 +102,11 @@ def _links(system: Discretization, species: str) -> tuple[Indices, Indices, obje
         return hops.origin, hops.target, hops
     if membrane := model.membrane_by_species[species]:
         cells = system.membranes[membrane]
-        return cells.faces[0], cells.faces[1], cells
+        return cells.faces[0], cells.faces[1], cells  # the two cells of each link
     # A volume species that never moves. Its lists are made anew, so it shares them with no other.
     first, second = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)]
     for faces in conductances.faces(system.mesh, system.space(species)):
-        if faces.second is not None:
+        if faces.second is not None:  # None for absorbing faces, which join no cells
             first.append(faces.first)
             second.append(faces.second)
     return np.concatenate(first), np.concatenate(second), first
@@ -175,7 +182,7 @@ def _remove_deficits(labels: NDArray[np.uint32], state: Array, sums: Array) -> N
     """Set negative cells to 0, and scale down the rest of each piece so that it keeps its total.
 
     `sums` is zeros over (2, piece). Row 0 gathers each piece's deficit, and row 1 what its
-    positive cells hold.
+    positive cells hold. A piece whose total is negative ends with 0 in every cell.
     """
     any_negative = False
     for i in range(len(labels)):

@@ -4,6 +4,9 @@ A *kymograph* shows density in colour, over time and one axis. A *name* is that 
 observable, which is a weighted sum of species. Its `power` is that of length in the volume or area
 that it is divided by. A *moment* is the output times whose mean is drawn. `species` is the user's
 choice of names, and *frames* are a result's recorded snapshots of the molecules in each voxel.
+
+`select` returns the label of each name to draw, and a note if it left some out. `frames.unit` is
+the unit of length, or "" if the model has none.
 """
 
 from typing import TypedDict
@@ -41,12 +44,12 @@ from crdme.plots.shot_noise import is_shallow
 from crdme.runs.results.frames import AXES
 
 _MOST_MARKERS = 40  # from this many points on, a curve is drawn as a line alone
-_GAP = (
-    1.9  # bin widths; neighbours this far apart have a bin with no room for the name between them
-)
-_TOP_QUANTILE = (
-    0.995  # of a kymograph's occupied pixels, so that a few hot ones do not set the scale
-)
+# In bin widths. A profile leaves out the bins in which a name cannot be, so there is such a bin
+# between two neighbouring points that are further apart than this.
+_GAP = 1.9
+# The top of a kymograph's colour scale, among its occupied pixels, so that a few hot ones do not
+# set it.
+_TOP_QUANTILE = 0.995
 
 
 class Binning(TypedDict):
@@ -67,6 +70,8 @@ def profile(
     """Draw concentrations against position, in one panel for volumes and one for membranes.
 
     `binning` holds the keywords of `crdme.profile`, and `other` is a result to compare, or None.
+
+    A name that `other` lacks is drawn with no comparison.
     """
     frames = Frames(result)
     labels, note = select(result, species, frames=frames)
@@ -132,7 +137,11 @@ def _position_label(position: xr.DataArray, dim: int) -> str:
 def kymograph(
     result: xr.Dataset, species: NamesRequest, axis: str | None, smooth: float | None
 ) -> Canvas:
-    """Draw molecules per length along an axis, by default the longest, against time."""
+    """Draw molecules per length along an axis, by default the longest, against time.
+
+    It shows the mean over runs, summed over the other axes. `smooth` is the width by which the
+    frames are first smoothed, or None for no smoothing.
+    """
     frames = Frames(result)
     along, smoother = profiles.axis_number(frames, axis), Smoother(frames)
     if len(times := result["record_time"].to_numpy()) < 2:

@@ -131,7 +131,8 @@ def check_writable(path: PathLike) -> None:
 def _locked(scratch: Path) -> Iterator[bool]:
     """Mark a scratch file as in use, and yield whether that worked. A process's death frees it.
 
-    Windows has no such lock, but it refuses to delete a file that is open, which serves as well.
+    Windows has no such lock, so there this always yields True. But Windows refuses to delete a file
+    that is open, which serves as well.
     """
     with open(scratch, "rb+") as file:
         try:

@@ -14,6 +14,12 @@ A mesh is cut if it is more than a plain box of whole voxels. A voxel that a wal
 `division` sub-voxels to a side, each labelled 0 if it is closed, 1 in the voxel's first cell, and
 so on. A cell's `energy` is −ln of its mean ρ, and a voxel's profile is ρ over its highest value
 there, part by part. A facet is a flat triangle of a membrane, or a segment in 2D.
+
+A medium's U is its `smooth` function, or None, plus steps in some shapes. Its `shapes` are the
+regions in which U steps or D differs, and `insides` has a mask of points for each. A cut mesh's
+`block` gives each cell's index into the `labels` of sub-voxels, or -1 if its voxel is whole. `even`
+gives the halves of cells in which nothing varies, and `halves_of` gives them from ∫ 1, ∫ ρ, ∫ D ρ
+and ∫ D over slices of each cell.
 """
 
 from collections.abc import Iterator
@@ -101,7 +107,8 @@ class _VoxelAverages:
     least, jump
         Per row: the lowest U, and roughly its change from one part to the next.
     start, shift, profiles
-        The fields of `BoltzmannProfile`, with the profiles still in pieces.
+        Per flat voxel: where its profile starts, or -1 if that is 1 throughout, and its shift.
+        `profiles` is a list of arrays, which are joined at the end.
     """
 
     def __init__(self, mesh: Mesh, space: int, solid: Shape, medium: Medium) -> None:
@@ -122,7 +129,11 @@ class _VoxelAverages:
         self.profiles = [np.zeros(0, np.float32)]
 
     def density(self) -> BoltzmannProfile:
-        """Return the profile of exp(−U) within the cells, once every row has been averaged."""
+        """Return the profile of exp(−U) within the cells, once every row has been averaged.
+
+        Here `energy` is, per cell, the lowest U of its voxel. It differs from the cell's own, in
+        `self.energy`, by the logarithm of `mean`: the mean of the profile over the cell.
+        """
         energy = np.repeat(self.least, self.counts)
         mean = np.exp(energy - self.energy)
         return BoltzmannProfile(energy, self.start, self.shift, np.concatenate(self.profiles), mean)
@@ -147,7 +158,8 @@ class _VoxelAverages:
     def take(self, rows: Indices, shift: int) -> None:
         """Fill in some rows by evaluating the medium on 2^`shift` parts to a side.
 
-        A voxel that a wall cuts uses its sub-voxels as the parts, if those are finer.
+        A voxel that a wall cuts uses its sub-voxels as the parts, if those are finer; `division` is
+        a power of two. A row may be taken again, and its new values then replace the old.
         """
         groups = [(rows, shift, False)]
         if self.mesh.cut:
@@ -199,7 +211,10 @@ class _VoxelAverages:
             self.halves[cells, axis] = halves_of(*sums)
 
     def _keep(self, voxels: Indices, shift: int, rho: Array) -> None:
-        """Store ρ over (voxel, part) as the voxels' profiles, but not where it is 1 throughout."""
+        """Store ρ over (voxel, part) as the voxels' profiles, but not where it is 1 throughout.
+
+        `rho` is already over its highest value in each voxel, and is 1 in the closed parts.
+        """
         uneven = rho.min(axis=1) < 1
         kept = sum(map(len, self.profiles))
         self.start[voxels] = np.where(uneven, kept + (np.cumsum(uneven) - 1) * rho.shape[1], -1)
@@ -240,7 +255,8 @@ class _VoxelAverages:
         """Move, in place, each point that lies beyond the true wall to a point inside it.
 
         An open part may jut through the wall, and the medium need not be defined out there.
-        `points` is over (row, part, axis), and `is_open` over (row, part).
+        `points` is over (row, part, axis), and `is_open` over (row, part). The new point is the one
+        by which the mesh found that sub-voxel to be open, and so lies in the true shape.
         """
         row, part = np.nonzero(is_open & self.walled[rows, None])
         if len(row):

@@ -14,9 +14,11 @@ from numpy.typing import NDArray
 from lattice.errors import Refusal
 from lattice.shapes.solids import Array, Shape
 
-LOWEST = -300.0  # kT; the product of two Boltzmann factors must be a float
-WIDEST = 300.0  # kT within one voxel, for the same reason
-STILL = 1e-40  # stands for D = 0, so that a drift has its upwind limit
+LOWEST = -300.0  # the least U allowed; the product of two Boltzmann factors must not overflow
+WIDEST = 300.0  # the widest range of U allowed within one voxel, for the same reason
+# This stands for D = 0. Formulas that divide by D then still hold, and for a drift they give the
+# limit in which molecules hop only downstream.
+STILL = 1e-40
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +101,7 @@ class Medium:
 def check_spread(spread: Array, centres: Array) -> None:
     """Refuse a potential whose range within a voxel, `spread`, is too wide for floating point.
 
-    `centres` are the voxels' centres, for the message.
+    `centres` has a point in the voxel for each entry of `spread`, for the message.
     """
     if len(spread) and spread.max() > WIDEST:
         raise Refusal(

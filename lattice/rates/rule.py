@@ -39,14 +39,18 @@ class Rule:
     kernel: Kernel | None = None  # by which x − y is distributed
     placement: Placement = field(default_factory=Placement)
     walls: WallRule = WallRule.REJECT
-    spaces: tuple[tuple[int, ...], ...] = ((), (), ())  # per spot, those that must hold it
+    spaces: tuple[tuple[int, ...], ...] = ((), (), ())  # per `Spot`, those that must hold it
     region: int = -1  # a further space that must hold the site, or -1 for none
-    sight: bool = False  # whether x and y must see each other
+    sight: bool = False  # whether the site must be in the domain, and in sight of both x and y
     contact: bool = False  # whether the partners exclude each other within the radius
 
     @property
     def arms(self) -> tuple[float, float]:
-        """The farthest that x, and y, can be from the site along any axis."""
+        """The farthest that x, and y, can be from the site along any axis.
+
+        A kernel's `reach` is the most that x and y can be apart along an axis. x is (1 − γ) of
+        their separation from the site, and y is γ of it.
+        """
         reach = self.kernel.reach if self.kernel else 0.0
         gammas = [gamma for _, gamma in self.placement.lines]
         return (1 - min(gammas)) * reach, max(gammas) * reach

@@ -61,8 +61,7 @@ class Shape(ABC):
         return None
 
     def without_faces_on(self, low: Array, high: Array) -> "Shape":
-        """Return a shape that is the same within the box low..high, but has no boundary on its
-        faces.
+        """Return a shape that is the same within the box low..high, with no boundary on its faces.
 
         A mesh over that box then need not cut the voxels along its faces. Only boxes, and
         combinations that hold them, are changed by this.
@@ -108,9 +107,7 @@ class Box(Shape):
         return float(np.prod(self.high - self.low))
 
     def without_faces_on(self, low: Array, high: Array) -> Shape:
-        """Return this box, with each face that is on or beyond a face of low..high moved far
-        outward.
-        """
+        """Return this box, with each face on or beyond a face of low..high moved far outward."""
         far = 1e3 * (high - low).max()
         slack = 1e-12 * (high - low)
         return Box(
@@ -293,7 +290,11 @@ class LevelSet(Shape):
         return values
 
     def depth(self, points: Array, reach: float) -> Array:
-        """Return an estimate of the signed distance, from the function's value and its slope."""
+        """Return an estimate of the signed distance, from the function's value and its slope.
+
+        The slope is taken over steps of `reach`, which must be positive. The function is evaluated
+        only within the box, whose faces bound the shape too.
+        """
         # Value over slope estimates the distance; the half allows for curvature within reach.
         inner = np.clip(points, self.low, self.high)
         values = self.values(inner)
@@ -338,7 +339,8 @@ def covering_boxes(shape: Shape, low: Array, high: Array, most: int) -> tuple[Ar
     """Return equal boxes that cover the part of a shape within low..high, and little else.
 
     Boxes are halved across their longest side, and dropped if they lie wholly outside the shape,
-    until there are about `most`. The result is their low corners, and their size.
+    until there are more than half of `most`, and at most that. The result is their low corners over
+    (box, axis), of which there may be none, and the sides that they all share.
     """
     corners, size = low[None].astype(float), (high - low).astype(float)
     # The limit on the size ends the halving for a shape with no volume, such as a point.

@@ -48,7 +48,8 @@ def _set_clock(s: State, index: int, time: float) -> None:
 def _rescale(s: State) -> None:
     """Stretch the time left on each clock whose weight has changed. An idle one is drawn afresh.
 
-    `left` is the time left at a weight of 1. A clock whose weight becomes zero never rings.
+    A clock is idle if its weight was 0. `left` is the time left at a weight of 1. A clock whose
+    weight becomes zero never rings.
     """
     now = s.runs[0].time
     for index in range(len(s.rows)):
@@ -61,7 +62,12 @@ def _rescale(s: State) -> None:
 
 @entry
 def advance(state: State, stops: int, work: int) -> int:
-    """Try events until `stops` stops are passed or `work` is done, and return the status."""
+    """Try events until `stops` stops are passed in all, or `work` more effort is spent.
+
+    It also returns if an array must grow. The result is the status code that says which happened.
+    `run.rate` is the rows' total weight, and `run.passed` the number of stops passed. A try may
+    fail, since a weight is only a bound.
+    """
     s = by_reference(state)
     run = s.runs[0]
     limit = run.work + work

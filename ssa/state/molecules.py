@@ -10,6 +10,10 @@ A cell is one connected *piece* of a voxel, which walls may divide. A *landing* 
 takes it: a voxel and a piece. With occupancy the node stands in for the piece, and the voxel is not
 read. A *place* is a cell as one integer. The cells of a species are sorted into *levels*, groups
 that share bounds on their rates, and a *kind* is a species at one level.
+
+On a mesh that is not `cut`, no wall divides a voxel, so every piece is 0. A species' `space` is the
+domain or the region to which it is confined. Points are in units of a voxel. A *track* follows one
+molecule through a run.
 """
 
 from lattice.compile.jit import inline
@@ -21,7 +25,10 @@ from ssa.state.occupancy import store as by_node
 
 @inline
 def cell_of(s: State, species: int, m: int) -> tuple[Voxel, int]:
-    """Return the voxel of a molecule, and the piece of that voxel."""
+    """Return the voxel of a molecule, and the piece of that voxel.
+
+    The piece is the true one with occupancy too, and not a node.
+    """
     if OCCUPANCY:
         return by_node.cell_at(s, species, by_node.node_of(s, m))
     return by_coordinates.voxel_of(s, m), s.filings[m].piece if s.geometry.cut else 0
@@ -58,7 +65,10 @@ def add(s: State, species: int, voxel: Voxel, piece: int) -> int:
 
 @inline
 def remove(s: State, species: int, m: int) -> None:
-    """Remove a molecule. The last one of its kind may take the freed address."""
+    """Remove a molecule. The last one of its kind may take the freed address.
+
+    With occupancy, `m` may also be a negative code that stands for any one molecule at a node.
+    """
     if OCCUPANCY:
         by_node.remove(s, species, m)
     else:
@@ -67,7 +77,10 @@ def remove(s: State, species: int, m: int) -> None:
 
 @inline
 def place_of(s: State, species: int, m: int) -> int:
-    """Return a molecule's place: with occupancy its node, else its voxel and piece in one."""
+    """Return a molecule's place: with occupancy its node, else its voxel and piece in one.
+
+    That one integer is flat voxel × MAX_PIECES + piece, and MAX_PIECES is 2 ** PIECE_BITS.
+    """
     if OCCUPANCY:
         return by_node.node_of(s, m)
     voxel, piece = cell_of(s, species, m)

@@ -2,6 +2,11 @@
 
 An *observable* is a weighted sum of species, which may be limited to a region. A *sweep* is a
 result with a further dimension for each parameter that was varied.
+
+A user may have selected from a result. Picking one observable or species drops that dimension and
+leaves a scalar coordinate, which `atleast_1d` and the tests of `dims` allow for. WHOLE_DOMAIN is
+the label that stands for no region. `counts` has each species' molecules in the whole domain, and
+`region_counts` has them by region.
 """
 
 import json
@@ -80,7 +85,10 @@ def region_of(result: "xr.Dataset", name: str) -> str | None:
 
 
 def weights_of(result: "xr.Dataset", name: str) -> dict[str, float]:
-    """Return the weight of each species in an observable. A species is itself, with weight 1."""
+    """Return the weight of each species in an observable, leaving out those of weight 0.
+
+    Any name that is not an observable is taken for a species, which is itself with weight 1.
+    """
     if name not in observable_names(result):
         return {name: 1.0}
     if not holds_all_species(result):
@@ -101,8 +109,10 @@ def time_course(
 ) -> "xr.DataArray | None":
     """Return the molecules of a species or observable in a region, over run and time.
 
-    A sweep's dimensions are kept. Returns None if the result cannot tell: it lacks the name or the
-    region, or the observable is limited to another region.
+    A sweep's dimensions are kept. An observable that is limited to a region stays so, even if
+    `region` is WHOLE_DOMAIN. Returns None if the result cannot tell: it lacks the name or the
+    region, the observable is limited to another region, or it would have to be summed anew and
+    some species have been selected away.
     """
     is_observable = name in observable_names(result)
     if is_observable and region in (WHOLE_DOMAIN, region_of(result, name)):

@@ -10,7 +10,14 @@ are told apart.
 
 A FLUX step takes a volume molecule that arrives at a membrane, and an INFLUX step makes molecules
 there from nothing. A species' *field* is the record of the forces, layers and reservoir that act on
-it. A *bath* is a species held at a fixed concentration.
+it. A *bath* is a species held at a fixed concentration. A *reservoir* is the concentration at which
+absorbing faces hold a species.
+
+An outline's `of` is None for the domain's own wall, and its `within` is None for no limit.
+`resolved.regions[name]` is a whole region, and `resolved.solid(name)` is its part in the domain, or
+the domain itself for None. `resolved.source` is the model as the user gave it. A species has a
+`transport_fields` entry if it has a potential, a drift or a D by region. `Formulas` gathers shapes
+for compiled code, and its `add` returns a shape's number as a solid.
 """
 
 from collections.abc import Callable
@@ -67,7 +74,8 @@ class EnvironmentBuilder:
 
     `membranes` names those in use, and `outlines` has their regions. `solids` numbers the whole
     regions, and the domain as None. `samples` has evenly spread points of each membrane, over
-    (point, place or normal, axis).
+    (point, position or normal, axis). Positions are from the box's low corner, and have three axes
+    in 2D too.
     """
 
     def __init__(
@@ -79,7 +87,11 @@ class EnvironmentBuilder:
     ) -> None:
         """Describe a model's shapes, with the parts of its domain numbered as in `spaces`.
 
-        With `voxel_walls`, those stand for all the shapes, and none gets a formula.
+        `spaces` is keyed by region, with None for the whole domain. `axes` describes the box.
+
+        With `voxel_walls`, compiled code tests shapes on a mesh of voxels. The numbers in `spaces`
+        then serve as the solids, and no shape gets a formula. Otherwise the spaces are added first,
+        so that they keep their numbers as solids.
         """
         self.resolved = resolved
         self.outlines = {name: resolved.membranes[name] for name in used_membranes(resolved)}
@@ -116,7 +128,8 @@ class EnvironmentBuilder:
         """Return the membrane on which a step's geometry is worked out.
 
         Species on different parts of one surface may meet across those parts' borders, so for
-        their steps it is the whole surface, under a name that no model can have.
+        their steps it is the whole surface, under a name that no model can have. A step with
+        only one such part keeps its own membrane, and so does a FLUX or an INFLUX.
         """
         arrives = step.reaction_type in (ReactionType.FLUX, ReactionType.INFLUX)
         if arrives or len(self.resolved.membranes_of(step)) == 1:
@@ -124,7 +137,10 @@ class EnvironmentBuilder:
         return f"(all of {self.resolved.membranes[str(step.membrane)].of})"
 
     def _refuse_inexact_membranes(self) -> None:
-        """Raise a ModelError for a membrane of an image or a level set, whose walls are rough."""
+        """Raise a ModelError for a membrane of an image or a level set, whose walls are rough.
+
+        A shape's `leaves` are the basic shapes from which it is combined.
+        """
         for name, (of, _) in self.outlines.items():
             shape = self.resolved.regions[of] if of else self.resolved.domain
             if not all(isinstance(leaf, SimpleShape | Polyhedron) for leaf in leaves(shape)):
@@ -135,7 +151,11 @@ class EnvironmentBuilder:
                 )
 
     def _membrane_arrays(self, patches: NDArray) -> dict[str, NDArray]:
-        """Return the fields of an `Environment` that describe the membranes."""
+        """Return the fields of an `Environment` that describe the membranes.
+
+        A membrane's `sheets` is its range among all the sheets, and its `area` is that of their
+        windows, which may exceed its own. `is_sheet` is over (membrane, patch).
+        """
         resolved, all_sheets = self.resolved, [np.zeros(0, dtype_of(layout.Sheet))]
         records = np.zeros(len(self.membranes), dtype_of(layout.Membrane))
         is_sheet = np.zeros((len(self.membranes), len(patches)), bool)
@@ -218,7 +238,13 @@ class EnvironmentBuilder:
         return tables if resolved.dim == 3 else np.stack([tables, tables], axis=-1)
 
     def with_fields(self, resolved: ResolvedModel) -> Environment:
-        """Return the environment with what acts on each species under one set of rates."""
+        """Return the environment with what acts on each species under one set of rates.
+
+        `resolved` is the model with those rates. A field's `fastest` is its species' largest D. Its
+        `levels` are the reservoir's concentration at each face, and its `reservoir` is the highest
+        of them. `forced` says that a smooth potential or a drift acts. A membrane or a table that
+        it lacks is -1.
+        """
         fields = np.zeros(len(resolved.species), dtype_of(layout.Field))
         layers: list[tuple[int, float, float]] = []
         for species, field in zip(resolved.source.species, fields):

@@ -2,8 +2,9 @@
 
 The *chosen* pixels are those that make up the shape. A line runs from p along the displacement d.
 
-`env.masks` holds the pixels of all the images end to end, and an image's start at its `offset`.
-`pixel` is a pixel's sides.
+`env.masks` says for each pixel whether it is chosen. It holds all the images end to end, each in C
+order from the index `image.offset` on. `image.pixel` is a pixel's sides, `image.origin` is the
+image's low corner, and `image.shape` is its number of pixels along each of three axes.
 """
 
 import math
@@ -49,7 +50,7 @@ def image_crossing(
 ) -> tuple[float, int]:
     """Return the least f at which p + f d enters or leaves the chosen pixels, and the axis crossed.
 
-    The axis is -1 if that does not happen before f = `limit`.
+    The result is (`limit`, -1) if that does not happen before f = `limit`.
     """
     never_inline()
     i, j, k = _pixel_along(image, 0, p), _pixel_along(image, 1, p), _pixel_along(image, 2, p)

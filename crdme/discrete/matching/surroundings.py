@@ -60,11 +60,14 @@ class Surroundings(ABC):
 
     @abstractmethod
     def share(self, step: Step) -> Array:
-        """Return the share of each point at which a step can happen."""
+        """Return, for each sample point, the share of it on which a step can happen, from 0 to 1.
+
+        On a membrane a sample point stands for a facet, which a region may hold only in part.
+        """
 
     @abstractmethod
     def by_place(self, values: Array) -> Array:
-        """Return the mean of a coefficient at each place."""
+        """Return the mean of a coefficient at each place, given its values at the sample points."""
 
     @abstractmethod
     def weights(self, step: Step) -> Array:
@@ -78,7 +81,8 @@ class Surroundings(ABC):
     def factors(self, channels: Channels, held: Array) -> Array:
         """Return s over (channel, place), or NaN where there is none.
 
-        `held` has the same shape, and is NaN but for the factors that are already settled.
+        `held` has the same shape. It has the factors that are already settled, and NaN for those
+        that are to be found.
         """
 
     @abstractmethod
@@ -88,7 +92,7 @@ class Surroundings(ABC):
         """Return the place to report a step's constant for, and whether its match has failed.
 
         The arguments are by place: how often the step happens, its strength, and whether it has no
-        factor.
+        factor. The place is returned as an index into them.
         """
 
     @abstractmethod

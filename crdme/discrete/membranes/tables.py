@@ -14,6 +14,14 @@ over (side, facet), where a volume species lives. A tiny volume cell is `hosted`
 neighbour, which reacts in its place. A batch of `Meetings` has a membrane molecule at y (`feet`)
 and a volume molecule at x = y + `arms`. A `shared` function builds its result once for equal
 arguments.
+
+A step is worked out on the facets of its `surface`. Its `patches` are the smaller membranes that
+must hold some of its spots, each with those spots. It `meets_volume` if its pair is a volume and a
+membrane molecule. It `keeps_partner` if the molecules at x before and after it are of one species.
+`site_share` is the share of each facet that is in the step's region and beside its volume species,
+and `active_share` is the part of that on all its patches. A membrane's `sizes` are its facets'
+areas, and `owner` gives each facet's cell. A `cover` gives a patch's own `cell` on each facet of
+the surface, and the `share` of the facet that it covers.
 """
 
 from collections.abc import Iterator
@@ -87,7 +95,10 @@ class _Batch(NamedTuple):
 def table_of(
     geometry: MeshedGeometry, step: MembraneStep, reversible: bool, corrections: Corrections
 ) -> MembraneTable:
-    """Return the events of a step at a membrane, and if it is `reversible`, of its way back."""
+    """Return the events of a step at a membrane, and if it is `reversible`, of its way back.
+
+    The `corrections` are used only for a step with no kernel, or a local one.
+    """
     integral = _Integral(geometry, step, reversible)
     if step.kernel is None or step.kernel.kind == KernelShape.LOCAL:
         batches = integral.at_facets(corrections)
@@ -102,7 +113,10 @@ def table_of(
 
 
 def _merged(parts: list[MembraneTable], has_patches: bool) -> MembraneTable:
-    """Join some tables, and sum the events that are between the same cells."""
+    """Join some tables, and sum the events that are between the same cells.
+
+    Without patches, `species_cells` is the same as `cells`.
+    """
     cells = species_cells = keys = np.hstack([part.cells for part in parts])
     if has_patches:
         species_cells = np.hstack([part.species_cells for part in parts])
@@ -129,7 +143,7 @@ class _Integral:
         self.membrane = geometry.membrane(step.surface)
         self.species = [SpeciesAtMembrane(geometry, step.surface, m.motion) for m in step.molecules]
         self.spots = [molecule.spot for molecule in step.molecules]
-        self.reactants = len(step.before)
+        self.reactants = len(step.before)  # their number; they come first in the lists above
 
     def table_of(self, batch: _Batch) -> MembraneTable:
         """Return one event for each point of a batch at which all the molecules have cells.
@@ -158,7 +172,8 @@ class _Integral:
         """Yield the points of a step whose molecules are all at one facet.
 
         A reactant meets the membrane from each side on which it lives. A product that could be on
-        either side is on each half of the time.
+        either side is on each half of the time. So the weight is doubled where a reactant of either
+        direction lives on both sides, and is then shared between the batches of the two sides.
         """
         geometry, surface = self.geometry, self.step.surface
         weights = facets.active_share(geometry, self.step) * self.membrane.sizes
@@ -208,6 +223,7 @@ class _Integral:
         """
         facet, side, feet, arms, _ = meetings
         sides, (cells, _, energy) = species.sides, self._beside(species, side, facet)
+        # `facet_projections[1]` is the true surface's outward normal at each facet.
         energy, normals = energy.copy(), self.membrane.facet_projections[1][facet]
         is_across = np.zeros(len(facet), bool)
         if species is not partner:
@@ -230,6 +246,7 @@ class _Integral:
         assert step.kernel is not None
         share = facets.site_share(self.geometry, step)
         sides = range(2 if self._two_sided(self.species[self.reactants :]).any() else 1)
+        # `facet` is over (spot, point): the facets of x, y and the site.
         for facet, weights in encounters.pairs(self.membrane, step.kernel, step.placement):
             weights = weights * share[facet[Spot.SITE]] * self._on_patches(facet) / len(sides)
             for side in sides:
@@ -252,7 +269,8 @@ class _Integral:
     def _beside(self, species: SpeciesAtMembrane, side: int, facet: Indices) -> _Position:
         """Return the position of a molecule on some facets, or in the volume next to them.
 
-        A volume molecule is on `side` if it lives there, and otherwise on the other side.
+        A volume molecule is on `side` if it lives there, and otherwise on the other side. Its U is
+        `bounded`: raised if it lies far below the lowest U that is known in its cell.
         """
         energy = np.broadcast_to(species.energy[side], self.membrane.sizes.shape)[facet]
         if species.is_on_membrane:

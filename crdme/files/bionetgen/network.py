@@ -5,6 +5,12 @@ values for parameters. A firing is one time at which an event sets values. A `Se
 (time, value), and each value holds until the next. A fixed species, marked with $, is not
 simulated: its count is multiplied into the rates. A group is BioNetGen's observable, a weighted sum
 of species. A `Tree` is a parsed formula.
+
+`contents` is the file as parsed. Its `parameters` and `functions` hold formulas as text, by name,
+and its `amounts` the formula of each species' initial count. The base class keeps the names of the
+species that are not fixed in `simulated`. Its `collecting_errors` catches a block's ModelError and
+notes it for a later report, so that the loop round it goes on. The times of firings and of a
+`Series` are in the file's unit.
 """
 
 import contextlib
@@ -52,6 +58,7 @@ class NetFile(NetworkFile):
             contents.functions.keys(),
         )
         self.values = _Values(contents, {})  # as the file is written
+        # A parameter whose formula fails is listed as 0. Its error is reported where it is needed.
         self.parameters = {name: self.values.known.get(name, 0.0) for name in contents.parameters}
 
     def seconds_per_time_unit(self) -> float:
@@ -147,6 +154,7 @@ class _NetNetwork(Network):
         # Events often return to an earlier setting, whose values are then used again.
         by_settings: dict[frozenset[tuple[str, float]], _Values] = {}
         for firing in sorted(firings, key=lambda firing: firing.time):
+            # In other formats a value may be a formula. Those that a user gives here are floats.
             settings |= {name: x for name, x in firing.values.items() if isinstance(x, float)}
             if (key := frozenset(settings.items())) not in by_settings:
                 by_settings[key] = _Values(contents, settings)
@@ -215,8 +223,9 @@ class _NetNetwork(Network):
             separator = "," if str(error).endswith(NOT_MASS_ACTION) else ":"
             raise ModelError(f"its rate law, {shown(reaction.rate)}{separator} {error}") from None
         if reaction.unit_conversion and values is not self.file.values:
-            # The file holds this factor as a number, which must follow a new compartment size.
-            with contextlib.suppress(ModelError, ZeroDivisionError):  # it is only a comment
+            # `rate` already holds a factor from compartment sizes, as a plain number. BioNetGen
+            # gives its formula in the line's comment, by which it is rescaled to the new sizes.
+            with contextlib.suppress(ModelError, ZeroDivisionError):  # a comment may be unusable
                 formula = reaction.unit_conversion
                 rate *= values.of(formula) / self.file.values.of(formula)
         if not 0 <= rate < LARGEST:

@@ -31,15 +31,18 @@ class NetworkOptions:
     table_name: str  # "network" or "sbml", for messages
     file: str
     kernel: str
-    radius: object  # of every pair, or None
-    radii: Table  # by reaction id
+    radius: object  # of the kernel of every pair that has none in `radii`; or None
+    radii: Table  # kernels' radii, by reaction id
     patterns: list[Table]  # the [[network.species]] entries
-    scale: object  # or None
-    seconds_per_time_unit: float | None  # of a .net file, which does not say
+    scale: object  # a factor on the network's numbers of molecules, or None
+    seconds_per_time_unit: float | None  # of a .net file, which does not say; None if not given
 
 
 def take_options(tables: Table) -> NetworkOptions:
-    """Remove the [network] table, under either name, from a TOML file's tables, and check it."""
+    """Remove the [network] table, under either name, from a TOML file's tables, and check it.
+
+    At least one of the two names must be there. A file's name alone may stand for the table.
+    """
     name, *others = (name for name in TABLE_NAMES if name in tables)
     if others:
         raise ModelError("sbml: is the older name of [network]; give only one of them")
@@ -109,7 +112,7 @@ def overridden(table: Table, later: Table) -> Table:
 def matching_species(pattern: str, species: Mapping[str, NetworkSpecies]) -> list[str]:
     """Return the ids of the species whose whole id or name matches a shell pattern.
 
-    Case matters.
+    Case matters. `species` is keyed by id, and a species' name is its `display_name`, if any.
     """
     matches = re.compile(fnmatch.translate(pattern)).match
     return [

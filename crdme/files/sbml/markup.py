@@ -15,6 +15,7 @@ MAX_DEPTH = 200  # of XML elements; libsbml recurses
 
 # This matches the namespace of one of SBML's packages, and captures the package's name.
 _PACKAGE = re.compile(r"sbml\.org/sbml/level3/version\d+/(?!core)(\w+)")
+# This matches an attribute such as layout:required="true", on one line.
 _REQUIRED = re.compile(rb"""[\w.-]+:required[ \t]*=[ \t]*("[^"\n]*"|'[^'\n]*')""")
 # The packages that a file may require. We read the last, and no trajectory depends on the others.
 _HARMLESS = ("layout", "render", "groups", "req", "spatial")
@@ -26,7 +27,7 @@ class Element:
 
     tag: str
     attributes: dict[str, str]
-    start: int = 0  # with `end`, its range in `Markup.data`, tags included
+    start: int = 0  # with `end`, its range in `Markup.data`, up to the tag that follows it
     end: int = 0
     children: list["Element"] = field(default_factory=list)
     pieces: list[str] = field(default_factory=list)  # of its text, as the parser gave them
@@ -45,7 +46,11 @@ class Element:
         return {"true": True, "1": True, "false": False, "0": False}.get(self.get(name).lower())
 
     def number(self, name: str, default: float | None = None) -> float:
-        """Return an attribute as a finite number, or refuse it. With no default it is required."""
+        """Return an attribute as a finite number, or refuse it.
+
+        A missing or empty attribute gives `default`, and is refused if there is none. A number as
+        large as `LARGEST` counts as infinite.
+        """
         try:
             value = float(self.get(name) or default)  # type: ignore[arg-type]
         except (TypeError, ValueError):
@@ -83,7 +88,8 @@ class Markup:
         text = re.sub(r"^\s*<\?xml[^>]*\?>", lambda old: "\n" * old[0].count("\n"), text)
         self.data = ('<?xml version="1.0" encoding="UTF-8"?>' + text).encode(errors="replace")
         self._parser = parser = expat.ParserCreate()
-        # The elements that are open, each with the namespaces that hold within it.
+        # The elements that are open, each with the namespaces that hold within it. The first is a
+        # stand-in for the root's parent.
         self._open: list[tuple[Element, dict[str, str]]] = [(Element("", {}), {})]
         self._closed: Element | None = None  # one that has closed, and whose end is not yet known
         self._foreign: list[Element] = []  # those that `core` leaves out
@@ -115,7 +121,10 @@ class Markup:
         return b"".join([*kept, self.data[position:]]).decode()
 
     def source(self, element: Element) -> str:
-        """Return an element's text as the file has it, tags and all."""
+        """Return an element's text as the file has it, tags and all.
+
+        It runs on to the next tag, and so includes any text that follows the element.
+        """
         return self.data[element.start : element.end].decode()
 
     def _mark(self) -> int:

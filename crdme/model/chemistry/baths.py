@@ -4,6 +4,12 @@
 it is reversible and only its right side is a pair, and `reaction.turned` says if it was. A kernel
 says how fast a pair reacts at each distance, or how far apart two products appear. The placement
 "anywhere" puts each product uniformly in its own region or membrane.
+
+`geometry.membranes[name]` is a pair of regions: the one that the membrane is the surface `of`, with
+None for the domain's wall, and the one that it is confined `within`, or None. A species' region is
+None if it has the whole domain. `rewritten` returns a copy with some keys changed. A reaction's
+`rate` and `off_rate` are microscopic rates, its `k_on` and `k_off` are measured constants, and its
+`kd` is the reverse constant over the forward one.
 """
 
 import math
@@ -47,6 +53,8 @@ def _covers_membrane(bath: str, region: str, reaction: Reaction, geometry: Model
     """Return whether a bath's region holds or borders all of the membrane that a reaction uses.
 
     A bath that touches none of it is refused.
+
+    `geometry.area` gives the area of the membrane's part that lies in all the regions it is given.
     """
     assert reaction.membrane is not None
     if region in (reaction.region, *geometry.membranes[reaction.membrane]):
@@ -78,6 +86,7 @@ def doubled_share(reaction: Reaction, baths: Mapping[str, float], geometry: Mode
         return 0.0
     probes = geometry.probes(surface_of)
     # The rest are arrays with one entry for each probe, which is a place on the surface.
+    # `sides_reached` counts on how many of a probe's two sides a region lies.
     limits = (within, reaction.region, *regions.values())
     reacts = np.all([probes.sides_reached(region) > 0 for region in limits], axis=0)
     by_bath, by_simulated = np.zeros((2, len(reacts)), bool)
@@ -103,7 +112,8 @@ def fold_baths(
 
     `constants` are the measured ones of `reaction.sides`, forward and reverse. Each is multiplied
     by the concentrations of the baths among its reactants, and by `factor`, which is 2
-    where they add a second side of a membrane (see `doubled_share`), and otherwise 1.
+    where they add a second side of a membrane (see `doubled_share`), and otherwise 1. An infinite
+    forward constant stays so, and the baths then change only `kd`.
     """
     reactants, products, reversible = reaction.sides
     left = tuple(name for name in reactants if name not in baths)
@@ -132,7 +142,8 @@ def fold_baths(
         forward = reverse = 0.0
     # No two simulated molecules have to meet, so the constants are plain rates.
     keys |= {"rate": forward, "off_rate": reverse if reversible else None, "unbinding_radius": None}
-    if len(reactants) == 2 or len(right) != 2:  # keep only a kernel given to part two products
+    # A kernel is kept only if it was given to set two products apart, and both are simulated.
+    if len(reactants) == 2 or len(right) != 2:
         keys |= {"kernel": None, "placement": None, "walls": "reject"}
     return reaction.rewritten(equation=equation, **keys), reaction.turned
 

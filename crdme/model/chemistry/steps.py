@@ -9,6 +9,9 @@ A kernel says how fast a pair reacts at each distance, and its `mass` is its int
 1. The LOCAL kernel acts within one voxel. A VOLUME_SURFACE step is a meeting of a volume molecule,
 listed first, and a membrane molecule. `reaction.sides` is the equation as (reactants, products,
 reversible), turned round if it is reversible and only its right side is a pair.
+
+`membrane_by_species` and `region_by_species` say where each species lives, with None for a species
+that has no membrane, or no region. `diffusion` gives each one's diffusion constant.
 """
 
 import math
@@ -44,7 +47,8 @@ class Step:
     """Describes one direction of a reaction, with its microscopic rate.
 
     `rate` scales the kernel for two reactants, is per molecule for one, and is per unit volume for
-    none; at a membrane, see ReactionType. A species at the same point before and after is a
+    none. At a membrane, `rate` times a lone volume reactant's concentration is a flux, and the rate
+    of a step with no reactant is per unit area. A species at the same point before and after is a
     catalyst. Within a membrane the kernel has the membrane's dimension.
     """
 
@@ -61,7 +65,9 @@ class Step:
     contact: bool  # whether the pair excludes each other within the kernel's radius
     reaction_type: ReactionType = ReactionType.VOLUME
     membrane: str | None = None  # at which it happens
-    metropolis: bool = False  # it is reversible, and one of its species has a potential
+    # Whether an event is accepted by its change of energy: the reaction is reversible, and one of
+    # its species has a potential.
+    metropolis: bool = False
     measured_constant: float | None = None  # of this direction, if the reaction gave a k_on
     competing_channels: Channels = ()  # the other ways in which its pair reacts, with their rates
     kd: float = math.nan  # where the rates are infinite, the reverse one over the forward one
@@ -134,7 +140,12 @@ class Step:
         return first + second
 
     def macroscopic_constant(self, diffusion: Mapping[str, float]) -> float:
-        """Return the mass-action constant as slowed by diffusion in a dilute solution."""
+        """Return the mass-action constant as slowed by diffusion in a dilute solution.
+
+        A step without a pair gives its rate, and one with a measured constant gives that. Otherwise
+        `shared_constant` gives this step's part of the pair's constant, while its other channels
+        compete for the same encounters.
+        """
         if self.kernel is None or len(self.before) < 2:
             return self.rate
         if self.measured_constant is not None:
@@ -177,7 +188,10 @@ def arrange_pair(
 ) -> Arrangement:
     """Arrange a reaction of which one side is a pair within the volume, or within a membrane.
 
-    The volume products of a pair on a membrane appear beside the site.
+    The volume products of a pair on a membrane appear beside the site. `reaction.placement` is the
+    user's choice, if any: an `Either` with the chance `rho` of x, or a `Line` whose `gamma` may be
+    None. It is ignored if the other side, apart from those volume products, is a single molecule of
+    one of the pair's own species.
     """
     reactants, products, _ = reaction.sides
     pair, rest = (reactants, products) if len(reactants) == 2 else (products, reactants)
@@ -211,9 +225,10 @@ def arrange_volume_surface(
     """Arrange a reaction of a volume molecule at x and a membrane molecule at y, the site.
 
     `rest` is the side that is not this pair. If it has several molecules, or holds the volume
-    reactant itself, one volume product takes x: a catalyst, or else the reactant of the reverse
-    direction, or the first that lives wherever the volume reactant does. One membrane product then
-    takes y. All other products are at the site, or beside it if they live in the volume.
+    reactant itself, one of its volume molecules takes x: one of the same species, or else the first
+    written. In a one-way reaction it must also have no region, or that of the volume reactant. One
+    membrane molecule of `rest` likewise takes y. All others are at the site, or beside it if they
+    live in the volume.
     """
     reactants, products, reversible = sides
     pair, rest = (reactants, products) if len(reactants) == 2 else (products, reactants)
@@ -246,6 +261,8 @@ def _successors(
 
     Catalysts keep their places, then immobile products take those of immobile reactants, and the
     rest go in the order written.
+
+    There must be at least two products.
     """
     preferences: list[Callable[[str, str], bool]] = [
         lambda old, new: old == new,

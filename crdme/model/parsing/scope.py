@@ -84,6 +84,7 @@ class Scope:
 
         A concentration on a membrane is per area, for instance. With None, volumes keep the model's
         dimension. `hint` is a sentence that is added to any error about a quantity's dimension.
+        Validators read `measured_dim` to work out the `powers` that they pass to `number`.
         """
         self.measured_dim, self.hint = measured_dim, f". {hint}"
         try:
@@ -120,7 +121,7 @@ class Scope:
     def check_like(self, name: str, old: object) -> None:
         """Check that a parameter's value in this scope has the dimension of its `old` one.
 
-        If it has lost its unit, there is nothing to compare, and `warn_if_bare` may warn.
+        If either value has no unit, there is nothing to compare, and `warn_if_bare` may warn.
         """
         unit, old_unit = self.read(self.parameters[name])[1], self.read(old)[1]
         if unit and old_unit and unit[1:] != old_unit[1:]:
@@ -142,7 +143,9 @@ class Scope:
     def number(self, value: object, powers: Powers | None, sign: Sign = "non-negative") -> float:
         """Convert a quantity to the model's units, and check its dimension and its sign.
 
-        `powers` is None if another error hides the dimension. Only the sign is checked then.
+        `powers` is None if the dimension is not known, as when another error hides it. Only the
+        sign is checked then, and the number is returned with no conversion. A bare number is taken
+        to be in the model's units.
         """
         number, unit = self.read(value)
         check_sign(number, sign)
@@ -164,7 +167,10 @@ class Scope:
         return check_sign(scaled, sign)
 
     def _check_style(self, value: object, has_unit: bool, powers: Powers) -> None:
-        """Refuse a mixture of bare numbers and units; or count each, while the style is open."""
+        """Refuse a mixture of bare numbers and units; or count each, while the style is open.
+
+        The style "declared" allows both, since its [units] say what a bare number is in.
+        """
         if self.style == "open":
             self.style_counts["units" if has_unit else "bare"] += 1
         elif self.style == "bare" and has_unit:

@@ -3,6 +3,9 @@
 A kernel says how fast two molecules react at each distance. Its strength is given as a microscopic
 `rate`, as a measured `k_on` or, at contact, as a reactivity `alpha`. A placement says where their
 product appears. h is the voxel width, and D_A and D_B are the reactants' diffusion constants.
+
+An `__init__` marked `signature_only` is never run. It declares the arguments for editors and for
+`inspect.signature`, and pydantic does the work. A `Part` is one validated table of a model.
 """
 
 from typing import Annotated, Literal, Self

@@ -63,6 +63,7 @@ class Initial(Part):
 
     It has one of `count`, `concentration` and `counts`, an array with one number per voxel.
     Molecules are scattered in proportion to `density`, so that `concentration` is then the mean.
+    `at` puts them all at one point, and `region` keeps them to a region at the start.
     """
 
     count: Count | None = None
@@ -167,6 +168,7 @@ def _as_table(value: object, scope: Scope | None) -> object:
     """Expand a short form of one start, such as 50, "20 nM" or an array, into its table.
 
     A quantity whose unit has a power of length is a concentration, and any other is a count.
+    `scope.read` gives a quantity's (number, unit), with None for the unit of a bare number.
     """
     if isinstance(value, Initial) and isinstance(value.count, str) and scope:
         # This start was built alone, where a parameter's name is filed as a count (see below).
@@ -271,9 +273,8 @@ class Species(Part):
     @classmethod
     def _usable_name(cls, name: str) -> str:
         """Check that the name can be written in an equation."""
-        if (
-            not re.fullmatch(NAME, name) or len(name) > MAX_NAME_LENGTH or name == "Ø"
-        ):  # the empty side
+        # "Ø" is a letter, but in an equation it stands for a side with no molecules.
+        if not re.fullmatch(NAME, name) or len(name) > MAX_NAME_LENGTH or name == "Ø":
             raise ModelError(
                 f"{shown(name)} cannot stand in an equation. Start with a letter, and go on with "
                 "letters, digits and _ . : '"
@@ -312,7 +313,10 @@ class Species(Part):
     def _one_or_by_face(
         cls, value: object, validate: Callable[[object], object], info: ValidationInfo
     ) -> object:
-        """Resolve one concentration, or a table of them by face."""
+        """Resolve one concentration, or a table of them by face.
+
+        `validate` is pydantic's own validator of the field, which resolves one concentration.
+        """
         with _measured_where(info.context, info.data.get("name")):
             if not isinstance(value, dict):
                 return validate(value)
@@ -370,7 +374,10 @@ class Species(Part):
 
     @property
     def usual_diffusion(self) -> float:
-        """Return the diffusion constant outside the regions that have one of their own, or 0."""
+        """Return the diffusion constant outside the regions that have one of their own.
+
+        It is 0 for a constant species that was given none.
+        """
         given = self.diffusion
         return given["default"] if isinstance(given, dict) else given or 0.0
 

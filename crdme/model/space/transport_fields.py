@@ -64,6 +64,8 @@ def transport_field_of(
     """Return a species' transport field, or None if space is even for it.
 
     A term that is zero counts, since an event may switch it on. `size` is the domain's extent.
+    A term of a potential is a user's function, a step of `energy` in a `region`, or a formula that
+    its method `at` evaluates. `species.usual_diffusion` is D outside the regions with their own.
     """
     key, terms = f"species.{species.name}", species.potential or ()
     table = species.diffusion if isinstance(species.diffusion, dict) else {}

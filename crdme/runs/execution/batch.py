@@ -4,6 +4,10 @@ A *job* is the recipe for an ensemble's runs, and an *engine* samples one run at
 a time at which a run pauses, to be counted or recorded, or for an event. A *frame* is a snapshot of
 where a run's molecules are. A *tally* is a run's other results: its counts over time, and how often
 each reaction fired.
+
+`job.recorded` says for each stop whether a frame is taken there, and `engine.passed` is the number
+of stops passed. `engine.advance(n)` works for a fraction of a second at most, and returns True once
+n stops are passed. `Arrays` is a dict of arrays by name.
 """
 
 import time
@@ -30,7 +34,7 @@ class Batch:
     waiting: list[int]  # the runs that are not finished
     finished: dict[int, Arrays] = field(default_factory=dict)  # each run's tally
     frames: list[tuple[int, int, Arrays]] = field(default_factory=list)  # run, frame, contents
-    seconds: float = 0.0
+    seconds: float = 0.0  # of wall time that the batch took
     state: PausedRun | None = None  # if it is paused
     progress: float = 0.0  # the share of its stops that it has passed, if it is paused
     exploded: Arrays | None = None  # its tally, if its population outgrew the limits
@@ -40,7 +44,11 @@ class Batch:
 def run_batch(
     job: Job, runs: list[int], state: PausedRun | None, seconds: float, remote: bool
 ) -> Batch:
-    """Advance some runs in order, for about so many seconds. `state` is that of the first.
+    """Advance some runs in order, for about so many seconds.
+
+    `state` is that of the first run if it was paused, and otherwise None. If a saved state cannot
+    be restored, that run starts again. An Explosion, a MemoryError or a ValueError ends the batch,
+    and is returned in it.
 
     Runs that finish are kept whatever follows, also if a terminal's Ctrl-C reaches this process.
     A `remote` worker returns a paused run as arrays, since an engine cannot travel.

@@ -21,7 +21,7 @@ class Job:
     """The recipe for an ensemble's runs. It can be pickled, with any user's functions in it."""
 
     make_engine: Callable[[], Engine]
-    seed: int
+    seed: int  # of the ensemble; with a run's number, it decides that run's course
     recorded: NDArray[np.bool_]  # for each stop, whether a frame is recorded there
     reduce_frame: Callable[[Arrays], Arrays]  # from an engine's frame to the arrays that are stored
 
@@ -37,6 +37,7 @@ class Job:
             raise ModelError(f"the model cannot be sent to another process: {error}") from None
 
     def __reduce__(self) -> tuple[Callable[[bytes], "Job"], tuple[bytes]]:
+        """Pickle the job as its cached bytes, since it is sent again with every batch of runs."""
         return _unpickled, (self._pickled,)
 
 

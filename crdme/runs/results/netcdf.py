@@ -4,6 +4,11 @@ A *frame* is a snapshot of where a run's molecules are. A frame variable's first
 the frame. One with `entries` is sparse, over (species, voxels), and any other has a row for each
 molecule or track. `blank` fills a frame that its run did not reach. A *chunk* is a block that HDF5
 compresses and stores as one.
+
+The leading axes are (run, time), or just time in a mean over runs. `entries(run, frame)` returns a
+sparse frame's flat indices and its amounts there, or None if the run did not reach that frame.
+`frames()` yields each frame's (index in the variable, run, frame). `blocks()` yields (index in the
+variable, dense array) for several consecutive frames at a time.
 """
 
 import io
@@ -166,7 +171,11 @@ def _fill(dataset: "h5py.Dataset", variable: "FrameVariable") -> Iterator[int]:
 
 
 def _fill_occupied_chunks(dataset: "h5py.Dataset", variable: "FrameVariable") -> Iterator[int]:
-    """Write only those chunks of sparse frames that hold a molecule, and yield 1 for each frame."""
+    """Write only those chunks of sparse frames that hold a molecule, and yield 1 for each frame.
+
+    A chunk that is never written reads as 0. A frame that its run did not reach is filled with
+    `blank`.
+    """
     assert variable.entries is not None
     shape, sides = variable.shape[variable.leading :], dataset.chunks[variable.leading :]
     chunk_grid = [math.ceil(size / side) for size, side in zip(shape, sides)]

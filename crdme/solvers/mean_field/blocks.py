@@ -1,12 +1,18 @@
 """Symmetric Gauss-Seidel for (I − c J) x = b, by blocks that each hold one voxel's unknowns.
 
 Each block is inverted, so however fast the reactions within a voxel are, they are solved exactly.
-Between blocks only the constant part of J counts: the hops, and the first-order steps.
+Between blocks only the matrix of the first polynomial counts. That is the *constant part* of J: the
+hops, and the first-order steps.
 
 J is the Jacobian of the rate equations, and c is in proportion to the time step. A polynomial holds
 a sparse matrix, `rows`, and terms of two reactants, `pairs`. Each event of such a term has a record
 of state entries, with its reactants first, and `amounts` says how much each changes. The entries
 past the blocks are those that are not solved cells, such as counts of events.
+
+The matrix is stored by compressed rows, with increasing columns in each row. In `pairs`,
+`first_event` and `first_amount` give each term's range of events and of `amounts`, and
+`first_entry` the start of its records in `entries`. `tally` has one item for each term. An event
+happens at its entry of `rates`, times the state at its two reactants.
 """
 
 from typing import NamedTuple
@@ -77,8 +83,10 @@ class Blocks:
         return blocks
 
     def sweep(self, c: float, inverses: Array, b: Array) -> Array:
-        """Return the result of a forward and a backward sweep from 0. Entries past the blocks
-        get 0."""
+        """Return an approximate x, from a forward and a backward sweep that start at 0.
+
+        `inverses` is what the method of that name returned. Entries past the blocks get 0.
+        """
         x = np.zeros(len(b))
         _sweep(self.layout, self.polynomials[0].rows, c, inverses, b, x, np.empty(self.largest))
         return x
@@ -103,7 +111,7 @@ def _split_rows(layout: Layout, rows: Rows) -> None:
 
 @inline
 def _add_entry(layout: Layout, row: int, column: int, value: float, blocks: Array) -> None:
-    """Add a value to the matrix, if its row and its column are in one block."""
+    """Add a value to `blocks` at a row and column of J, if both are in one block."""
     if row < len(layout.block_of):
         block = uint64(layout.block_of[row])
         low, high = layout.starts[block], layout.starts[block + uint64(1)]

@@ -5,6 +5,11 @@ direction of a reaction. To *lump* a kernel is to let it act at one point, and `
 reach, in voxels, up to which that is done. *Averaged* rates are the kernels' means over voxels,
 with no factor to match a rate constant. `depth` is the share of its peak down to which a species is
 followed closely.
+
+A `system` is a model, `resolved`, on a mesh. A *state* is a vector whose first `cell_count` entries
+are the molecules of each species in each of its cells. Running counts of absorbed molecules and of
+events follow, and `unknowns` says which entry is which. A *start* is a group of molecules that is
+put in.
 """
 
 import warnings
@@ -93,15 +98,17 @@ def solve(
 ) -> Iterator[Snapshot]:
     """Yield the mean field at each of some increasing times.
 
-    `system` should have averaged rates. `on_progress` is given the time after every step, and may
-    raise to end the work. A `rough` solution, for an estimate, lumps each kernel that is narrow
-    beside a voxel, and warns of nothing.
+    `system` should have averaged rates. `tolerance` is the relative error of a step in time.
+    `on_progress` is given the time after every such step, and may raise to end the work. A `rough`
+    solution, for an estimate, lumps each kernel that is narrow beside a voxel, and warns of
+    nothing.
 
     Raises ModelError if a population grows without bound, or the mesh does not fit in memory.
     """
     narrow = terms.FAIRLY_NARROW if rough else terms.usual_narrowness(system.resolved)
     tolerance = tolerance or default_tolerance(system)
     if not rough:
+        # Diffusion slows a binding. If its unbinding cannot be slowed alike, their K_d is off.
         for sentence in terms.unslowed_unbindings(system.resolved, terms.slowing, "the mean field"):
             warnings.warn(sentence, stacklevel=4)
     with refusals():
@@ -116,7 +123,11 @@ def solve(
 
 
 def _warn_of_revivals(model: ResolvedModel, tolerance: Tolerance) -> None:
-    """Warn of the species that may have grown back from round-off."""
+    """Warn of the species that may have grown back from round-off.
+
+    `tolerance.revived` says for each species whether it sank below what is resolved, and rose
+    again.
+    """
     if revived := [*compress(model.species, tolerance.revived)]:
         names = ", ".join(revived[:_MOST_NAMED])
         warnings.warn(
@@ -128,7 +139,10 @@ def _warn_of_revivals(model: ResolvedModel, tolerance: Tolerance) -> None:
 
 
 def smallest_start(model: ResolvedModel) -> float:
-    """Return the fewest molecules that a start or an event puts in; 1 if none does."""
+    """Return the fewest molecules, above 0, that a start or a timed change puts in.
+
+    It is 1 if none puts in any.
+    """
     added = [start for change in model.timeline for start in change.add]
     return min((start.amount for start in model.starts + added if start.amount), default=1.0)
 
@@ -165,6 +179,7 @@ class _Integration:
         @lru_cache(_KEPT_UNKNOWNS // unknowns.size)
         def solver_for(revised: Discretization) -> LinearSolver:
             """Return the equations under one set of rates, with their linear solver."""
+            # The steps P + P whose rate equation an imported file gives as k P (P − 1).
             distinct = model.distinct_pairs
             equations = RateEquations(revised, unknowns, narrow=narrow, distinct_pairs=distinct)
             return linear_solver_for(equations)
@@ -176,7 +191,7 @@ class _Integration:
         system, now = self._first_system, 0.0
         state = np.zeros(self.unknowns.size)
         self.unknowns.add_starts(state, system, system.resolved.starts)
-        for change, revised in timeline.revisions(system):
+        for change, revised in timeline.revisions(system):  # `revised` holds from that change on
             if change.time > times[-1]:
                 break
             # Solve for the output times before the change, and last for the time of the change.
@@ -202,9 +217,10 @@ class _Integration:
             return
         solver, tolerance = self._solver_for(system), self.tolerance
         if system.grid.voxels > 1:  # in one voxel it is cheap to follow a species up from nothing
+            # Loosen the error allowed in empty species, by what they will hold at the first output.
             tolerance.foresee(solver, state, delays[delays > 0][0])
-        tolerance.restart()
-        self._laws.begin(state)
+        tolerance.restart()  # a species that a timed change brings back is no revival
+        self._laws.begin(state)  # the conserved totals are those of this state
         newton = NewtonSolver(solver, self._laws)
         integrator = BdfIntegrator(newton, state, tolerance.allowed(state), delays[-1])
         for delay in delays:

@@ -8,6 +8,11 @@ A *pair state* is the cells of the two free molecules, and a *bound state* is th
 complex. u is a state's probability over its volume. If the second molecule stays put, the problem's
 `anchor` is its one cell, and otherwise None. If the problem is `relative`, the first molecule's
 cell stands for the pair's separation, and the anchor is 0.
+
+`problem.roles.pair` names the species of the first and second molecules, and `problem.shape` has
+their numbers of states. `problem.first`, `second` and `complex` describe each molecule's cells,
+with their `volumes`. `complex` is None if the pair never comes apart again. A step's `before` lists
+its reactants. An `EventList` has its `reactants` and `products` as cells over (molecule, event).
 """
 
 import math
@@ -73,14 +78,16 @@ def _batches(problem: PairProblem, number: int, swaps: list[bool]) -> Iterator[E
     `swaps` is as in `flux_matrix`. Raises Unsolvable if there are too many events.
     """
     system, grid = problem.system, problem.mesh.grid
-    if events := system.step_events(number).listed:
+    if events := system.step_events(number).listed:  # None unless all its events are tabulated
         yield events
         return
     volume, kernel = system.volume_events(number), problem.resolved.steps[number].kernel
     assert kernel is not None
-    # If only the separation counts, one site stands for all. With a fixed anchor, see below.
+    # Sites are flat voxels. If only the separation counts, one site stands for all. If the second
+    # molecule stays put, its sites are chosen below.
     sites = np.arange(grid.voxels if problem.anchor is None else 1)
     fixed_ends: list[tuple[int, ...] | None] = [None, None]  # the voxels that x and y must be in
+    # `grid.span` turns a distance into the most voxels that it covers along each axis.
     events_per_site = float(np.prod(4.0 * grid.span(kernel.reach) + 1))  # an estimate
     if problem.anchor is not None and not problem.relative:
         # Only the sites within reach of the fixed molecule matter.

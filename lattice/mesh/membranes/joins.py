@@ -12,6 +12,11 @@ LOOSE if it has no one coinciding partner.
 The polygons are in voxel units, and a polygon's source is the triangle (in 2D, the segment) that it
 was cut from. An edge has the number of the corner at which it starts. Revision 1 of the mesh, which
 is kept for old checkpoints, does not tell a seam from a mere contact.
+
+`polygons.points` has the corners of all the polygons in a row, and `sizes` the number that each
+has. `following` gives the next corner round a polygon. `partners` gives each edge's coinciding
+edge, or a negative code: LOOSE, or another if it needs none. `grid.absorbing` is over (axis, low or
+high face). SHORTEST is the length, in voxels, below which a distance counts as 0.
 """
 
 from typing import NamedTuple
@@ -130,9 +135,7 @@ def _edges(points: Array, polygon: NDArray, starts: Indices, ends: Indices) -> E
 
 
 def _on_faces(edges: Edges, grid: Grid) -> Flags:
-    """Return whether each edge lies on each face of the grid, over (edge, axis, low or
-    high face).
-    """
+    """Return whether each edge lies on each face of the grid, over (edge, axis, low or high)."""
     ends = np.outer(grid.shape, [0, 1])
     off = abs(edges.middle[:, : grid.dim, None] - ends) + abs(edges.span[:, : grid.dim, None])
     return off < SHORTEST
@@ -141,7 +144,7 @@ def _on_faces(edges: Edges, grid: Grid) -> Flags:
 def _pieces(edges: Edges) -> Edges:
     """Cut each edge into equal pieces no longer than `_PIECE`."""
     counts = np.ceil(lengths(edges.span) / _PIECE).astype(np.int64)
-    edge, place = ranks(counts)
+    edge, place = ranks(counts)  # for each piece: its edge, and its number along that edge
     span, count = edges.span[edge], counts[edge, None]
     middle = edges.middle[edge] + span * ((place[:, None] + 0.5) / count - 0.5)
     return Edges(edges.polygon[edge], middle, span / count)
@@ -173,8 +176,8 @@ class _Contacts:
 
         `near` lists each piece's candidates, `fits` says which could be its partner otherwise, and
         `distance` how far they are. A piece does not join another solid if its own surface goes on
-        across a hairline, if all the pieces near it are no longer than one, or if the two surfaces
-        are tangent.
+        across a hairline, or the candidate's does; if all its candidates within `_PIECE` are
+        shorter than a hairline; or if the two surfaces are tangent.
         """
         same = self.solid[near] == self.solid[:, None]
         goes_on = (fits & same & (distance < self.hairline)).any(axis=1)
@@ -194,6 +197,7 @@ def _alongside(
     """Pair each piece of a seam with the nearest one that runs the other way, within `gap`.
 
     Returns the pieces that have such a partner, and their partners. `normals` are the pieces' own.
+    `contacts` is None if no two solids can merely touch, or the mesh is of revision 1.
     """
     if len(pieces.polygon) < 2:
         return np.zeros(0, np.int64), np.zeros(0, np.int64)

@@ -54,12 +54,19 @@ class Triangulation:
         self.normals = vectors / np.maximum(lengths(vectors), 1e-300)[:, None]
 
     def project_to_surface(self, points: Array, simplex: Indices) -> tuple[Array, Array]:
-        """Return the feet of points on these simplices, and the outward normals there."""
+        """Return the feet of points on these simplices, and the outward normals there.
+
+        `simplex` gives the index of each point's simplex. Here each point is its own foot, and the
+        subclasses for round solids move it.
+        """
         return points, self.normals[simplex]
 
 
 def wound_outward(simplices: Array, outward: Array) -> Array:
-    """Return the simplices, wound so that their normals point the way of `outward`."""
+    """Return the simplices, wound so that their normals point the way of `outward`.
+
+    `outward` has a vector for each simplex. An area vector is a simplex's area times its normal.
+    """
     turned = dots(area_vectors(simplices), outward) < 0
     return np.where(turned[:, None, None], simplices[:, ::-1], simplices)
 
@@ -73,7 +80,7 @@ def check_facet_count(facets: float) -> None:
 
 
 def near_window(simplices: Array, window: Bounds, margin: float) -> Indices:
-    """Return the simplices whose bounds come within `margin` of the box `window`."""
+    """Return the indices of the simplices whose bounds come within `margin` of the box `window`."""
     corners = simplices.swapaxes(0, 1)
     low, high = reduce(np.minimum, corners), reduce(np.maximum, corners)
     return np.flatnonzero(((low <= window[1] + margin) & (high >= window[0] - margin)).all(axis=1))
@@ -89,7 +96,10 @@ def _chord(radius: float, spacing: float) -> float:
 
 
 def _circle(radius: float, spacing: float) -> tuple[Array, float]:
-    """Return the unit circle's chords, over (chord, end, axis), and the angle that each spans."""
+    """Return the unit circle's chords, over (chord, end, axis), and the angle that each spans.
+
+    `radius` is that of the circle to which they will be scaled, and decides only their number.
+    """
     # The chords are at most half of `_chord`. A multiple of four puts a corner on each axis.
     count = 4 * math.ceil(math.pi * radius / _chord(radius, spacing))
     check_facet_count(count)
@@ -98,8 +108,10 @@ def _circle(radius: float, spacing: float) -> tuple[Array, float]:
 
 
 def triangulate_box(box: Box, window: Bounds) -> Triangulation:
-    """Return the faces of a box. Those far outside `window` are moved in to a window's width from
-    it.
+    """Return the faces of a box.
+
+    A face that is further outside `window` than the window's longest side is moved in to that
+    distance.
     """
     margin = (window[1] - window[0]).max()
     low, high = np.maximum(box.low, window[0] - margin), np.minimum(box.high, window[1] + margin)
@@ -117,8 +129,9 @@ class BallTriangulation(Triangulation):
     """The surface of a ball or a disc. The simplices stand for exactly its area."""
 
     def __init__(self, ball: Ball, window: Bounds, spacing: float) -> None:
-        """Triangulate the part near `window`; a triangle's true area is its solid angle
-        times r².
+        """Triangulate the part of a sphere that is near `window`, or the whole of a circle.
+
+        A triangle's true area is its solid angle times r², and a chord's true length is its arc.
         """
         self.ball = ball
         if len(ball.center) == 2:

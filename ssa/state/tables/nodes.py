@@ -96,7 +96,8 @@ class _Cells(NamedTuple):
     weight: Array  # in proportion to the molecules that each holds in equilibrium
     unit_density: Array  # of each
     hops: Callable[[], Iterator[_HopArrays]]  # yields them all, in batches
-    whole_rate: float | None  # the total rate from a whole voxel, if they are all alike
+    # The total rate of hops from a whole voxel away from walls; None if that differs among them.
+    whole_rate: float | None
 
 
 def of_space(mesh: Mesh, space: int, role: Role) -> Nodes:
@@ -110,6 +111,7 @@ def of_space(mesh: Mesh, space: int, role: Role) -> Nodes:
         for batch in free_hops(mesh, space):
             yield batch.origin, batch.target, batch.rate
 
+    # There are no hops along an axis that has only one voxel.
     whole_rate = (2 / grid.h**2 * (np.array(grid.shape) > 1)).sum()
     voxel = mesh.voxels(space, cells)
     return _build(grid, _Cells(voxel, False, volume, 1 / volume, hops, whole_rate), role)
@@ -119,7 +121,9 @@ def of_hop_rates(mesh: Mesh, given: HopRates, role: Role) -> Nodes:
     """Return the nodes of a species whose hops are listed cell by cell.
 
     On a membrane (a space of -1) every unit density is 1. In a potential it is raised by the
-    Boltzmann factor's peak over its mean in the cell.
+    Boltzmann factor's peak over its mean in the cell, which is 1 / `given.density.mean`.
+    `given.density` is None if there is no potential. `given.voxel` and `given.weight` are per cell,
+    and its `origin`, `target` and `rate` per hop.
     """
     count = len(given.voxel)
     _require_memory(count)
@@ -191,7 +195,11 @@ def _build(grid: Grid, cells: _Cells, role: Role) -> Nodes:
 
 
 def _number_nodes(grid: Grid, cells: _Cells) -> tuple[Indices, Indices, int]:
-    """Return each cell's node, the species' part of `Graph.extras`, and the number of nodes."""
+    """Return each cell's node, the species' `extras` as in `Nodes`, and the number of nodes.
+
+    In a volume every voxel has a node, with or without a cell, and the extras follow the last. On a
+    membrane each cell's node is its own number, and every cell is an extra, with a piece of 0.
+    """
     voxel = cells.voxel
     node, extras, size = np.arange(len(voxel)), MAX_PIECES * voxel.astype(np.int64), len(voxel)
     if not cells.on_membrane:
@@ -216,9 +224,11 @@ def _levels(cells: _Cells, total_rate: Array, role: Role) -> NDArray[np.uint8]:
     voxels, so that its tries can go by a table of offsets. The price is a change of level at each
     hop between a whole voxel and a cut one, which is not paid if pairs are rarely tried.
 
-    Otherwise level 0 ends at the rate that makes hops cheapest, and the ends in density are
-    doubled, so that it takes in cells down to half a voxel. A cell gets the higher of its two
-    levels.
+    Otherwise the ends in density are doubled, so that level 0 takes in cells down to half a voxel.
+
+    In rate, level 0 ends at `whole_rate`. It ends instead at the rate that makes hops cheapest if
+    there is no `whole_rate`, if the species has no partners, or if its role is `wide` and level 0
+    is not kept for whole voxels. A cell gets the higher of its levels by rate and by density.
     """
     whole = cells.unit_density == 1
     needed = _WHOLE_SHARE_IF_WIDE if role.wide else _WHOLE_SHARE
@@ -243,8 +253,8 @@ def _cheapest_base_rate(total_rate: Array, weight: Array) -> float:
 
     A high one wastes tries in the slow cells, and a low one has many molecules change level. Each
     cell's rate is costed as the end: the cells up to it are all tried at that rate, and every hop
-    from a faster cell is taken for a change of level. `weight` is each cell's share of the
-    molecules.
+    from a faster cell is taken for a change of level. `weight` is in proportion to each cell's
+    share of the molecules.
     """
     order = np.argsort(total_rate)
     rate, weight = total_rate[order], weight[order]
@@ -268,6 +278,9 @@ def _move_tables(
     The other arguments give each hop's profile, its move, and its chance in one try. The tables are
     over (profile, 2 × OUTCOMES): the words of the alias table, and then each outcome's move.
     `info["rare"]` becomes each profile's range of the rare hops.
+
+    A rare hop's `step` is its change of node, or ABSORBED. Its `cumulative` is the running sum of
+    its profile's chances, given the rare outcome.
     """
     count, rare = len(info), (move & 15 == RARE) | (chance < _LEAST_CHANCE)
     order = np.lexsort((rare, profile))

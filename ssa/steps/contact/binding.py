@@ -10,6 +10,10 @@ A *channel* is one direction of a reaction. Its *span* is the largest offset of 
 axis. The offsets from −span to span are numbered in C order, and the links are sorted by them. `s`
 is the state of the run. `first` and `second` are the reactants' indices in `s.molecules`, or -1. A
 *landing* is the cell that a new molecule is to go to.
+
+A channel's `products` is the range of its new molecules in `s.tables.products` and `s.landings`.
+`s.contact.starts[channel.offsets + n]` is the first link of its offset number n. A link's `site`
+and `partner` are both offsets from the voxel of x.
 """
 
 from numpy.typing import NDArray
@@ -28,7 +32,8 @@ def has_room(s: State, channel: ChannelInfo, first: int, second: int) -> bool:
     """Draw whether an event's products, at their landings, overlap no contact partner.
 
     A reactant is left out of the test if it is consumed, or if the channel is a contact channel,
-    whose stencil allows for it. The products are tested against each other too.
+    whose stencil allows for it. The products are tested against each other too, unless it is a
+    contact channel.
     """
     never_inline()
     skip = (
@@ -90,6 +95,9 @@ def meet_in_contact(s: State, channel: ChannelInfo, first: int, second: int) -> 
 
     The chance is the rate of binding at their offset, over the largest at any offset. If they do
     not bind the points are zeros. y is the periodic image that is nearest to x.
+
+    The table of those chances starts at `channel.binding` in `s.tables.numbers`. The molecules must
+    be within the channel's span of each other.
     """
     never_inline()
     here, there, span = voxel_of(s, first), voxel_of(s, second), channel.span

@@ -12,6 +12,13 @@ flat index as its node, and *extras* are the further cells of voxels that walls 
 A try goes *by offset* between whole voxels at level 0, where a table gives the partner's voxel.
 Otherwise it goes *by point*. Points are in units of a voxel. `drawn` and `signs` are 64 random
 bits.
+
+`s` is the state of the run. The seeker `m` is an index in `s.molecules`, and `row.kind` is its
+species at its level. A *channel* is one direction of a reaction, and its `span` is the kernel's
+reach in voxels along each axis. Partners are known only by their counts, so `at_node(node)` stands
+for any one molecule at a node, in place of an index. A node's *profile* is a record that like nodes
+share, with their level and unit density. POTENTIALS is a constant at compile time, which says
+whether the model has potentials or rates that vary in space.
 """
 
 from numba import int64, uint64
@@ -51,11 +58,16 @@ def partners_at(s: State, row: Row, m: int, node: int) -> int:
 
 @inner
 def react_in_place(s: State, index: int, first: int, second: int) -> None:
-    """Fire the channel `index`, with all its products at the node of its first reactant."""
+    """Fire the channel `index`, with all its products at the node of its first reactant.
+
+    `second` is -1 if there is only one reactant. The channel must be `in_place`: an event of it
+    within one cell always succeeds, so no points need be drawn. A landing's `piece` is the node to
+    which `fire` adds that product.
+    """
     channel = s.tables.channels[uint64(index)]
     for p in range(channel.products[0], channel.products[1]):
         s.landings[p].piece = node_of(s, first)
-    fire(s, index, first, second, -1)
+    fire(s, index, first, second, -1)  # -1: it is not from a list of events
 
 
 @inner
@@ -74,7 +86,10 @@ def _side_of(signs: Bits, axis: int) -> int:
 
 @inline
 def _index_beside(s: State, axis: int, index: int, signs: Bits) -> int:
-    """Return the next voxel index along an axis, on the side that `signs` gives; or the same."""
+    """Return the next voxel index along an axis, on the side that `signs` gives.
+
+    If that is past a wall, `index` itself is returned.
+    """
     beside = _wrapped_index(s, axis, index + _side_of(signs, axis))
     return index if beside < 0 else beside
 
@@ -88,7 +103,11 @@ def _density_at(s: State, row: Row, node: int) -> float:
 
 @inline
 def _densest_nearby(s: State, row: Row, voxel: Voxel, signs: Bits) -> float:
-    """Return a bound on the partners' density in the eight voxels round one corner of a voxel."""
+    """Return a bound on the partners' density in the eight voxels round one corner of a voxel.
+
+    `signs` picks the corner. The nodes of the partners' extras follow that of the last voxel, and
+    `extras` is a range whose length is their number.
+    """
     strides, densest = s.geometry.strides, 0.0
     for i in (voxel[0], _index_beside(s, 0, voxel[0], signs)):
         for j in (voxel[1], _index_beside(s, 1, voxel[1], signs)):
@@ -104,8 +123,9 @@ def _densest_nearby(s: State, row: Row, voxel: Voxel, signs: Bits) -> float:
 def _looks_first(s: State, row: Row) -> bool:
     """Return whether a try by point is to look at the counts nearby before it draws its points.
 
-    The kernel must reach at most one voxel. Runs that do not go by blocks have few cut cells, or
-    resume a checkpoint of release 0.1, and do not look.
+    The kernel must reach at most one voxel. A run *goes by blocks* if it may draw many tries at a
+    time. Other runs do not look: they have few cells that walls cut, or resume a checkpoint of
+    release 0.1.
     """
     span = s.tables.channels[uint64(row.channel)].span
     extras = s.occupancy.nodes[uint64(row.sought)].extras
@@ -138,15 +158,17 @@ def seek_by_point(s: State, row: Row, m: int, signs: Bits) -> None:
             abs(r[2]) * _side_of(signs, 2),
         )
     there = here[0] + r[0], here[1] + r[1], here[2] + r[2]
-    node = landing_at(s, row.sought, there)[1]
+    node = landing_at(s, row.sought, there)[1]  # -1 if the partner's species cannot be there
     s.runs[0].work += 6  # the cost of the points, counted in hops
     if node < 0 or count_at(s, row.sought, node) == 0:
         return
     profile_info = s.graph.profile_info[uint64(profile_at(s, row.sought, node))]
     density = partners_at(s, row, m, node) * profile_info.unit_density
-    if profile_info.level > top_level(s, row):  # such a partner is the one to seek
+    # A pair is tried from one side only. A partner above the highest level that this row takes is
+    # itself the seeker, in another row.
+    if profile_info.level > top_level(s, row):
         density = 0.0
-    if POTENTIALS:
+    if POTENTIALS:  # the factor is exp(−U) at the point, over its highest value in the voxel
         density *= boltzmann.profile_at(s, row.sought, there)
     if not looks_first:
         threshold = uniform(s.rng) * row.bound
@@ -156,14 +178,14 @@ def seek_by_point(s: State, row: Row, m: int, signs: Bits) -> None:
 
 @inline
 def draw_offset(s: State, row: Row, drawn: Bits) -> tuple[Voxel, float]:
-    """Draw an offset from the row's alias table, and a number that is uniform below its bound.
+    """Draw an offset from the row's alias table, and a number uniform below `row.bound`.
 
     The try finds a partner if that real number, its *rank*, is below the count at the offset. The
     one draw gives the table's column, then the choice of its offset or its alias, and then the
-    rank.
+    rank. The table has `row.width` columns, from the index `row.table` on.
     """
     column = s.tables.offsets[uint64(row.table + scaled(drawn, row.width))]
-    rest = drawn * uint64(row.width)
+    rest = drawn * uint64(row.width)  # the product's low word: bits that `scaled` has not used
     offset = column.voxels[uint64(rest >> uint64(32) >= column.threshold)]
     spare = int64(remixed(rest) >> uint64(32))
     return (int64(offset[0]), int64(offset[1]), int64(offset[2])), spare * 2.0**-32 * row.bound
@@ -210,7 +232,8 @@ def _meeting_points(s: State, row: Row, voxel: Voxel, offset: Voxel) -> tuple[Po
 
     The second voxel is at `offset` from the first. Unless `row.by_kernel`, two uniform points are
     accepted by β. Otherwise a separation is drawn from β, and accepted by the share of the first
-    voxel from which it ends in the second.
+    voxel from which it ends in the second. A LOCAL kernel has no width, so its separation is 0.
+    The second point is not wrapped round a periodic side.
     """
     never_inline()
     channel = s.tables.channels[uint64(row.channel)]
@@ -241,7 +264,7 @@ def seek_by_offset(s: State, row: Row, m: int, drawn: Bits) -> None:
     if node < 0 or rank >= partners_at(s, row, m, node):
         return
     if s.graph.profile_info[uint64(profile_at(s, row.sought, node))].level:
-        return  # a partner at a higher level is the one to seek
+        return  # a partner at a higher level is itself the seeker, in another row
     if s.tables.channels[uint64(row.channel)].in_place and not offset[0] | offset[1] | offset[2]:
         first, second = (at_node(node), m) if row.flipped else (m, at_node(node))
         react_in_place(s, row.channel, first, second)

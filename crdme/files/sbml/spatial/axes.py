@@ -28,12 +28,13 @@ QUADRATURE_POINTS = 2**20  # Sobol points: they give the volume of a smooth soli
 class Axes:
     """This is a geometry's box.
 
-    A line becomes a strip of width 1, so `dim` may exceed `file_dim`.
+    A file with one coordinate describes a line, which becomes a strip of width 1. Its `file_dim` is
+    then 1 and its `dim` is 2. Otherwise the two are equal.
     """
 
     ids: list[str]  # of the file's coordinates
     faces: dict[str, tuple[int, int]]  # a boundary's id: its axis, and 0 or 1 for low or high
-    low: Array
+    low: Array  # the box's low corner, with `dim` coordinates
     high: Array
     unit: Measure  # of `low` and `high`
 
@@ -70,7 +71,8 @@ class Axes:
     def contains(self, shape: solids.Shape, points: Array) -> np.ndarray:
         """Tell which points lie in a shape.
 
-        This is cheaper than the shape's depth, as each part is asked only where it decides.
+        This is cheaper than the shape's depth, as each part is asked only where it decides. A level
+        set is the part of its bounds where its function, `values`, is at most 0.
         """
         low, high = shape.bounds()
         inside = np.asarray(((points >= low) & (points <= high)).all(axis=1))
@@ -91,7 +93,10 @@ class Axes:
         return inside
 
     def clipped_bounds(self, shape: solids.Shape) -> tuple[Array, Array]:
-        """Return the corners of the part of the box that a shape may reach."""
+        """Return the low and high corners of the part of the box that a shape may reach.
+
+        If there is no such part, high is at most low along some axis.
+        """
         low, high = shape.bounds()
         return np.maximum(low, self.low), np.minimum(high, self.high)
 
@@ -148,7 +153,9 @@ def axes_of(document: Document, geometry: Element) -> Axes:
 def _length(document: Document, names: set[str]) -> Measure:
     """Return the coordinates' unit, given the names of the units that they state.
 
-    Failing those it is the model's unit of length, the root of a unit of size, or else µm.
+    If they state none, it is the model's unit of length. Failing that, it is the root of the first
+    unit of length, area or volume that the file defines for sizes, or else µm. Those last two
+    guesses come with a warning.
     """
     model = document.model
     stated = {unit_name(part): part for part in (_named(document, name) for name in names)}
@@ -161,7 +168,7 @@ def _length(document: Document, names: set[str]) -> Measure:
     sizes = [part.getUnits() for part in document.compartments.values()]
     for name in model.getAreaUnits(), *sizes, model.getVolumeUnits(), "area", "volume":
         unit = units.named(model, name) if model.getUnitDefinition(name) is not None else None
-        if unit and unit.length in units.SIZES and not unit.time:
+        if unit and unit.length in units.SIZES and not unit.time:  # the powers 1, 2 and 3
             # Twelve digits drop the round-off of the root, so that µm³ gives exactly µm.
             length = Measure(float(f"{unit.value ** (1 / unit.length):.12g}"), 1)
             warn_about_file(

@@ -4,6 +4,10 @@ A domain type is SBML's name for one kind of volume or membrane in the geometry.
 type with a shape that it fills, except where an earlier layer does. An interior point is one that
 the file says lies in a domain type. Triangles are arrays over (triangle, corner, axis), and `what`
 names an object in messages.
+
+`axes` is the geometry's box. Its `file_dim` is the number of coordinates in the file. Its `dim` is
+the model's, which is the same except that a line is made a strip, with a `dim` of 2. A level set is
+the part of a box where a function is negative.
 """
 
 from collections.abc import Mapping
@@ -38,9 +42,10 @@ def layers_of(
 ) -> list[Layer]:
     """Return the layers of a geometry's objects.
 
-    The file does not rank them, so a smaller one covers a larger. `sides` lists the volume types
-    beside each membrane type. An object of a membrane's type gives its shape to whichever of those
-    has an interior point within it.
+    The file does not rank them, so one with a smaller bounding box covers one with a larger.
+    `sides` lists the volume types beside each membrane type. An object of a membrane's type gives
+    its shape to whichever of those has an interior point within it; exactly one must have.
+    `interior_points` are by domain type, each over (point, axis).
     """
     if (stored := definition.child("spatialPoints")) is None or axes.file_dim < 2:
         raise ModelError("a parametric geometry needs spatialPoints, and two or three axes")
@@ -66,7 +71,10 @@ def layers_of(
 
 
 def _faces(element: Element, points: int, what: str) -> np.ndarray:
-    """Return an object's triangles as indices into so many points; a quadrilateral gives two."""
+    """Return an object's triangles as indices of points, over (triangle, corner).
+
+    `points` is the number of points that there are. A quadrilateral gives two triangles.
+    """
     if (corners := _CORNERS.get(element.get("polygonType", "triangle"))) is None:
         raise ModelError(f"{what} must be made of triangles or quadrilaterals")
     index, per_polygon = read_array(element), 2 + len(corners)
@@ -78,7 +86,10 @@ def _faces(element: Element, points: int, what: str) -> np.ndarray:
 
 
 def _solid(triangles: Array, what: str) -> Shape:
-    """Return the solid within some triangles, closing any holes with a warning."""
+    """Return the solid within some triangles, closing any holes with a warning.
+
+    `shells_of` sorts triangles into closed surfaces, and raises a ModelError if they are open.
+    """
     from lattice.shapes.shells import enclosed
 
     try:
@@ -94,8 +105,8 @@ def _solid(triangles: Array, what: str) -> Shape:
 def _open_edges(triangles: Array) -> tuple[Array, np.ndarray]:
     """Return the distinct corners over (point, axis), and the open edges as pairs of indices.
 
-    An edge is open if it lies in an odd number of triangles: on the rim of a hole, or on an
-    outline.
+    An edge is open if it lies in an odd number of distinct triangles: on the rim of a hole, or on
+    an outline.
     """
     corners = triangles.reshape(-1, triangles.shape[-1])
     points, faces = np.unique(corners, axis=0, return_inverse=True)
@@ -147,6 +158,7 @@ class _SignedDistance:
         return KDTree(start + along[:, None] * (end - start)), edge
 
     def __call__(self, x: Array, y: Array) -> Array:
+        """Return the distance at each point (x, y). Its sign is exact, but it may be too large."""
         points, (tree, edge) = np.stack([x, y], axis=1), self._marks
         # The distance is to the edge of the nearest mark, or for speed of one up to 10% further.
         nearest_mark = tree.query(points, eps=0.1)[1]
