@@ -1,7 +1,11 @@
 """List the features of a model that its mesh must resolve.
 
 A feature is something that the mesh must resolve, with a function from a voxel's width to the
-likely relative error in the counts.
+likely relative error in the counts. A `Case` is a model with the times of its run.
+
+A model's `timeline` lists its timed events, and a start is a group of molecules that is put in:
+`at` a point, by `counts` per voxel, by a `density`, or else evenly. The `transport_fields` are the
+species' potentials, drifts and diffusion constants by region.
 """
 
 from crdme.accuracy.case import Case
@@ -55,7 +59,10 @@ def populations_of(case: Case) -> list[Populations]:
 
 
 def features_of(case: Case) -> list[Feature]:
-    """Return the features of a run. One whose length is unknown has none that can be judged."""
+    """Return the features of a run, under each set of rates of `populations_of`.
+
+    There are none if the run's length is unknown or zero, or if no count can depend on the mesh.
+    """
     times = case.compared_times()
     if not len(times) or not counts_can_vary(case.resolved):
         return []

@@ -5,6 +5,12 @@ then the molecules that are new. `baths` are the species of constant concentrati
 the other reactant of a pair. A *start* is a group of molecules that is put in. A species' *home* is
 the region that it lives in, or None for the whole domain, and its *reservoir* is the concentration
 at which absorbing faces hold it.
+
+`step.before` and `step.after` list the reactants and the products, and `step.orderings` is 2 for
+A + A and else 1. A timed change may `add` starts, `convert` a species into a `product` (or remove
+it, if it has none), or set parameters, and then has the model with those as its `resolved`. A start
+is `at` a point, has `counts` per voxel, or follows a `density`: a function, or BOLTZMANN for the
+equilibrium in its potential. With none of those it is even over its `region` or its home.
 """
 
 import math
@@ -105,12 +111,14 @@ class Populations:
     def area(self, membrane: str, region: str | None = None) -> float:
         """Return the area of a membrane in a region. That of a whole one is rough, to be quick."""
         resolved = self.resolved
+        # It is the surface of the region `of`, or for None the domain's walls, as far as that lies
+        # in the region `within`, if there is one.
         of, within = resolved.membranes[membrane]
         if within or region or (resolved.is_box and not of):
             return self.places.patch(resolved.membranes[membrane], region).area
         place = self.places.place(of)
-        # The middle of the factors that are right for a slab and for a ball. A region may also be
-        # a hole in the domain, and so have no volume in it.
+        # `place.area` is right for a slab, and ⅔ of a ball's, so 1.25 lies midway. It is 0 for a
+        # region that is a hole in the domain, and so has no volume in it.
         return 1.25 * place.area or self.places.patch(resolved.membranes[membrane], None).area
 
     def is_one_way(self, step: Step) -> bool:
@@ -124,7 +132,10 @@ class Populations:
         return not any(other.rate and other.region == step.region for other in others)
 
     def consumed(self, step: Step) -> Iterator[tuple[str, str | None]]:
-        """Yield each reactant that a step uses up, with its partner if it has one."""
+        """Yield each reactant that a step uses up, with its partner, or None if it has none.
+
+        A molecule that is consumed does not count if the products have as many of its species.
+        """
         names = step.reactants
         for n, is_consumed in enumerate(step.changes[0]):
             if is_consumed and names.count(names[n]) > step.products.count(names[n]):
@@ -171,15 +182,18 @@ class Populations:
         return losses
 
     def decay_rate(self, species: str) -> float:
-        """Return the rate at which a molecule is lost for good, wherever it is."""
+        """Return a molecule's rate of loss by one-way steps that act throughout its home."""
         return self._losses["one way"][species].rate
 
     def reaction_rate(self, species: str) -> float:
-        """Return the rate at which a molecule reacts in any way, wherever it is."""
+        """Return `decay_rate` plus that of the reversible steps that act throughout the home."""
         return self.decay_rate(species) + self._losses["reversible"][species].rate
 
     def turnover_rate(self, species: str) -> float:
-        """Return the rate at which a well-mixed molecule would be lost or taken up anywhere."""
+        """Return the rate at which a well-mixed molecule would be lost or taken up anywhere.
+
+        It counts absorbing faces, and every kind of loss in `_losses` but "reversible".
+        """
         kinds = "one way", "at membranes", "in regions"
         by_reactions = sum(self._losses[kind][species].rate for kind in kinds)
         return by_reactions + self.absorption_rate(species)
@@ -204,7 +218,10 @@ class Populations:
 
     @cached_property
     def made(self) -> set[str]:
-        """The species that some step makes, other than by giving back what it had bound."""
+        """The species that some step makes, other than by giving back what it had bound.
+
+        A `supplied` species that comes from a reversible step is taken to be only given back.
+        """
         return {
             name
             for step in self.steps

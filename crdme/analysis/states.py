@@ -2,7 +2,9 @@
 
 A *state* is a count for each species. An *exchange* is a reversible conversion of one set of
 molecules into another. `needs` is over (exchange, side, species): the molecules that an exchange
-needs in order to go forward, and to go back.
+needs in order to go forward, and to go back. The network is *closed*: each species can be given a
+positive *mass* such that no exchange changes the total. So every exchange both uses up some species
+and makes some, and the states are finite in number.
 """
 
 import math
@@ -26,7 +28,8 @@ def reachable_states(start: Counts, needs: Counts) -> Counts:
     """Return all the states that can be reached from `start`, over (state, species).
 
     One exchange gives a line of states. More are searched breadth first. As every step can be
-    undone, a state that is found again lies in one of the last two layers.
+    undone, a state that is found again lies in one of the last two layers. Raises ModelError if
+    there are too many states.
     """
     if len(needs) == 1:
         return _line_of_states(start, needs[0])
@@ -63,7 +66,10 @@ def _line_of_states(start: Counts, sides: Counts) -> Counts:
 
 
 def _check_size(states: float, species: int, most: float) -> None:
-    """Raise ModelError if `states` × `species` counts are over `most`, or do not fit in memory."""
+    """Raise ModelError if `states` × `species` counts are over `most`, or do not fit in memory.
+
+    The message always names the limit that MAX_NUMBERS sets, whatever `most` is.
+    """
     if states * species > most:
         raise ModelError(
             f"the well-mixed master equation has about {states:.2g} states or more, which is past "
@@ -89,10 +95,11 @@ def estimate_state_count(start: Counts, needs: Counts) -> float:
         possible = ((needs == 0) | present).all(axis=2).any(axis=1)
         present = present | needs[possible].any(axis=(0, 1))
     change, start = (needs[possible, 1] - needs[possible, 0])[:, present], start[present]
+    # Each combination maps some rows to weights with which they add up to 0. Its last row goes.
     redundant = [max(combination) for combination in dependencies(change)]
     change = np.delete(change, redundant, axis=0)
     masses = conserved_masses(change) if len(change) else None
-    if masses is None:
+    if masses is None:  # no exchange can happen, so the start is the only state
         return 1.0
 
     # Find y by Newton's method on the entropy, from a multiple of the masses.

@@ -12,6 +12,10 @@ then.
 separation, and is zero beyond `reach`. A channel's `order` is its number of reactants. With TRACKS,
 a molecule's `images` count its net crossings of the periodic faces. The casts to `uint64` spare
 numba its test for negative indices.
+
+`run.rate` is the total rate of all the clocks, and `run.passed` the number of stops passed. A
+species' `used` is its number of molecules. Pairs and single molecules have clocks, and so does a
+source, whose order is 0.
 """
 
 import math
@@ -78,7 +82,8 @@ def _attempt_event(s: State) -> None:
 def advance(state: State, stops: int, work: int) -> int:
     """Run until `stops` stops have been passed, `work` more effort is spent, or an array is full.
 
-    Returns the status code that says which of these happened.
+    The stops are counted from the run's start. Returns the status code that says which of these
+    happened. A ring that would fall after the next stop is dropped, as the clocks have no memory.
     """
     s = by_reference(state)
     run = s.runs[0]
@@ -86,7 +91,7 @@ def advance(state: State, stops: int, work: int) -> int:
     while status_of(run, stops, limit) == RUNNING:
         if run.stale:  # the populations have changed
             update_propensities(s)
-        run.work += 10
+        run.work += 10  # the unit is the cost of about one hop on the lattice
         time = run.time + exponential(s.rng) / run.rate
         if time < s.stops[run.passed]:
             run.time = time

@@ -8,7 +8,12 @@ its index among those of its species.
 `s` is the run's whole state. The *cell lists* index molecules by position, so that overlaps are
 found quickly, and hold each species' first `filed` ranks. A *handle* packs a molecule's species and
 rank into one number, and -1 stands for none. A dead molecule keeps its rank until the ranks are
-closed up. A *track* numbers a molecule's recorded path.
+closed up. A species' `used` counts its ranks, and `count` its living molecules. A *track* numbers a
+molecule's recorded path. MEMBRANES and TRACKS are constants at compile time, which say whether the
+run has those. A species' `membrane` is -1 if it lives in a volume.
+
+`run.stale` asks for the propensities to be summed again, and `run.replan` for the cell lists to be
+planned again. `run.listing` says that they are in use.
 """
 
 import math
@@ -47,6 +52,7 @@ _MOST_OVERLAPS = 100_000  # with contact partners
 @inline
 def _is_at_point(group: StartingGroup) -> bool:
     """Return whether all of a group's molecules start at one given point."""
+    # `low` and `high` are the corners of the group's box, which for a point are equal.
     return group.low[0] == group.high[0]
 
 
@@ -67,7 +73,7 @@ def _candidate(s: State, group: StartingGroup, attempt: int) -> Point:
 
 @inner
 def _clear_of_walls(s: State, solid: int, point: Point) -> bool:
-    """Return whether a point keeps its distance from a solid's walls.
+    """Return whether a point stays in a solid when moved by `s.clearance` either way on each axis.
 
     A path that began exactly on a wall would not see it, and might leave the solid.
     """
@@ -90,7 +96,10 @@ def _add_linked(s: State, species: int, point: Point) -> None:
 
 @inner
 def _place(s: State, group: StartingGroup, patience: int) -> bool:
-    """Place one molecule of a group. Returns False after `patience` overlaps with partners."""
+    """Place one molecule of a group, within both the group's solid and its species' own.
+
+    Returns False after `patience` overlaps with partners, or after `_MOST_TRIES` points in all.
+    """
     home = s.species[group.species].solid
     for attempt in range(_MOST_TRIES):
         point = _candidate(s, group, attempt)
@@ -121,7 +130,8 @@ def _place_groups(s: State, groups: Records[StartingGroup], patience: int) -> bo
 def begin(state: State) -> int:
     """Reset a run to time 0 and place its starting groups. Returns DONE, or CROWDED on failure.
 
-    If a lone contact pair overlaps, both are drawn again, which makes it uniform over its places.
+    A molecule that overlaps a partner is drawn again. But if the run starts with just two, both are
+    drawn again, which makes the pair uniform over all its allowed positions.
     """
     s = by_reference(state)
     run, total = s.runs[0], 0
@@ -173,7 +183,8 @@ def add_groups(state: State, groups: Records[StartingGroup]) -> int:
 def _fits(s: State, species: int, point: Point, skip: int) -> bool:
     """Return whether a molecule may be at a point, ignoring the molecule with the handle `skip`.
 
-    A membrane species' point is taken to be on its membrane.
+    A membrane species' point is taken to be on its membrane. It needs no test for overlaps, since a
+    model with a membrane species cannot have contact partners.
     """
     if MEMBRANES:  # noqa: SIM102
         if s.environment.fields[species].membrane >= 0:
@@ -184,7 +195,10 @@ def _fits(s: State, species: int, point: Point, skip: int) -> bool:
 
 @entry
 def add_at_points(state: State, species: int, points: Array, most: int) -> int:
-    """Add molecules at those of the points where they fit, up to `most`. Returns how many."""
+    """Add molecules at those of the points where they fit, up to `most`. Returns how many.
+
+    `points` is over (point, axis), with three axes even in 2D.
+    """
     s, count = by_reference(state), 0
     for row in range(len(points)):
         if count < most and _fits(s, species, triple(points[row]), -1):
@@ -195,7 +209,10 @@ def add_at_points(state: State, species: int, points: Array, most: int) -> int:
 
 @inner
 def _convert(s: State, species: int, rank: int, product: int) -> None:
-    """Turn one molecule into a product where it stands, if that fits there; -1 just removes it."""
+    """Turn one molecule into the species `product` where it stands, or remove it if that is -1.
+
+    If the product does not fit there, the molecule stays as it is.
+    """
     molecule = molecule_at(s, species, rank)
     point = position(molecule)
     if product < 0:
@@ -211,7 +228,8 @@ def _convert(s: State, species: int, rank: int, product: int) -> None:
 def convert(state: State, species: int, ranks: NDArray[np.int64], product: int) -> None:
     """Turn the molecules of these ranks into a product, or remove them if it is -1.
 
-    `ranks` must descend, so that no removal moves another.
+    One whose product would not fit stays as it is. `ranks` must descend: in a run with no time
+    step, a removal gives the freed rank to the species' last molecule.
     """
     s = by_reference(state)
     for rank in ranks:

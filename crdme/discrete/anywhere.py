@@ -8,6 +8,12 @@ A step is one direction of a reaction, with the rate constant k; k' is that of i
 the number of A, |V_i| the size of a cell, and |V_A| that of A's whole place. A place is where a
 species lives: the domain, a region or a membrane. To lump a step is to put all its molecules at one
 point. `step.changes[1]` lists the step's new molecules, as (species, position in the event).
+The step has exactly one reactant, since the model refuses any other with this placement.
+
+`SharedEvents` is a list of events and a factor on their rates, and `self.listed` is that list with
+the factor applied. An `EventList` takes the reactants' cells, the products' cells, the rates and
+the flat voxels where the events happen. A `shared` function builds its result once for equal
+arguments.
 """
 
 import numpy as np

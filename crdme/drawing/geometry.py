@@ -69,11 +69,13 @@ class GeometrySketch:
             color = membrane_color(number)
             facets = walls.contour(self._depths(self._surrounded_by(name), counts), low, high)
             membranes.append(Wall(name, self._keep_membrane(name, facets, step), color))
-        fields = {
+        fields = {  # the stage is told of a box, so that needs no wall here
             name: self._depths(shape, counts)
             for name, shape in self._spaces().items()
             if name is not None or not self.is_box
         }
+        # Each other wall leaves out the facets that repeat a membrane or an earlier wall. A small
+        # region stays closed, unless all of it is a repeat.
         drawn = [membrane.facets for membrane in membranes]
         others = walls.distinct_walls(
             (low, high), fields, drawn, step.max(), close_small_regions=True
@@ -104,6 +106,7 @@ class GeometrySketch:
         """Return those facets of the surrounded shape that belong to the membrane.
 
         They lie in the domain and in the limiting region, and on no absorbing or periodic face.
+        `facets` is over (facet, corner, axis).
         """
         surrounded, within = self.membranes[membrane]
         limits = [self.domain] if surrounded else []

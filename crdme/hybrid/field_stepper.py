@@ -12,7 +12,9 @@ order and L-stable. With γ = 1 − 1/√2, a step of length h from y is
 and ends at Y₂. Both stages solve Y = offset + c f(Y) with c = γh, so they share one factorisation.
 
 `magnitudes` sums absolute values over each species' cells. A field's *pieces* are its connected
-parts, and a *deficit* is a negative amount in a cell.
+parts, and a *deficit* is a negative amount in a cell. The Newton solver's `solve` returns such a Y
+to within the errors `allowed` by cell, or None if it does not converge. Its `damp` applies about
+(I − c J)⁻¹, where J is the Jacobian of f.
 """
 
 import math
@@ -87,12 +89,13 @@ class FieldStepper:
     def try_step(
         self, state: Array, length: float, transfers: int, disturbed: bool
     ) -> Array | None:
-        """Return the state after one step, or None if that is too long. Either way `proposal` is
-        brought up to date.
+        """Return the state after one step of this `length`, or None if that is too long. Either way
+        `proposal` is brought up to date.
 
-        `transfers` counts the sampled events that have changed the fields in this interval. The
-        splitting has already misplaced their molecules in time, so their spreading need not be
-        resolved. `disturbed` says whether the state has jumped since the last step.
+        `transfers` counts the sampled events that have changed the fields in this interval between
+        exchanges. Taking turns with the sampler has already misplaced their molecules in time, so
+        their spreading need not be resolved. `disturbed` says whether the state has jumped since
+        the last step. A step that takes any entry to LARGEST_COUNT fails like one with no solution.
         """
         unknowns, tolerance, c = self._unknowns, self._accuracy.tolerance, _GAMMA * length
         sizes = unknowns.magnitudes(state)

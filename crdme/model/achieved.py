@@ -8,7 +8,8 @@ well-mixed system, and slow partners achieve much less, by any method that follo
 A step is one direction of a reaction, and is known by its `number` in `resolved.steps`. Its
 `measured_constant` is its k_on, if one was given, and its `constant` is the well-mixed one. A
 kernel's `mass` is ∫β at a rate of 1, and its `strength` is its rate over D, the pair's relative
-diffusion constant.
+diffusion constant. `step.before` lists its reactants, and `step.reaction` numbers its reaction,
+whose `directions` are its one or two steps, with one of two reactants first.
 """
 
 import math
@@ -38,9 +39,9 @@ _WEAK = 0.15
 class Achieved(NamedTuple):
     """Holds the true constant of one step of a pair."""
 
-    step: int  # its index in the model
+    step: int  # its index in `resolved.steps`
     constant: float
-    loss_rate: float  # κ: the rate at which the two stop being a reactive pair
+    loss_rate: float  # κ: the rate at which the two stop being a reactive pair; 0 if they last
 
 
 def k_on_sentences(resolved: ResolvedModel, found: Iterable[Achieved]) -> list[str]:

@@ -47,7 +47,8 @@ _LEAST_SMOOTHING = 0.6  # voxels, unless none is asked for; it evens out the sma
 class FlatMembrane:
     """The pixels of one membrane's map, and the voxel that each of them shows.
 
-    `axis` names the polar axis, and `cap` is a direction to keep near the middle of the map.
+    `axis` names the polar axis, or is None to have it chosen from the shape. `cap` is a direction
+    to keep near the middle of the map, or None. A membrane that is not closed is refused.
     """
 
     def __init__(self, frames: Frames, membrane: str, axis: str | None, cap: Array | None) -> None:
@@ -222,6 +223,8 @@ class MembraneMaps(DensityPanels[tuple[str, str]]):
     """A map for each name, on each membrane that it lives on.
 
     With `smooth` None, each name is smoothed as far as its counts in `sample_frames` call for.
+    Otherwise `smooth` is the width for all, as a length, and 0 is no smoothing. `axis` is as in
+    `FlatMembrane`. A panel's key is (name, membrane).
     """
 
     def __init__(
@@ -277,11 +280,15 @@ class MembraneMaps(DensityPanels[tuple[str, str]]):
             if self.widths[name]:
                 title += f", {smoothing_text(self.widths[name], frames.unit)}"
             flat.label(axes, title)
-            self.add_color_bar(image, 2, shrink=0.8)
+            self.add_color_bar(image, 2, shrink=0.8)  # in molecules per length²
             self.images[name, membrane] = image
 
     def picture(self, key: tuple[str, str], frame_numbers: Sequence[int]) -> Array:
-        """Return the map of one name's molecules per area on one membrane."""
+        """Return the map of one name's molecules per area on one membrane, over (across, up).
+
+        It is the mean over the runs and these frames. It is NaN off the map, and in voxels that lie
+        wholly outside the region to which an observable is limited.
+        """
         (name, membrane), frames = key, self.frames
         place = Place(None, membrane)
         counts = frames.mean_in(name, place, frame_numbers)
@@ -295,7 +302,11 @@ class MembraneMaps(DensityPanels[tuple[str, str]]):
 
 
 def _on_membranes(frames: Frames) -> list[str]:
-    """Return the species and observables that live on membranes alone."""
+    """Return the species and observables that live on membranes alone.
+
+    Observables count only if the result still has all its species. A name that includes a constant
+    species is not held in the frames, and is left out.
+    """
     result = frames.result
     observables = names.observable_names(result) if names.holds_all_species(result) else []
     held = [name for name in [*observables, *names.species_names(result)] if frames.is_held(name)]

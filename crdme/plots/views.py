@@ -86,7 +86,7 @@ class View:
         return np.moveaxis(field, self.axis, 0)[self.layer]
 
     def panels(self, count: int, side: float = 4.2, extra: float = 0) -> tuple[Canvas, list[Axes]]:
-        """Return a figure with panels of this view's shape, each `side` inches wide.
+        """Return a figure and its `count` panels of this view's shape, each `side` inches wide.
 
         Each has `extra` inches beside it, for a second scale on its colour bar.
         """
@@ -113,7 +113,10 @@ class View:
         return image
 
     def draw_outlines(self, axes: Axes, fractions: Iterable[Array]) -> None:
-        """Outline the domain, whose open fractions come first, and in dashes each region."""
+        """Outline the domain, whose open fractions come first, and in dashes each region.
+
+        The fractions are over the voxels, not yet flattened. A sum shows their silhouettes.
+        """
         for number, fraction in enumerate(fractions):
             color, line, order = ("0.35", "--", 2) if number else ("black", "-", 3)
             self._contour(axes, self.flatten(fraction, np.max), color, line, order)
@@ -138,6 +141,7 @@ class View:
 
         `areas` is the membrane's area in each voxel. If the slice's middle plane cuts no facet, as
         when the membrane lies flat in the layer, the voxels that hold some of it are outlined.
+        `facets` is over (facet, corner, axis). The view must not be a sum.
         """
         segments = facets if self.axis is None else _cross_section(facets, self.axis, self.level)
         if len(segments):

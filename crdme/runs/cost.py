@@ -8,6 +8,8 @@ A *request* is an ensemble of runs of one model, planned and ready to run. A *st
 which a run pauses, to be counted or recorded, or for an event. *Fields* are the species that the
 hybrid method treats as continuous. A request that `halts` ends each run at its first reaction.
 A request's `system` is its model on its mesh, of voxel width h; Brownian dynamics has none.
+`effort` returns a guess in seconds. An *exact* run is one of the family LATTICE, which samples
+every molecule on the mesh. `resolved.amounts` holds each species' molecules at the start.
 """
 
 import sys
@@ -87,7 +89,8 @@ def measure(plan: Callable[[], Request]) -> tuple[Request, Cost]:
     grown = max(pilot.resident_bytes - memory_before, 0)
     history = pilot.history() if pilot.finished else _expected_history(request)
     peaks = history.populations.max(axis=0)
-    if not request.has_fields:  # add the molecules that the run will have beyond the pilot's
+    # Add the molecules that the run will have beyond the pilot's. Fields need no memory for them.
+    if not request.has_fields:
         most_in_pilot = pilot.history().populations.sum(axis=1).max()
         most_in_run = min(peaks.sum(), MAX_MOLECULES)
         grown += _PER_MOLECULE * max(most_in_run - most_in_pilot, 0)
@@ -96,7 +99,10 @@ def measure(plan: Callable[[], Request]) -> tuple[Request, Cost]:
 
 
 def measure_instead(request: Request, method: str) -> Cost | None:
-    """Measure a request's run by another method on the same mesh; None if that method refuses."""
+    """Measure a request's run by another method on the same mesh; None if that method refuses.
+
+    The request must have a mesh. The run that is measured records no frames.
+    """
     assert request.system is not None
     run = request.run.updated(method=method, h=np.array(request.system.h), dt=None, record=False)
     # A part other than 0 stands for a study's later ensemble, whose choices are not printed.
@@ -175,7 +181,11 @@ def rough_seconds(request: Request) -> float:
 
 
 class _Pilot:
-    """The first moments of one run, timed at each of its stops. Creating one runs it."""
+    """The first moments of one run, timed at each of its stops. Creating one runs it.
+
+    `seconds` are those of the processor. `engine.advance` pauses after the work that it is given,
+    and returns True if it has by then passed the stop that was asked for.
+    """
 
     def __init__(self, request: Request) -> None:
         self.request = request

@@ -18,7 +18,9 @@ D is the diffusion constant. A face's effective D is the one that gives its hop 
 out of a cell of volume V. A space is the domain or a region. A `Medium` holds a species' U and D as
 functions of position: `smooth` is the smooth part of U, `steps` are shapes that add an energy
 inside them, and `layers` are shapes with a D of their own. A shape's `depth` is the distance to its
-boundary, positive inside.
+boundary, positive inside, and need be exact only out to the reach that it is given. The medium's
+`shapes` are those of its steps and layers, and its `diffusion` is D outside the layers. A mesh is
+`cut` if it is more than a plain box of whole voxels.
 """
 
 from collections.abc import Callable
@@ -282,17 +284,20 @@ def _log_mobility(medium: Medium, points: Array, insides: list[Mask]) -> tuple[A
 def _mobility_ranges(
     grid: Grid, medium: Medium, coefficients: Coefficients, voxels: Indices
 ) -> tuple[Array, Array]:
-    """Return the lowest and the highest ln σ in each cell.
+    """Return the lowest and the highest ln σ in each cell, given the cells' flat voxels.
 
+    `coefficients.log_mobility` holds both as they were found at a cell's sample points.
     A region may be thin enough to slip between a cell's points. So wherever its boundary may cross
     the voxel, the range is widened to what it would be if the points had found both its sides.
     """
     sampled_lowest, sampled_highest = coefficients.log_mobility.T
     lowest, highest = sampled_lowest.copy(), sampled_highest.copy()
+    # Per shape and cell: whether the boundary may cross the voxel, and whether its centre is in.
     classes = [classify_voxels(shape, grid, voxels) for shape in medium.shapes]
     # The medium without its smooth potential gives the jump in ln σ across each shape's boundary.
     stepped = Medium(medium.diffusion, None, medium.steps, medium.layers)
     for number, (near, _) in enumerate(classes):
+        # With no smooth potential only `insides` matters, so any points will do.
         points, insides = grid.corners(voxels[near]), [inside[near] for _, inside in classes]
         at_centre = _log_mobility(stepped, points, insides)[1]
         insides[number] = ~insides[number]

@@ -17,6 +17,9 @@ G is the Green's function of diffusion. `outer` is the radius from which partner
 voxels and whether it is periodic; it is None for an axis that is taken as endless. A mesh that is
 very fine beside the kernels is solved on one whose voxels are `finer` times as wide. Errors fall as
 h², so the logarithm of a factor or a ratio found there is divided by finer².
+
+A kernel's `mass` is its integral at unit rate, so the well-mixed k / D is strength × mass. Its
+`kind` is flat within a BALL, a GAUSSIAN, a SPHERE that reacts on contact, or LOCAL to one voxel.
 """
 
 import math
@@ -89,7 +92,8 @@ class Encounter:
     def ratios(self, strengths: ArrayLike, factors: ArrayLike = 1.0, far: float = 0.0) -> Array:
         """Return each kernel's constant on the lattice, with these factors, over the particles'.
 
-        In 2D both are for partners that come from the distance `far`.
+        In 2D both are for partners that come from the distance `far`; 0 adds no resistance for it.
+        The ratio is inf for a kernel that has no flux in the particle model.
         """
         inside, excess = self._short_axes
         given = inside * np.asarray(strengths, float)
@@ -133,8 +137,9 @@ class Encounter:
     def factors(self, strengths: ArrayLike, fixed: ArrayLike = math.nan) -> Array:
         """Return, for each kernel, the s that matches its own share of the constant, or NaN.
 
-        If all the kernels are equal they get one s. A kernel whose entry in `fixed` is a number
-        keeps that as its factor; NaN there marks those that are to be solved for.
+        A kernel whose entry in `fixed` is a number keeps that as its factor; NaN there marks those
+        that are to be solved for. If none is fixed and all the kernels are equal, they get one s.
+        If there is no match, every factor that was to be solved for is NaN.
         """
         free = np.isnan(fixed) & np.ones(len(self.kernels), bool)
         factors = np.where(free, self.common_factor(strengths), fixed)
@@ -159,10 +164,11 @@ class Encounter:
 
     @cached_property
     def _short_axes(self) -> tuple[float, float]:
-        """Return two corrections for axes that are only a voxel or two long.
+        """Return two corrections for the axes in `sides`, which are too short to count as endless.
 
         The first is the share of the kernel that their walls leave. The second is the resistance
-        that the lattice has there beyond the particle model's.
+        that the lattice has there beyond the particle model's, and may be negative. Both are worked
+        out for the kernel of the largest radius. With no such axis they are 1 and 0.
         """
         if not any(self.sides):
             return 1.0, 0.0
@@ -194,8 +200,8 @@ def encounter(
 ) -> Encounter:
     """Return the encounter of a pair with these kernels, on voxels of the widths h.
 
-    `excluded` is the pair's contact radius. `sides` names the axes that are too short to be taken
-    as endless. A mesh that is very fine beside the kernels is solved on a coarser one.
+    `excluded` is the pair's contact radius, or 0. `sides` has each axis's side, or is empty if all
+    are endless. A mesh that is very fine beside the kernels is solved on a coarser one.
     """
     shapes = set(kernels)
     if excluded:

@@ -17,6 +17,10 @@ x and y can be from the site, and `sight` is whether they must see each other. A
 `REFLECT` mirrors x and y back inside, and `UNIFORM` divides each site's W by the share of it that
 stays inside. Contact partners cannot overlap, and react on touching. "At unit rate" means with the
 kernel's rate set to 1, and its mass is then ∫ β.
+
+A rule's `spaces` list, for each spot, those that must hold it. Its `region` is a further space that
+must hold the site, or -1. A rule with no kernel is given a LOCAL one, whose three spots coincide.
+A space's `first` is the first cell of each flat voxel, and a piece numbers the cells of one voxel.
 """
 
 from collections.abc import Iterator
@@ -129,8 +133,8 @@ class Quadrature:
     ) -> Iterator[KernelIntegrals]:
         """Yield the events at some site voxels, in batches that each hold whole sites.
 
-        A rough site gets that many `points`. Given the voxel `x` or `y`, only the events with
-        that molecule there are yielded.
+        A rough site gets that many `points` for each line of the placement. Given the voxel `x` or
+        `y`, as its index along each axis, only the events with that molecule there are yielded.
         """
         assert self.rule.kernel is not None
         grid, (clear, rough) = self.mesh.grid, self.split(sites)
@@ -225,6 +229,8 @@ class Quadrature:
         """
         grid, rule = self.mesh.grid, self.rule
         assert rule.kernel is not None
+        # `shares` is the part of W that the box's walls let through, by a site's distances to them.
+        # `layers` gives that distance for each index along each axis.
         layers, shares = whole.inside_shares(grid, rule)
         shares = np.ones_like(shares) if rule.walls == WallRule.UNIFORM else shares
         totals = (shares * rule.kernel.mass * grid.voxel_volume)[np.ix_(*layers)].ravel()

@@ -65,7 +65,8 @@ class _Shell:
     around
         The shells that hold it wholly.
     crossing
-        The shells that it overlaps without either holding the other.
+        The shells that it overlaps without either holding the other, or coincides with. `enclosed`
+        later adds those that it only touches.
     """
 
     def __init__(self, triangles: Array) -> None:
@@ -110,7 +111,8 @@ class _Shell:
 def enclosed(triangles: list[Array]) -> Shape:
     """Return the solid that closed shells bound.
 
-    Each shell is given as its triangles, over (face, corner, axis).
+    Each shell is given as its triangles, over (face, corner, axis). If any two touch, the result is
+    a `TouchingShells`.
     """
     shells = [_Shell(faces) for faces in triangles]
     lows = np.array([faces.min(axis=(0, 1)) for faces in triangles])
@@ -166,6 +168,7 @@ def _solid(shells: list[_Shell]) -> Shape:
     """Return the union of the outermost shells, each less the solid of those that it holds.
 
     Shells that do not cross one another share one polyhedron, which is faster to ask than a union.
+    A polyhedron itself takes a shell inside another as a cavity.
     """
     members = set(shells)
     if not any(shell.crossing & members for shell in shells):

@@ -8,6 +8,15 @@ from a *window* of two buckets to a side. A *try* is a
 proposed event, which may be rejected. A *channel* is one direction of a reaction. The samplers are
 `thinning`, `nrm` (the next-reaction method) and `pair-clock`. The last carries out no hops: each
 pair has a clock, and the two molecules' positions are drawn only when it *rings*.
+
+A network's `spaces` give each species' domain or region, or -1 on a membrane. Its `hop_rates` list
+the hops of species that do not diffuse freely, its `exclusions` are the pairs with a contact kernel
+(which cannot overlap), and its `changes` are timed, and may each bring a new network. It
+`is_coupled` if it takes turns with an outside solver. A mesh is `cut` if it is no plain box.
+
+A channel has either a `rule` with a kernel, or `events` that are listed cell by cell. Its `share`
+scales its rate by voxel, and `destinations` send its products anywhere in their places. A kernel's
+`peak` is its highest value and its `mass` its integral, both at unit rate.
 """
 
 import math
@@ -67,14 +76,17 @@ class _Estimate:
     def __init__(self, network: Network) -> None:
         self.network, mesh, grid = network, network.mesh, network.mesh.grid
         moves = (2 / grid.h**2 * (np.array(grid.shape) > 1)).sum()
-        self.hops = np.array(network.diffusion) * moves
+        self.hops = np.array(network.diffusion) * moves  # per species, one molecule's rate of hops
         self.voxels = {n: mesh.volume(n) / grid.voxel_volume for n in set(network.spaces) - {-1}}
         # The share of the cells that walls cut.
         self.walls = len(mesh.spaces[0].labels) / mesh.size(0) if mesh.cut else 0.0
         self.pairs = [c for c in network.channels if len(c.reactants) == 2 and c.rule.kernel]
 
     def _units(self, channel: Channel) -> tuple[float, float]:
-        """Return the rate of tries for one pair: by occupancy, and among cell lists."""
+        """Return the rate of tries for one pair: by occupancy, and among cell lists.
+
+        The first spreads the kernel's mass over one voxel. The second takes its peak if lower.
+        """
         kernel, grid = channel.rule.kernel, self.network.mesh.grid
         assert kernel is not None
         spread = kernel.mass / grid.voxel_volume
@@ -155,7 +167,10 @@ def _nominal_counts(network: Network) -> NDArray:
 
 
 def prefers_occupancy(network: Network) -> bool:
-    """Return whether occupancy is the faster store, for a network that either can hold."""
+    """Return whether occupancy is the faster store, for a network that does not need it.
+
+    It is never chosen for a contact kernel, or for more than `_MOST_NODES` voxels.
+    """
     if network.mesh.grid.voxels > _MOST_NODES or network.exclusions:
         return False
     if _is_large(network):
@@ -201,8 +216,9 @@ def seconds_by_sampler(
 ) -> dict[str, float]:
     """Return the seconds for one run, by each sampler that can take the network.
 
-    `populations` holds counts over (step, species), each step lasts for its entry of `spans`, and
-    `reactions` is how many fire in all.
+    `spans` are lengths of time, `populations` holds the counts over (span, species), and
+    `reactions` is how many fire in all. Some samplers that could take it are left out, so that they
+    are not chosen: all but thinning if it has very many channels, and nrm if it needs occupancy.
     """
     estimate = _Estimate(network)
     by_node = needs_occupancy(network) or prefers_occupancy(network)

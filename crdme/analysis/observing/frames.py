@@ -6,7 +6,8 @@ or the `positions` of Brownian dynamics. A count of -1 marks a frame that its ru
 
 An *observable* is a weighted sum of species, which may be limited to a region. A *bath* is a
 constant species. *Facets* are a membrane's triangles, or in 2D its segments. A *flat* voxel is its
-index in the flattened grid, and "over voxels" means with the grid's shape.
+index in the flattened grid, and "over voxels" means with the grid's shape. A *sweep* is a result
+with a dimension for each varied parameter. Only results on a mesh have a voxel width, `h`.
 """
 
 import json
@@ -148,7 +149,10 @@ class Frames:
         return self._facets[membrane]
 
     def fraction_of(self, region: str | None) -> Array:
-        """Return the share of each voxel that lies in a region, or for None in the domain."""
+        """Return the share of each voxel that lies in a region, or for None in the domain.
+
+        Raises ModelError if the region has been dropped from the result.
+        """
         if region and region not in self.fractions:
             if self.fractions or "h" in self.result.attrs:
                 raise ModelError(f"this result has lost the region {region} from open_fraction")
@@ -167,7 +171,8 @@ class Frames:
     def terms(self, name: str) -> dict[Place, dict[str, float]]:
         """Return the species that a name stands for, as {place where they live: {species: weight}}.
 
-        Raises ModelError if one of them is a bath.
+        Raises ModelError if one of them is a bath. A species whose membrane the result does not
+        hold is treated as one in the volume.
         """
         if name not in self._terms:
             terms: dict[Place, dict[str, float]] = {}
@@ -194,7 +199,7 @@ class Frames:
     def share(self, name: str, place: Place) -> Array | float:
         """Return the share of a place in each voxel that lies in an observable's region.
 
-        It is just 1 for a species, and for an observable that has no region.
+        It is just 1 for a species, and for an observable that has no region or no species.
         """
         if (region := region_of(self.result, name)) is None or not self.terms(name)[place]:
             return 1.0
@@ -252,7 +257,10 @@ class Frames:
         return np.bincount(voxels, minlength=np.prod(self.shape)).reshape(self.shape)
 
     def _species_counts(self, species: str, place: Place, run: int, frames: list[int]) -> Array:
-        """Return a species' molecules over (frame, voxels); NaN if the run stopped sooner."""
+        """Return a species' molecules over (frame, voxels).
+
+        From `voxel_counts`, a frame that the run did not reach is NaN. `voxel_mean` ignores `run`.
+        """
         result = self.result
         if "positions" in result:
             return np.array([self._binned(species, place, run, frame) for frame in frames])
@@ -281,7 +289,10 @@ class Frames:
             yield list(frames[start : start + length])
 
     def mean_in(self, name: str, place: Place, frames: Sequence[int]) -> Array:
-        """Return the mean of `counts_in` over these frames, and over the runs that reached them."""
+        """Return the mean of `counts_in` over these frames, and over the runs that reached them.
+
+        It is over the voxels, and is NaN if no run reached any of the frames.
+        """
         total, samples = np.zeros(self.shape), 0
         for run in range(self.runs):
             for block in self.blocks(frames):

@@ -5,7 +5,9 @@ was. `index` numbers a *channel*, one direction of a reaction, and `landings` ho
 each product. A molecule's *rank* is its index among those of its species.
 
 `s` is the run's whole state. A species' `membrane` and a channel's `region` are -1 if it has none.
-`work` counts effort, so that compiled code returns to Python now and then.
+`work` counts effort, so that compiled code returns to Python now and then. MEMBRANES is a
+constant at compile time, which says whether the model has any. Such a channel has one reactant, and
+its `products` are a range of `s.products`.
 """
 
 from crdme.brownian.layout import MEMBRANES, State
@@ -19,7 +21,11 @@ from lattice.mesh.geometry import Point
 
 @inner
 def _uniform_point(s: State, species: int) -> Point:
-    """Return a point drawn uniformly from a species' membrane or solid, which is never empty."""
+    """Return a point drawn uniformly from a species' membrane or solid, which is never empty.
+
+    Points are drawn from simple shapes that cover the place, until one lies in it. `settled` wraps
+    a membrane's point into the box.
+    """
     while True:
         s.runs[0].work += 10
         if MEMBRANES:
@@ -36,7 +42,10 @@ def _uniform_point(s: State, species: int) -> Point:
 
 @inner
 def _is_in(s: State, solid: int, species: int, point: Point) -> bool:
-    """Return whether a molecule is in a solid, which holds the membranes on its own surface."""
+    """Return whether a molecule is in a solid.
+
+    One on a membrane also counts if it lies on the solid's surface.
+    """
     if MEMBRANES:
         env = s.environment
         if env.fields[species].membrane >= 0:
@@ -46,7 +55,10 @@ def _is_in(s: State, solid: int, species: int, point: Point) -> bool:
 
 @inner
 def place_anywhere(s: State, index: int, rank: int) -> bool:
-    """Fill in a channel's `landings`. Returns False if its reactant is outside its region."""
+    """Fill in a channel's `landings`, for the reactant of this rank, and return True.
+
+    Returns False instead if the channel is limited to a region, and the reactant is outside that.
+    """
     never_inline()
     channel = s.channels[index]
     reactant = channel.reactants[0]

@@ -12,7 +12,8 @@ A term is (operation, index, skip). IN_PATCH, IN_SURFACE and IN_IMAGE ask about 
 patch's `at` is a point of a plane or of a tube's axis, or a sphere's centre. Its `axis` is a
 plane's outward normal, a tube's direction, or 0. A framed plane on a periodic face recurs at the
 distance `period`. A *nudge* is the tiny distance at which a surface's two sides are told apart, and
-a *leaf* is a shape that is no combination of others.
+a *leaf* is a shape that is no combination of others. An *image* is a `Pixels` shape. A leaf that is
+no box, ball, cylinder or image is a `Polyhedron` from a surface file, or a level set.
 """
 
 import math
@@ -233,7 +234,11 @@ class Formulas:
         return patches
 
     def sheets(self, shape: Shape, limit: Shape) -> NDArray:
-        """Return the sheets of an added solid's surface, as far as it is in `limit`'s bounds."""
+        """Return the sheets of an added solid's surface, as far as it is in `limit`'s bounds.
+
+        No leaf there may be an image, which has no patches. All the solids must have been added,
+        since a new plane, sphere or tube would shift the triangles' numbers.
+        """
         found: dict[tuple, tuple[int, list[Array]]] = {}  # a patch, and corners round its window
         triangulated = {}
         for leaf in leaves(shape):
@@ -291,6 +296,7 @@ class Formulas:
 
     def arrays(self) -> dict[str, NDArray]:
         """Return the fields of an `Environment` that describe the solids."""
+        # A patch that is no triangle has no corners, and -1 for its closed surface.
         smooth = [(*patch, np.zeros((3, 3)), -1) for patch in self._patches]
         patches = np.concatenate([records_of(layout.Patch, smooth), *self._triangles.values()])
         corners = patches["corners"]
@@ -305,6 +311,7 @@ class Formulas:
 
         images, masks = np.zeros(len(self._images), dtype_of(layout.Image)), [np.zeros(0, bool)]
         for image, pixels in zip(images, self._images.values()):
+            # `mask` has a border of empty pixels round the image's own `sides`.
             padding = (np.array(pixels.mask.shape) - pixels.sides) // 2
             origin = pixels.origin - padding * pixels.size - self.resolved.low
             image["origin"] = np.append(origin, 0)[:3]

@@ -2,7 +2,8 @@
 
 A voxel is open if part of it is in the domain. A step is one direction of a reaction. U is a
 potential in kT, and ΔU is the products' U less the reactants'. Space is even where no species has a
-potential or a diffusion constant that differs by region.
+potential or a diffusion constant that differs by region. A species' transport field holds those, if
+it has any. Some points of an open voxel may lie outside the domain.
 """
 
 from functools import cached_property
@@ -53,7 +54,10 @@ class SamplePoints:
         return self._insides[region]
 
     def diffusion(self, species: tuple[str, ...]) -> Array:
-        """Return the sum of these species' diffusion constants."""
+        """Return the sum of these species' diffusion constants.
+
+        Where several of a species' regions hold a point, the last of them counts.
+        """
         total = np.zeros(1)
         for name in species:
             constant = np.array([self.resolved.diffusion[name]])
@@ -72,7 +76,11 @@ class SamplePoints:
         return sum((field.energy(self.points) for field in uneven), np.zeros(1))
 
     def acceptance(self, step: Step) -> Array:
-        """Return min(1, exp(−ΔU)) for a reversible step whose molecules are all at one point."""
+        """Return min(1, exp(−ΔU)) for a step whose molecules are all at one point.
+
+        It is just 1 unless the step is reversible and one of its species has a potential, which is
+        what `step.metropolis` says.
+        """
         if not step.metropolis:
             return np.ones(1)
         return np.exp(np.minimum(self.energy(step.reactants) - self.energy(step.products), 0))
@@ -95,7 +103,8 @@ class SamplePoints:
     def by_voxel(self, values: Array, weights: Array) -> Array:
         """Return the weighted mean of the values in every flat voxel, and 1 in the closed ones.
 
-        Both arguments are over the points. A voxel whose weights are all 0 gets the plain mean.
+        Both arguments are over the points; one of them, but not both, may have length 1. A voxel
+        whose weights are all 0 gets the plain mean. The values are factors on a rate, hence the 1.
         """
         values, weights = (
             part.reshape(len(self.voxels), -1)

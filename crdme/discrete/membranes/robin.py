@@ -15,6 +15,11 @@ An uptake is a step (one direction of a reaction) by which a membrane takes one 
 volume. c is the concentration as a function of depth, D the diffusion constant, and h a voxel's
 width. A facet has two sides, and a contact is one side of a facet at which the species is taken up.
 A `shared` function builds its result once for equal arguments.
+
+A `MembraneRegions`, called a surface, names the region whose surface a membrane is, and the region
+`within` which it is kept, or None if it is the whole surface. A step's `active_share` of a facet,
+or cover, is the part on which it can happen, and its `acceptance` is Metropolis's chance in a
+potential. A mesh of `revision` 1 is that of release 0.1, which had no correction at rims.
 """
 
 import math
@@ -97,7 +102,8 @@ class RobinCorrection:
 def finite_constant(meshed: MeshedModel, step: Step) -> float:
     """Return a step's constant, with inf replaced by a number at which only diffusion limits it.
 
-    The way back of such a step has a `kd`, its ratio to the way there, which is kept.
+    The way back of such a step is infinite too, and has a `kd`, its ratio to the way there, which
+    is kept. `kd` is NaN for any other step.
     """
     if math.isfinite(step.rate):
         return step.constant
@@ -110,6 +116,7 @@ def correction_for(meshed: MeshedModel, species: str) -> RobinCorrection | None:
     resolved, uptakes = meshed.resolved, []
     for number in resolved.steps_by_reactants.get((species,), ()):
         step = resolved.steps[number]
+        # A FLUX step has one reactant, from the volume. One that it leaves as it is is no uptake.
         is_consumed = step.changes[0][0]
         if step.reaction_type == ReactionType.FLUX and is_consumed and step.rate:
             described = MembraneStep.of(meshed, step, facets.surface_of(meshed, step))
@@ -159,8 +166,8 @@ def _at_rims(
     """Return the contacts' depths, corrected where uptakes cover only part of a voxel's wall.
 
     There a contact keeps only `RIM_DEPTH` of its `depth`, and gains the length that stands for the
-    crowding of the flux toward the covered part. A slow uptake, or one that covers a whole surface,
-    is left as it is.
+    crowding of the flux toward the covered part. It keeps no less than `_NEAREST` voxels, unless it
+    had less. A slow uptake, or one that covers a whole surface, is left as it is.
     """
     steps = [uptake.step for uptake in uptakes if uptake.step.surface == surface]
     cover = np.max([facets.active_share(geometry, step) for step in steps], axis=0)
@@ -179,6 +186,8 @@ def _contacts(species: SpeciesAtMembrane, uptakes: list[Uptake]) -> _Contacts:
     """Return the places at which some uptakes at one membrane act on a species.
 
     Refuses an infinite rate where the species does not diffuse, as nothing would then limit it.
+    A finite rate there needs no correction, and gives no contact. `sides.is_present`, whether the
+    species lives there, and `sides.cells`, its cell there, are over (side, facet).
     """
     geometry, sides = species.geometry, species.sides
     well_mixed = geometry.shapes.well_mixed
@@ -221,7 +230,8 @@ def _face_factors(geometry: MeshedGeometry, space: int, nodes: _Nodes) -> list[A
     """Return, for each axis, (d_i − d_j) / (p_i − p_j) for each face of a space across it.
 
     With those factors, a density that is linear in the depth has the flux that it had before the
-    nodes were moved. The list is empty if all the factors are 1.
+    nodes were moved. Each is kept from 1 to `_MAX_FACE_FACTOR`, and the list is empty if all are 1.
+    `space` numbers the domain or region in which the species lives; i and j are a face's two cells.
     """
     mesh, factors = geometry.mesh, list[Array]()
     if not nodes.shift.any():

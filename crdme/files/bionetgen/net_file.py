@@ -114,7 +114,9 @@ class NetContents:
         """Return each compartment's dimension, or NaN where the file does not show it.
 
         Few files have a block of compartments. But only a species on a surface can reach into
-        another compartment, as @PM::L(r!1)@EC.R(l!1) does, and that other is a volume.
+        another compartment, as @PM::L(r!1)@EC.R(l!1) does, and that other is a volume. A
+        surface has the dimension 2 and a volume 3. `lines` are the block's, and have the last word.
+        Species with no compartment are listed under "".
         """
         dimensions = {species.compartment: math.nan for species in self.species.values()}
         for species in self.species.values():

@@ -164,7 +164,7 @@ class Network(ABC):
         return False
 
     def compartment_size(self, compartment: str) -> Measure | None:
-        """Return a compartment's size in the file, if it has one with a unit."""
+        """Return a compartment's size in the file, if it has one with a unit; else None."""
         return None
 
     def constant_species(self) -> Mapping[str, Series[float]]:

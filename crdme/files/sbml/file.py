@@ -1,4 +1,9 @@
-"""This module presents an SBML document as a `NetworkFile`, the form that all imports share."""
+"""This module presents an SBML document as a `NetworkFile`, the form that all imports share.
+
+A species is *fixed* if reactions do not change it: SBML marks it as constant or as a boundary
+condition, or a rule gives its value. It is not simulated. `document.rules` holds the formulas that
+give names their values at all times, and `overridable` the parameters that a user may set.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -55,7 +60,7 @@ class SbmlFile(NetworkFile):
         return any(re.match(r"\$?@\w+::?\$?\w+\(", name) for name in names)
 
     def seconds_per_time_unit(self) -> float:
-        """Return the length of the model's unit of time."""
+        """Return the model's unit of time in seconds, which is 1 if the file gives none."""
         model = self.document.model
         # Tools that write geometry define "time" as in level 2, and do not name it in the model.
         unnamed = self.has_geometry and not units.declared(model, "time")
@@ -81,6 +86,7 @@ class SbmlFile(NetworkFile):
         compartments = {species.compartment for species in self.species.values()}
         for name in sorted(document.rules.keys() & compartments):
             with network.collecting_errors(f"the rule for the compartment {name!r}"):
+                # It lists a (time, value) for the start, and more if the size changes.
                 if len(network.numbers_over_time(name, "its size")) > 1:
                     raise ModelError("its size cannot change")
         return network

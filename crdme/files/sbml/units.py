@@ -1,7 +1,7 @@
 """This module converts an SBML file's units to molecules, metres and seconds.
 
 A `Measure` is (value, length, time): value × metre^length × second^time. So `measure[1:]` is its
-dimension. A level is one of SBML's editions, 1 to 3.
+dimension, and `times` multiplies two measures. A level is one of SBML's editions, 1 to 3.
 """
 
 import math
@@ -38,13 +38,15 @@ SIZES = {1: "length", 2: "area", 3: "volume"}  # the kinds of size, by dimension
 def named(model: LibsbmlObject, name: str) -> Measure | None:
     """Return the unit that a name stands for in a model, with amounts in molecules.
 
-    Return None if it is undefined, or is not made of amounts, lengths and times alone.
+    Return None if it is undefined, or is not made of amounts, lengths and times alone. So too if it
+    has an offset, a power that is not whole, or a size that is not positive and finite.
     """
     if (definition := model.getUnitDefinition(name)) is None:
         return (_BASE | _BUILT_IN).get(name)
     value, length, time = 1.0, 0.0, 0.0
     for part in definition.getListOfUnits():
         base = _BASE.get(libsbml().UnitKind_toString(part.getKind()))
+        # libsbml gives NaN for an exponent or a multiplier that the file leaves out.
         power, multiplier = (
             1.0 if math.isnan(x) else x for x in (part.getExponentAsDouble(), part.getMultiplier())
         )
@@ -75,8 +77,9 @@ def declared(model: LibsbmlObject, kind: str) -> str:
 def unit(model: LibsbmlObject, kind: str, stated: str = "") -> Measure:
     """Return the unit of "substance", "extent", "time", "volume", "area" or "length".
 
-    The name `stated` overrides the model's. What a file leaves unsaid or dimensionless is in
-    molecules, seconds, litres and metres.
+    The name `stated` overrides the model's. What a file leaves unsaid is in molecules, seconds,
+    litres, square metres or metres, and a dimensionless unit is taken as a multiple of that one.
+    With no unit of extent, that of substance serves. Raises ModelError for a unit of another kind.
     """
     base_kind = "substance" if kind == "extent" else kind
     usual = Measure(1) if base_kind == "substance" else _BUILT_IN[base_kind]

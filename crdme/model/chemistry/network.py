@@ -2,6 +2,8 @@
 
 A step is one direction of a reaction, so a reaction has one step, or two if it is reversible.
 `step.reaction` is that reaction's index in the model, and `step.before` lists the reactants.
+`step.reactants` and `step.products` are the species' names, and `step.reverse` says that the step
+runs against the equation as written.
 """
 
 from collections import defaultdict
@@ -35,8 +37,8 @@ class StepIndex:
         """Return the steps that undo this one.
 
         For a reversible reaction that is its other direction. For a one-way reaction it is every
-        one-way reaction with the sides swapped that happens in the same way. A step that changes no
-        species has none, since it would find itself.
+        one-way reaction with the sides swapped that happens in the same way, as `_key` defines it.
+        A one-way step that changes no species has none, since it would find itself.
         """
         directions = [self._steps[number] for number in self.by_reaction[step.reaction]]
         if len(directions) == 2:

@@ -4,6 +4,8 @@ A model's tables are pydantic classes that derive from `Part`. `root` is the cla
 validate `data`, and a key's `owner` is the class, at any depth, of the table that holds it. An
 error's location is pydantic's tuple of keys and list indices that leads to it. A tag is the value
 of a `type` or `shape` key, such as "doi" or "ball", which picks one class of a union.
+`nearest` returns the choice that a word is likely a misspelling of, or None, and `unknown` writes
+the sentence that refuses a word and suggests one of the choices.
 """
 
 import re
@@ -136,6 +138,7 @@ def _locate(
     path, owner, previous = "", root, None
     for depth, entry in enumerate(location):
         # A tag follows a key that holds one member of a union, or an item of a collection of them.
+        # "of" lists the parts of a compound shape.
         may_be_tag = previous in ("domain", "kernel", "placement") or (
             depth > 1 and location[depth - 2] in ("of", "regions", "potential")
         )

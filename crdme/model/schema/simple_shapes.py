@@ -3,6 +3,9 @@
 A shape is the user's description. It is resolved once its quantities are numbers in the model's
 units. A solid is the geometric object that is built from a resolved shape, and from which a mesh of
 voxels of width h is cut. A model's description is the JSON by which results identify it.
+
+An `__init__` marked `signature_only` is there to be read, by people and type checkers. pydantic's
+own does the work.
 """
 
 from collections.abc import Sequence, Sized

@@ -61,7 +61,12 @@ def initial_conditions_of(
 
 
 def _resolve(geometry: ModelGeometry, species: str, given: Initial, key: str) -> InitialCondition:
-    """Turn one table into an amount and a spread, and check that it lies where the species does."""
+    """Turn one table into an amount and a spread.
+
+    A table has exactly one of `count`, `concentration` and `counts`, and `at` goes only with
+    `count`. This refuses a point outside the species' region or the domain, and a concentration in
+    a region that holds none of the species' place. It does not test that a point is on a membrane.
+    """
     amount, at = given.count, None
     if given.counts is not None:
         amount = given.counts.sum()

@@ -7,7 +7,9 @@ A page is one 2D image in the file. A series is the pages that form one array, a
 the page whose tags describe them all. A hyperstack is a series that may have channels and frames
 (time points). `choice.chosen(path, key, count)` returns the index of the "channel" or "frame" that
 the user chose among `count`, and refuses a missing or impossible choice. A doubt is the text of a
-warning that is given only if what it concerns is used.
+warning that is given only if what it concerns is used. `choice.channel` and `choice.frame` are
+None if the user chose none, and `choice.by_colour` says that the user's labels are colours.
+`import_extra` imports an optional package, or refuses with advice on how to install it.
 """
 
 import math
@@ -36,7 +38,12 @@ _MOST_ASPECT = 30  # of a believable voxel; confocal ones are up to ten times as
 
 
 def read(path: str, choice: Choice) -> Picture:
-    """Return the chosen channel and frame of a file, with the size of its pixels."""
+    """Return the chosen channel and frame of a file, with the size of its pixels if it has one.
+
+    In the result, `white` is the highest level, `negative` says that level 0 is shown as white, and
+    `display_only` that the palette only colours measured values. `unsigned_offset` has been taken
+    off the stored values to make them signed.
+    """
     with import_extra("tifffile", "geometry").TiffFile(path) as tiff:
         page = _main_pages(tiff)[0].keyframe
         colours = page.photometric
@@ -215,7 +222,10 @@ def _upright(pixels: NDArray, orientation: int) -> NDArray:
 
 
 def _pixel_size(path: str, tiff: "TiffFile", page: "TiffPage") -> tuple[list[str], str | None]:
-    """Return a pixel's lengths along x, y and z, as far as the file says, and a doubt about z."""
+    """Return a pixel's lengths along x, y and z, as far as the file says, and a doubt about z.
+
+    Each length is a text with its unit, such as "0.1 um". The doubt is None unless z was assumed.
+    """
     if tiff.is_ome:
         image = import_extra("tifffile", "geometry").xml2dict(tiff.ome_metadata)["OME"]["Image"]
         pixels = (image[0] if isinstance(image, list) else image)["Pixels"]

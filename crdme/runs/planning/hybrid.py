@@ -28,7 +28,9 @@ _PER_EXCHANGE, _PER_CELL = 3e-4, 1e-7
 def hybrid_request(system: Discretization, run: Run, options: Options, part: int = 0) -> Request:
     """Plan hybrid runs, and print the fields and the time step if they had to be chosen.
 
-    What the user left open is taken from the ensemble's `part` of the checkpoint, if it is there.
+    `part` numbers this ensemble among those of a study, from 0. `options.stored` holds the settings
+    of each part in the checkpoint, if there is one. Fields or a dt that the user left as None are
+    taken from there, so that a resumed run goes on with the same.
     """
     from crdme.hybrid.plan import plan_hybrid
 

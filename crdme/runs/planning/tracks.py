@@ -3,7 +3,8 @@
 A *frame* is a snapshot with a row for each molecule. Its `track` is -1 for one that is not
 followed, and `images` counts its net crossings of the periodic faces along each axis. It has a
 `position` in continuous space. On a mesh it has a flat `voxel` index, and a `cell`, which for a
-membrane species is its patch of the membrane. A *track* is one followed molecule.
+membrane species is its patch of the membrane. A *track* is one followed molecule. A *bath* is a
+constant species, which is not simulated. `schedule.record` holds the times of the frames.
 """
 
 from dataclasses import dataclass, field
@@ -32,7 +33,9 @@ class Tracks:
     counts: tuple[int, ...]  # of each, at the start
     period: Array  # the sides of the bounding box
     grid: Grid | None = None  # None in continuous space
-    centroids: dict[int, Array] = field(default_factory=dict)  # of each membrane species' cells
+    # Of each membrane species' cells, by its index. It has them all, since a followed molecule may
+    # turn into any of them.
+    centroids: dict[int, Array] = field(default_factory=dict)
 
     @property
     def count(self) -> int:

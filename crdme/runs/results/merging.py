@@ -32,7 +32,10 @@ _GEOMETRY_DIMENSIONS = ["x", "y", "z", "membrane", "corner", "facet"]
 
 
 def reserved_names(resolved: ResolvedModel, tracks: bool) -> set[str]:
-    """Return the names that a model's results use, and which a swept parameter cannot have."""
+    """Return the names that a model's results use, and which a swept parameter cannot have.
+
+    `tracks` says whether the runs follow the paths of single molecules.
+    """
     names = set(_RESERVED)
     if resolved.membranes:
         names |= {"membrane", "facet", "corner"}
@@ -44,7 +47,7 @@ def reserved_names(resolved: ResolvedModel, tracks: bool) -> set[str]:
 
 
 def voxel_centres(result: "xr.Dataset") -> list[list[float]]:
-    """List the voxels' centres along each axis of a result; nothing if it has no frames."""
+    """List the voxels' centres along each axis of a result; nothing if it has no such axes."""
     return [result[axis].values.tolist() for axis in AXES if axis in result.dims]
 
 
@@ -56,6 +59,7 @@ def merge_points(
     None stands for a point with no finished run, and the runs that did not finish are NaN. An
     attribute that differs between the points becomes a variable, such as `h_used`. `description` is
     the text of the model as it was before any parameter was swept, for the attribute "model".
+    `coordinates` has one entry for each parameter, and at least one point must have a result.
     """
     import xarray as xr
 

@@ -6,7 +6,8 @@ its tolerances at the start, and we need neither.
 
 `allowed` is the error that is allowed in each cell's count. Errors are root mean squares in units
 of it, so a step passes at 1 or less. Each step solves y = offset + c f(y), where c is the step over
-the formula's leading coefficient.
+the formula's leading coefficient. The first `_cells` entries of a state are the cells' counts, and
+only they enter the errors; the rest, such as tallies of events, are carried along.
 """
 
 import math
@@ -98,7 +99,10 @@ class BdfIntegrator:
         return True
 
     def _choose_order_and_step(self, error: float, safety: float, allowed: Array) -> None:
-        """Move to whichever of this order and its neighbours allows the longest step."""
+        """Move to whichever of this order and its neighbours allows the longest step.
+
+        `error` is that of the step just taken. The new step is `safety` times the longest one.
+        """
         errors = {self._order: error}
         for order in self._order - 1, self._order + 1:
             if 1 <= order <= _MAX_ORDER:

@@ -29,7 +29,7 @@ class Term(NamedTuple):
     consumed: tuple[bool, ...]  # per reactant, whether an event takes one molecule from it
     effects: list[tuple[NDArray, int]]  # the other entries that an event changes, and by how much
     rates: Array
-    tally: int | None  # the entry that counts the events
+    tally: int | None  # the entry that counts the events, if any; a term of two reactants has one
 
     def changes(self) -> list[tuple[NDArray, int]]:
         """Return all the entries that an event changes, but for the tally, and by how much."""
@@ -104,7 +104,10 @@ class Polynomial:
     def add_jacobian_times(
         self, state: Array, direction: Array, factor: float, first_row: int, out: Array
     ) -> None:
-        """Add factor × J(state) × direction to `out`. Rows before `first_row` may be left out."""
+        """Add factor × J(state) × direction to `out`.
+
+        Only the entries from `first_row` on are right: those before it get Q's part, and not L's.
+        """
         _add_jacobian_times(self.rows, self.pairs, state, direction, factor, first_row, out)
 
     def pair_records(self) -> Iterator[tuple[Entries, Array, int]]:
@@ -203,6 +206,9 @@ def _add_jacobian_times(
     first_row: int,
     out: Array,
 ) -> None:
-    """Add factor × (L v + Q(n, v) + Q(v, n)) to `out`, for the state n and the direction v."""
+    """Add factor × (L v + Q(n, v) + Q(v, n)) to `out`, for the state n and the direction v.
+
+    L v is added only from `first_row` on.
+    """
     _add_product(rows, direction, factor, first_row, out)
     _add_pair_events(pairs, state, direction, factor, out)

@@ -7,6 +7,11 @@ is the equilibrium of a model in detailed balance, whose A is therefore symmetri
 With a contact kernel the two molecules cannot overlap, and a face's opening is the share of it that
 this leaves open. A molecule's stiffness K is the matrix from its densities to the rates at which
 probability leaves each cell.
+
+`first`, `second` and `complex` describe each molecule's diffusion. Their `volumes` are in voxels,
+`drains` is each cell's flux into absorbing faces at unit density, and `faces` holds the inner faces
+by axis. Unless it `moves`, its stiffness is 0. A piece is a set of cells that diffusion connects.
+`problem.roles` numbers the steps (directions of reactions) that bind the pair and that unbind it.
 """
 
 from collections.abc import Callable
@@ -32,12 +37,15 @@ Map = Callable[[Array], Array]
 class PairEquation:
     """The operator A of a problem, and solvers for it.
 
-    If not `unbinds`, the pair's first reaction is its last.
+    If not `unbinds`, the pair's first reaction is its last. `complex` is then None, as it is in a
+    model with no way back, and there are no bound states. A start that has only overlapping
+    positions is refused.
 
     Attributes
     ----------
     pairs : the number of states of the free pair.
-    free : over those states, the share of each in which the two do not overlap.
+    free : over (first's cell, second's), the share of each state in which the two do not overlap.
+        With no contact kernel it is a single 1.
     measure, start, live : per state, its weight, its starting chance, and whether it can occur.
     reactivity, losses : per pair state, the flux at u = 1 into reactions, and into absorbing faces.
     symmetric : whether A is.
@@ -161,8 +169,8 @@ class PairEquation:
         """Return an approximate inverse of A + shift M.
 
         It is free diffusion with the reaction spread evenly, inverted through its modes. The
-        inverse of the diagonal stands in where there are too many modes, and is added where they
-        miss the exclusion.
+        inverse of the diagonal stands in where there are too many modes. With a contact kernel it
+        is added to the pair states' part, since the modes know nothing of the exclusion.
         """
         # A part is a range of states, its inverse by modes or None, and the inverse diagonal or 0.
         pairs, parts = slice(self.pairs), []
@@ -188,7 +196,11 @@ class PairEquation:
         return precondition
 
     def solver(self, shift: float, tolerance: float) -> Map:
-        """Return a function that solves (A + shift M) u = r on the `live` states."""
+        """Return a function that solves (A + shift M) u = r on the `live` states.
+
+        `tolerance` bounds the residual's norm over that of r. The function raises Unsolvable if it
+        does not get there.
+        """
         shape, added = (len(self.measure),) * 2, shift * self.measure
         operator = linalg.LinearOperator(shape, lambda u: self.apply(u) + added * u, dtype=float)
         inverse = linalg.LinearOperator(shape, self._preconditioner(shift), dtype=float)
@@ -208,7 +220,10 @@ class PairEquation:
         return solve
 
     def reaches(self, sink: Array) -> NDArray[np.bool_]:
-        """Return, per pair state, whether diffusion leads to one where `sink` is above zero."""
+        """Return, per pair state, whether diffusion leads to one where `sink` is above zero.
+
+        `sink` has a value for each pair state, and none may be negative.
+        """
         # Two states are connected if each molecule is in the same connected piece in both.
         width = int(self.second.pieces.max()) + 1
         piece = (self.first.pieces[:, None].astype(np.int64) * width + self.second.pieces).ravel()
@@ -225,6 +240,8 @@ def _inverse(operators: list[DiffusionOperator], shift: float, scale: float = 1.
 
     K is the joint stiffness of some molecules that diffuse independently, so its modes are
     products of theirs, and their decay rates add. It cannot if one has too many modes to find.
+    An operator's `modes` lists (decay rates, vectors over (cell, mode)): one for each axis of a
+    plain box, and otherwise just one. A mode whose shifted rate is 0 is left out.
     """
     if any(operator.modes is None for operator in operators):
         return None

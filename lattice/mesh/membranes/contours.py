@@ -23,9 +23,9 @@ def roots(function: Callable[[Array], Array], inner: Array, outer: Array) -> Arr
 
     It uses the Illinois method, with every fourth step a bisection in case the function jumps.
 
-    `inner` and `outer` are over (segment, axis), and so is the result. The search ends when the
-    value has fallen by a factor of 1e14, or the bracket by 1e12. The 160 turns hold the 40
-    bisections that the latter needs at worst.
+    The function must not be negative at `outer`. Both ends are over (segment, axis), and so is the
+    result. The search ends when the value is 1e-14 of the difference between those at the ends, or
+    the bracket 1e-12 of the segment. The 160 turns hold the 40 bisections that this needs at worst.
     """
     ends = np.stack([np.zeros(len(inner)), np.ones(len(inner))])
     values = np.stack([function(inner), function(outer)])
@@ -77,8 +77,8 @@ class ContourTriangulation(Triangulation):
         """Move points along their simplices' normals onto the zero set, and also return the
         normals.
 
-        A point stays where it is unless the function changes sign within an eighth of `width` of
-        it.
+        `simplex` numbers each point's simplex. A point stays where it is unless the function is
+        negative an eighth of `width` behind it, and is not so the same distance ahead.
         """
         feet, normals = points.copy(), self.normals[simplex]
         inner, outer = points - self.width / 8 * normals, points + self.width / 8 * normals
@@ -90,8 +90,9 @@ class ContourTriangulation(Triangulation):
         """Return the indices of the cubes that the surface may cross, and the cubes' sides.
 
         Starting from a coarse grid, it keeps the cubes over which the function varies enough to
-        reach zero, and halves them until they are as small as a voxel and numerous, or an eighth of
-        one.
+        reach zero. It halves them until they are under an eighth of a voxel (`spacing`) wide, or
+        at most a voxel wide with over `_ENOUGH` of them crossed. The indices are over (cube, axis),
+        counted from `low`.
         """
         dim, size = len(low), high - low
         halvings = max(int(np.log2(size.max() / spacing / _COARSE)), 0)
@@ -109,7 +110,7 @@ class ContourTriangulation(Triangulation):
             widest = step.max() / spacing
             if widest < 1 / 8 or (widest < 1.001 and crossed > _ENOUGH) or not len(cubes):
                 return cubes, step
-            # A rough estimate of the simplices that the halved cubes will give.
+            # Refuse too many simplices, by a rough estimate of what the halved cubes will give.
             check_facet_count(8 * crossed)
             cubes, step = (2 * cubes[:, None] + halves).reshape(-1, dim), step / 2
 

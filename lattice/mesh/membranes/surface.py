@@ -10,6 +10,11 @@ the simplices in hand lie flat on a face of the grid's box.
 A polygon's source is the simplex that it was cut from. In 2D a polygon is an upright ribbon that
 stands on a segment. A shape's depth is the signed distance to its boundary, positive inside.
 Revision 1 of the mesh is that of release 0.1, which is kept for its checkpoints.
+
+A triangulation's `max_offset` is how far a point may be from its foot, and it `is_staircase` if its
+solid is made of pixels. A polygon's edge is a `border` if the membrane ends there. `Parts` holds a
+shape's leaves: `touching` lists those near a box, and `holds` tells whether points are in the whole
+shape, from which leaves they are in. Its `tolerance` is the round-off of a surface file.
 """
 
 from collections.abc import Sequence
@@ -293,9 +298,9 @@ class Surface:
     def _contains(self, shape: Shape, probes: Array) -> Flags:
         """Return whether a shape holds each probe, over (side, point)."""
         points = probes.reshape(-1, self.dim)
-        if not shape.depth_falls_with_distance:
+        if not shape.depth_falls_with_distance:  # it is not known to be negative beyond the bounds
             return shape.depth(points, 2 * self.spacing).reshape(2, -1) >= 0
-        # For speed, ask such a shape only about the points within its bounds.
+        # For speed, ask any other shape only about the points within its bounds.
         some = np.arange(len(points))
         for axis, (low, high) in enumerate(zip(*shape.bounds())):
             x = points[some, axis]
@@ -346,7 +351,8 @@ class Surface:
         """Return the trim that keeps a surface within the domain and the limits, or None if none
         cuts it.
 
-        On a periodic face it also drops the parts where the solid goes on across the face.
+        On a periodic face it also drops the parts where the solid goes on across the face. `bounds`
+        are those of the simplices in hand. A point is within a limit if either of its probes is.
         """
         shapes, whole = self.shapes, self.shapes.region or self.shapes.domain
         corners = np.array([shapes.low, shapes.high])

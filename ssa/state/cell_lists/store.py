@@ -20,6 +20,9 @@ can pause for that. Names such as TRACKS are constants at compile time, which sa
 uses that feature. LAZY is the pair-clock sampler, which has no buckets, and notes in `s.since` when
 each coordinate was last brought up to date. A *track* is the identity of a molecule that is
 followed, with the net number of periodic faces that it has crossed (`images`).
+
+A kind's segment starts at its `base`, and `hop_rows` is its range of the hoppers. `padded` is a
+search cell's width in voxels, with its skin. CONTACT says that some pairs cannot overlap.
 """
 
 from numba import int64, uint64
@@ -78,6 +81,7 @@ def shift(s: State, m: int, species: int, direction: int, wrap: int) -> None:
         flat = flat_of(s, m) + sign * (1 - wrap) * s.geometry.strides[axis]
         molecule.place = _place_of(s, s.tables.species[uint64(species)].space, flat)
     s.runs[0].hops += 1
+    # The words are unsigned, so a position that falls below 0 wraps round and is outside too.
     outside = int64(molecule.words[axis]) >> INDEX_BITS >= s.lists.grids[0].padded[axis]
     if outside & is_listed(s, species):
         change_bucket(s, m, species)
@@ -151,7 +155,10 @@ def remove(s: State, m: int) -> None:
 
 @inner
 def change_level(s: State, m: int, change: int) -> int:
-    """Move a molecule by `change` levels within its species, and return its new address."""
+    """Move a molecule by `change` levels within its species, and return its new address.
+
+    `change` must not be 0. The last molecule of its old kind takes the freed address.
+    """
     run, kind_index = s.runs[0], s.filings[uint64(m)].kind
     old, new = s.kinds[uint64(kind_index)], s.kinds[uint64(kind_index + change)]
     listed = is_listed(s, old.species)

@@ -9,6 +9,12 @@ A *level* is a group of a species' cells that share bounds on their rates, and h
 locates and bounds its counts. A species is `traced` if its molecules may be followed, and
 `by_blocks` says whether hops are drawn many at a time. A channel is *listed* if its events are
 given cell by cell. A `Role` is what a species' nodes depend on, beside its hops.
+
+A network's `hop_rates` list the hops of the species that do not diffuse freely in their space (the
+domain or a region), and a `density` there is the Boltzmann factor of a species in a potential. A
+channel's `share` scales its rate by voxel. A mesh is `cut` if it is no plain box. In a `Nodes`,
+`profiles` has an entry for each node, `fastest` one for each level, and `node` one for each cell.
+`ArrayBuilder.add` appends an array, and returns where it starts.
 """
 
 from weakref import WeakKeyDictionary
@@ -89,14 +95,14 @@ class GraphTables:
         censuses = zeros(Census, (len(self.nodes), self.levels))
         self.species_nodes, self.count_words = zeros(SpeciesNodes, len(self.nodes)), SPARE
         # `node_counts` starts with SPARE words of zeros. No species is counted yet, so each has a
-        # bound that no count reaches.
+        # bound, GHOST, that no count reaches.
         censuses["max_count"] = GHOST
         for species, part in enumerate(self.nodes):
             censuses["profiles"][species], first_extra = starts[part]
             censuses["unit_density"][species, : len(part.unit_density)] = part.unit_density
             self.species_nodes["extras"][species] = first_extra, first_extra + len(part.extras)
             self.species_nodes["node_counts"][species] = self.count_words
-            if species in paired:
+            if species in paired:  # only those that may be partners need counts by node
                 self.count_words += len(part.profiles)
         self.censuses: Records[Census] = censuses.ravel()  # type: ignore[assignment]
         self.potentials = _potentials(network, self.nodes)
@@ -136,7 +142,9 @@ def _potentials(network: Network, parts: list[Nodes]) -> Potentials | None:
     """Return the species' Boltzmann factors within cells, with each distinct one stored once.
 
     `table` gives for each species its start in `energies`, which is by node, and in `starts` and
-    `shifts`, which are by voxel; or -1. `profile` here is the factor's shape within voxels.
+    `shifts`, which are by voxel; or -1 if it has no potential. `profile` here is the factor's shape
+    within voxels. A voxel's entry of `starts` is its start in that, or -1 if the factor is flat
+    there, and it has 2^shift parts to a side.
 
     Returns None if no species has a potential and no channel's rate varies from voxel to voxel. The
     compiled code tests both in one place, which it leaves out if this is None.

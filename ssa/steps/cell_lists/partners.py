@@ -10,6 +10,10 @@ A *channel* is one direction of a reaction. The *seeker* is the reactant that lo
 is the state of the run. Molecules are given by their index in `s.molecules`. β is the kernel, a
 pair's rate as a function of x − y, where x and y are the points of the first and the second
 reactant, in voxels. A cell is one connected *piece* of a voxel, which walls may divide.
+
+A molecule's `filing` holds its piece. `row.sought` is the partner's species, and `row.kind` the
+seekers' group. A *space* is the domain or the region in which a species lives. CONTACT is a
+constant at compile time: the model has a contact kernel, whose partners cannot overlap.
 """
 
 import math
@@ -56,7 +60,8 @@ def _meet_by_kernel(s: State, row: Row, seeker: int, partner: int) -> tuple[bool
     """Draw a point in the partner's cell and a separation, and return (whether they react, x, y).
 
     They react if the separation ends in the seeker's cell. The row is tried as if that cell had the
-    least volume of its group, `row.smallest`, so a larger one accepts in proportion less.
+    least volume of its group, `row.smallest` voxels, so a larger one accepts in proportion less.
+    The separation is drawn in proportion to β, which is even, so its sign does not matter.
     """
     geometry, space = s.geometry, s.tables.species[s.kinds[row.kind].species].space
     start, r = point_of(s, row.sought, partner), separation(s, s.tables.channels[row.channel])
@@ -95,8 +100,9 @@ def react_pair(s: State, row: Row, seeker: int, partner: int) -> None:
 
 @inline
 def _in_window(s: State, listing: Listing, x: int, y: int, z: int, rank: int) -> int:
-    """Return the molecule with this rank in the window whose low corner is the cell (x, y, z).
+    """Return the molecule with this rank in the window whose low corner is (x, y, z).
 
+    Those are the indices of a search cell, and `cells` is the number of those along each axis.
     The ranks run through the window's buckets in turn. It returns -1 if there are too few.
     """
     cells, window = s.lists.grids[0].cells, listing.window
@@ -118,10 +124,11 @@ def seek(s: State, row: Row, seeker: int) -> None:
     """Pick a rank in the window of search cells around the seeker, and try whoever has it.
 
     The rank is uniform below the bound on any window's count, so each partner has the same chance.
+    The window is sized for the sought species' widest span, so the channel's own is tested after.
 
     A rank that no molecule has ends the try. With one search cell, that is counted as a miss, so
-    that the bound is tightened once it is wasteful; otherwise only a new choice of cells tightens
-    it.
+    that the bound is tightened once it is wasteful; otherwise only a new choice of search cells
+    tightens it.
     """
     species, cells = uint64(row.sought), s.lists.grids[0].cells
     listing, reach = s.lists.listings[species], s.tables.species[species].span

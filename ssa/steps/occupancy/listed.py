@@ -12,6 +12,11 @@ with the running sum of their rates. An event of a pair names the partner's node
 `bound` is at least the number of partners at any node. `row.flipped` says that the molecule that
 acts is the second reactant. A *stock* is a supply of molecules that another solver holds, and that
 an event may use up. A *block* is a series of tries that are drawn and planned together.
+
+`s` is the state of the run. `row.sought` is the partner's species, or -1 if there is none, and a
+*channel* is one direction of a reaction. `fraction` turns bits into a uniform number from 0 to 1,
+and `remixed` scrambles them into fresh ones. COUPLED is a constant at compile time, which says that
+the sampler works with another solver.
 """
 
 from numba import int64, uint64
@@ -56,7 +61,7 @@ def draw_event(s: State, row: Row, node: int, drawn: Bits) -> int:
 
 @inline
 def partner_rank(s: State, row: Row, drawn: Bits) -> float:
-    """Draw a uniform number below a row's bound. A try passes if it has more partners than that.
+    """Draw a uniform number below a row's bound. A try passes if its partners outnumber that.
 
     A run by blocks looks ahead at this number, and so takes it from the try's own bits.
     """
@@ -69,8 +74,8 @@ def misses_partner(s: State, row: Row, node: int, drawn: Bits) -> bool:
 
     It fails if it falls beyond the node's events, or on one whose partner's node holds too few.
     Which of those it is cannot be predicted, so this has no branch; `opaque` keeps LLVM from making
-    one. It sees only the node's first few events, which are its likeliest, and returns False for a
-    later.
+    one. It sees only the node's first few events, which are its likeliest, and returns False if the
+    draw falls on a later one.
     """
     events, starts = s.listed.events, s.listed.starts
     first, end = int64(starts[uint64(row.table + node)]), starts[uint64(row.table + node + 1)]
@@ -88,7 +93,11 @@ def misses_partner(s: State, row: Row, node: int, drawn: Bits) -> bool:
 
 @inline
 def _fire_event(s: State, row: Row, event: Event, first: int, second: int) -> None:
-    """Carry out an event on these reactants, with its products at their listed nodes."""
+    """Carry out an event on these reactants, with its products at their listed nodes.
+
+    Nothing happens if one of its stocks is short. `event.number` is its index in the channel's own
+    list. A product's landing says where it goes, and here its `piece` is the node.
+    """
     channel = s.tables.channels[uint64(row.channel)]
     if COUPLED:  # noqa: SIM102
         if not take_stocks(s, channel, event.number):
@@ -101,7 +110,10 @@ def _fire_event(s: State, row: Row, event: Event, first: int, second: int) -> No
 
 @inner
 def try_source(s: State, row: Row) -> None:
-    """Carry out one of the events of a channel with no reactant, drawn by its rate."""
+    """Carry out one of the events of a channel with no reactant, drawn by its rate.
+
+    All of such a channel's events are listed under node 0.
+    """
     never_inline()
     chosen = draw_event(s, row, 0, bits(s.rng))
     if chosen >= 0:
@@ -118,5 +130,5 @@ def try_reaction(s: State, row: Row, m: int, drawn: Bits) -> None:
     if row.sought >= 0:
         if partner_rank(s, row, drawn) >= partners_at(s, row, m, event.partner):
             return
-        partner = at_node(event.partner)
+        partner = at_node(event.partner)  # not an index: it stands for any one molecule there
     _fire_event(s, row, event, partner if row.flipped else m, m if row.flipped else partner)

@@ -2,7 +2,9 @@
 
 A `Tree` is a formula: a float, a name, or a tuple of a MathML operator and its operands. None is
 the empty shape, and `everywhere` is a box that stands for all space. A field is a name whose value
-is a function of position.
+is a function of position; a `Coordinate` is the field that is the position along its `axis`. The
+operands of "piecewise" are value, condition, value, condition and so on, and always end with the
+value that holds otherwise. A formula that is just NaN counts as false.
 """
 
 from collections.abc import Mapping
@@ -110,14 +112,16 @@ class ConditionShapes:
     def _exact(self, tree: Tree) -> Shape | None:
         """Return where a formula is negative, if that is a ball, its outside or a half-space.
 
-        For any other formula, return NotImplemented.
+        The half-space must be bounded by a plane across one axis. None is a ball that is empty. For
+        any other formula, return NotImplemented.
         """
         fields = {n: self.fields[n] for n in formulas.variables(tree)}
         axis = {n: field.axis for n, field in fields.items() if isinstance(field, Coordinate)}
         try:
             terms = coefficients(tree, axis)
-        except ModelError:
+        except ModelError:  # it is no polynomial in the coordinates
             return NotImplemented
+        # `terms` maps each monomial, a tuple of (name, power), to its weight; ONE is the constant.
         constant, weights = terms.pop(ONE, 0.0), np.zeros((2, self.axes.dim))
         for term, weight in terms.items():
             (name, power), *others = term

@@ -3,6 +3,11 @@
 A `Series` lists (time, value), and each value holds until the next. A `Tree` is a float or a parsed
 formula. A zone is a condition on the coordinates, and a formula is stepwise if it is constant
 within each of its zones. A `Measure` is (value, length, time): value × metre^length × second^time.
+
+`axes.file_dim` is the number of the file's coordinates, and `axes.dim` that of the model's axes.
+They differ for a line, which becomes a strip in two dimensions. `image_shape` is the number of
+pixels along each axis, if the geometry is an image that tiles the box. `writer.quantity` returns a
+series as text if it never changes, and else as the name of a new parameter that events set.
 """
 
 import itertools
@@ -65,7 +70,8 @@ def diffusion(
 ) -> str | Table:
     """Return a species' `diffusion`: one constant, a parameter's name, or a table by region.
 
-    It must be the same along each axis, but for those that are one pixel deep.
+    It must be the same along each axis, but for those that are one pixel deep. An axis with no
+    coefficient has 0. `given` holds the species' diffusion coefficients.
     """
     space = network.space
     if len(given) == 1 and (table := _diffusion_by_zone(network, *next(iter(given.items())))):
@@ -97,7 +103,11 @@ def diffusion(
 
 
 def _diffusion_by_zone(network: SpatialNetwork, parameter: str, element: Element) -> Table:
-    """Return a table by region if a coefficient jumps across space and not in time; else {}."""
+    """Return a table by region if an isotropic coefficient is stepwise and constant in time.
+
+    Otherwise it is {}. Each zone but the last is added to the model as a region, unless it is empty
+    and `region_of` gives None. The last zone's value has the key "default".
+    """
     space = network.space
     (_, tree), *later = network.formulas_over_time(parameter)
     stepwise = not isinstance(tree, float) and zones.is_stepwise(space, tree)
@@ -123,7 +133,9 @@ def _are_close(one: Series[float], other: Series[float]) -> bool:
 def drift(network: SpatialNetwork, writer: TableWriter, species: str, given: Coefficients) -> Table:
     """Return the key `drift` of a species, or no key if it has no advection.
 
-    A velocity may change in time or vary in space, but not both.
+    A velocity may change in time or vary in space, but not both. A component along an axis that the
+    file does not have is ignored. One that varies in space is written as a function, in the
+    geometry's unit of length per the file's unit of time.
     """
     space, axes = network.space, network.space.axes
     components: list[Series[Tree]] = [[(0.0, 0.0)] for _ in range(axes.dim)]
