@@ -186,7 +186,8 @@ def _mean_field_like(
 ) -> "xr.Dataset":
     """Solve the mean field at the times of a sampled result and on its mesh, and write `output`.
 
-    `values` are the swept parameters' values, and `given` the keywords that gave the `result`.
+    `values` are the swept parameters' values, and `given` the keywords that gave the `result`. If
+    that has no one h, as in Brownian dynamics or some sweeps, the mean field chooses its own.
     """
     same = {name: given[name] for name in ("t_end", "times", "h", "by_region", "progress")}
     if same["h"] is None and "h" in result.attrs:  # Brownian dynamics has none
@@ -224,10 +225,12 @@ def _has_unbinding_map(model: crdme.Model, reaction: int) -> bool:
     """Tell whether a model is drawn by default as a reaction's unbinding map, not its geometry.
 
     It is if the user picked a `reaction` other than the default, number 0. It also is if reaction 0
-    is between two molecules in the volume, which react at a distance that its kernel sets.
+    has a complex in the volume that parts into two, which a kernel sets apart.
     """
     steps = [step for step in scheme_of(model).steps if step.reaction == reaction]
-    return bool(reaction) or any(step.kernel and not step.membrane for step in steps)
+    return bool(reaction) or any(
+        step.kernel and len(step.before) == 1 and not step.membrane for step in steps
+    )
 
 
 def _audit_for_map(model: crdme.Model, h: str | None) -> Audit:
@@ -250,7 +253,9 @@ def converge(
     context: typer.Context,
     model: o.ModelFile,
     h: Annotated[list[str] | None, o.option("The voxel widths.", "H,H,...", "--h")] = None,
-    tolerance: Annotated[float | None, o.option("Refine until within this share.", "0.01")] = None,
+    tolerance: Annotated[
+        float | None, o.option("Refine until within this share of the limit.", "0.01")
+    ] = None,
     observable: Annotated[
         str, typer.Option(help="Or a species or an observable of the model.", metavar="NAME")
     ] = "mean_reaction_time",
@@ -262,7 +267,10 @@ def converge(
     times: o.Times = None,
     runs: o.Runs = None,
     seed: o.Seed = None,
-    method: Annotated[str | None, o.option("A method to use, even for one pair.", "NAME")] = None,
+    method: Annotated[
+        str | None,
+        o.option("A method to use. Without it, one pair is solved and not sampled.", "NAME"),
+    ] = None,
     compare: Annotated[
         list[str] | None, o.option("Also run 'bd', 'rdme' or 'mean-field'.", "NAME,...")
     ] = None,

@@ -51,6 +51,8 @@ def copy(name: str) -> list[Path]:
             )
     check_writable(model.name)
     for target, source in files.items():
+        if target.exists():  # and the same, as was checked above
+            continue
         target.parent.mkdir(parents=True, exist_ok=True)
         with replacing(target) as scratch:
             shutil.copyfile(source, scratch)

@@ -8,10 +8,11 @@ which the coordinate was last true. `table` holds the alias tables of Skellam's 
 
 `s` is the state of the run. `m` is a molecule's *address*, its index in `s.molecules`. A *row* is
 one reaction for one reactant, the *seeker* if it is a pair's. Here a `kind` is just a species. A
-try picks a rank below its `cap`, a bound on its count, and is a *miss* if no molecule has it. A
-*span* is a reach in voxels, per axis. A *stop* is a time at which the counts are recorded. *Work*
-is computing effort, in units of about one hop. A *track* is the identity of a molecule that is
-followed, with the net number of periodic faces that it has crossed (`images`).
+try picks a rank below its `cap`, a bound on its count, and is a *miss* if no molecule has it. Too
+many misses ask for tighter caps. A *span* is a reach in voxels, per axis. A *stop* is a time at
+which the counts are recorded. *Work* is computing effort, in units of about one hop. A *track* is
+the identity of a molecule that is followed, with the net number of periodic faces that it has
+crossed (`images`).
 """
 
 import numpy as np
@@ -38,7 +39,8 @@ Aliases = NDArray[np.uint64]
 def _update(s: State, table: Aliases, m: int, species: int, axis: int) -> int:
     """Bring one coordinate of a molecule up to the present, and return it.
 
-    Its word is a plain voxel index, since this sampler has no search cells.
+    In this sampler a molecule's `words` are plain voxel indices, one for each axis. `hop_rates`
+    counts both directions together.
     """
     geometry, now = s.geometry, s.runs[0].time
     at, side = s.molecules[uint64(m)].words, geometry.n[uint64(axis)]
@@ -91,9 +93,9 @@ def _event(s: State, table: Aliases) -> None:
     drawn = bits(s.rng)
     index = row_at(s, drawn)
     row = s.rows[uint64(index)]
-    kind, rank = s.kinds[uint64(row.kind)], scaled(remixed(drawn), row.picks)
+    kind, rank = s.kinds[uint64(row.kind)], scaled(remixed(drawn), row.picks)  # `picks` is its cap
     if row.action == SOURCE:
-        react_alone(s, row.channel, -1)
+        react_alone(s, row.channel, -1)  # which stands for no reactant
     elif rank >= kind.count:
         miss(s)
     elif row.action == PAIR:
@@ -115,7 +117,10 @@ def _stop(s: State, table: Aliases) -> None:
 
 @entry
 def advance(state: State, stops: int, work: int, table: Aliases) -> int:
-    """Try events until `stops` stops are passed or `work` is done, and return the status."""
+    """Try events, and return the run's status when it must pause.
+
+    That is when `stops` stops have been passed in all, `work` more is done, or an array must grow.
+    """
     s = by_reference(state)
     run = s.runs[0]
     limit = run.work + work

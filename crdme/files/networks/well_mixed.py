@@ -30,8 +30,8 @@ _TOO_FEW_MOLECULES = 1e-3  # if every species starts below this, the file's size
 class WellMixedLayout(Layout):
     """This puts all of a file's compartments in one voxel.
 
-    `volume`, in m³, replaces their total volume and keeps the concentrations. `scale` multiplies
-    the molecules.
+    `overrides` holds the user's values for the file's parameters. `volume`, in m³, replaces the
+    total volume and keeps the concentrations. `scale` multiplies the molecules.
     """
 
     def __init__(
@@ -62,8 +62,9 @@ class WellMixedLayout(Layout):
     def species_table(self, name: str) -> Table | None:
         """Return a species' table, with no diffusion, or None if the model leaves the species out.
 
-        Left out are those that are derived or given by a rule, and any fixed SBML species that is
-        too abundant or whose amount cannot be read.
+        A .net file's fixed species, marked $, is *constant*: it is held at one concentration. A
+        fixed SBML species becomes molecules that never react. Left out are those that are derived
+        or given by a rule, and any fixed SBML species that is too abundant or cannot be read.
         """
         network = self.network
         if name in network.simulated:
@@ -119,8 +120,9 @@ class WellMixedLayout(Layout):
     def finish(self, model: Model, reactions: list[Directions]) -> None:
         """Record the derived species, and the steps whose rate equation has P (P − 1) and not P².
 
-        `reactions` holds the one or two steps of each of the model's reactions. This also warns if
-        a new volume leaves next to no molecules.
+        P is the count of a species that pairs with itself. `reactions` holds the one or two steps
+        of each of the model's reactions. This also warns if a new volume leaves next to no
+        molecules.
         """
         most = max((self._molecules(name, name) for name in self.network.simulated), default=0)
         if self._resized and 0 < most < _TOO_FEW_MOLECULES:

@@ -96,10 +96,13 @@ def _tidy(text: str) -> str:
 def parse_unit(text: str) -> Measure:
     """Read a unit: names with one-digit powers, joined by spaces, `*`, `/` and brackets.
 
-    A bracket may start with a number, for a unit that has no name: "(10 s)".
+    A bracket may start with a number, for a unit that has no name: "(10 s)". A slash divides by the
+    next factor alone, so "/M s" is s/M.
     """
-    text, position = _tidy(text[:_LONGEST_TEXT]), 0
     unreadable = ModelError(f'cannot read the unit {shown(text)}; write it like "um^2/s"')
+    if len(text) > _LONGEST_TEXT:
+        raise unreadable
+    text, position = _tidy(text), 0
     # The whole text counts as the outermost bracket.
     groups: list[list[tuple[Measure, int]]] = [[]]  # per open bracket: factors and their powers
     dividing = [False]  # per open bracket: whether the next factor follows a slash

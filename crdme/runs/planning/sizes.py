@@ -1,7 +1,8 @@
 """What ensembles will take in memory, counted before they run.
 
 A *request* is an ensemble of runs of one model, planned and ready to run. A *frame* is a snapshot
-of where a run's molecules are. A *step* is one direction of a reaction.
+of where a run's molecules are. A *step* is one direction of a reaction. *Tracks* are the paths of
+chosen molecules. A *study* is a sweep or a mesh refinement, whose ensembles make one result.
 """
 
 from crdme.errors import ModelError, refusals
@@ -38,7 +39,8 @@ def check(requests: list[Request], merged: bool, repeats: int = 1) -> None:
 def result_bytes(requests: list[Request], merged: bool, repeats: int = 1) -> float:
     """Return the bytes that some ensembles' results need in memory, and refuse any past a limit.
 
-    `merged` and `repeats` are as in `check`. Frames count only if merged; else they stay on disk.
+    `merged` and `repeats` are as in `check`. Frames count only if merged. Otherwise large ones are
+    read from disk as they are needed.
     """
     frames = repeats * sum(map(_numbers_in_frames, requests))
     numbers = repeats * sum(map(_numbers_in_counts, requests))
@@ -80,9 +82,9 @@ def _numbers_in_frames(request: Request) -> int:
     else:
         per_frame = 4 * request.molecules  # a species and 3 coordinates each, if none are born
     if frames and per_frame > MAX_FRAME:
+        advice = "Use a larger h" if request.mesh else "Use a smaller domain, or do not record"
         raise ModelError(
-            f"record: one frame has {per_frame:,} numbers; the limit is {MAX_FRAME:,}. "
-            "Use a larger h"
+            f"record: one frame has {per_frame:,} numbers; the limit is {MAX_FRAME:,}. {advice}"
         )
     size = per_frame * frames * (1 if request.options.record_mean else request.runs)
     if request.tracks:

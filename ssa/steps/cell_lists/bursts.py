@@ -16,6 +16,11 @@ its coarse search cell. Adding STEP moves both by one. One that strays too far f
 *filed* again, in the bucket of its new cell. On a *cut* mesh, which has curved walls, a molecule's
 `place` is its flat voxel index << WAYS, plus a bit for each direction in which a hop is plain.
 Names such as CONTACT are constants at compile time, which say whether the model uses that feature.
+
+A hopper's picks run from `base`, and those below `taken` have a molecule. Its `way` is the bit of
+`place` for a hop down its axis, and the next bit is for one up. `way` is 0 for a row that covers
+all directions, which only the general code can try. Molecules in cut cells have such rows, and so
+do those that may be beside a contact partner.
 """
 
 import numpy as np
@@ -59,13 +64,15 @@ def fill_shortcut(s: State) -> None:
         row, hopper = s.rows[index], s.lists.hoppers[index]
         kind = s.kinds[row.kind]
         hopper.picks, hopper.taken = row.picks, 2 * (kind.base + kind.count)
+        # This is the width of a search cell with its margins. One that is in no bucket never
+        # strays.
         padded = grid.padded[row.axis] if is_listed(s, kind.species) else ENDLESS
         hopper.outside = padded << INDEX_BITS
         if CONTACT:
             note_partners(s, hopper)
         # These entries lie wholly in the row's share: its start is rounded up, and its end down.
-        # A row with no `way` hops in any direction, which needs the general code. On a cut mesh it
-        # is entered all the same, so that the loop can pass over its misses.
+        # A row whose `way` is 0 needs the general code. On a cut mesh it is entered all the same,
+        # so that the loop can pass over its misses.
         for slot in range(uint64(-(-begin >> low_bits)), uint64(row.end >> low_bits)):
             shortcut[slot] = index if hopper.way or s.geometry.cut else idle
         begin = row.end
@@ -85,14 +92,16 @@ def _pick(hopper: Hopper, drawn: Bits) -> int:
 
 @inline
 def _plain_hops(s: State, most: int, cut: bool) -> tuple[int, Bits, int]:
-    """Carry out events until one is more than a plain hop, or `most` are done.
+    """Carry out tries until one is more than a plain hop, or `most` are done.
 
     Returns how many were drawn, the last draw, and what it leaves to do: _NOTHING, _THE_EVENT, or
     the address of a molecule to file again. The caller counts every draw as a hop, so those that
     move nothing are subtracted here. Unsigned indices spare numba's sign checks.
     """
     hoppers, shortcut, molecules, rng = s.lists.hoppers, s.picker.shortcut, s.molecules, s.rng
-    plain = s.geometry.plain.flat  # `hopper.space` is where its space's row starts in it
+    # This has each voxel's bits of plain directions. `hopper.space` is where those of its species'
+    # region start.
+    plain = s.geometry.plain.flat
     if CONTACT:
         axes = window_axes(s)
     a, b, c, counter = rng[0], rng[1], rng[2], rng[3]
@@ -105,7 +114,8 @@ def _plain_hops(s: State, most: int, cut: bool) -> tuple[int, Bits, int]:
         hopper, next_hopper = next_hopper, _hopper(hoppers, shortcut, peek(a, b, counter))
         pick, next_pick = next_pick, _pick(next_hopper, peek(a, b, counter))
         if pick >= hopper.taken:  # a miss, or the idle hopper, which has no picks
-            # On a cut mesh the levels' counts change all the time, so misses are common.
+            # On a cut mesh molecules often change kind, so misses are common. Pass over them until
+            # they have cost as much as it would to tighten the weights, as the general code does.
             if cut and hopper.picks and spare_misses(s) > 0:
                 s.runs[0].misses += 1
                 s.runs[0].hops -= 1
@@ -114,6 +124,8 @@ def _plain_hops(s: State, most: int, cut: bool) -> tuple[int, Bits, int]:
             break
         m, sign, axis = pick >> 1, 2 * (pick & 1) - 1, uint64(hopper.axis)
         if CONTACT:  # noqa: SIM102
+            # On a cut mesh a species with contact partners has a `way` of 0, so the test of the
+            # direction below sends all its hops to the general code.
             if not cut and not is_alone(s, m, hopper, axes):
                 to_do = _THE_EVENT
                 break

@@ -100,3 +100,8 @@ def test_examples_are_listed_and_copied_with_their_data(cli):
     Path("cube.toml").write_text("mine")
     assert "already here" in cli("example", "cube")[2] and Path("cube.toml").read_text() == "mine"
     assert "did you mean 'cube'" in cli("example", "cubes")[2]
+
+
+def test_a_model_whose_pair_never_unbinds_is_drawn_as_its_geometry(cli):
+    assert cli("plot", EXAMPLES / "pair.toml", "-o", "pair.png")[0] == 0
+    assert Path("pair.png").exists()

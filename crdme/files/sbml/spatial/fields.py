@@ -31,7 +31,8 @@ def read_array(element: Element, count: int | None = None) -> Array:
     """Return an element's numbers, of which there must be `count` if that is given.
 
     A deflated array is a list of bytes. Inflated, they hold the numbers as text or in binary. Some
-    tools deflate without saying so, which the length and zlib's first byte, 0x78, give away.
+    tools deflate without saying so, which the length and zlib's first byte, 0x78, give away. Binary
+    numbers are known by their length, and so are read only if `count` is given.
     """
     what = f"{element.tag} {element.get('id')!r}"
     # The numbers are the element's text, or else in one of these attributes.
@@ -53,6 +54,8 @@ def read_array(element: Element, count: int | None = None) -> Array:
         found = "no readable" if values is None else f"{len(values):,}"
         needed = f", and needs {count:,}" if count else ""
         raise ModelError(f"{what} has {found} values{needed}")
+    if not np.isfinite(values).all():  # binary floats can be NaN or infinite
+        raise ModelError(f"{what} holds something other than finite numbers")
     return values
 
 
@@ -103,12 +106,16 @@ def _binary(
 
 
 def sample_counts(element: Element) -> list[float]:
-    """Return a sampled field's numbers of samples along x, y and z; 1 where it gives none, or 0."""
+    """Return a sampled field's numbers of samples along x, y and z. A missing or zero one is 1."""
     return [element.number(f"numSamples{n}", 1) or 1 for n in (1, 2, 3)]
 
 
 def read_samples(element: Element, axes: Axes) -> Array:
-    """Return a sampled field's values, indexed [x][y][z]. In the file, x runs fastest."""
+    """Return a sampled field's values, indexed [x][y][z]. In the file, x runs fastest.
+
+    The result has the model's `axes.dim` axes. The file's geometry has `axes.file_dim`, which
+    differs only if that is 1: a line becomes a strip that is one sample wide.
+    """
     sides = sample_counts(element)
     what = f"sampledField {element.get('id')!r}"
     if min(sides) < 1 or any(side % 1 for side in sides) or math.prod(sides) > MAX_SAMPLES:
@@ -161,7 +168,8 @@ class Coordinate:
 class Function:
     """This is `factor` times a formula, as a function of x, y and perhaps z.
 
-    Where the formula has no value it is `otherwise`, and it is never below `least`.
+    Where the formula has no value it is `otherwise`, and it is never below `least`. Its size is
+    limited to 1e100.
     """
 
     tree: Tree

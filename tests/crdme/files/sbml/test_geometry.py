@@ -4,6 +4,7 @@ import math
 import pickle
 import re
 import warnings
+import zlib
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -275,3 +276,12 @@ def test_other_tools_files(path):
     assert filled == pytest.approx(
         3149 if len(resolved.regions) == 1 else resolved.volume(), rel=1e-3
     )
+
+
+def test_binary_samples_that_are_not_finite_are_refused():
+    values = np.where(IMAGE == 7, 7, np.nan).T.astype("<f8")
+    text = " ".join(map(str, zlib.compress(values.tobytes())))
+    sides = {f"numSamples{n + 1}": side for n, side in enumerate(IMAGE.shape)}
+    field = tag("s_sampledField", text, id="image", compression="deflated", **sides)
+    path = g.document([8, 3, 1], g.sampled(c=7), *START, fields=[field])
+    refused("other than finite numbers", crdme.load, path)
