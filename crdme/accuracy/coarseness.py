@@ -1,7 +1,10 @@
 """The warning of an h that is too coarse for a model's features.
 
 A feature is something that the mesh must resolve, with a function from a voxel's width to the
-likely relative error in the counts.
+likely relative error in the counts. A feature is too small for a mesh if that error is above
+TOLERANCE. Its `place` is the region, membrane or faces that it is about, or None.
+`feature.refined(h)` narrows the widths h until its error is safely below TOLERANCE. A `Case` is a
+model with the settings of its run.
 """
 
 import warnings
@@ -21,9 +24,9 @@ _MOST_NAMED = 3  # features in one message
 def warn_if_coarse(cases: Sequence[Case], h: Array | float) -> str | None:
     """Give one MeshWarning if voxels no wider than h are too coarse for any of these runs.
 
-    `cases` are one run, or the points of a sweep. The warning names the features that are too
-    small, the likely error, and an h that serves. Its text is returned, or None if there is no
-    warning.
+    `cases` are one run, or the points of a sweep, of which only a few are judged. `h` is one width,
+    or one for each axis. The warning names the features that are too small, the likely error, and
+    an h that serves. Its text is returned, or None if there is no warning.
     """
     resolved = cases[0].resolved
     widths = np.ones(resolved.dim) * h

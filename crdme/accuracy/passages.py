@@ -11,6 +11,12 @@ species' home is the region that it lives in. A cleft is a passage that is its o
 
 The argument `species` is a `Populations`: the rough counts, rates of loss and places of all the
 model's species. `name` is one of them, and `times` are the output times that are compared.
+
+`species.mobile` are those that diffuse and may be present. `species.uneven` are those that have
+gradients; the others' means are right on any mesh. `species.room(name)` is the volume that one
+lives in. A start's `at` is the point at which it releases its molecules, or None. A passage's
+`width` is between its walls, its `length` is between its mouths, and its `section` is the area
+across it. It `is_aligned` if it runs along the mesh's axes.
 """
 
 import math
@@ -38,7 +44,7 @@ _MOST_LANDMARKS = 20  # regions, and as many points of release, at which a cleft
 
 
 def narrow_passages(species: Populations, times: Array) -> Iterator[Feature]:
-    """Yield a feature for each passage in the place of each species that has gradients."""
+    """Yield a feature for each passage in the home of each mobile volume species with gradients."""
     resolved = species.resolved
     points = [tuple(start.at.tolist()) for _, start in species.starts if start.at is not None]
     for name in species.mobile:
@@ -67,7 +73,11 @@ def _passages(
 
 
 def _feature(species: Populations, name: str, passage: Passage, times: Array) -> Feature:
-    """Return the feature of one passage, for one species."""
+    """Return the feature of one passage, for one species.
+
+    `exchange` sketches the counts as a function of the rate at which the pool empties, and
+    `error_of_rate` turns that rate's error into theirs.
+    """
     resolved = species.resolved
     length = passage.length + _END_LENGTH * passage.width
     diffusion = resolved.diffusion[name]
@@ -78,7 +88,7 @@ def _feature(species: Populations, name: str, passage: Passage, times: Array) ->
         rate, power = diffusion * passage.section / (length * passage.pool), 1
 
     def rate_error(width: float) -> float:
-        """Return the relative error of the rate at which the pool empties."""
+        """Return the relative error of the rate at which the pool empties, at this voxel width."""
         # The shift is the error in the passage's length.
         shift = _MOUTH_ERROR * width * min(width / passage.width, 1) ** _RESOLVED_GAIN
         if passage.is_aligned and width < passage.length:

@@ -4,6 +4,13 @@ A *level* is one mesh's voxel widths, or one time step. A *series* is the values
 the main one, the classic RDME, the mean field or Brownian dynamics. A *point* is one series' value
 at one level, and it *waits* until it is sampled. Each sampled point has a random *stream*, whose
 number is also its place in a checkpoint.
+
+A point's `size` is its largest voxel width, or its time step. Its `request` is the plan of its
+runs, or None if it was solved with no sampling. `study.plan` builds a point, solving it if it can,
+and `study.add` enters it. Brownian dynamics has no mesh, so as a comparison it has one point, at
+the nominal level 0. A `Verdict` ends the search for a level that *serves*, by being within the
+tolerance. Its `size` is that level's, or NaN if none was shown to serve. The *budget* is the time
+allowed, by the clock.
 """
 
 import contextlib
@@ -156,6 +163,7 @@ def converge(
                 "give a list for h or for dt, not for both: a study refines one of them"
             )
         h = as_list(h)[0]
+    # The variable's own values are left out of the options, since each level sets one.
     options, resolved = Options.of(locals(), **{variable: None}), scheme_of(model)
     allowed = Budget(budget_seconds(budget, math.inf if tolerance is None else DEFAULT_SECONDS))
     comparisons = _comparisons(compare, options, resolved, variable, observable)
@@ -185,7 +193,11 @@ def converge(
 def _comparisons(
     compare: object, options: Options, resolved: ResolvedModel, variable: str, observable: object
 ) -> list[str]:
-    """Return the names in `compare`, after checking that they and the method suit the study."""
+    """Return the names in `compare`, after checking that they and the method suit the study.
+
+    `variable` is what the study refines, "h" or "dt". `options.chosen` names the options that the
+    call set, and `family_of` refuses any of those passed to it that the method does not take.
+    """
     names = as_list(compare or [])
     names = names if isinstance(names, list) else [names]
     for name in names:
@@ -230,7 +242,7 @@ def _checked_list(name: str, given: object, what: str) -> list[object]:
 
 
 def _voxel_widths(resolved: ResolvedModel, h: object) -> list[Level]:
-    """Return the true voxel widths for each of the user's h, from the coarsest."""
+    """Return the voxel widths for each of the user's h, as fitted to the domain, coarsest first."""
     items = _checked_list("h", h, "voxel widths")
     widths = sorted(
         (resolved.grid(voxel_widths(resolved, x)).h for x in items), key=max, reverse=True
@@ -257,7 +269,9 @@ def _study_listed(
 ) -> "xr.Dataset":
     """Return the study at some falling levels, or with a warning at as many as the budget allows.
 
-    Unless `runs_are_fixed`, fewer than `runs` are taken before any level is left out.
+    If time is short, the number of runs is cut first, unless `runs_are_fixed`, and only then are
+    levels left out. A quantity's `if_missing` is the warning for a value that no run gave a sample
+    of.
     """
     budget, asked = study.budget, len(levels)
     if "mean-field" in comparisons:
@@ -285,8 +299,10 @@ def _study_listed(
 def _add_in_time(study: Study, series: Series, levels: list[Level]) -> None:
     """Add a series' points at some falling levels, until the next could not be built in time.
 
-    With no budget the finest comes first, so that one that is too large is refused at once. In
-    either order it has the first random stream, so a checkpoint can go on with another budget.
+    With no budget the finest comes first, so that one that is too large is refused at once. With a
+    budget the coarsest comes first. In either order the finest has the first random stream, so a
+    checkpoint can go on with another budget. A series' first point is always built. `next_set_up`
+    forecasts the seconds to build the next, and is None until there are two.
     """
     first_stream, limited = study.next_stream, math.isfinite(study.budget.seconds)
     numbered = list(enumerate(reversed(levels), first_stream))
@@ -300,7 +316,7 @@ def _add_in_time(study: Study, series: Series, levels: list[Level]) -> None:
 
 
 def _run_what_fits(study: Study, runs: int, fewest: int) -> bool:
-    """Sample the points that wait, and say whether they all got their runs.
+    """Sample the points that wait, and say whether every one of them got all `runs`.
 
     To fit the budget, runs are cut down to `fewest`, and then the costliest points are left out.
     """
@@ -373,6 +389,7 @@ def _study_to_tolerance(
 
 def _first_meshes(study: Study) -> list[Level]:
     """Return four times, twice and once the h that a run would choose; or a checkpoint's meshes."""
+    # A study to a tolerance numbers its streams from 1, so these are its first three ensembles.
     stored = [study.stored_widths(stream) for stream in (1, 2, 3)]
     if all(widths is not None for widths in stored):
         return [widths for widths in stored if widths is not None]

@@ -2,7 +2,11 @@
 
 U is in kT: a smooth part, plus a constant energy (one of `steps`) within each of some regions. A
 `Medium` evaluates it. `home` is the shape in which the species lives, and its `depth` is positive
-inside it. The *cubes* are the voxels of a grid that is made for this integral alone.
+inside it. The *cubes* are the voxels of a grid that is made for this integral alone. A species'
+transport field gives the smooth part as `smooth_potential`, which is None if there is none, and the
+steps as `region_energies`. A shape's depth need only be right within a distance `reach` of its
+boundary. `without_faces_on` removes the parts of a boundary that lie on the grid's box, so that
+quadrature points are not gathered there.
 """
 
 import math
@@ -69,7 +73,8 @@ def _cubes_that_matter(
     """Halve some cubes until U is nearly even within each, and drop those of too high an energy.
 
     Returns the last grid, and the `index` of its cubes that are left, over (cube, axis). A cube is
-    dropped if it is outside `home`, or its smooth energy is surely `window` kT above another's.
+    dropped if it is outside `home`, or its smooth energy is surely `window` kT above another's. The
+    halving also stops after `_HALVINGS` rounds, or before there would be more than `_MOST_CUBES`.
     """
     dim, (low, high) = resolved.dim, home.bounds()
     children = np.indices((2,) * dim).reshape(dim, -1).T  # the offsets of a cube's halves

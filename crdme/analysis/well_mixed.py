@@ -8,6 +8,12 @@ the steps (directions of reactions) that turn one set of molecules into another,
 backward. The code also calls one a *link*. A step's *room* is the volume or area in which it
 happens. Z is a species' ∫ exp(−U) over where it lives, with U in kT. *Baths* are the constant
 species.
+
+An exchange's `left` and `right` are the species on its two sides, and its `forward` and `backward`
+list the numbers of its steps. A step has `metropolis` if its reaction is written as reversible and
+a species of it has a potential. It is `anywhere` if its products appear uniformly in their own
+places, and `contact` if its pair cannot overlap. Its `walls` say what becomes of an unbinding that
+would put a product outside the domain.
 """
 
 import math
@@ -172,7 +178,11 @@ def _parts(resolved: ResolvedModel) -> list[list[Exchange]]:
 
 
 def _check_closed_and_reversible(resolved: ResolvedModel, found: list[Exchange]) -> None:
-    """Raise ModelError unless a model, with the exchanges `found`, has a well-mixed equilibrium."""
+    """Raise ModelError unless a model, with the exchanges `found`, has a well-mixed equilibrium.
+
+    A network is closed if nothing absorbs, and its species can be given positive masses that every
+    exchange conserves. `conserved_masses` is None if they cannot.
+    """
     needs = "the well-mixed equilibrium needs a closed, reversible network"
     for feature, used in ("events", resolved.timeline), ("a reservoir", resolved.reservoirs):
         if used:
@@ -197,7 +207,11 @@ def _check_closed_and_reversible(resolved: ResolvedModel, found: list[Exchange])
 
 
 def _warn_if_runs_will_differ(resolved: ResolvedModel) -> None:
-    """Warn of the first reaction that keeps runs from reaching the well-mixed equilibrium."""
+    """Warn of the first reaction that keeps runs from reaching the well-mixed equilibrium.
+
+    A contact kernel excludes volume. Reflecting products off the walls, or parting them at a fixed
+    `unbinding_radius`, puts them where binding would not take them from.
+    """
     for step in resolved.steps:
         written = resolved.source.reactions[step.reaction]
         if step.contact or step.walls == WallRule.REFLECT or written.unbinding_radius:
@@ -210,7 +224,7 @@ def _warn_if_runs_will_differ(resolved: ResolvedModel) -> None:
 
 
 def _log_weight(resolved: ResolvedModel, species: str) -> float:
-    """Return ln Z of a species, where Z = ∫ exp(−U) over its volume or area."""
+    """Return ln Z of a species, where Z = ∫ exp(−U) over its volume or area; −inf if empty."""
     if not resolved.has_potential(species):
         weight = resolved.available_size(species)
     elif resolved.membrane_by_species[species]:  # sum the Z of its cells, on some fitting mesh
@@ -226,8 +240,10 @@ def _log_weight(resolved: ResolvedModel, species: str) -> float:
 class _Part:
     """A connected part of the network, and the states that it can reach.
 
-    `species` holds the numbers of its species. `change` is over (exchange, species), `needs`
-    over (exchange, side, species), and `states` over (state, species).
+    `species` holds the numbers of its species. `change` is an exchange's net effect on each count,
+    going forward, and `needs` is how many of each species stand on its left and on its right.
+    `change` is over (exchange, species), `needs` over (exchange, side, species), and `states` over
+    (state, species).
     """
 
     def __init__(self, resolved: ResolvedModel, links: list[Exchange]) -> None:

@@ -8,6 +8,10 @@ by voxel. The density is a function, an image (`Raster`), or BOLTZMANN, which is
 species' potential U. The environment's builder holds the membranes as compiled code has them. It
 measures points from the box's low corner, and has evenly spread `samples` of each membrane, over
 (point, place or normal, axis).
+
+`builder.formulas.point` turns a point of the model into that form, with three coordinates even in
+2D. `membranes.nearest` is given a point and a candidate on the membrane, and overwrites the
+candidate with any projection of the point that is nearer. A start's `key` is its name in messages.
 """
 
 from abc import ABC, abstractmethod
@@ -100,7 +104,8 @@ class PositionSampler(ABC):
 class _InVolume(PositionSampler):
     """Picks a box by a bound on the density in it, and a point of the box by the density itself.
 
-    The boxes of a density that is an image are its pixels.
+    The boxes of a density that is an image are its pixels. It is constant on each of those, so
+    their bounds are exact and need no search.
     """
 
     def __init__(self, resolved: ResolvedModel, start: InitialCondition) -> None:
@@ -254,7 +259,11 @@ class _OnMembraneByVoxel(_OnMembrane):
     """Places molecules on a membrane by an array of counts, whose entries are voxels of the box."""
 
     def draw(self, rng: Generator, tries: int) -> Array:
-        """Return the places of all the molecules: the first even points to fall in each voxel."""
+        """Return the places of all the molecules: the first even points to fall in each voxel.
+
+        Unlike the other samplers, it returns exactly the counts that were asked for, whatever
+        `tries` is. A voxel that is still short after `_ROUNDS` rounds is refused.
+        """
         counts, low, high = np.asarray(self.start.counts), self.resolved.low, self.resolved.high
         missing, found = counts.ravel().copy(), []
         for _ in range(_ROUNDS):

@@ -2,7 +2,11 @@
 
 The *audit* tests detailed balance on the mesh, whose voxel width is h. A *summary* is the findings
 twice: as data for --json, and as a report to read. A *request* is the plan of some runs; it
-`has_fields` if it is for the hybrid method, which treats abundant species as continuous.
+`has_fields` if it is for the hybrid method, which treats abundant species as continuous. An *exact*
+run samples every molecule on the mesh. A `Cost` forecasts one run: its `seconds` are its
+`set_up_seconds` plus its `run_seconds`, and `peak_populations` has the most molecules of each
+species. `cost.measure_instead` gives it for another method, or None if that method refuses the
+model.
 """
 
 from collections.abc import Iterator
@@ -85,7 +89,8 @@ def _forecast(
 
     With no end time it is the cost of one unit of time. Where the model asks for the mean field, it
     is what an exact run would cost. A hybrid run is compared with an exact one, and a slow exact
-    run with a hybrid one.
+    run with a hybrid one if some species is abundant. The data's "cost" is None if the run cannot
+    be planned, and its "refused" is then the reason, or None for the mean field.
     """
     span = "run"
     if run.t_end is None and run.times is None:

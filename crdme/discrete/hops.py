@@ -14,6 +14,11 @@ face), their conductances, the `axis` that crosses them, and the `side` of the f
 lie on: 0 for low and 1 for high. In uneven space, `coefficients` give each cell's energy, which is
 −ln of its mean Boltzmann factor, and its `halves`: its resistance toward each face, over (cell,
 axis, side). A `shared` function builds its result once for equal arguments.
+
+A motion `has_gradient` if its reservoir holds different concentrations at different faces of the
+box, and `is_fixed` if its molecules never move. A membrane's `faces` are the two cells and the
+conductance of each inner face, and its `drains` have one conductance for each cell, which is 0 for
+most. In uneven space a D of 0 is stood in for by the tiny number `STILL`.
 """
 
 from collections.abc import Iterator
@@ -58,7 +63,10 @@ def hop_rates(
 ) -> HopRates:
     """Return all the hops of a species.
 
-    `uptake` is the correction for its uptake at membranes, if that changes any conductance.
+    `uptake` is the correction for its uptake at membranes, or None. Only its `face_factors` are
+    used, as `_Crossings.faces` describes. Hops of rate 0 are left out. The result also holds each
+    cell's weight, which is its size or in a potential its ∫ exp(−U), and how exp(−U) varies within
+    cells.
     """
     with species_refusals(motion.species):
         cells = geometry.cells(motion.place)
@@ -183,7 +191,10 @@ class _Crossings:
         return offset - np.round(offset / grid.size) * grid.size * grid.periodic
 
     def diffusion(self, faces: Faces) -> tuple[Array, Array]:
-        """Return the effective D of some faces: out of their first cells, and into them."""
+        """Return the effective D of some faces: out of their first cells, and into them.
+
+        At an absorbing face, the second is for molecules that enter from a reservoir.
+        """
         first, second, _, axis, side = faces
         if self.coefficients is None:
             uniform = np.full(len(first), self.motion.diffusion)
@@ -203,7 +214,10 @@ class _Crossings:
         return np.where(motionless, 0, outward), np.where(motionless, 0, inward)
 
     def _cross_barriers(self, faces: Faces, outward: Array, inward: Array) -> None:
-        """Replace, in place, the effective D of those inner faces that lie at a thin barrier."""
+        """Replace, in place, the effective D of those inner faces that lie at a thin barrier.
+
+        These are the faces with a cell on either side that `is_near` a barrier.
+        """
         first, second, _, axis, _ = faces
         if self._barriers is not None and second is not None:
             near = np.flatnonzero(self._barriers.is_near[first] | self._barriers.is_near[second])

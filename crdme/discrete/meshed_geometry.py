@@ -7,6 +7,10 @@ A cell is a connected piece of a place within one voxel. A membrane is named by 
 `MembraneRegions`: it is the surface `of` a region, or the domain's walls if that is None, and may
 be limited to the patch `within` another region. A `shared` function builds its result once for
 equal arguments, and keeps it in the geometry's `memo`.
+
+A `Place` has a `region`, or a `membrane`, or for the whole domain neither. A `Motion` holds a
+species' place, its diffusion constant and its `transport`: its potential, drift and diffusion by
+region, or None if it has none of those.
 """
 
 from collections.abc import Callable, Hashable, Iterable
@@ -88,6 +92,8 @@ class MeshedGeometry:
         """Return the cells of a membrane, which may also be the whole surface round a patch.
 
         The model's named membranes are built first, so that an empty one is refused by its name.
+        `regions` must be one of those, or the whole surface that one lies on, so it cannot be
+        empty.
         """
         cells = _membrane(self, regions) if self.membranes else None
         assert cells is not None  # `membranes` has refused an empty one
@@ -148,7 +154,8 @@ def _identity(shapes: ModelGeometry, token: Hashable) -> Hashable:
     """Return a value that is equal for models with the same shapes.
 
     A shape that is given by a Python function may have other values the next time that it is
-    called. A model with one is therefore like no other, and its unique `token` is returned.
+    called. A model with one is therefore like no other, and its unique `token` is returned. A
+    `PrebuiltSolid` is no such function: it wraps a fixed solid that a file's reader has built.
     """
     source = shapes.source
     for shape in source.domain, *source.regions.values():

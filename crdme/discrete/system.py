@@ -4,6 +4,11 @@ A step is one direction of a reaction. Its pair is at x and y, and its site, whe
 is the point γ x + (1 − γ) y. `placement.lines` lists a step's values of γ as (chance, γ). A cell is
 a connected piece of a space (the domain or a region) within one voxel, and a flat voxel is an index
 into the flattened grid.
+
+A step's `orderings` is 2 if its two reactants are of one species, and otherwise 1. `binding_step`
+returns the number and the step of a reaction's binding or unbinding, with the number -1 for an
+unbinding that the reaction lacks. `check_map` refuses a grid that is too large for an array over
+all its voxels.
 """
 
 import math
@@ -212,7 +217,7 @@ class System:
 
         `voxels` has the voxel of each reactant. Where one holds several cells, the rate is the mean
         over them by volume. Only events whose pair is in the voxels `x` and `y` count, where those
-        are given.
+        are given. An event's rate is for one molecule in each of its reactants' cells.
         """
         system, mesh = self._system, self._system.mesh
         spaces = [system.space(name) for name in system.resolved.steps[number].reactants]

@@ -49,8 +49,9 @@ def sample_counts(size: Array) -> Array:
 def field_from_fractions(fraction: Array, size: Array) -> Array:
     """Return a smooth field that is positive inside a shape, from the open share of each voxel.
 
-    A share is taken relative to the fullest voxel nearby, so that a tube thinner than a voxel
-    still shows. `size` is that of the box that the voxels fill.
+    A share is taken relative to the fullest voxel nearby, so that a tube thinner than a voxel still
+    shows. `fraction` is over (x, y, z), and `size` holds the sides of the box that the voxels fill.
+    The result has the shape `sample_counts(size)`.
     """
     # The floor keeps a voxel that the shape only grazes from being blown up into a wall.
     relative = fraction / np.maximum(ndimage.maximum_filter(fraction, 3), 0.05)
@@ -124,8 +125,9 @@ def distinct_walls(
 
     Each leaves out what lies within `tolerance` of an earlier wall or of the facets in `drawn`: a
     cytosol would otherwise repeat both the cell's wall and the nucleus'. With
-    `close_small_regions`, a region under half of the domain keeps all its facets, unless every
-    one is a repeat.
+    `close_small_regions`, a region under half of the domain keeps all its facets, even the repeats.
+    In either case, a wall is dropped if no more than the share `_SCRAP` of its facets is new. All
+    the fields span the box `bounds`.
     """
     low, high = bounds
     # Two contours of one surface may lie a little over one sample apart.

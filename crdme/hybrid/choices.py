@@ -8,6 +8,13 @@ between two. The *pilot* is a rough solution of the mean field.
 A *step* is one direction of a reaction. It is *catalysed* if it changes only fields, at a rate
 that one molecule sets: its *catalyst*. It is *coupled* if it is sampled, but reads or changes a
 field. A cell's *resistance* is the rise in a field's concentration there per unit of steady inflow.
+
+The pilot's `counts` are over (time, species), and its `fluxes`, in events per unit time, over
+(time, step). By species, `peak` is the most molecules at any time, `size` is the volume or area
+that it lives in, `highest` is its highest concentration in a cell, and `fullest` is its most
+molecules in a cell. A step's `changes[0]` says of each reactant whether it is used up.
+`field_and_molecule` returns a step's two reactants in that order, or None unless it has one of
+each. `dimension` is that of the place where a species lives.
 """
 
 import math
@@ -58,7 +65,8 @@ class Limit(NamedTuple):
 def choose_fields(model: ResolvedModel, pilot: Pilot, barred: Collection[str]) -> list[str]:
     """Return the species that are abundant for most of the run, or very abundant at some time.
 
-    The `barred` species, which must stay molecules, are left out, and so are the constant ones.
+    The `barred` species, which must stay molecules, are left out, and so are the `baths`, which are
+    held at a constant concentration.
     """
     usually_abundant = np.median(pilot.counts, axis=0) >= _NEARLY * ABUNDANT
     abundant = usually_abundant | (pilot.peak >= VERY_ABUNDANT)
@@ -76,6 +84,7 @@ def choose_dt(system: Discretization, fields: set[str], pilot: Pilot, t_end: flo
     if not {Role.CATALYSED, Role.COUPLED} & {role_of(step, fields) for step in model.steps}:
         return Limit(t_end or 1.0, "the length of the run, as no step joins fields and molecules")
     limits = [Limit((t_end or 1.0) / _FEWEST_INTERVALS, "the length of the run")]
+    # A change's `resolved` is the model with the rates that it sets, or None if it sets none.
     revisions = [change.resolved for change in model.timeline if change.time < t_end]
     for revision in dict.fromkeys([model, *filter(None, revisions)]):
         limits += _Speeds(system, revision, fields, pilot).limits()
@@ -108,7 +117,7 @@ class _Speeds:
                     yield Limit(allowed / rate, cause)
 
     def _constant(self, step: Step) -> float:
-        """Return a step's macroscopic constant; 0 for an instant one, which diffusion limits."""
+        """Return a step's macroscopic constant; 0 if it is infinite, so that it sets no limit."""
         constant = step.macroscopic_constant(self._model.diffusion)
         return constant if math.isfinite(constant) else 0.0
 

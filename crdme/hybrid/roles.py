@@ -2,7 +2,8 @@
 
 A *step* is one direction of a reaction. A *field* is a species kept as real amounts by cell, under
 the rate equations; the others are sampled as *molecules*. A *catalyst* is a molecule that sets the
-rate of a step that changes only fields.
+rate of a step that changes only fields. An *exact run* is one with no fields, in which every
+molecule is sampled.
 """
 
 from collections.abc import Collection
@@ -22,7 +23,11 @@ class Role(Enum):
 
 
 def changed_species(step: Step) -> tuple[list[str], list[str]]:
-    """Return the species of the molecules that a step uses up, and of those that it makes."""
+    """Return the species of the molecules that a step uses up, and of those that it makes.
+
+    A reactant that comes out of the step as the same species at the same point is in neither list.
+    A species is listed once for each of its molecules.
+    """
     consumed, new = step.changes
     used_up = [name for name, gone in zip(step.reactants, consumed) if gone]
     return used_up, [name for name, _ in new]
@@ -34,7 +39,7 @@ def is_molecular_pair(step: Step, fields: Collection[str]) -> bool:
 
 
 def role_of(step: Step, fields: Collection[str]) -> Role:
-    """Return a step's role. Two molecules that must meet are always sampled."""
+    """Return a step's role. A step whose two reactants are both molecules is always sampled."""
     is_field = [name in fields for name in step.reactants + step.products]
     if not any(is_field):
         return Role.MOLECULAR

@@ -26,9 +26,10 @@ def build_mesh(
 ) -> tuple[Mesh, Spaces]:
     """Return the model's mesh on a grid, and the number of each region's space in it.
 
-    A region with no cells is refused, unless it is among the names in `optional` and is only too
-    thin to have any. `revision` is the version of the meshing rules: 2 is today's, and 1 is that of
-    release 0.1, which its checkpoints need.
+    The domain is space 0. The others are the `used_regions`, where volume species live, start or
+    react. A region with no cells is refused, unless it is among the names in `optional` and is only
+    too thin to have any. `revision` is the version of the meshing rules: 2 is today's, and 1 is
+    that of release 0.1, which its checkpoints need.
     """
     names = [None, *resolved.used_regions]
     is_plain_box = resolved.is_box and len(names) == 1  # whole voxels, so no cell is stored
@@ -57,7 +58,10 @@ def build_mesh(
 
 
 def warn_of_pieces(resolved: ResolvedModel, mesh: Mesh, spaces: Mapping[str | None, int]) -> None:
-    """Give one warning for all the places where molecules live that fall into several pieces."""
+    """Give one warning for all the places where molecules live that fall into several pieces.
+
+    Those are the domain, and each region that a species is confined to.
+    """
     sentences = []
     for name, space in spaces.items():
         if name is not None and name not in resolved.region_by_species.values():

@@ -3,7 +3,9 @@
 A study is what `converge` returns: some quantity's `value` and standard `error` at each of its
 `steps`, which are falling voxel widths h or time steps dt. If it converges, `limit` is the value
 extrapolated to a step of 0, and `order` the power of the step by which it gets there; else they are
-NaN. It may also hold values by the classic RDME, the mean field and Brownian dynamics ("bd").
+NaN. It may also hold values by the classic RDME, the mean field and Brownian dynamics ("bd"). A
+value that was solved, and not sampled, has an error of 0. `Z95` is the number of standard errors in
+a 95% bar.
 """
 
 import textwrap

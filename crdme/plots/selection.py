@@ -65,9 +65,13 @@ def select(
 ) -> Selection:
     """Return the names that the user gave, or else up to `most` that suit the result.
 
-    By default the observables come first, then the species if there is room for them all. Where
-    there is not, the most numerous are taken. A bath would dwarf the rest, so it must be named.
-    With `frames`, only what they hold is taken; with `among`, only those names.
+    By default the observables come first, then the species, if there is room for them all. If there
+    is not, the observables alone are taken, or the species if there are no observables. If those
+    are still too many, the ones with the highest peaks are kept. A bath would dwarf the rest, so it
+    must be named, unless there is nothing else.
+
+    Frames hold no baths, so with `frames` an observable that includes one is left out. With
+    `among`, only those names are taken. Neither limits the names that the user gave.
     """
     if wanted := [names.checked_name(result, name) for name in listed_names(species)]:
         return Selection(_labels(result, wanted), "")
@@ -139,7 +143,10 @@ def axis_label(array: xr.DataArray, name: str | None = None) -> str:
 
 
 def add_molar_axis(axes: Axes, length_unit: str, side: Literal["left", "right"]) -> None:
-    """Repeat a vertical scale of molecules per volume on one side, in nM, µM or mM."""
+    """Repeat a vertical scale of molecules per volume on one side, in nM, µM or mM.
+
+    The scale must be in molecules per cubic `length_unit`.
+    """
     molar = 1 / (
         parse_unit(length_unit).value ** 3 * _MOLECULES_PER_M3_IN_A_MOLAR
     )  # of 1 per unit³
@@ -161,7 +168,11 @@ def runs_text(result: xr.Dataset) -> str:
 
 
 def run_count(result: xr.Dataset) -> int:
-    """Return the number of runs in the mean of a result's frames."""
+    """Return the number of runs in the mean of a result's frames.
+
+    `voxel_mean` has no dimension of runs, so it stays the mean of all of them when one is selected.
+    A result that has it and only one run is therefore taken to be of the number requested.
+    """
     runs = result.sizes.get("run", 1)
     if runs == 1 and "voxel_mean" in result:
         return max(runs, int(result.attrs.get("runs_requested", 1)))  # `run` was selected away

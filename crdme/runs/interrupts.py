@@ -35,9 +35,11 @@ class _FlagSetter:
 def deferred_interrupts() -> Iterator[threading.Event]:
     """Turn the signals that would raise KeyboardInterrupt into a flag, which this yields.
 
-    The block decides when to stop, so an interrupt never lands within a save. A block within
-    another shares its flag. Handlers that the user has installed are left alone, and a thread
-    other than the main one, which gets no signals, gets a flag that is never set.
+    Those are Ctrl-C, and any of TERMINATION_SIGNALS that has been given the same handler, as the
+    command line does. The block decides when to stop, so an interrupt never lands within a save. A
+    block within another shares its flag. Nothing is raised when the block ends, even if the flag is
+    set. Handlers that the user has installed are left alone, and a thread other than the main one,
+    which gets no signals, gets a flag that is never set.
     """
     if threading.current_thread() is not threading.main_thread():
         yield threading.Event()

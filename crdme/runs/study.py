@@ -2,7 +2,10 @@
 
 A *request* is an ensemble of runs of one model, planned and ready to run. Its *store* is its part
 of the checkpoint, or of a temporary file. A *frame* is a snapshot of where a run's molecules are.
-An `Ensemble` keeps the books of a request's runs, and a `DatasetBuilder` makes their result.
+An `Ensemble` keeps the books of a request's runs, and a `DatasetBuilder` makes their result. An
+ensemble's `finished` is the number of its runs that are done. Its `exploded` is the number of the
+first run whose population outgrew the limit on molecules or the memory, or None. Its tally of
+counts is over (run, time, species).
 """
 
 from collections.abc import Callable
@@ -36,7 +39,8 @@ def run_all(requests: list[Request], options: Options, merge: Merge | None = Non
     """Do the runs of some requests, write the result if the options ask for it, and return it.
 
     Without `merge` there must be one request. With it, all the frames are held in memory. Whatever
-    stops the runs is raised once those that finished are written, and has them as its `result`.
+    stops the runs is raised once those that finished are written, and has them as its `result`. If
+    there is nothing to write, it is raised at once.
     """
     from crdme.runs.results.dataset import DatasetBuilder
 
@@ -73,7 +77,8 @@ def _conclude(
     """Deliver the runs that have finished, and then raise what stopped the others, if anything.
 
     To deliver is to write the result to `options.output`, if that is set, and to return it. A
-    partial result never replaces a file. If the store has failed, the frames are left out.
+    partial result never replaces that file: if it exists, the result goes to NAME.partial.nc. If
+    the store has failed, the frames are left out.
     """
     stop = _error_to_show(failures, ensembles, options) if failures else None
     frames_intact = not any(isinstance(failure, checkpoint.ERRORS) for failure in failures)
@@ -137,7 +142,10 @@ def _error_to_show(
 def _gather(
     ensemble: Ensemble, builder: "DatasetBuilder", frames: bool
 ) -> tuple["xr.Dataset", list[FrameVariable]] | None:
-    """Return an ensemble's Dataset and, if asked, its frames; or None if no run has finished."""
+    """Return an ensemble's Dataset and, if asked, its frames; or None if no run has finished.
+
+    A run that exploded counts as finished here, with the counts that it reached.
+    """
     runs, tallies = ensemble.results()
     if not len(runs):
         return None

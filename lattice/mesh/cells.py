@@ -4,7 +4,8 @@ A cell is one connected piece of a voxel's open part. So a voxel that a wall div
 cells, and nothing is carried through the wall.
 
 A carving says which voxels lie wholly in a shape, which are cut by its wall, and which sub-voxels
-of the cut ones are open (in the shape). A space is the domain or a region.
+of the cut ones are open (in the shape). Its `whole` is a flag for each voxel, `cut` lists flat
+voxels, and `open` is over (cut voxel, sub-voxel x, y[, z]). A space is the domain or a region.
 
 A face is the area through which two cells touch, and its open share is that area over a voxel's
 face. The faces across an axis are those between a cell and its upper neighbour along that axis.
@@ -113,7 +114,11 @@ class Cells:
 
 
 def find_cells(carving: Carving, grid: Grid) -> Cells:
-    """Return the cells of a carving, leaving out isolated specks of a few sub-voxels."""
+    """Return the cells of a carving, leaving out isolated specks of a few sub-voxels.
+
+    A speck is a connected piece of the whole space that has at most `_SPECK` sub-voxels, all in cut
+    voxels.
+    """
     count = int(carving.whole.sum()) + len(carving.cut)
     require(_VOXEL_BYTES * grid.voxels + _CELL_BYTES * count, f"a mesh of {count:,} cells")
     whole = carving.whole.reshape(grid.shape)
@@ -193,7 +198,8 @@ def _label(is_open: NDArray[np.bool_]) -> tuple[NDArray[np.uint8], Indices, Indi
 
 def _neighbours(chosen: NDArray[np.bool_], grid: Grid, axis: int) -> tuple[Indices, Indices]:
     """Return the chosen flat voxels that have a neighbour above them along an axis, and those
-    neighbours. Unless the axis is periodic, the top layer of `chosen` is cleared in place.
+    neighbours. The top layer has a neighbour only along a periodic axis of more than one voxel.
+    Otherwise that layer of `chosen` is cleared in place.
     """
     side, stride = grid.shape[axis], int(np.prod(grid.shape[axis + 1 :]))
     if side == 1 or not grid.periodic[axis]:

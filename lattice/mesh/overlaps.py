@@ -2,7 +2,9 @@
 
 A space is the domain or a region, and a cell is one connected piece of it within a voxel. A voxel
 that a wall cuts has a row (`block`) of `labels`, with one for each sub-voxel: 0 outside the space,
-1 in the voxel's first cell, and so on. A whole voxel's block is -1.
+1 in the voxel's first cell, and so on. A whole voxel's block is -1. A space's `first` gives each
+flat voxel's first cell, or -1 if it has none, and a voxel's other cells follow in order.
+`mesh.division` is the number of sub-voxels along a voxel's side.
 """
 
 import numpy as np

@@ -70,6 +70,7 @@ def exclusion(
     """
     dim = len(h)
     check_size(Kernel(KernelShape.BALL, radius, dim), h)
+    # Along each axis, the edges of the intervals of separation, in voxels: 0, 1, 2, ..., radius.
     breaks = [breaks_of(radius / width) for width in h]
     scaled = [edges * width for edges, width in zip(breaks, h)]
     ball, sphere = (
@@ -92,6 +93,8 @@ def exclusion(
     # Where the sphere barely cuts a corner, W / φ is unbounded. Raising φ there bounds it, and
     # changes the excluded volume by about 1e-5 of itself.
     floor = touching * sphere_area(radius, dim) * min(h) / _MAX_BINDING
+    # A pair of voxels that the sphere does not cut is wholly within it or wholly beyond it, so its
+    # φ is rounded to 0 or 1.
     free = np.where(touching > 0, np.clip(np.maximum(free, floor), 0, 1), np.round(free))
     openings = [
         1 - apply_along_axes(ball, [*tents[:a], flats[a], *tents[a + 1 :]]) for a in range(dim)

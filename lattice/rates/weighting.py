@@ -8,7 +8,8 @@ parts to a side; `density.start` is -1 where it is 1 throughout.
 
 A species' `density` holds its profiles, each cell's `mean` of them, and as `energy` the lowest U in
 each cell's voxel. A space is the domain or a region, and a mesh is cut if it is more than a plain
-box.
+box. `density.start` and `density.shift` are by flat voxel, and the first says where the voxel's
+values begin in `density.profile`. `grid.span` turns a distance into whole voxels along each axis.
 """
 
 from dataclasses import dataclass
@@ -62,7 +63,8 @@ class PotentialWeighting:
     def level(self, mesh: Mesh, rule: Rule) -> tuple[NDArray[np.bool_], Array]:
         """Find the site voxels round which every U is constant, as far as their events reach.
 
-        Returns that mask over flat voxels, and the one factor of all such a site's events.
+        Returns that mask over flat voxels, and for each flat voxel the factor that all its events
+        share. That factor means nothing where the mask is false. It is 1 without `metropolis`.
         """
         from scipy import ndimage
 
@@ -81,7 +83,11 @@ class PotentialWeighting:
 
 
 def _floors(mesh: Mesh, space: int, density: BoltzmannProfile, voxels: Indices) -> Array:
-    """Return the lowest U in each of some flat voxels."""
+    """Return the lowest U in each of some flat voxels.
+
+    It is read from each voxel's first cell in the space, so it means nothing for a voxel that has
+    none. In a plain box the cells are the voxels.
+    """
     return density.energy[mesh.spaces[space].first[voxels] if mesh.cut else voxels]
 
 

@@ -72,7 +72,11 @@ def tables() -> NDArray[np.uint64]:
 
 @inline
 def _look_up(rng: Rng, table: NDArray[np.uint64], start: int, width: int) -> int:
-    """Draw a displacement from the alias table at `start`, whose middle column stands for zero."""
+    """Draw a displacement from the alias table at `start`, whose middle column stands for zero.
+
+    `width` is its number of columns, a power of two. One draw's low bits pick the column, and its
+    high 55 bits are compared with that column's threshold.
+    """
     drawn = bits(rng)
     column = drawn & uint64(width - 1)
     entry = table[uint64(start) + column]
@@ -85,8 +89,8 @@ def _look_up(rng: Rng, table: NDArray[np.uint64], start: int, width: int) -> int
 def _few_hops(rng: Rng, mean: float, tail: float) -> int:
     """Return the displacement after a small mean number of hops.
 
-    Their number is found by inverting its tail probability at the uniform number `tail`. `term` is
-    the Poisson chance of exactly `hops`, and `beyond` is the chance of more.
+    Their number is found by inverting its tail probability at `tail`, a uniform number between 0
+    and 1. `term` is the Poisson chance of exactly `hops`, and `beyond` is the chance of more.
     """
     never_inline()
     term, beyond, hops, moved = math.exp(-mean), -math.expm1(-mean), 0, 0

@@ -5,6 +5,11 @@ The cells of a species are sorted into *levels*, groups that share bounds on the
 The arrays in BY_ADDRESS have an item for each molecule, in one segment for each kind, with spare
 room after its molecules. A *node* is one of a species' cells, and nodes that hop alike share a
 *profile*. The *fixed tables* are those that are built from the model, and are not saved.
+
+A kind's segment begins at its `base` and has `room` items, of which `count` are used. A state's
+`occupancy` is None if it stores molecules by their coordinates, and not by node. Otherwise each
+kind has a *census*, whose `profiles` is where its species' nodes start in `graph.profiles`, the
+table of each node's profile.
 """
 
 from typing import Any, NamedTuple
@@ -111,7 +116,10 @@ def has_levels_of(saved: Arrays, state: State) -> bool:
 
 
 def from_arrays(state: State, saved: Arrays) -> State:
-    """Return a state with the fixed tables of `state`, and the run that was saved."""
+    """Return a state with the fixed tables of `state`, and the run that was saved.
+
+    `saved` is from `to_arrays`, under this release's names and with the layout of `state`.
+    """
     kinds = saved["kinds"]
     addresses, room = used_addresses(kinds, "count"), kinds["room"].sum() + 1  # with one spare item
     fields: dict[str, Any] = {}

@@ -9,6 +9,12 @@ molecule is to go to, and its `piece` is that node. A *channel* is one direction
 those by voxel (column 1); or -1 if it has no potential. `energies` holds the lowest U in each
 node's voxel. A voxel in which U varies is divided into 2^shift parts to a side, and `profile` holds
 ρ in each, over its highest value in the voxel.
+
+By voxel, `starts` gives where its values begin in `profile`, or -1 if U does not vary in it. A
+channel's `order` is its number of reactants, and `products` is the range of its new molecules in
+`s.tables.products`. A product's `spot` is the index of its point in (x, y, site). A channel's
+`local` is where `s.tables.numbers` has the share of its rate that holds in each flat voxel, or -1
+if all of it holds everywhere.
 """
 
 import math
@@ -63,7 +69,9 @@ def accepts(
 
     The chance is the share of the channel's rate that holds in the site's voxel, times min(1,
     exp(−ΔU)) if the channel has `metropolis`. ΔU is the energy of the new molecules less that of
-    those consumed. `reactants` are the two molecules, as `node_of` takes them.
+    those consumed. A reactant that the reaction leaves as it is counts on neither side. `reactants`
+    are the molecules, by their indices in `s.molecules` or in another form that `node_of` turns
+    into a node. Only the first `channel.order` are read.
     """
     never_inline()
     if (

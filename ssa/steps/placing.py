@@ -17,6 +17,11 @@ Names such as CONTACT are constants at compile time, which say whether the model
 They can be tested only in a function that takes the state by reference, so each entry point hands
 over to one. `raise_all` marks every molecule as one that may be beside a contact partner, which is
 always safe.
+
+A kind's molecules have the `count` addresses from its `base` on. `locate` gives a point's voxel and
+its piece in a space, or -1 for the piece if the point is outside. `s.geometry.cut` is false for a
+plain box, which has no regions to test. TRACKS says that some molecules are followed through the
+run, and a converted molecule hands its track on to its product.
 """
 
 import math
@@ -87,9 +92,10 @@ def _reset(s: State, groups: Records[StartingGroup]) -> None:
 def _draw_cell(s: State, placements: Placements, group: StartingGroup) -> tuple[Voxel, int]:
     """Draw a landing for one molecule of a group. Its piece is -1 if this try has failed.
 
-    A group gives a range of places to draw from by weight, or else one piece of the voxel `low`, or
-    else a box of voxels to draw a uniform point from. That point must lie both in the species'
-    space and in the group's.
+    If the group's `places` is a range that is not empty, one of those in `placements` is drawn by
+    weight. Otherwise its `piece`, unless that is negative, names a cell of the voxel `low`. Failing
+    both, a uniform point is drawn in the voxels from `low` up to, but without, `high`. That point
+    must lie both in the species' space and in the group's.
     """
     low, high = group.places[0], group.places[1]
     if high > low:
@@ -131,7 +137,8 @@ def _place_one(s: State, placements: Placements, group: StartingGroup, overlaps:
 def _place_all(s: State, placements: Placements, overlaps: int) -> bool:
     """Place the molecules of every group in turn. Returns False if one cannot be placed.
 
-    `overlaps` is how many times each may overlap a contact partner before that is decided.
+    `overlaps` is how many times each may overlap a contact partner before that is decided. Those
+    that were placed before a failure stay.
     """
     for group in placements.groups:
         for _ in range(group.count):
@@ -142,7 +149,7 @@ def _place_all(s: State, placements: Placements, overlaps: int) -> bool:
 
 @inner
 def _place_pair(s: State, placements: Placements) -> bool:
-    """Place a lone pair of contact partners, and draw both again whenever they overlap.
+    """Place a new run's only two molecules, and draw both again whenever they overlap.
 
     Drawing only the second again would favour the places of the first that leave it little room.
     This way the pair is uniform over its allowed places. Returns False if it never fits.

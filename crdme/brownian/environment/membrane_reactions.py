@@ -18,6 +18,18 @@ as a function of its separation, and its `reach` is 0 for a channel with none. A
 holds its membrane and the further tests of an attempt. FLUX is an uptake. In VOLUME_SURFACE a
 volume molecule binds a membrane molecule, and RELEASE is the reverse of that. A point is *settled*
 when it has been wrapped into the box.
+
+A channel's `order` is its number of reactants, `products` is a range of `s.products`, and `sight`
+asks for a line of sight. In a rule, `region` is a solid that must reach the site, and `named` a
+membrane that must hold it; each is -1 if there is none. `paired` says that an uptake undoes the
+channel. `uptakes` is the range of those that set the lag, and is empty if the lag is the same
+everywhere. `disc` is the radius within which a dissociation tries its separation.
+
+`env.fields[species].membrane` is the membrane on which a species lives, or -1 in the volume.
+`env.probes` holds a probe's standard deviation along an axis. A probe ends as a HIT if it meets the
+membrane, and has LANDED if it runs its full length within the species' region. `patch_orientation`
+is 1 or -1 as a patch's normal points out of a membrane's solid or into it, and 0 if the point is
+not on the membrane. `beside(env, p, n, normal)` is the point n nudges from p.
 """
 
 import math
@@ -84,8 +96,8 @@ def _two_sided(s: State, species: int, site: Point, normal: Point) -> bool:
 def _counts_twice(s: State, channel: Channel, site: Point, normal: Point) -> bool:
     """Return whether a reversible channel has twice its rate at a site.
 
-    It happens once for each side, if any of its species lives on both. A reactant that does so
-    already arrives from both, so only products double the rate.
+    Such a channel, if it has no kernel, happens once for each side, if any of its species lives on
+    both. A reactant that does so already arrives from both, so only products double the rate.
     """
     if channel.order and _two_sided(s, channel.reactants[0], site, normal):
         return False
@@ -101,8 +113,9 @@ def _emit_into_volume(
 ) -> tuple[bool, Point]:
     """Return whether a volume product finds a place beside a site, and the place.
 
-    It is on the side that the normal points to, if the species lives there. If it is `paired`
-    with an uptake, it goes back along a probe that might have brought it.
+    It is on the side that the normal points to, if the species lives there, and otherwise on the
+    other side. If it is `paired` with an uptake, it goes back along a probe that might have brought
+    it.
     """
     never_inline()
     env = s.environment
@@ -219,7 +232,8 @@ def _dissociate_on_patches(s: State, index: int, site: Point) -> tuple[bool, Poi
     """Try for two points of a membrane of a few patches, as far apart as the kernel has them.
 
     A sheet is drawn, and then a point of a disc on it. On the site's own patch the two lie on a
-    geodesic through the site. If one is on another patch, the other takes the site.
+    geodesic through the site. If one is on another patch, the other takes the site. Returns whether
+    the try succeeded, and then x and y.
     """
     never_inline()
     env, channel = s.environment, s.channels[index]
@@ -249,7 +263,8 @@ def _dissociate_on_patches(s: State, index: int, site: Point) -> tuple[bool, Poi
 def _dissociate_on_triangles(s: State, index: int, site: Point) -> tuple[bool, Point, Point]:
     """Try for two points of a triangulated membrane, as far apart as the kernel has them.
 
-    The first takes the site with the chance γ, and otherwise the second does.
+    Returns whether the try succeeded, and then x and y. x takes the site with the chance γ, and
+    otherwise y does.
     """
     never_inline()
     env, channel = s.environment, s.channels[index]
@@ -262,7 +277,11 @@ def _dissociate_on_triangles(s: State, index: int, site: Point) -> tuple[bool, P
 
 @inner
 def alone_at_membrane(s: State, index: int, rank: int) -> bool:
-    """Attempt a channel of one reactant, or none. Returns whether it is to be carried out."""
+    """Attempt a channel of one reactant, or none. Returns whether it is to be carried out.
+
+    `rank` picks the reactant, and is not used if there is none. A lone membrane molecule whose
+    channel has a kernel, and is not a RELEASE, parts into two on the membrane.
+    """
     never_inline()
     env, channel = s.environment, s.channels[index]
     rule, species = env.rules[index], channel.reactants[0]

@@ -3,7 +3,10 @@
 A *patch* is a whole plane, sphere or endless cylinder (a tube), or a triangle. `at` is a point of a
 flat patch or of a tube's axis, or a sphere's centre. `axis` is a flat patch's unit normal, a tube's
 direction, and 0 for a sphere, so that spheres and tubes share their formulas. A plane on a periodic
-face of the box recurs at the distance `period`, which is otherwise 0. `plus(a, k, b)` is a + k b.
+face of the box recurs at the distance `period`, which is otherwise 0. `plus(a, k, b)` is a + k b. A
+triangle's corners run anticlockwise about its `axis`. `perpendicular_part(a, n)` is a less its part
+along n, and `unit` leaves a zero vector as it is. In this compiled code, a division by zero gives
+an infinity or NaN, and raises nothing.
 """
 
 import math
@@ -89,7 +92,8 @@ def distance_to(patch: Patch, p: Point) -> float:
 def first_exit(triangle: Patch, p: Point, d: Point) -> tuple[float, float]:
     """Return the least f at which p + f d leaves a triangle, and how fast it then crosses the edge.
 
-    p and d lie in the triangle's plane. If d is 0, f is infinite.
+    p and d lie in the triangle's plane. The speed is the part of d along that edge's outward
+    normal. If d is 0, f is infinite and the speed is given as 1.
     """
     first, speed = math.inf, 1.0
     for number in range(3):
@@ -102,7 +106,11 @@ def first_exit(triangle: Patch, p: Point, d: Point) -> tuple[float, float]:
 
 @inline
 def first_root(patch: Patch, p: Point, d: Point) -> float:
-    """Return the least f > 0 that gives p + f d a `height` of 0; NaN or below 0 if none does."""
+    """Return the least f > 0 that gives p + f d a `height` of 0.
+
+    If there is none, the result is not a finite positive number: it may be negative, 0, infinite or
+    NaN. A triangle's edges and a plane's periodic images are ignored.
+    """
     if is_flat(patch):
         return -height(patch, p) / dot(d, triple(patch.axis))
     r, v = radius_vector(patch, p), perpendicular_part(d, triple(patch.axis))

@@ -12,6 +12,12 @@ new. A fixed molecule is one that cannot move. An uptake is a step that takes on
 volume, and is corrected for the layer between the membrane and the voxel's centre. Revision 1 keeps
 the mesh and the rates of release 0.1, for its checkpoints. A `shared` function builds its result
 once for equal arguments.
+
+A step's `reverse` says that it runs against the equation as written, and its `region`, if it has
+one, must hold the point where it happens. FLUX is the reaction type of an uptake. A `Match` finds
+the matching factors of one step with two reactants. It takes one partner as held at its membrane
+cell, and `held_cells` gives that cell for each event. A species' `cover` gives, for each facet, the
+species' cell that lies on it and the share of the facet that is covered.
 """
 
 import hashlib
@@ -86,7 +92,9 @@ class MembraneEvents(StepEvents):
         """Return this step's direction of a table, given the matching factor of its events.
 
         A factor that is the same for all the events goes into the result's scale, so that like
-        steps share one list. Otherwise it goes into the list's rates.
+        steps share one list. Otherwise it goes into the list's rates. The scale always holds the
+        step's constant, with an infinite one replaced by a number so large that only diffusion
+        limits the step. `factor` has one entry for each event, or a single one for all.
         """
         step, matched = self.step, _EventFactors.of(factor * self._reaction.fixed_factor(table))
         is_reverse = step.reverse != self._reaction.first.reverse
@@ -129,7 +137,12 @@ class _MatchInUse(NamedTuple):
 
 
 class _Reaction:
-    """One reaction at a membrane. Both its directions come from the table of the `first`."""
+    """One reaction at a membrane. Both its directions come from the table of the `first`.
+
+    `numbers` are the indices in the model of its own one or two steps. The first is the one with
+    two reactants, if there is one, and otherwise the direction as written. `ways` may also hold
+    steps of other reactions. `described` is the first step in the form from which tables are built.
+    """
 
     def __init__(self, meshed: MeshedModel, number: int) -> None:
         resolved = meshed.resolved
@@ -154,8 +167,9 @@ class _Reaction:
 
         The table takes a molecule to be anywhere in its cell, but a fixed one is where it was put.
         So the factor is the share of a cell's fixed molecules that is in the region, over the share
-        of its area that is. It is a single 1 unless a fixed membrane molecule is at the point where
-        the reaction happens.
+        of its area that is. It is a single 1 unless the reaction has a region, and a fixed membrane
+        molecule is at the point where it happens. It is also 1 if `fixed_share` is None, as it is
+        for molecules that were spread evenly, and in revision 1.
         """
         meshed, step = self.environment.meshed, self.first
         name = fixed_at_site(meshed, step) if step.region else None
@@ -176,7 +190,12 @@ class _Reaction:
         return (share / np.where(even > 0, even, np.inf))[cells]
 
     def _corrections(self) -> Corrections:
-        """Return the correction of each species that either direction takes up from the volume."""
+        """Return the correction of each species that either direction takes up from the volume.
+
+        A correction's `damkohler` has a key for each surface that takes the species up, and only
+        those that have this reaction's are returned. Each is paired with the species' `Motion`,
+        which says where it lives and how it moves.
+        """
         meshed, surface = self.environment.meshed, self.environment.surface
         taken = [way.reactants[0] for way in self.ways if way.reaction_type == ReactionType.FLUX]
         found = {name: robin.correction_for(meshed, name) for name in taken}
@@ -191,6 +210,8 @@ class _Reaction:
         """The matching factor of each event in the table, or one for them all.
 
         In a cell that several matches share, it is their mean by area. Where none applies, it is 1.
+        Factors that all lie within `_UNIFORM` of each other become their one mean, except in
+        revision 1 or if another reaction undoes this one.
         """
         if not self._matches:
             return np.ones(1)

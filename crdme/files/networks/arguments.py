@@ -3,6 +3,7 @@
 A network is the species and reactions of an SBML or .net file. Overrides are the user's new values
 for its parameters. A `Measure` is a unit as (value, length, time): value × metre^length ×
 second^time. Where a `Scope` is given, a value may also be the name of one of its parameters.
+`Scope.read` returns a value's number and its unit, which is None for a bare number.
 """
 
 from collections.abc import Mapping
@@ -23,7 +24,11 @@ def bare_number(name: str, value: object, scope: Scope | None = None) -> float:
 
 
 def checked_overrides(file: NetworkFile, overrides: Mapping[str, object]) -> dict[str, float]:
-    """Return the overrides as numbers, or refuse one that the file has no parameter for."""
+    """Return the overrides as numbers, or refuse one that the file has no parameter for.
+
+    A name in `file.given_by_rules` is refused too, since a formula in the file gives its value at
+    all times.
+    """
     for name in overrides:
         if name in file.given_by_rules:
             raise ModelError(f"{name} cannot be set, since a rule gives it; set what the rule uses")
@@ -53,7 +58,10 @@ def checked_scale(scale: object, key: str = "scale", scope: Scope | None = None)
 def positive_quantity(
     key: str, value: object, scope: Scope | None = None
 ) -> tuple[float, Measure | None]:
-    """Return a positive number, and its unit if it has one. An error names `key`."""
+    """Return a positive number, and its unit if it has one. An error names `key`.
+
+    The number must lie between 1 / LARGEST and LARGEST, the largest that a model takes.
+    """
     try:
         number, unit = (scope or Scope()).read(value)
     except ModelError as error:

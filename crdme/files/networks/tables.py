@@ -4,6 +4,10 @@ A network is the species and reactions of an SBML or .net file, and a step is on
 reaction. A table is a dict with a model file's keys. A `Series` lists (time, value) in the file's
 unit of time, and each value holds until the next. A `Measure` is (value, length, time): value ×
 metre^length × second^time, and `a.times(b, n)` is a × bⁿ. A species' symbol is its id in a formula.
+
+A step's `reaction` is the file's id for it, and its `rates` are a `Series`. A *firing* is what one
+of the file's events does at one time. Its `resets` give species new amounts, of which the part that
+is added is a formula, or `Tree`.
 """
 
 import math
@@ -123,7 +127,9 @@ class TableWriter:
     def events(self, initial: Callable[[str, Tree], Table | str]) -> list[Table]:
         """Return the tables of all events. Call this after every quantity is written.
 
-        `initial` gives the amount that a value of a species' symbol stands for.
+        `initial` takes a species' name and a formula for a value of its symbol, and returns the
+        amount that this stands for, as a model file writes it. The events' times are written in
+        seconds.
         """
         events: list[Table] = [
             {"at": time, "set": values} for time, values in self._settings_by_time.items()

@@ -32,7 +32,9 @@ def expand(tree: Tree, factors: Mapping[str, float]) -> Polynomial:
     """Multiply a formula out, or raise NotPolynomial.
 
     Each name in it stands for `factors[name]` times the polynomial's variable of that name, as a
-    concentration stands for 1 / volume times a count.
+    concentration stands for 1 / volume times a count. A name that is not in `factors` makes it no
+    polynomial, and so do more than `_MAX_TERMS` terms. A formula that has no finite value, as with
+    a division by 0, raises a plain ModelError.
     """
     try:
         polynomial = _expanded(tree, factors)
@@ -113,8 +115,8 @@ def product(left: Polynomial, right: Polynomial) -> Polynomial:
 def multiplies_differences(tree: Tree, factors: Mapping[str, float]) -> bool:
     """Tell whether a formula multiplies two differences, as (a − P) (b − P) does.
 
-    Its terms might each pass for mass action, but they are not reactions that the author meant.
-    `factors` is as in `expand`.
+    The square or the cube of a difference counts too. Its terms might each pass for mass action,
+    but they are not reactions that the author meant. `factors` is as in `expand`.
     """
 
     def mixed(part: Tree) -> bool:
@@ -131,7 +133,10 @@ def multiplies_differences(tree: Tree, factors: Mapping[str, float]) -> bool:
 
 
 def expand_lone_decrements(polynomial: Polynomial) -> Polynomial:
-    """Multiply out each P − 1 that is not a factor of P (P − 1)."""
+    """Multiply out each P − 1 that is not a factor of P (P − 1).
+
+    A decrement is kept only in a term where both it and P have the power 1.
+    """
     parts = []
     for (term, sign), size in polynomial.items():
         powers = dict(term)
@@ -149,7 +154,10 @@ def expand_lone_decrements(polynomial: Polynomial) -> Polynomial:
 
 
 def _power(base: Polynomial, exponent: float) -> Polynomial:
-    """Raise a polynomial to the power 1, 2 or 3, or a single term to any power."""
+    """Raise a polynomial to the power 1, 2 or 3, or a single term to any power.
+
+    Any polynomial to the power 0 is 1. Any other power of several terms raises NotPolynomial.
+    """
     if exponent in (1, 2, 3):
         return base if exponent == 1 else product(base, _power(base, exponent - 1))
     if len(terms := merge_like_terms(base)) > 1 and exponent:

@@ -8,6 +8,13 @@ diffusion has slowed, such as k_on. A rate that must be solved from a k_on is le
 `reaction.sides` is the equation, turned round if it is reversible and only its right side is a
 pair. "Forward" always means from the left of `sides`. With the placement "anywhere", each product
 appears uniformly in its own region or membrane.
+
+A step's `before` and `after` are its reactants and products, each with its point in the event. Its
+`reverse` says that it runs against the equation as the user wrote it. Of the reaction types,
+SURFACE has all its reactants on a membrane. In VOLUME_SURFACE a volume molecule meets a membrane
+molecule, and in RELEASE a membrane molecule parts into such a pair. `kd` is the dissociation
+constant, and `reaction.reverse_rate` is the microscopic rate from the right of `sides`, or None if
+it is not given.
 """
 
 import math
@@ -151,8 +158,9 @@ class Drafter:
     def reverse(self, draft: Draft) -> Step:
         """Make the reverse step of a reaction whose forward rate is solved.
 
-        Diffusion slows both directions alike, so k_off / k_on is also the ratio of their
-        well-mixed constants.
+        Diffusion slows both directions alike, so k_off / k_on is also the ratio of their well-mixed
+        constants. Infinite rates have no ratio, so if the forward one is infinite, the reverse one
+        is too, and the step carries their ratio as its `kd`.
         """
         forward, reaction = draft.forward, draft.reaction
         kernel = forward.kernel

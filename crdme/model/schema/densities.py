@@ -20,11 +20,8 @@ from crdme.readers import images
 from lattice.shapes.solids import Array
 
 BOLTZMANN = "boltzmann"
-_IMAGE_KEYS = (
-    "file",
-    "channel",
-    "frame",
-)  # of a table that names an image; a frame is a time point
+# The keys of a table that names an image. A frame is a time point.
+_IMAGE_KEYS = ("file", "channel", "frame")
 
 Density = str | CoordinateFunction | NDArray | Mapping[str, Any] | None
 """A checked density: "boltzmann", a function, an array, a table that names an image, or none."""
@@ -51,8 +48,9 @@ class Raster:
 def checked_density(value: object, dim: int | None) -> Density:
     """Check a density, and return it as a model keeps it.
 
-    That is "boltzmann", a function, a read-only array, or a table that names an image. `dim` is the
-    number of the domain's axes, or None if it is not known yet.
+    That is "boltzmann", a function, a read-only array, a table that names an image, or None for an
+    even start. A bare path becomes such a table, and the image is read in order to check its
+    values. `dim` is the number of the domain's axes, or None if it is not known yet.
     """
     if value is None or callable(value) or (isinstance(value, str) and value == BOLTZMANN):
         return value
@@ -92,7 +90,8 @@ def density_of(
 ) -> str | Callable[[Array], Array] | None:
     """Turn a checked density into a function of points, unless it is None or "boltzmann".
 
-    An array or an image is stretched over the box low..high. `key` names it in messages.
+    An array or an image is stretched over the box low..high. A user's function is wrapped so that a
+    negative or non-finite value is refused, in a message that calls it `key`.
     """
     if value is None or isinstance(value, str):
         return value

@@ -2,7 +2,8 @@
 
 Within a model, a validator's `info.context` holds the model's units and names, and `resolve` turns
 a quantity into a number in those units. Otherwise the context is None, and text stays text. A pair
-such as (0, 1) gives the powers of length and time in a unit.
+such as (0, 1) gives the powers of length and time in a unit. `whole(low, high)` admits a whole
+number in that range, and `as_list` turns any iterable but text or a table into a list.
 """
 
 from typing import Annotated, Literal
@@ -59,7 +60,11 @@ class Run(Part):
     @field_validator("times", "record", mode="before")
     @classmethod
     def _increasing(cls, value: object, info: ValidationInfo) -> object:
-        """Resolve a list of increasing times. `record` may also be true or false."""
+        """Resolve a list of increasing times. `record` may also be true or false.
+
+        One time alone counts as a list of one. The result is a tuple, which only for `record` may
+        be empty.
+        """
         if value is None or (info.field_name == "record" and isinstance(value, bool)):
             return value
         array_size = getattr(getattr(value, "magnitude", value), "size", 0)  # numpy's or pint's

@@ -3,6 +3,11 @@
 A shape is the user's description of a place, and a solid is the geometric object built from it. A
 membrane is the surface `of` a region, or of the domain if that is None, and may be cut down to the
 part `within` another region. h is a voxel's width, and D is a diffusion constant.
+
+A `constant` species is a uniform bath that is held at its concentration, so it has no transport. A
+`well_mixed` box is one that the user has asked to keep as a single voxel. In 2D, a volume is an
+area and a membrane's area is a length. The private methods of `ModelGeometry` are called by its
+subclass `ResolvedModel`, as it checks the model.
 """
 
 import hashlib
@@ -76,7 +81,7 @@ class ModelGeometry:
         return self.box is not None and self.box.well_mixed
 
     def has_potential(self, species: str) -> bool:
-        """Return whether a species has a potential, even one that is zero for now."""
+        """Return whether a species has a potential, even one that is zero at the present time."""
         return species in self.transport_fields and self.transport_fields[species].has_potential
 
     def grid(self, h: ArrayLike) -> Grid:

@@ -13,8 +13,9 @@ from crdme.readers.images.picture import Choice, Picture, check_size, colour_pic
 def read(path: str, choice: Choice) -> Picture:
     """Return the array in a file as a picture.
 
-    A last axis of 3 or 4 holds colours if it is a fourth axis, or if `choice` asks for a colour
-    or a channel. Otherwise it is x.
+    A last axis of 3 or 4 holds colours if it is a fourth axis, or if it is a third and `choice`
+    names a channel or is `by_colour`, which says that regions are labelled by their colours.
+    Otherwise it is x. `check_size` refuses too many pixels before any are loaded.
     """
     if _holds_objects(path):
         raise ModelError(

@@ -29,10 +29,11 @@ def check_face_count(faces: int) -> None:
 
 
 def triangles_of(polygons: Polygons) -> Array:
-    """Return the triangles of all faces, as (face, corner, axis).
+    """Return the triangles of all faces, over (triangle, corner, axis).
 
     A face becomes a fan from its first corner, unless it is concave and the fan would fold over.
-    Faces of fewer than three corners are points and lines, and are left out.
+    Such a face is cut by `_clip_ears`. Faces of fewer than three corners are points and lines, and
+    are left out.
     """
     vertices = np.asarray(polygons.coordinates, float).reshape(-1, 3)
     corners, sizes = np.ravel(polygons.corners).astype(int), np.asarray(polygons.sizes, int)

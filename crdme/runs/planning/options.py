@@ -64,7 +64,11 @@ class Options:
         return cls(given, **others)
 
     def run(self, resolved: ResolvedModel) -> Run:
-        """Return the model's [run] table, overridden by what is given, in the model's units."""
+        """Return the model's [run] table, overridden by what is given, in the model's units.
+
+        The table's `dt` is dropped if the table is for Brownian dynamics and the call asks for the
+        hybrid method, or the other way round.
+        """
         run = run_arguments(resolved, **self.given)
         written_for = run_arguments(resolved).method  # the method of the table's own dt
         if "dt" not in self.given and {written_for, run.method} == {"bd", "hybrid"}:
@@ -73,7 +77,11 @@ class Options:
 
     @property
     def chosen(self) -> set[str]:
-        """The names of the options that are not at their defaults, which a method may refuse."""
+        """The names of the options that are not at their defaults, which a method may refuse.
+
+        Those are the names in `given`, and the four that are tested below. No method refuses the
+        others, such as `by_region`.
+        """
         names = set(self.given)
         # "auto" is the default. The value is still unchecked, and an array would not compare.
         if isinstance(self.given.get("rates"), str) and self.given["rates"] == "auto":
@@ -102,7 +110,8 @@ class Options:
     def resumed_rates(self, run: Run) -> str | None:
         """Return the `rates` to use: "averaged" in place of "auto" if the checkpoint has those.
 
-        Checkpoints from before rates were matched are read as "averaged".
+        That holds only for a checkpoint of revision 1. Those from before rates were matched are
+        read as "averaged", and their runs must go on with the rates that they began with.
         """
         stored = {settings["rates"] for settings in self.stored.values()}
         if run.rates in (None, "auto") and stored == {"averaged"} and self.revision == 1:

@@ -49,7 +49,12 @@ def write(
     frames: Sequence[FrameVariable] = (),
     after_frames: Callable[[int], None] = lambda written: None,
 ) -> None:
-    """Write a result, and stream its frames. An old file stays until the new one is whole."""
+    """Write a result, and stream its frames. An old file stays until the new one is whole.
+
+    `frames` are variables that are not in `result`, and are written a part at a time.
+    `after_frames` is called with the number of frames written so far, and may raise in order to
+    stop.
+    """
     with replacing(path) as scratch:
         netcdf.write(result, scratch, frames, after_frames)
 
@@ -107,7 +112,10 @@ def opened(source: object) -> Iterator["xr.Dataset"]:
 def as_result(source: object) -> "xr.Dataset":
     """Return a result, given one or its path, with the dimensions in their usual order.
 
-    A selection of one run, time, species or region, or a mean over runs, gets that dimension back.
+    A selection of one run, time, species or region, or a mean over runs, gets that dimension back,
+    with a length of one. A dimension that is empty is refused. So is one that has lost its
+    coordinate, as a mean over it does, unless it is in `_UNLABELLED`. A sweep's dimensions come
+    first, and the spatial ones last: x, y and z, or a position's `axis`.
     """
     import xarray as xr
 

@@ -26,8 +26,9 @@ def gmres(
 ) -> Vector:
     """Solve A x = b, for an A near the identity. `apply(v, out)` sets `out` to A v.
 
-    It stops when the residual's norm is below `relative` × that of b, or below `absolute`.
-    Returns b itself if that is below `absolute`, and NaN if there is no convergence.
+    It stops when the residual's norm is below `relative` × that of b, or below `absolute`. If b's
+    own norm is at most `absolute`, b itself is returned, since x is then near b. If the restarts
+    run out before it converges, every entry of the result is NaN.
     """
     size = _norm(b)
     if not size > absolute:  # written so, here and below, in order to stop at NaN too

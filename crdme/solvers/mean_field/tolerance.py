@@ -4,6 +4,9 @@ A species' *level* is the number of molecules against which its errors are judge
 less than its *floor*. `relative` is the error allowed as a share of that. `depth` is the share of
 its peak down to which a species is followed closely. A species has *sunk* if it was once above its
 floor, and has since fallen below `relative` × `depth` × its peak, where it is lost in the error.
+
+A *state* starts with the count in each cell of each species. `unknowns.magnitudes` sums their
+absolute values for each species, and that is its *total* here.
 """
 
 import numpy as np
@@ -41,9 +44,10 @@ def _fill_allowed(
 class Tolerance:
     """Follows each species' level through a solution, and gives the errors that are allowed.
 
-    A species' level is its total, but no less than `depth` times its peak so far, nor than
-    `depth` times `smallest_start`. `revived` marks the species that fell below what is resolved
-    and then grew back, which may be growth from round-off.
+    A species' level is its total, but no less than `depth` times its peak so far, nor than `depth`
+    times `smallest_start`, the fewest molecules that a start or an event puts in. `foresee` may set
+    a higher floor. `revived` marks the species that fell below what is resolved and then grew back,
+    which may be growth from round-off.
     """
 
     def __init__(
@@ -65,6 +69,8 @@ class Tolerance:
 
         They would otherwise be followed through endless decades. Three rough implicit steps tell
         how much of each there will be after `delay`, when the state is first looked at.
+        `solver.factor(step, state).approximate` roughly applies the inverse of I − step × J, where
+        J is the Jacobian of the rates.
         """
         self._unseen &= self._unknowns.magnitudes(state) == 0
         if not self._unseen.any():

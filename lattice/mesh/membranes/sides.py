@@ -8,6 +8,12 @@ curved surface that its middle stands for.
 In a space's cells, `first` is each voxel's first cell or -1, and `block` is each cell's row of
 `labels`, or -1 for a whole voxel. A sub-voxel's label is 0 if it is closed, 1 in its voxel's first
 cell, and so on. `mesh.division` is the number of sub-voxels along a voxel's side.
+
+A mesh that is not `cut` is a plain box, whose cells are its flat voxels. `mesh.convex` says that
+the domain is known to be convex. `facet_projections` holds each facet's foot and the outward unit
+normal there. Of a membrane's `surface`, `shapes.region` is the solid that it encloses, or None if
+it is the domain's walls. Its `spacing` is the voxel width that it was made for, and its `nudge` is
+a distance well above the round-off of its coordinates.
 """
 
 from dataclasses import dataclass
@@ -71,8 +77,9 @@ class Sides:
         """Return the cell of each of some points, which lie in `home` near the membrane.
 
         Each point lies at the offset `arms` from its `facet`, on the given side. A point that the
-        sub-voxels do not place gets the cell beside its facet: that on `side` if there is one, and
-        otherwise that on the other side.
+        sub-voxels do not place, as `_located` describes, gets the cell of its own voxel if it is
+        far from the facet and the mesh finds one there. Failing that, it gets the cell beside its
+        facet: that on `side` if there is one, and otherwise that on the other side.
         """
         mesh, inward = self.mesh, SIGNS[side] * self.membrane.facet_projections[1][facet]
         cells, voxels = _located(self.membrane, mesh, self.space, points, inward, arms)
@@ -141,8 +148,8 @@ def _located(
     membrane.
 
     `inward` points away from the membrane on their side. A cell is -1 if the point's sub-voxel is
-    closed, or if its sample point lies on the membrane's far side, and so may belong to another
-    sheet.
+    closed. It is also -1 if that sub-voxel's sample point lies on the membrane's far side, since
+    its label may then be that of another part of the space, just across the membrane.
     """
     grid, division = mesh.grid, mesh.division
     points = membrane.surface.wrapped(points)

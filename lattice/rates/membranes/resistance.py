@@ -19,6 +19,10 @@ of a voxel that a wall leaves open. A cell's excess is its resistance beyond a f
 `screening` is the chance that a pair is still reactive after a time. An `Encounter` holds a pair's
 sink on the `lattice` and its sink in the particle model (`particles`), each a set of nodes with a
 rate at each and G between them.
+
+A kernel's `radius` is its nominal size, its `reach` is the distance along an axis beyond which β is
+0, and its `mass` is its integral at unit rate. Its `dim` is the membrane's if both partners are on
+the membrane. A space is the domain (number 0) or a region.
 """
 
 import math
@@ -94,7 +98,9 @@ def _wall_rates(kernel: Kernel, h: tuple[float, ...], shape: tuple[int, ...]) ->
     """Return a kernel's integral, split by the absolute offset along the wall and by layer.
 
     The result has the given `shape`. Its last axis counts layers of voxels from the wall, and the
-    half of the kernel behind the wall is mirrored to the front.
+    half of the kernel behind the wall is mirrored to the front. The integral is a count of evenly
+    spread points of a 5D cube. Its first three coordinates give the pair's separation, and the
+    others the membrane molecule's place on its face.
     """
     cube = (0.5 + np.arange(_WALL_POINTS)[:, None] * _GOLDEN_5 ** -np.arange(1, 6)) % 1
     places = kernel.quantiles(cube) / h
@@ -111,7 +117,8 @@ def flat_encounter(
     """Return a pair's encounter at a flat membrane along the voxels' faces.
 
     One partner is in the volume if the kernels have the dimension of h. If not, both are on the
-    membrane, whose cells are taken as squares of the voxel's mean width.
+    membrane of a 3D mesh, whose cells are taken as squares of the geometric mean of the voxel's
+    widths.
     """
     if kernels[0].dim < len(h):
         return encounter(kernels, (math.prod(h) ** (1 / 3),) * 2, screening=screening)
@@ -146,7 +153,8 @@ def mean_ratio(
     """Return the mesh's rate constant over the particle model's, as a weighted mean over cells.
 
     The cells have these factors s and these excess resistances. In 2D, both constants are for
-    partners that come from the distance `far`.
+    partners that come from the distance `far`, which adds the same resistance to both. In 3D, or if
+    `far` is 0, nothing is added.
     """
     shared = flat.far_resistance(far)
     values, shares = flat.lattice.modes(strengths)
@@ -170,8 +178,9 @@ def excess_at_wall(
     """Return each membrane cell's resistance to volume partners, beyond a flat membrane's.
 
     Resistances are as mirrored into free space. `sinks` holds the weights of events over (volume
-    cell, membrane cell). For each membrane cell, `loads` is s ∫β / D in free space, and `sides`
-    counts those from which partners come. `decay` is the pair's κ / D.
+    cell, membrane cell). For each membrane cell, `loads` is s ∫β / D in free space, and `sides` is
+    the number of the membrane's sides from which partners come. Partners live in `space`, and
+    `decay` is the pair's κ / D. The result is 0 if the mesh resolves the kernel.
     """
     h = tuple(mesh.grid.h.tolist())
     if kernel.radius > _RESOLVED * min(h):
@@ -194,7 +203,8 @@ def excess_within(
     """Return each membrane cell's resistance to partners on the membrane, beyond a flat one's.
 
     `sinks` holds the weights of events over (partner's cell, sink's cell). `loads` is each cell's s
-    ∫β / D, and `decay` the pair's κ / D. The result is 0 if the mesh resolves the kernel.
+    ∫β / D, and `decay` the pair's κ / D. The mesh must be 3D. The result is 0 if the mesh resolves
+    the kernel.
     """
     h = (membrane.grid.voxel_volume ** (1 / 3),) * 2
     if kernel.radius > _RESOLVED * h[0]:
@@ -220,7 +230,10 @@ def _excess(real: _Returns, flat: _Returns) -> Array:
 
 
 def _graph_of(mesh: Mesh, space: int) -> _Graph:
-    """Return the cells and faces of one of a mesh's spaces."""
+    """Return the cells and faces of one of a mesh's spaces.
+
+    Absorbing faces, which have no `second` cell, are left out.
+    """
     parts = [faces[:3] for faces in conductances.faces(mesh, space) if faces.second is not None]
     lower, upper, conductance = map(np.concatenate, zip(*parts))
     return _Graph(lower, upper, conductance, mesh.volumes(space, np.arange(mesh.size(space))))

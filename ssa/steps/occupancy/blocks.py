@@ -21,6 +21,13 @@ within the level, 1 + the new level, or RARE for a hop that needs a second draw.
 `shortcut` takes a draw's top bits to its `meaning`: the kind that hops if that is below TRY, and
 otherwise some other try. The *general code* is `ssa.steps.dispatch.try_event`. `block.cursor` holds
 the index of the next pick to apply, and the number drawn.
+
+`s` is the state of the run, and `s.runs[0].total` is its number of molecules. `goes_by_blocks` says
+whether the run has been given room for a block. A profile has 2 × OUTCOMES words in
+`s.graph.moves`. `move_count` moves a molecule's count from one node to another. It returns False,
+and changes nothing, if the target is at the bound on its count, or if the source holds an entry
+left by a molecule that has reacted. `opaque` returns its argument, and keeps the compiler from
+turning a mask into a branch.
 """
 
 from numba import int64, uint64
@@ -109,9 +116,10 @@ def _work_out_moves(s: State, size: int) -> None:
 
 @inline
 def _finish_hop(s: State, pick: Pick) -> bool:
-    """Carry out a hop that `_apply_plain_hops` has left: its entry has changed, or its level will.
+    """Carry out a hop that `_apply_plain_hops` has left.
 
-    Returns False, and changes nothing, if the hop needs the general code.
+    Its entry has changed, or its level will, or it is RARE, or `move_count` refused it. Returns
+    False, and changes nothing, if the hop needs the general code.
     """
     entry, move = s.molecules[pick.address], int64(pick.move)
     if entry.profile == 0:  # a miss
@@ -186,8 +194,9 @@ def _apply_picks(s: State) -> int:
 def burst(s: State, most: int) -> tuple[int, Bits, int]:
     """Go on with the pending block, or else with a new one of at most `most` tries.
 
-    It stops after a try that needs the general code, or at the block's end. Returns how many tries
-    it took, the last one's draw, and that one's row if it is still to be tried, or else -1.
+    `most` must be at least 1. It stops after a try that needs the general code, or at the block's
+    end. Returns how many tries it took, the last one's draw, and that one's row if it is still to
+    be tried, or else -1.
     """
     picks, cursor = s.block.picks, s.block.cursor
     if not is_pending(s):

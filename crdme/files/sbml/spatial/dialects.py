@@ -1,4 +1,8 @@
-"""This module tells which tool wrote a geometry, and reads what its annotations add."""
+"""This module tells which tool wrote a geometry, and reads what its annotations add.
+
+VCell and spatial-model-editor (SME) are two such tools. An element's `flag` is one of its boolean
+attributes, or None if that is missing or unreadable. Its `child` is None if it has no such child.
+"""
 
 import re
 from collections.abc import Iterator
@@ -32,7 +36,11 @@ def written_by_sme(document: Document) -> bool:
 
 
 def unsupported(document: Document) -> Iterator[str]:
-    """Yield an error for each term that spatial-model-editor keeps in its settings alone."""
+    """Yield a message for each term in use that spatial-model-editor keeps in its settings alone.
+
+    The settings are in the model's annotation, as lists of entries with a species as their `key`.
+    Such a term is not in the SBML proper, so the model that is read would lack it.
+    """
     annotation = document.element.child("annotation")
     for element in annotation.descendants() if annotation and written_by_sme(document) else ():
         if element.tag in _EXTRAS and any(map(_is_set, element.children)):

@@ -2,6 +2,11 @@
 
 A domain type is SBML's name for one kind of volume or membrane in the geometry. A layer is a domain
 type with the shape that it fills. `Pixels.mask` has a border of 2 pixels around the image.
+
+`definition` is the geometry's element in the file. Each of its sampled volumes gives a domain type
+and the values that belong to it. `values` is the image, indexed (x, y[, z]), and `axes` gives the
+box that it fills. An element's `get` is "" for a missing attribute. A layer's shape is None if it
+is empty.
 """
 
 from functools import cached_property
@@ -27,7 +32,10 @@ class Labels(Pixels):
     """
 
     def without_faces_on(self, low: Array, high: Array) -> Shape:
-        """Return the pixels continued beyond the box, so that they have no surface on its faces."""
+        """Return the pixels continued beyond the box, so that they have no surface on its faces.
+
+        `low` and `high` are taken to be the corners of the image's own box, and are not read.
+        """
         return self._continued
 
     @cached_property
@@ -40,7 +48,11 @@ class Labels(Pixels):
 
 
 def masks_of(definition: Element, values: Array) -> dict[str, NDArray[np.bool_]]:
-    """Return the pixels of each domain type, chosen by one value or by a range of them."""
+    """Return the pixels of each domain type, chosen by one value or by a range of them.
+
+    A range whose two ends are equal chooses that one value. A pixel that two volumes claim is
+    refused.
+    """
     masks: dict[str, NDArray[np.bool_]] = {}
     taken = np.zeros(values.shape, bool)
     volumes = list(definition.listed("SampledVolumes"))
@@ -84,7 +96,11 @@ def layers_of(definition: Element, values: Array, axes: Axes) -> list[Layer]:
 
 
 def level_sets(definition: Element, values: Array, axes: Axes) -> list[Layer]:
-    """Return a layer for each range of values of an interpolated field."""
+    """Return a layer for each range of values of an interpolated field.
+
+    A range includes its lower end and not its upper one. An end that reaches the field's least or
+    greatest value sets no limit, so its condition is 1.0, which stands for true.
+    """
     shapes, layers = ConditionShapes(axes, {"field": field_of(values, axes, linear=True)}), []
     for volume in definition.listed("SampledVolumes"):
         low, high = volume.number("minValue"), volume.number("maxValue")
