@@ -37,6 +37,8 @@ _NO_RUNS = {
     "executor": 'the method "mean-field" is solved in this process',
 }
 
+# SAMPLERS names the lattice's exact samplers, of which "auto" picks one. "bd" is Brownian dynamics
+# in time steps, and "bd-exact" is the same with no time step.
 METHODS = {
     **dict.fromkeys(("auto", *SAMPLERS), Method(Family.LATTICE, _NO_FIELDS | _NO_STEP)),
     "hybrid": Method(Family.HYBRID, {}),
@@ -50,6 +52,8 @@ def family_of(method: str | None, options: Collection[str] = ()) -> Family:
     """Return a method's family, after checking that it takes all the options that were given.
 
     None stands for "auto". An unknown method, or an option that it refuses, is a ModelError.
+
+    `options` holds the names of those options.
     """
     name = "auto" if method is None else method
     if name not in METHODS:

@@ -54,11 +54,19 @@ class Feature:
     place: str | None = None
 
     def error_at(self, h: Array) -> float:
-        """Return the likely error with voxels of these widths."""
+        """Return the likely error with voxels of these widths.
+
+        `h` has one width for each axis. The widest along this feature's axes counts, and with no
+        such axes the error is 0.
+        """
         return self.error(float(h[list(self.axes)].max())) if self.axes else 0.0
 
     def refined(self, h: Array) -> Array:
-        """Return the widths h, reduced along this feature's axes until its error is within AIM."""
+        """Return the widths h, reduced along this feature's axes until its error is within AIM.
+
+        AIM is the relative error at which an h is chosen or advised. If no width that is tried
+        meets it, the narrowest of them is returned.
+        """
         if self.error_at(h) <= AIM:
             return h
         finer, width = h.copy(), float(h[list(self.axes)].max())
@@ -83,6 +91,7 @@ def error_of_rate(
 
     def error(width: float) -> float:
         """Return the largest relative error in a sketched count's last value, peak or mean."""
+        # The 1 below is the species' total, since the sketched counts are shares of it.
         meshed = sketch(rate * (1 + rate_error(width)))
         return float(
             max(relative_error(meshed, true, 1).max(), relative_error(true, meshed, 1).max())
@@ -100,6 +109,9 @@ def exchange(species: Populations, name: str, times: Array, share: float) -> Ske
     rates of all the model's species. One is *released* if a start or an event spreads it unevenly,
     and *made* if a reaction produces it. Its *turnover* is the rate at which a well-mixed molecule
     is lost.
+
+    `species.reactants` are those that react with a partner or at a membrane. A *reservoir* feeds a
+    species in at the absorbing faces.
     """
     turnover = min(species.turnover_rate(name), 1e100)  # an infinite one would give NaN
     is_released, is_made = name in species.released, name in species.made

@@ -26,16 +26,18 @@ class Place:
     Attributes
     ----------
     solid
-        Its shape, with no boundary on the faces of the grid.
+        Its shape, with no boundary on the faces of the grid, which is the box round the domain.
     points
         Some evenly spread points of it; none if it is empty.
     volume
         Its volume.
     thickness
         Four times the mean depth of the points in the last of the regions, or in the domain if
-        there is none. That is the thickness of a slab or a shell, and the radius of a ball.
+        there is none. That is the thickness of a slab or a shell, and the radius of a ball. For an
+        empty place it is the domain's longest side.
     axes
-        The axes across which that shape has a boundary within the grid.
+        If that last shape is a box, the axes across which it has a face within the grid. For any
+        other shape, all the axes.
     """
 
     solid: Shape
@@ -85,7 +87,11 @@ class Places:
         return self._measured[names]
 
     def patch(self, membrane: MembraneRegions, region: str | None) -> PatchSize:
-        """Return the measures of the part of a membrane in a region, or of all of it for None."""
+        """Return the measures of the part of a membrane in a region, or of all of it for None.
+
+        A membrane is the surface of the region `of`, or the domain's walls for None, cut down to
+        the region `within` if it has one.
+        """
         if (membrane, region) not in self._patches:
             resolved, of = self.resolved, membrane.of  # the region that it bounds; None: the domain
             names = sorted({name for name in (membrane.within, region) if name and name != of})
@@ -159,6 +165,8 @@ def far_length(length: float, volume: float, dim: int) -> float:
 
     In a plane that grows as the logarithm of the distance; otherwise it is nothing. The mesh
     resolves it well, so it dilutes the error near the sink.
+
+    `length` is that diffusion length, and `volume` is that of the place which the sink drains.
     """
     if dim != 2:
         return 0.0

@@ -4,6 +4,10 @@ A *cell* is a molecule's place on the mesh, and a *hop* takes it to a neighbouri
 target is negative, out through an absorbing face. A cell's *weight* Z is its ∫ exp(−U), with U in
 kT. A *reservoir* feeds a species in at those faces, to hold a concentration c there. A *space* is
 the domain, or a region, as the mesh numbers it. *Baths* are the constant species.
+
+`HopRates` lists a species' hops, each with its `origin`, its `target` and its `rate` per molecule,
+and has each cell's `weight`. A species diffuses *freely* if it lives in a volume and has no hops of
+its own, as a potential, a drift or diffusion by region would give it.
 """
 
 import math
@@ -33,7 +37,8 @@ class HopBalance:
 def hop_balance(system: Discretization) -> dict[str, HopBalance]:
     """Return the balance of the hops of each species that is not constant.
 
-    The hops of free diffusion are left to `free_diffusion_violation`.
+    The hops of free diffusion are left to `free_diffusion_violation`, unless the species has a
+    reservoir. `activity` stays None unless a reservoir holds it at a concentration above 0.
     """
     model, found = system.resolved, dict[str, HopBalance]()
     known: dict[HopRates, tuple[HopBalance, Array]] = {}  # species that move alike share hops
@@ -67,6 +72,8 @@ def _listed_balance(hops: HopRates, drifts: bool) -> tuple[HopBalance, Array]:
     """Return the balance of a list of hops, and φ per cell: 0, unless the species `drifts`.
 
     If the drift is a gradient, it changes a cell's weight at equilibrium from Z to Z exp(φ).
+
+    Without a drift only the `violation` is measured, and with one only the `circulation`.
     """
     origin, target, log_ratios = _log_ratios(hops)
     drains, potential = bool((hops.target < 0).any()), np.zeros(len(hops.weight))
@@ -108,6 +115,8 @@ def _log_ratios(hops: HopRates) -> tuple[Indices, Indices, Array]:
 
     They are sorted by i and then j. q is the rate of a hop and Z the weight of a cell, so the
     logarithm is 0 in balance.
+
+    Hops out of the mesh are left out, and so are those from or to a cell of weight below `_LEAST`.
     """
     size, flux = len(hops.weight), hops.weight[hops.origin] * hops.rate
     kept = (hops.target >= 0) & (np.minimum(*hops.weight[[hops.origin, hops.target]]) > _LEAST)
@@ -149,6 +158,9 @@ def _activity(hops: HopRates, inflow: EventList, potential: Array) -> float:
 
     `potential` is φ. In balance the activity is one number for all the cells at absorbing faces.
     Returns NaN if it is not, or if some of them get no inflow.
+
+    `inflow` lists the reservoir's events: their `rates`, and in `products[0]` the cell that each
+    feeds.
     """
     size, leaves = len(hops.weight), hops.target < 0
     outflow = np.bincount(hops.origin[leaves], hops.rate[leaves], size) * hops.weight

@@ -56,7 +56,11 @@ Level = Array | float
 
 
 class Series(Enum):
-    """What a value belongs to. Each one's text is the prefix of its variables in the result."""
+    """The approach that gives a value. Its text is the prefix of its variables in the result.
+
+    MAIN is the method that is studied. The others are for comparison: the classic RDME, the rate
+    equations, and Brownian dynamics, which has no mesh and so has a single point.
+    """
 
     MAIN = ""
     CLASSIC = "rdme_"
@@ -87,6 +91,9 @@ def classic(resolved: ResolvedModel) -> ResolvedModel:
     """Return the model as the classic RDME has it.
 
     Pairs keep their well-mixed rate constants, and react only while they share a voxel.
+
+    No pair excludes another. `step.constant` is the well-mixed constant, and `step.orderings` is 2
+    for A + A and else 1.
     """
     local = copy.copy(resolved)
     local.exclusions = {}
@@ -139,7 +146,10 @@ class Study:
 
     @cached_property
     def case(self) -> accuracy.Case:
-        """The study's runs, as the choice of a mesh and the search for small features see them."""
+        """The study's runs, as the choice of a mesh and the search for small features see them.
+
+        Its times are None if the runs halt at their first reaction.
+        """
         times = None if self.quantity.halts else Schedule.of(self.resolved, self.quantity.run).times
         case = case_of(self.resolved, self.options)
         return accuracy.Case(self.resolved, times, case.rates, case.method)
@@ -188,7 +198,12 @@ class Study:
     def _lattice_point(
         self, series: Series, level: Level, resolved: ResolvedModel, run: Run
     ) -> Point:
-        """Solve a pair of molecules on a mesh, unless a sampler was asked for; else plan runs."""
+        """Solve a pair of molecules on a mesh, unless a sampler was asked for; else plan runs.
+
+        `quantity.solve` is None if the quantity has no solver. It raises Unsolvable for a model
+        that it cannot solve, which is then sampled. `options.given` holds the arguments as the user
+        wrote them.
+        """
         from crdme.solvers.pair.problem import Unsolvable
 
         system = system_for(resolved, run, self.options)
@@ -215,7 +230,8 @@ class Study:
         """Forecast the seconds of one run: roughly if all are quick, and otherwise from a pilot.
 
         A run that halts is taken to last for the mean reaction time on the finest mesh so far. With
-        none yet, it is the rough time of which the run's end is PATIENCE times.
+        none yet, it is taken to last for a rough guess of that time. The run's end was set to
+        PATIENCE times that guess.
         """
         if request.halts:
             values = self.values(Series.MAIN)[1]
@@ -248,6 +264,7 @@ class Study:
         if point.request:
             self.waiting.append(point)
             self.budget.workers = sizes.workers([point.request])
+            # An executor is the user's own pool of processes, which does the runs.
             if self.options.executor is not None:  # its size is unknown, and is learnt from a round
                 self.budget.workers = max(self.budget.workers, self.run_table.workers or 1)
 
@@ -270,6 +287,8 @@ class Study:
 
         Returns False if the deadline cut that short; points that then have no value are dropped.
         If anything else stops the runs, the error carries the study so far as its `result`.
+
+        `deadline` is a value of `time.monotonic`.
         """
         self.waiting.sort(key=lambda point: point.request.stream if point.request else 0)
         points = self.waiting
@@ -336,6 +355,7 @@ class Study:
                 variables[f"{prefix}value"] = dim, values, unit
                 if series is main or series is Series.CLASSIC:
                     variables[f"{prefix}error"] = dim, errors, unit
+        # The formal order is the power of h that theory gives for the leading term of the error.
         is_first_order = dim == "h" and formal_order(self.resolved) == 1
         outcome = fit(levels, variables["value"][1], variables["error"][1], dim, is_first_order)
         for name in "order", "order_error", "limit", "limit_error":
@@ -344,6 +364,7 @@ class Study:
         attributes = self.attributes | {"verdict": outcome.verdict, "message": outcome.message}
         if runs := [point.estimate.runs for point in points if point.request and point.estimate]:
             attributes["runs"] = min(runs)
+        # `if_missing` is what to tell the user if a point got no sample. It may be empty.
         if self.quantity.if_missing and np.isnan(variables["value"][1]).any():
             attributes["message"] = self.quantity.if_missing
         for point in self.of_series(Series.BROWNIAN):

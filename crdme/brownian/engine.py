@@ -11,6 +11,10 @@ The *cell lists* index molecules by position. A *frame* is a record of every mol
 faces. A *group* is a set of molecules that compiled code places uniformly, and a *sampler* draws,
 in Python, the places of those that follow a density or lie on a membrane. Compiled code measures
 positions from `origin`, the low corner of the box.
+
+`tables` holds what all runs share; its `dt` is the time step, or 0 for the exact method.
+`state.runs` is an array of one record, with the run's scalars. A species' `used` entries include
+molecules that died in this time step and are no longer `alive`; its `count` does not.
 """
 
 from collections.abc import Iterator
@@ -85,7 +89,13 @@ class BrownianEngine(CompiledEngine):
         self.state = self.state._replace(**self.tables.rates[done]._asdict())
 
     def _apply_change(self, number: int) -> None:
-        """Carry out a timed change at the stop just passed, and correct that stop's counts."""
+        """Carry out a timed change at the stop just passed, and correct that stop's counts.
+
+        A change may bring new rates (`resolved` is then the model from now on), `convert`
+        molecules, and add some, in that order. A run that has halted at its first reaction takes
+        only the rates. `prepare_for_event` closes up the ranks of the dead, so that all the used
+        ones are alive.
+        """
         change, runs = self.tables.resolved.timeline[number], self.state.runs
         if change.resolved:
             self._apply_rates(number + 1)
@@ -107,7 +117,11 @@ class BrownianEngine(CompiledEngine):
         self.state.rng[:] = self._bits.state["state"]["state"]
 
     def _convert(self, conversion: SpeciesConversion) -> None:
-        """Convert each molecule of a species, within a region, with the conversion's chance."""
+        """Convert each molecule of a species, within a region, with the conversion's chance.
+
+        With no `region`, all its molecules take part. With no `product`, the chosen ones are
+        removed.
+        """
         resolved, index = self.tables.resolved, self.tables.index
         base, used = (
             self.state.populations[key][index[conversion.species]] for key in ("base", "used")
@@ -148,7 +162,9 @@ class BrownianEngine(CompiledEngine):
         left, tries, misses = sampler.count, min(2 * sampler.count + 16, _MOST_TRIES), 0
         while left:
             with self._generator() as rng:
+                # Compiled code takes three coordinates, also for a flat domain.
                 points = self.tables.padded(sampler.draw(rng, tries) - self.origin)
+            # This keeps the points at which a molecule fits, up to `left`, and counts them.
             placed = starts.add_at_points(
                 self.state, sampler.species, np.ascontiguousarray(points), left
             )
@@ -164,6 +180,7 @@ class BrownianEngine(CompiledEngine):
     def _make_room(self) -> None:
         """Grow the molecules' arrays and, if it is full, the heap."""
         self._grow(self.state.populations["used"])
+        # `needed` is the length that the heap must have for the run to go on.
         if (needed := int(self.state.runs["needed"][0])) > len(self.state.heap):
             if needed > MAX_QUEUED:
                 raise Refusal(f"over {MAX_QUEUED:,} pairs react within one step. Use a smaller dt")
@@ -183,6 +200,7 @@ class BrownianEngine(CompiledEngine):
         molecules[new] = state.molecules[old]
         self.state = state = state._replace(molecules=molecules)
         cells = int(CELLS_PER_MOLECULE * (counts.sum() + state.margin) + SPARE_CELLS)
+        # `heads` is the hash table: the first molecule in each bucket, or -1.
         if (buckets := 1 << cells.bit_length()) > len(state.heads):
             self.state = state._replace(heads=np.full(buckets, -1))
             relink_all(self.state)

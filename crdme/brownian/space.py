@@ -79,6 +79,7 @@ def _within(axis: Axis, x: float) -> bool:
 def in_region(s: State, solid: int, p: Point) -> bool:
     """Return whether p lies in a solid: the domain, which is solid 0, or a region."""
     if VOXEL_WALLS:
+        # The second result of `locate` is the voxel's cell that holds the point; -1 is outside.
         return locate(s.voxel_walls, solid, _in_voxels(s, p))[1] >= 0
     if ENVIRONMENT:
         return contains(s.environment, solid, p)
@@ -87,7 +88,10 @@ def in_region(s: State, solid: int, p: Point) -> bool:
 
 @inline
 def passes_voxel_walls(s: State, species: int, start: Point, end: Point) -> bool:
-    """Return whether a straight step stays within a species' voxel walls."""
+    """Return whether a straight step stays within a species' voxel walls.
+
+    `start` must be in the species' solid. If that is convex, only the end need then be tested.
+    """
     solid = s.species[species].solid
     if s.species[species].convex:
         return in_region(s, solid, end)
@@ -99,6 +103,9 @@ def geometry_allows(s: State, channel: Channel, x: Point, y: Point, site: Point)
     """Return whether the site is in the channel's region, and sees x and y if it must.
 
     A reaction and its reverse pass the same test, which keeps detailed balance.
+
+    `channel.region` is the solid to which the reaction is confined, or -1 for none. `channel.sight`
+    says that the straight lines from the site to x and to y must stay within the domain.
     """
     if VOXEL_WALLS:
         a, b, c = _in_voxels(s, x), _in_voxels(s, y), _in_voxels(s, site)
@@ -117,6 +124,9 @@ def absorbing_face_touched(s: State, axis: int, old: float, new: float, spread: 
 
     Returns the face, as 2 × axis + (1 if high), or -1. A Brownian bridge whose ends are a and b
     from a face touches it with the chance exp(−2ab / σ²), where σ = √(2 D dt) is the `spread`.
+
+    `old` and `new` are the coordinate before and after the step, not yet folded into the box. A
+    step that ends beyond an absorbing face has ab < 0, and always touches it.
     """
     size = s.axes[axis].size
     for high in range(2):
@@ -135,8 +145,8 @@ def draw_point(s: State, boxes: Covered) -> Point:
     x = low[0] + uniform(s.rng) * (high[0] - low[0])
     y = low[1] + uniform(s.rng) * (high[1] - low[1])
     z = low[2] + uniform(s.rng) * (high[2] - low[2])
-    # `shifts` is a range of rows of `s.shifts`, each of which moves the first box onto one of the
-    # others. It is empty if there is just one box.
+    # `shifts` is a range of rows of `s.shifts`, one for each box, which moves the first box onto
+    # it; the first row is zero. The range is empty if there is just one box.
     if shifts[0] == shifts[1]:
         return x, y, z
     row = shifts[0] + integer_below(s.rng, shifts[1] - shifts[0])

@@ -28,7 +28,10 @@ _SETTINGS = (
 
 
 class _Statistics(NamedTuple):
-    """The mean over runs, the runs' standard deviation, and the mean's standard error."""
+    """The mean over runs, the runs' standard deviation, and the mean's standard error.
+
+    The last two are NaN if there is only one run.
+    """
 
     mean: Array
     std: Array
@@ -43,7 +46,10 @@ def as_json(data: dict[str, Any]) -> str:
 
 
 def _estimate(value: float, error: float) -> str:
-    """Write a value ± its error, with the error to two digits and the value to the same place."""
+    """Write a value ± its error, with the error to two digits and the value to the same place.
+
+    If the error is 0 or not finite, or the value is not finite, the value is written alone.
+    """
     if not 0 < error < math.inf or not math.isfinite(value):
         return f"{value:.7g}"
     # The significant digits from the value's first down to the error's second.
@@ -112,7 +118,11 @@ def _shortened(rows: list[list[str]]) -> list[list[str]]:
 
 
 def _settings_line(data: dict[str, Any]) -> str:
-    """Say in one line what was simulated."""
+    """Say in one line what was simulated.
+
+    `data` has those of `_SETTINGS` that apply to the method. "h" is the voxels' widths by axis.
+    "rates" names how the mesh's reaction rates were made, and is left out if it is "auto".
+    """
     length = f" {data['length_unit']}" if "length_unit" in data else ""
     time = f" {data['time_unit']}" if "time_unit" in data else ""
     end = f"to t = {data['t_end']:g}{time}"
@@ -160,7 +170,10 @@ def _sweep_table(
 
 
 def _regions(result: "xr.Dataset", data: dict[str, Any]) -> list[list[str]]:
-    """Add the last counts by region to `data`, and return their table unless it is a sweep."""
+    """Add the last counts by region to `data`, and return their table unless it is a sweep.
+
+    `data` must have its "species" already. There are no rows if the result has no counts by region.
+    """
     if "region_counts" not in result:
         return []
     parameters = swept_parameters(result)
@@ -178,7 +191,8 @@ def _regions(result: "xr.Dataset", data: dict[str, Any]) -> list[list[str]]:
 def _events(result: "xr.Dataset", data: dict[str, Any]) -> list[list[str]]:
     """Add the mean firings, absorbed molecules and hops of a run to `data`.
 
-    Returns their table, or no rows for a sweep.
+    Returns their table, or no rows for a sweep. A firing is one event of a reaction, in either of
+    its two directions. The row of hops is left out if there were none, as in Brownian dynamics.
     """
     parameters = swept_parameters(result)
     fired = result["fired"].mean("run").transpose("reaction", "direction", ...).to_numpy()
@@ -212,7 +226,8 @@ def of_study(study: "xr.Dataset") -> Summary:
     def entry(prefix: str, *index: int) -> str:
         """Write the entry at `index` of the variable PREFIXvalue, with ± its PREFIXerror if any.
 
-        The prefix names a method that was compared. The text is empty if the study lacks that one.
+        The prefix names a method that was compared, and is "" for the one that was studied. The
+        text is empty if the study lacks that method.
         """
         if f"{prefix}value" not in data:
             return ""

@@ -1,7 +1,7 @@
 """The share of each cell's molecules that lies in each region, by which regions are counted.
 
 Molecules that move are spread over a cell as exp(−U), for the potential that is then in force.
-Those that cannot move are where they were put; see `origins`.
+Those that cannot move are *fixed*, and are where they were put; see `origins`.
 
 An origin is one way in which such fixed molecules came to be there: a start, an event or a
 reaction, with the regions that hold them. A place is where a species lives: the domain, a region or
@@ -102,7 +102,12 @@ def fixed_share(meshed: MeshedModel, species: str, region: str) -> Array | None:
 def _shares(
     meshed: MeshedModel, species: str, origins: tuple[Origin, ...], uncertain: set[str]
 ) -> Array:
-    """Return a species' shares over (region, cell); add it to `uncertain` if they are a guess."""
+    """Return a species' shares over (region, cell); add it to `uncertain` if they are a guess.
+
+    `origins` is empty for a species that moves, which therefore takes the first branch. So does a
+    fixed one that is spread evenly. `Motion.still` has no potential, and so gives the shares of an
+    even spread.
+    """
     motion, regions = meshed.motions[species], tuple(meshed.resolved.regions)
     if all(_is_even(origin, motion.place) for origin in origins):
         # A potential spreads only molecules that move, and those have no origins.
@@ -117,7 +122,10 @@ def _shares(
 
 
 def _is_even(origin: Origin, place: Place) -> bool:
-    """Return whether an origin spreads its molecules evenly over the whole of a place."""
+    """Return whether an origin spreads its molecules evenly over the whole of a place.
+
+    It does unless it is shaped in some way, or is held by a region other than the place's own.
+    """
     shaped = origin.point is not None or origin.density or origin.potential or origin.depletions
     return not shaped and origin.regions <= {place.region}
 
@@ -127,6 +135,7 @@ def _mobile_shares(geometry: MeshedGeometry, motion: Motion, regions: tuple[str,
     """Return the shares over (region, cell) of molecules that are spread as exp(−U)."""
     # A species' own region, or those that define its membrane, hold every one of its molecules.
     holders = motion.place.membrane or [motion.place.region]
+    # For the region None, `weighted_share` gives the share in the whole cell, which is 1.
     rows = [shares.weighted_share(geometry, motion, None if r in holders else r) for r in regions]
     return np.reshape(rows, (len(regions), len(geometry.cells(motion.place).size)))
 
@@ -179,8 +188,10 @@ def _spread(
     """
     if origin.point is not None:
         return _at_point(geometry, place, origin, regions)
+    # `size` is each cell's volume or area. `reach` is how far a shape's depth must be right.
     size, reach = geometry.cells(place).size, depth_reach(geometry.grid)
     potential = None
+    # This is the motion of the species whose exp(−U) spread them. Cells then count by ∫ exp(−U).
     if origin.potential:
         motion = origin.potential.moved_to(place)
         size, potential = cell_weights(geometry, motion), geometry.medium(motion).potential_alone()
@@ -195,6 +206,8 @@ def _spread(
 
     holders = tuple(sorted(origin.regions - {place.region}))
     function = density if origin.density or depleted else None
+    # These are each cell's means of the function, taken as 0 outside the `holders`. Each row after
+    # the first takes it as 0 outside one `tested` region too.
     chances = size * shares.cell_means(
         geometry, place, holders, function, potential, tested=regions
     )

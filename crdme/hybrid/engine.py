@@ -18,6 +18,13 @@ A *stop* is a time at which the counts are recorded, or a timed change is due. A
 molecule that sets the rate of a reaction that changes only fields. A *regime* is the fields' half
 under one set of rates; its `solver` is None if there are no fields. A *stock* is what a connected
 piece of a field can give to sampled events. *Work* is computing effort, in units of about one hop.
+
+A regime's `coupling` is about the sampled events that involve fields. It `reads_fields` if their
+rates depend on fields, `changes_fields` if they add to or take from them, and `takes_from_fields`
+if they use them up. The split `is_coupled` if either half ever affects the other. The fields'
+*state* is one vector, which `unknowns` lays out: the `cell_count` amounts of the fields (`solved`),
+the totals `absorbed` by species and `fired` by direction of a reaction, and the catalysts' counts
+by cell.
 """
 
 import math
@@ -63,8 +70,8 @@ class _Clock:
     time: float = 0.0  # of the fields
     end: float = 0.0  # of the present interval
     interval: float = math.inf  # the length last chosen, before it was fitted to a stop
-    transfers: int = 0  # events that have changed the fields since their last step
-    disturbed: bool = False  # whether those, or a change in the catalysts, have happened
+    transfers: int = 0  # events that have changed the fields in this interval
+    disturbed: bool = False  # whether events or catalysts have changed the state since a step
     unread: bool = True  # whether the sampler has yet to be given the present fields
     changes_done: int = 0  # how many of the model's timed changes have been carried out
 
@@ -149,7 +156,7 @@ class HybridEngine:
         self._clock.unread = True
 
     def advance(self, stops: int, work: int = WORK) -> bool:
-        """Do about so much `work`. Returns True once `stops` stops have been passed."""
+        """Do about so much `work`, and return whether `stops` stops have now been passed."""
         clock, left = self._clock, work
         with np.errstate(all="ignore"):
             while self.passed < stops and left > 0:
@@ -194,7 +201,10 @@ class HybridEngine:
 
     def _sample(self, work: int) -> bool:
         """Sample to the middle of the interval, and pass on to the fields what has happened.
-        Returns False if the work ran out first."""
+
+        Returns False if the work ran out first. If the halves are not coupled, nothing is sampled
+        here, and `_pass_stop` runs the sampler all the way to the stop.
+        """
         clock, coupling = self._clock, self._regime.coupling
         if self._split.is_coupled:
             if not self._sampler.run_until((clock.time + clock.end) / 2, work):
@@ -255,6 +265,12 @@ class HybridEngine:
         """Carry out the timed change of this number, on the fields and on the molecules.
 
         `apply_to_molecules` is the sampler's own way to carry out its part, given that number.
+
+        A change either makes a `conversion` of one species to another, or has `additions`: entries
+        of the state, and what each gains. `source` and `target` are the state's entries for the
+        converted species and for its product, or None for one that is not a field. If neither is a
+        field, `conversion` is None, and the sampler does it all. If only the product is one, the
+        sampler removes the molecules, and `deposit` adds them to the field where they were.
         """
         change, state, sampler = self._split.changes[number][0], self._state, self._sampler
         conversion = change.conversion
@@ -271,7 +287,11 @@ class HybridEngine:
         self._clock.changes_done = number + 1
 
     def _convert_field(self, number: int) -> None:
-        """Carry out a change's conversion of a field: to a field, to molecules, or to nothing."""
+        """Carry out a change's conversion of a field: to a field, to molecules, or to nothing.
+
+        `chances` is the share that is converted in each cell. Molecules are made only in whole
+        numbers, and a last fraction of one stays in the field.
+        """
         change, state = self._split.changes[number][0], self._state
         assert change.conversion is not None and change.source is not None
         held, product = state[change.source], change.conversion.product
@@ -310,6 +330,7 @@ class HybridEngine:
             tally[name] = tally[name].astype(float)
             tally[name][:, self._field_columns] = values
         fired = self._state[self._unknowns.fired].copy()
+        # `sampled` lists the directions that the sampler carries out, in the order of its channels.
         fired[sampled] = tally["fired"][: len(sampled)]  # the sampler's later ones are reservoirs
         return tally | {"fired": fired}
 

@@ -158,7 +158,10 @@ def _kind_for(source: object, kind: str | None, suffix: str) -> str | None:
 
 
 def _check_applies(kind: str | None, **arguments: object) -> None:
-    """Refuse an argument that was given, and that this kind of picture has no use for."""
+    """Refuse an argument that was given, and that this kind of picture has no use for.
+
+    A kind of None is not yet chosen, and is taken as "counts". An argument of None was not given.
+    """
     for name, value in arguments.items():
         kinds, drawn = _KINDS_THAT_TAKE[name], kind or "counts"
         if value is not None and drawn not in kinds:
@@ -169,7 +172,10 @@ def _check_applies(kind: str | None, **arguments: object) -> None:
 
 
 def check_output(output: PathLike, kind: str | None) -> None:
-    """Refuse a file that a picture of this kind could not be saved to."""
+    """Refuse a file that a picture of this kind could not be saved to.
+
+    A kind of None, like any that is not in `_SUFFIXES`, must be saved as a still image.
+    """
     suffixes = _SUFFIXES.get(str(kind), _STILLS)
     if (suffix := Path(output).suffix.lower()) not in suffixes:
         raise ModelError(f"{output}: this picture's name must end in {' or '.join(suffixes[:3])}")
@@ -195,7 +201,10 @@ def _saved(picture: "Picture", output: PathLike | None) -> "Picture":
 
 
 def _of_model(model: Model, suffix: str) -> "Picture":
-    """Return the picture of a model's geometry: a Plotly figure for .html, else matplotlib's."""
+    """Return the picture of a model's geometry: a Plotly figure for .html, else matplotlib's.
+
+    The model's *sketch* holds the outlines to draw; its `low` corner has one entry for each axis.
+    """
     from crdme.drawing.page import plotly_figure
     from crdme.model.sketch import sketch_of
 

@@ -1,4 +1,8 @@
-"""The picture of a reaction's unbinding rate over space, from an audit."""
+"""The picture of a reaction's unbinding rate over space, from an audit.
+
+An *audit* is the test of a model's detailed balance on a mesh. Its unbinding map is the rate at
+which one complex parts, in each voxel; that is NaN where no complex can be.
+"""
 
 import numpy as np
 
@@ -18,8 +22,10 @@ def unbinding(audit: Audit, reaction: int, axis: str, at: float | None) -> Canva
     grid, mesh = system.grid, system.mesh
     sides = zip(grid.origin, grid.size, grid.shape)
     edges = [np.linspace(low, low + size, voxels + 1) for low, size, voxels in sides]
+    # `unit(1, 0)` names the model's unit of length¹ × time⁰.
     view = View.along(edges, system.resolved.scope.unit(1, 0), axis, at, sliced=True)
     figure, (axes,) = view.panels(1)
+    # The outlines are drawn from each voxel's share in each space: the domain, and each region.
     fractions = [mesh.fractions(space) for space in range(len(mesh.spaces))]
     image = view.draw(axes, view.flatten(rates.to_numpy()), fractions, view.description)
     image.set_clim(0, None)

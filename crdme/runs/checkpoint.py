@@ -35,7 +35,8 @@ Settings = dict[str, Any]
 
 ERRORS = sqlite3.Error, zlib.error, json.JSONDecodeError  # of a full disk, or a damaged file
 # The relative difference allowed between these settings as older releases stored them and as they
-# are today. Those measured a curved domain in other ways, and read an SBML file's π to 7 digits.
+# are today: the domain's measured volume, and the numbers in the model's description. Those
+# releases measured a curved domain in other ways, and read an SBML file's π to 7 digits.
 _DRIFT = {"volume": 0.01, "model": 1e-6}
 _APPLICATION = int.from_bytes(b"crdm")  # in the file's header, where it marks the file as ours
 _SCHEMA = f"""
@@ -117,6 +118,8 @@ class Store(NamedTuple):
     Each set is filed under a kind, a run's number and a frame's number, which are 0 where they do
     not apply. The kinds are "tallies" (of finished runs), "flight" (the state from which a paused
     run can go on), "frame", "tracks" (at one frame), and "total" (one frame, summed over runs).
+
+    No method commits. What they change is saved when the caller commits the `connection`.
     """
 
     connection: sqlite3.Connection
@@ -194,7 +197,7 @@ def _close(old: object, new: object, tolerance: float) -> bool:
 def _differences(old: object, new: object, path: str) -> Iterator[str]:
     """Yield a line for each place where two nested values differ; `path` names where they are.
 
-    Of two lists of numbers, such as the times, only the first difference is told.
+    Of two equally long lists of numbers, such as the times, only the first difference is told.
     """
     if old == new:
         return

@@ -1,8 +1,9 @@
 """Warnings of what a model's geometry does to its reactions that its author may not expect.
 
 A *step* is one direction of a reaction. Its *kernel* gives the rate at which a pair reacts, by
-their separation; Doi's is constant within a ball. A mesh is *cut* if the model has regions or walls
-other than the sides of a box.
+their separation; Doi's is constant within a ball. A kernel of radius 0 is local, and acts within
+one voxel. A mesh is *cut* if the model has regions, absorbing faces, or walls other than the sides
+of a box.
 """
 
 from collections.abc import Iterator
@@ -54,10 +55,11 @@ def _gathered(sentences: list[str], verb: str) -> list[str]:
 
 
 def _volume_reactions(system: Discretization) -> Iterator[tuple[int, Step]]:
-    """Yield the number and the forward step of each reaction that walls or regions can hinder.
+    """Yield one step of each reaction that walls or regions can hinder, after the step's number.
 
-    There are none unless the mesh is cut. Those at a membrane are left out, and so are those whose
-    products are placed anywhere.
+    It is the direction with two reactants, or failing that the one that was written. There are none
+    unless the mesh is cut. Those at a membrane are left out, and so are those whose products are
+    placed anywhere.
     """
     model = system.resolved
     if not system.mesh.cut:
@@ -75,13 +77,20 @@ def _title(step: Step) -> str:
 
 
 def _regions(model: ResolvedModel, step: Step) -> list[str]:
-    """Return the regions that a step's species live in, and the one that it is confined to."""
+    """Return the regions that a step's species live in, and the one that it is confined to.
+
+    Each is listed once. The whole domain is not a region, and adds nothing.
+    """
     regions = [model.region_by_species[name] for name in step.reactants + step.products]
     return [name for name in dict.fromkeys([*regions, step.region]) if name]
 
 
 def _impossible(system: Discretization) -> Iterator[tuple[int, str]]:
-    """Yield the number and the sentence of each step that has no place to happen."""
+    """Yield the number and the sentence of each step that has no place to happen.
+
+    Only a step that involves two or more regions is tested. Steps with the same `rule` have the
+    same geometry, and so the same answer.
+    """
     model = system.resolved
     known: dict[object, bool] = {}  # whether there is room, by a step's geometric rule
     for number, step in _volume_reactions(system):
@@ -101,6 +110,7 @@ def _has_room(system: Discretization, number: int, regions: list[str]) -> bool:
         _, shared_volumes = overlaps(system.mesh, sorted({system.spaces[name] for name in regions}))
         if shared_volumes.any():
             return True
+        # `totals` is the step's rate at each voxel, at unit strength, by quadrature of its kernel.
         return bool(system.volume_events(number).quadrature.totals(_QUADRATURE_POINTS).any())
 
 
@@ -170,6 +180,7 @@ def _share_inside(model: ResolvedModel, region: str | None, kernel: Kernel) -> f
         inside = np.flatnonzero(shape.depth(points, precision) > 0)[:_POINTS_INSIDE]
         if len(inside):
             moved = points[inside] + kernel.quantiles(draws[inside, :3])
+            # `model.box` is the box that the domain is, or is cut from, if there is one.
             if model.box is not None:  # bring a point that has left the box back just inside it
                 margin = 1e-9 * (model.high - model.low)
                 moved = np.clip(moved, model.low + margin, model.high - margin)

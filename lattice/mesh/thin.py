@@ -3,6 +3,9 @@
 A space is the domain or a region. A voxel that its wall crosses is cut into `mesh.division` sub-
 voxels to a side, each judged in or out by one point, and has one row of the space's `labels`. A
 layer is one sub-voxel thick, and so is 1 / division of a voxel. Cells' volumes are in voxels.
+
+A mesh that is not `cut` is a plain box of whole voxels, whose volume is exact. A shape's *depth* at
+a point is the distance to its boundary, positive inside.
 """
 
 from typing import NamedTuple
@@ -60,12 +63,16 @@ def measure_true_volume(shape: Shape, grid: Grid) -> TrueVolume:
     """Measure a shape in every voxel, by quadrature points that gather at its boundary.
 
     Its thickness, from which the needed h follows, is taken as four times its mean depth, which is
-    exact for a slab.
+    exact for a slab. Depth is summed only in the voxels near the boundary, which hold all of a thin
+    shape.
     """
     low = np.array(grid.origin)
+    # Voxels are first split at `planes`. The grid's own faces do not count as a boundary.
     planes, shape = shape.bounds(), shape.without_faces_on(low, low + grid.size)
+    # Per voxel: whether the boundary may pass through it, and whether its centre is in the shape.
     near, inside = quadrature_points.classify_voxels(shape, grid, np.arange(grid.voxels))
     fractions, voxels, moment = 1.0 * (inside & ~near), np.flatnonzero(near), 0.0
+    # A point's owner is an index into `voxels`, and its weight is the volume that it stands for.
     for owner, points, weights in quadrature_points.in_voxels(grid, voxels, [shape], planes):
         depth = shape.depth(points, quadrature_points.depth_reach(grid))
         np.add.at(fractions, voxels[owner], weights * (depth >= 0) / grid.voxel_volume)

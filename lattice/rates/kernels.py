@@ -33,7 +33,11 @@ def sphere_area(radius: float, dim: int) -> float:
 
 @dataclass(frozen=True)
 class Kernel:
-    """A kernel β at unit rate: its form, its radius ε, and the dimension that it acts in."""
+    """A kernel β at unit rate: its form, its radius ε, and the dimension that it acts in.
+
+    A local kernel has the radius 0. A Gaussian keeps its factor of three dimensions in a plane, so
+    its `mass` is about 1 only in space.
+    """
 
     kind: KernelShape
     radius: float
@@ -51,7 +55,7 @@ class Kernel:
 
     @property
     def peak(self) -> float:
-        """The largest value of β at unit rate."""
+        """The largest value of β at unit rate; infinite for the local and the sphere's kernel."""
         if self.kind == KernelShape.GAUSSIAN:
             return (2 * math.pi * self.sigma**2) ** -1.5
         return 1.0 if self.kind == KernelShape.BALL else math.inf

@@ -17,6 +17,11 @@ that a wall cuts has `division` sub-voxels to a side, each labelled 0 if it is c
 voxel's first cell, and so on. A cut face has such a voxel on at least one side. `axis` is the
 direction of the flux and `across` that of the cleft's thickness; a column is a line of sub-voxels
 along `across`.
+
+Of a space's `cells`, `voxel` is each cell's flat voxel, and `first` each voxel's first cell.
+`block` is the row of `labels` for a cell's voxel, or -1 if no wall cuts that. `cut_faces[axis]` has
+three arrays: each cut face's lower cell, its upper cell and its open share. `fractions` is the
+share of each voxel that lies in the space.
 """
 
 import numpy as np
@@ -85,11 +90,13 @@ def _beside(mesh: Mesh, fractions: Array, axis: int) -> Array:
 def _cross_section(
     mesh: Mesh, space: int, lower: Indices, upper: Indices, axis: int, across: int
 ) -> tuple[Array, Array]:
-    """Return the thickness along `across` of the faces between some cells, and their share A.
+    """Return the cleft's thickness at the faces between some cells, and the share A that it fills.
 
     Each voxel rounds a cleft's walls to its sub-voxels in its own way. What is open on both sides
     of a face is therefore too little, by a large part of a cleft that is a few sub-voxels thick. So
     A is the mean of the two sides, each counted to at most two sub-voxels beyond their common part.
+
+    The thickness is that of a face's tallest column of sub-voxels that are open on both sides.
     """
     cells, shape = mesh.spaces[space], (len(lower), *(mesh.division,) * (mesh.grid.dim - 1))
     sides = []

@@ -29,7 +29,7 @@ class Polyhedron(Shape):
         self.triangles = np.ascontiguousarray(triangles, dtype=float)  # (face, corner, axis)
         self._bounds = self.triangles.min(axis=(0, 1)), self.triangles.max(axis=(0, 1))
         self._columns = self._bin(0.0, flat=True)
-        self._near: tuple[float, Bins] | None = None
+        self._near: tuple[float, Bins] | None = None  # the last `reach` used, and its cubes
 
     def bounds(self) -> Bounds:
         """Return the corners of the box round the triangles."""
@@ -128,7 +128,10 @@ def _is_above(triangle: Array, point: Array) -> bool:
 
 @inline
 def _squared_distance(triangle: Array, point: Array, best: float) -> float:
-    """Return the squared distance from a point to a triangle, or `best` if that is less."""
+    """Return the squared distance from a point to a triangle, or `best` if that is less.
+
+    A triangle with no area gives `best`.
+    """
     normal = cross(_minus(triangle[1], triangle[0]), _minus(triangle[2], triangle[0]))
     # The normal is not a unit vector: height2 / area2 is the squared distance to the plane.
     area2 = dot(normal, normal)

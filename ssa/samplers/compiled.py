@@ -5,6 +5,10 @@ Such an engine keeps its molecules in *segments* of one array. A segment's recor
 
 A *stop* is a time at which the counts are recorded. A *change* is a timed event of the model, which
 is applied at a stop. *Work* is computing effort, in units of about one hop.
+
+`state.runs` is an array of one record, with the run's scalars. A compiled function returns a
+*status*: DONE if it has passed the stops asked for, FULL if an array must grow first, CROWDED if
+the molecules of a start cannot be placed, or another if it has only used up its work.
 """
 
 from abc import ABC, abstractmethod
@@ -77,7 +81,11 @@ class CompiledEngine(ABC):
         raise NotImplementedError
 
     def start(self, seed: int, run: int) -> None:
-        """Begin a run at time 0."""
+        """Begin a run at time 0.
+
+        The counts and the absorbed molecules, over (stop, species), are -1 until their stop is
+        passed.
+        """
         if self._change_stops:
             self._apply_rates(0)
         self.state.rng[:] = stream(seed, run)
@@ -92,8 +100,9 @@ class CompiledEngine(ABC):
     def advance(self, stops: int, work: int = WORK) -> bool:
         """Work toward `stops` stops, with the changes on the way. Returns True once there.
 
-        One call goes no further than the stop of the next change, and then applies all that are
-        due.
+        `stops` is the number to have passed since time 0. One call goes no further than the stop of
+        the next change, and then applies all that are due. It also ends when its `work` is used up,
+        or an array had to grow. After False, the caller calls again.
         """
         due = self._change_stops
         next_change = bisect_left(due, self.passed) if due else 0
@@ -106,7 +115,10 @@ class CompiledEngine(ABC):
         return self.passed >= stops
 
     def _advance_to(self, stops: int, work: int) -> bool:
-        """Call the compiled loop once, and make room if it asks. Returns True if it has arrived."""
+        """Call the compiled loop once, and make room if it asks. Returns True if it has arrived.
+
+        Raises Explosion if the room is wanted for more than MAX_MOLECULES.
+        """
         status = self._advance(self.state, stops, work)
         if status == FULL:
             if self.state.runs["total"][0] > MAX_MOLECULES:

@@ -24,6 +24,9 @@ def set_weight(s: State, row: Row) -> None:
     """Set a row's weight to its unit rate × the cap on its molecules × the bound on their partners.
 
     It is zero once a run that halts at its first reaction has had that.
+
+    The unit rate bounds the rate per molecule, or per pair. `row.bound` is 1 unless the row is a
+    pair's, and a source counts as one molecule.
     """
     run = s.runs[0]
     cap = 1 if is_source(row) else s.kinds[row.kind].cap

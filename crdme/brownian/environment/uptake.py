@@ -33,6 +33,8 @@ def lag_of(load: float) -> float:
 
     g depends on ν dt, which is √(π/2) load / (1 + lag). It varies so little that 19 rounds are
     ample. This function is called from Python as well as from compiled code.
+
+    An infinite load gives an infinite lag.
     """
     if math.isinf(load):
         return load
@@ -44,7 +46,13 @@ def lag_of(load: float) -> float:
 
 @inner
 def local_lag(env: Environment, rule: Rule, site: Point, normal: Point) -> tuple[float, bool]:
-    """Return a channel's lag at a site of its membrane, and whether an uptake undoes it there."""
+    """Return a channel's lag at a site of its membrane, and whether an uptake undoes it there.
+
+    `normal` is the membrane's at the site. An uptake counts if its regions hold the site, or reach
+    it from one side (`borders`). It `takes_product` if it acts on the channel's product and not on
+    its reactant, and it `undoes` the channel if it is the reverse. The product's lag is added only
+    if the reverse is among those that count.
+    """
     never_inline()
     on_reactant = on_product = 0.0
     undone = False

@@ -1,6 +1,7 @@
 """Covers a shape with equal boxes, from which its points can be drawn with few rejections.
 
-A shape's `depth` is a signed distance from its surface, positive inside.
+A shape's `depth` is a signed distance from its surface, positive inside. It need be right only up
+to the distance that is given as its second argument.
 """
 
 from itertools import product
@@ -34,7 +35,8 @@ def cover_of(shape: Shape) -> Cover | None:
     """Return a cover of a shape, or None if no point of the shape is found.
 
     It is the bounding box, if the shape fills enough of that. Otherwise boxes are split, and
-    those that the shape does not reach are dropped, until it fills enough of the rest.
+    those that the shape does not reach are dropped, until it fills enough of the rest. If the boxes
+    become too many or too small first, the cover is returned however little of it is filled.
     """
     low, high = shape.bounds()
     if (high <= low).any():
@@ -53,13 +55,14 @@ def cover_of(shape: Shape) -> Cover | None:
         while len(cover.corners) < _FIRST_BOXES and cover.volume > 0.999 * (high - low).prod():
             cover = _halved(cover)
         diagonal = float(np.linalg.norm(cover.size))
+        # A box may meet the shape only if its centre is within half a diagonal of it.
         reached = shape.depth(cover.corners + cover.size / 2, diagonal) >= -diagonal / 2
         cover = Cover(cover.corners[reached], cover.size)
     return None
 
 
 def _halved(cover: Cover) -> Cover:
-    """Return a cover with each box cut in two along its longer sides."""
+    """Return a cover with each box cut in two along each side that is over half its longest."""
     parts = np.where(cover.size > cover.size.max() / 2, 2, 1)
     offsets = np.array(list(product(*map(range, parts)))) * cover.size / parts
     return Cover((cover.corners[:, None] + offsets).reshape(-1, len(parts)), cover.size / parts)

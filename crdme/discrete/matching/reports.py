@@ -8,7 +8,8 @@ k_on is a measured rate constant that the user gave. D is a pair's relative diff
 report is a `MeshConstant`. Its `asked` is the constant that was asked for, `error` the relative
 error that the mesh makes in it, and `achieved` the particle model's true constant, for partners
 that stop being reactive at its `loss_rate`. It has `failed` if it was to be matched and could not
-be, or if its match cannot be trusted; its `note` then says why.
+be, or if its match cannot be trusted; its `note` then says why. It is `matched` if its rate was
+scaled, and its `step` is an index into the model's steps.
 """
 
 import warnings
@@ -45,7 +46,8 @@ def constants(system: MeshedModel) -> list[MeshConstant]:
 def mismatches(system: MeshedModel, steps: Collection[int] | None = None) -> list[str]:
     """Return a sentence for each constant that the mesh gets wrong, or that is far from its k_on.
 
-    `steps` limits that to the steps of these numbers. Many sentences of a kind are cut short.
+    `steps` limits that to the steps of these numbers. Those on the mesh come first, from the worst.
+    If there are many of either kind, only the first few are given in full.
     """
     resolved = system.resolved
     numbers = set(range(len(resolved.steps)) if steps is None else steps)
@@ -95,12 +97,15 @@ def _may_be_off(system: MeshedModel, step: Step) -> bool:
     over.
     """
     resolved = system.resolved
+    # A step binds in the volume if it has two reactants, no membrane, and a rate above 0.
     if not binds_in_volume(step):
         return step.membrane is not None and len(step.before) == 2
     if step.contact or resolved.transport_fields:
         return True
     pair = (resolved.steps[n] for n in resolved.steps_by_reactants[tuple(sorted(step.reactants))])
+    # This is ∫β for all the ways in which the pair reacts. `orderings` is 2 for A + A, and else 1.
     total = sum(other.constant * other.orderings for other in pair)
+    # A local kernel has the radius 0, and acts within one voxel.
     length = kernel_of(step).radius or system.grid.h.min()
     resistance = 0.3 / length if resolved.dim == 3 else 2.0  # times D: more than any mesh has
     return total * resistance >= step.relative_diffusion(resolved.diffusion) * TOLERANCE / 2

@@ -39,6 +39,9 @@ def constriction_lengths(patch: MembraneMesh, cover: Array, whole: MembraneMesh)
     `cover` is each facet's share that takes the species up. `whole` is the surface of which the
     membrane is a part, or the membrane itself. A sheet beyond a crease, or one that faces the other
     way, is no part of the wall.
+
+    `patch` is the membrane that takes the species up. The length is 0 in a voxel whose wall it
+    covers, which holds no rim.
     """
     # For each voxel of the patch: the area A that takes the species up, and its normals summed by
     # area.

@@ -68,7 +68,9 @@ CONSTANTS = {"_pi": math.pi, "_e": math.e}  # which may also be written without 
 
 
 def parse_expression(text: str) -> Tree:
-    """Return the tree of a formula. A call with no arguments, f(), becomes the name f.
+    """Return the tree of a formula.
+
+    A call with no arguments, f(), becomes the name f, unless f is built in, as time() is.
 
     >>> parse_expression("0.5*kp2")
     ('times', 0.5, 'kp2')
@@ -144,7 +146,11 @@ class _Parser:
         return self._call(token, depth) if self.peek() == "(" else token
 
     def _call(self, name: str, depth: int) -> Tree:
-        """Read the arguments of a function, and return its tree."""
+        """Read the arguments of a function, and return its tree.
+
+        A name that is not built in may be called only with no arguments, and is then returned as it
+        is.
+        """
         self.take("(")
         arguments: list[Tree] = []
         while self.peek() != ")":

@@ -12,6 +12,12 @@ in a space of any size. `has_measured_constants` is True for SBML and False for 
 
 A fixed species is one that reactions do not change. A species' symbol is its id in a formula.
 A `Measure` is (value, length, time), and `a.times(b, n)` is a × bⁿ.
+
+A `Place` names a `region` or a `membrane`; `Place()`, with neither, is the whole domain. Its `keys`
+are the entries of a species' table that put the species there. `file.dimensions` has each
+compartment's dimension, or NaN where the file does not tell. `options.patterns` are the entries of
+[[network.species]], each of which gives keys to all the species that match it. `Directions` is one
+step, or a step and its reverse; if one of them joins two molecules, it comes first.
 """
 
 import itertools
@@ -82,7 +88,11 @@ class HostedLayout(Layout):
     # What the TOML file says
 
     def _problems(self, scale: float) -> Iterator[str]:
-        """Yield what is wrong between the TOML file's tables and the network's species."""
+        """Yield what is wrong between the TOML file's tables and the network's species.
+
+        `scale` is the caller's factor on the molecules. It would not apply to the host's own
+        amounts and reactions, so it must be 1 if there are any.
+        """
         file, host, table_name = self.file, self.host, self.options.table_name
         simulated = [name for name, species in file.species.items() if not species.fixed]
         if immobile := [name for name in simulated if "diffusion" not in self._keys[name]]:
@@ -202,6 +212,8 @@ class HostedLayout(Layout):
                 events.append(event)
                 continue
             times = event["at"] if isinstance(event["at"], list) else [event["at"]]
+            # (0, 1) are the powers of length and time; `size` is the host's unit of time in
+            # seconds.
             to_file_time = scope.size(0, 1) / file.seconds_per_time_unit()
             try:
                 numbers = {n: bare_number(n, x, scope) for n, x in values.items() if n in names}
@@ -266,7 +278,8 @@ class HostedLayout(Layout):
     def species_table(self, name: str) -> Table | None:
         """Return a species' table: its place and amount, with the host's keys for it on top.
 
-        Return None for a fixed species that the model does not show as a constant one.
+        Return None for a fixed species that the model does not show as a constant one. Those that
+        it shows are `constant_species`, such as a .net file's species that are marked with $.
         """
         network, place = self.network, self._place_by_species[name]
         if name in network.constant_species():
@@ -341,7 +354,9 @@ class HostedLayout(Layout):
     def kernel(self, steps: Directions) -> Table:
         """Return the table of the kernel that [network] asks for: how near a pair must be to react.
 
-        It is empty for a Doi kernel with no radius, which leaves the choice to the model.
+        It is empty for a Doi kernel with no radius, which leaves the choice to the model. It is the
+        local kernel, which acts within one voxel, if that is asked for or no step joins a pair. A
+        reaction's own entry in `radii` comes before the common `radius`.
         """
         options = self.options
         if options.kernel == "local" or len(steps[0].reactants) < 2:
@@ -374,6 +389,7 @@ class HostedLayout(Layout):
             "events": tables["events"] + host["events"],
             "observables": sums | host["observables"],
         }
+        # These were put between volumes that touch, where a step crosses and the host has none.
         if self.space.added_membranes:
             merged["membranes"] = host.get("membranes", {}) | self.space.added_membranes
         return merged

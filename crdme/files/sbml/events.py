@@ -103,6 +103,7 @@ class EventSchedule:
         events = [
             _read_event(n, element, model) for n, element in enumerate(model.getListOfEvents())
         ]
+        # An event that assigns nothing has no effect, and is dropped.
         self.events = [event for event in events if event.assignments]
         self.watchers: dict[str, dict[_Event, None]] = {}  # the triggers that use each name
         self.agenda: list[tuple[float, int, _Event | _PendingFiring | Firing]] = []
@@ -162,7 +163,13 @@ class EventSchedule:
             return symbols.number(symbols.bind_with_time(event.priority), "its priority")
 
     def _examine_trigger(self, event: _Event, time: float, after: bool) -> None:
-        """Evaluate a trigger, plan the next look at it, and plan a firing if it has turned true."""
+        """Evaluate a trigger, plan the next look at it, and plan a firing if it has turned true.
+
+        A trigger binds to 1 or 0 if it can be decided, and else stays a formula. Binding it leaves
+        in `symbols.names_read` the names that it used, and in `symbols.next_change` the first later
+        time at which one of its comparisons turns, or infinity. `bind` leaves a bare time as it is,
+        and `bind_with_time` puts in the present one.
+        """
         symbols = self._symbols_at(time, after)
         with _naming_event(event):
             if not isinstance(is_true := symbols.bind(event.trigger), float):
@@ -229,8 +236,10 @@ class EventSchedule:
     def _reset(self, name: str, tree: Tree, time: float, uses_trigger_time: bool) -> Reset:
         """Return an assignment to a species as a share that is kept and an amount that is added.
 
-        `tree` is its new value, which must be a constant or a + b × itself, with a ≥ 0 and 0 ≤ b ≤
-        1.
+        `tree` is its new value. That must hold no simulated species, or else be a + b × the species
+        itself, with a ≥ 0 and 0 ≤ b ≤ 1. Resets act one after another. So the second form is
+        refused if it means the amount at the time of the trigger (`uses_trigger_time`), and an
+        earlier firing at this same time has already set the species.
         """
         if self.simulated.isdisjoint(formulas.names(tree)):
             return Reset(name, 0.0, tree)

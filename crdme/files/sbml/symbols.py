@@ -3,6 +3,11 @@
 A `Tree` is a formula: a float, a name, or a tuple of a MathML operator and its operands. To bind
 one is to put in what its names stand for. A species' symbol is its id in a formula, which stands
 for an amount or a concentration. A level is one of SBML's editions, 1 to 3.
+
+The tree TIME stands for the time, and ("call", name, arguments...) for a call of one of the file's
+functions. RELATIONS holds the comparisons, and true and false are 1 and 0. `document.rules` holds
+the formulas that give a name its value at all times. A *reference* is libsbml's record of one
+reactant or product of a reaction; its id, if it has one, stands for its stoichiometry.
 """
 
 import math
@@ -154,7 +159,10 @@ class Symbols:
         return ("piecewise", *kept, otherwise) if kept else otherwise
 
     def _call(self, name: str, operands: tuple[Tree, ...], lookup: Lookup) -> Tree:
-        """Return a function's body with its arguments put in."""
+        """Return a function's body with its arguments put in.
+
+        In level 1, a name that the file does not define may be one of SBML's built-in rate laws.
+        """
         if name not in self.document.functions and self.document.model.getLevel() == 1:
             return self._bind_node(self._predefined(name, operands), lookup)
         if name not in self.document.functions:
@@ -232,6 +240,8 @@ class InitialSymbols(Symbols):
         size = self.number(compartment, f"the size of {compartment!r}")
         if not size > 0:
             raise ModelError(f"the compartment {compartment!r} must have a size above zero")
+        # The factor is 1, but for early versions of level 2, where a species has its own unit of
+        # size.
         return size * self.compartments.size_conversion(species)
 
     def _bind_time(self, operator: str, operands: list[Tree]) -> Tree:
@@ -247,6 +257,8 @@ class InitialSymbols(Symbols):
         document = self.document
         if name in self.overrides:
             return self.overrides[name]
+        # A spatial file's geometry settles its compartments' sizes, and parameters that refer to
+        # it.
         if (given := self.compartments.value_from_geometry(name)) is not None:
             return given
         if (tree := document.rules.get(name, document.initial_assignments.get(name))) is not None:
@@ -319,6 +331,8 @@ class SymbolsAtTime(Symbols):
         """Return 1 or 0 for a comparison that is linear in the time, and note when it will turn.
 
         The time itself, and any other comparison, stay as they are.
+
+        A comparison of several operands, a < b < c, holds if each neighbouring pair does.
         """
         if operator == "time":
             return TIME

@@ -6,6 +6,10 @@ reverse. A kernel says how fast a pair reacts at each distance, up to its `reach
 kernel also keeps the pair at least its radius apart. `walls` says what becomes of an unbinding that
 would put a product outside. The placement "anywhere" puts products uniformly in their own places. A
 step is `metropolis` if it is reversible and one of its species has a potential.
+
+A step's `membrane` is the one at which it happens, and its `region` the one to which it is
+confined; either may be None. `before` lists its reactants, `reaction` is its reaction's index in
+the model, and `reverse` says that it runs against the equation as written.
 """
 
 import math
@@ -32,6 +36,7 @@ def check_step(geometry: ModelGeometry, step: Step) -> None:
         )
     if step.kernel is None:
         return
+    # Each axis has a low and a high face, and is periodic at both or at neither.
     for side, (face, _) in zip(geometry.high - geometry.low, geometry.faces):
         if face == "periodic" and side < 2 * step.kernel.reach * (1 - 1e-12):  # less round-off
             raise ModelError(
@@ -58,14 +63,18 @@ def check_step(geometry: ModelGeometry, step: Step) -> None:
 
 
 def _check_infinite(step: Step) -> None:
-    """Check that an infinite rate belongs to a membrane's uptake of a molecule, or its reverse."""
+    """Check that an infinite rate belongs to a membrane's uptake of a molecule, or its reverse.
+
+    The reverse of an infinite uptake is infinite too, and `kd` gives their ratio. Any reverse step
+    at a membrane passes the first test, which the direction as written has to pass by itself.
+    """
     is_uptake_or_reverse = step.reaction_type == ReactionType.FLUX or step.reverse
     if not (is_uptake_or_reverse and step.membrane):
         raise ModelError(
             "rate = inf is for one volume reactant at a membrane, written on the left, as in "
             '"L -> Lm"; give a finite rate'
         )
-    consumed, _ = step.changes
+    consumed, _ = step.changes  # per reactant; False for a catalyst, which stays where it was
     if not all(consumed):
         raise ModelError("with rate = inf a catalyst would react without end; give a finite rate")
 
@@ -77,6 +86,7 @@ def _obstacle_to_contact(geometry: ModelGeometry, step: Step) -> str | None:
     for name, membrane in geometry.membrane_by_species.items():
         if membrane:
             return f"in a model with a membrane species ({name})"
+    # This has an entry for each species with a potential, a drift or diffusion by region.
     if geometry.transport_fields:
         name = next(iter(geometry.transport_fields))
         return f"in a model with a potential, a drift or diffusion by region ({name})"

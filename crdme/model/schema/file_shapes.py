@@ -3,6 +3,9 @@
 A label is a pixel value, or a colour, that marks part of a segmented image. A solid is the
 geometric object from which a mesh is cut. In a validator, `info.data` holds the earlier fields that
 were valid, and `info.context` is None unless the shape is being validated within a model.
+
+`_solid` is called only on a shape that was validated within a model, where its lengths have become
+numbers in the model's unit.
 """
 
 from collections.abc import Iterable, Mapping
@@ -126,7 +129,8 @@ class Image(ShapePart):
     def _colours_as_numbers(self, labels: tuple[images.Label, ...]) -> list[images.Label]:
         """Write the labels for the JSON that identifies a model.
 
-        In a colour image "#rrggbb" becomes the number 0xRRGGBB, which picks the same pixels.
+        In an image that is `coloured`, with some visible pixel that is not grey, a pixel's number
+        is its colour. There "#rrggbb" becomes the number 0xRRGGBB, which picks the same pixels.
         """
         coloured = picture_of(vars(self)).coloured
         return [int(v[1:], 16) if coloured and isinstance(v, str) else v for v in labels]
@@ -144,7 +148,10 @@ class Image(ShapePart):
 
     @model_validator(mode="after")
     def _readable(self) -> Self:
-        """Check that the image can be read, and has as many axes as its other keys."""
+        """Check that the image can be read, and that some of its pixels have the labels.
+
+        `origin`, and `pixel_size` if it is a list, must have one entry for each of its axes.
+        """
         sizes = self.pixel_size if isinstance(self.pixel_size, tuple) else None
         mask = picture_of(vars(self)).mask(self.labels)
         check_same_axes(image=mask.shape, pixel_size=sizes, origin=self.origin)

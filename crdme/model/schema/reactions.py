@@ -8,6 +8,9 @@ Validators run twice. For a reaction built alone, `info.context` is None, and qu
 they were written. Within a model it is a `Scope`, with the model's units, dimension and names, and
 `resolve` turns each quantity into a number. `info.data` holds the earlier fields that were valid.
 `Powers` are the exponents of (length, time) in a unit.
+
+`given_keys(part, ...)` lists those of the named keys that a reaction or a kernel was given. The
+scope's `membrane_by_species` has the membrane of each species that lives on one.
 """
 
 import math
@@ -170,6 +173,7 @@ class Reaction(Part):
         # The power of length in a pair's k_on is that space's dimension. With no pair it is 0 or
         # less, or that of a lone volume reactant, whose kernel is refused later.
         length, _ = _powers("k_on", info)
+        # Within `measuring(n, hint)` a volume has n axes, or the model's own for None.
         with info.context.measuring(length if length > 0 else None, _UNITS_AT_MEMBRANE):
             return validate(value)
 
@@ -284,7 +288,11 @@ class Reaction(Part):
             raise ModelError("off_rate is a kernel's rate, and there is none; give k_off or kd")
 
     def _check_options(self, sides: Equation) -> None:
-        """Check that `placement`, `walls` and `unbinding_radius` suit the reaction."""
+        """Check that `placement`, `walls` and `unbinding_radius` suit the reaction.
+
+        The placement "anywhere" excludes the other two, and also a kernel and a membrane. Otherwise
+        each of the three says where a pair or its product goes, and so needs a kernel.
+        """
         options = given_keys(self, "placement", "unbinding_radius")
         if self.walls != "reject":
             options.append("walls")
@@ -333,8 +341,9 @@ def _is_infinite(value: object, scope: Scope | None) -> bool:
 def _dimension_is_known(key: str, info: ValidationInfo) -> bool:
     """Return whether the unit of the constant `key` can be checked.
 
-    It cannot outside a model, or if the domain or a field that the unit depends on is invalid. Nor
-    can that of a k_on with no pair, which `Reaction._complete` refuses in plainer words.
+    It cannot outside a model, if the domain is invalid (the scope then has no `dim`), or if a field
+    that the unit depends on is invalid. Nor can that of a k_on with no pair, which
+    `Reaction._complete` refuses in plainer words.
     """
     if not (info.context and info.context.dim):
         return False
@@ -358,7 +367,11 @@ def _at_membrane(info: ValidationInfo) -> bool:
 
 
 def _powers(key: str, info: ValidationInfo) -> Powers:
-    """Return the powers of length and time in a constant of the reaction being validated."""
+    """Return the powers of length and time in a constant of the reaction being validated.
+
+    A mass-action constant is events per time and volume, or per time and area at a membrane, over
+    the product of the reactants' concentrations. `length_power` gives its power of length.
+    """
     scope = info.context
     assert scope is not None
     equation, kernel = parse_equation(info.data["equation"]), info.data.get("kernel")

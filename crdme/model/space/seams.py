@@ -7,6 +7,10 @@ A seam is the pair of opposite faces that a periodic axis joins, and the period 
 point's image is the point moved by one period. An overhang is the part of a shape beyond a face. A
 solid's `depth` is positive inside it and negative outside. `geometry.low` and `geometry.high` are
 the box's corners, and a smooth potential is the sum of the terms that are not steps at regions.
+
+`geometry.source` is the model as it was written. There, a difference or an intersection lists its
+parts in `of`, and a difference is the first part less the others. `geometry.transport_fields` has
+an entry for each species with a potential, a drift or diffusion by region.
 """
 
 import contextlib
@@ -107,10 +111,11 @@ def _is_cut(geometry: ModelGeometry, solid: Shape, axis: int) -> bool:
 
 
 def _largest_jump(geometry: ModelGeometry, field: TransportField, axis: int) -> float:
-    """Return the largest step of a smooth potential across an axis's seam, in kT.
+    """Return the largest jump of a smooth potential across an axis's seam, in kT.
 
     Only the places that molecules visit count: those where the energy on either face is within
-    `_VISITED` of the lowest in the box.
+    `_VISITED` of the lowest in the box. The result is 0 if there are none, or if the potential
+    cannot be evaluated.
     """
     assert field.smooth_potential is not None
     inside = spread_points(geometry.low, geometry.high, _POINTS)

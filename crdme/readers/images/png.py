@@ -19,7 +19,12 @@ _GREY, _PALETTE = 0, 3  # two of the format's colour types
 
 
 def read(path: str, choice: Choice) -> Picture:
-    """Return a file's picture, or one frame of an animated file."""
+    """Return a file's picture, or one frame of an animated file.
+
+    The picture's samples are over (sample, x, y), without alpha, and `white` is their largest
+    possible level. Its opacity is over (x, y), from 0 to `white`, or None if the file gives none.
+    If `choice.channel` is not None, only that sample is kept.
+    """
     with open(path, "rb") as file:
         header = file.read(26)  # its last two bytes are the bits per sample and the colour type
     if not header.startswith(_SIGNATURE):

@@ -2,7 +2,8 @@
 
 A *request* is an ensemble of runs of one model, planned and ready to run. A `Run` holds its
 arguments, as in a model's [run] table. A *family* is a group of methods: lattice, hybrid, Brownian
-or mean field. h is the width of a voxel, and a request's `system` is its model on that mesh.
+or mean field. h is the width of a voxel, and a request's `system` is its model on that mesh, or
+None for Brownian dynamics. The mean field is solved and not sampled, and is not planned here.
 """
 
 from crdme.discrete import matching
@@ -27,11 +28,14 @@ def request_of(
 ) -> Request:
     """Plan the ensemble that a user's call asks for, with all the checks and warnings of a run.
 
-    `part` is its place in the checkpoint, and `common` the voxel widths of a sweep's points.
+    `part` is its place in the checkpoint, and `common` the voxel widths of a sweep's points. Those
+    serve only if neither the call nor the checkpoint gives an h. The hybrid method's own planning
+    warns of its rate constants.
     """
     if options.revision == 1:  # the checkpoint is of release 0.1, and keeps its rates
         resolved = resolved.as_released()
     run = options.run(resolved)
+    # This also refuses any option that the user chose and that the method does not take.
     family = family_of(run.method, options.chosen)
     schedule = Schedule.of(resolved, run)
     warn_of_late_events(resolved, schedule.times[-1])

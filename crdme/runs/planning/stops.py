@@ -28,7 +28,11 @@ class Stops:
 
     @classmethod
     def of(cls, resolved: ResolvedModel, schedule: Schedule) -> "Stops":
-        """Merge the times of a schedule's counts and frames with those of the model's events."""
+        """Merge the times of a schedule's counts and frames with those of the model's events.
+
+        The *outputs* are `schedule.times`, at which the run is counted, and `schedule.record`, at
+        which it is recorded. A stop that is only for an event is neither counted nor recorded.
+        """
         outputs = np.union1d(schedule.times, schedule.record)
         events = np.unique([change.time for change in resolved.timeline])
         # The times at which the outputs are really taken. Events after the last are left out.
@@ -44,6 +48,8 @@ def _snapped_to_events(outputs: Array, events: Array) -> Array:
 
     An output at an event's time includes the event. Without this, 0.3 among 101 even times, or
     "300 ms", might miss an event at 0.3. No output is moved as far as the next one.
+
+    Both arrays must be increasing, and there must be at least one event.
     """
     # Where no event is early enough, the index -1 picks the last, which `limit` then rules out.
     latest_event = events[np.searchsorted(events, outputs * (1 + _ROUND_OFF), "right") - 1]

@@ -4,6 +4,10 @@ They are those of constant species, of species that SBML rules define, and of ob
 
 A constant species is a *bath*, and its *level* is its concentration. An *observable* is a weighted
 sum of species, which may be limited to a region.
+
+`resolved.species` lists the model's own species, baths among them, and `resolved.baths` has each
+bath's level. `resolved.derived` has the species that rules define, each as a function of the times
+and of the others' counts. In a result they come after the model's own, and no observable sums them.
 """
 
 import numpy as np

@@ -3,6 +3,10 @@
 f gives the rates of change, J is its Jacobian, and c is in proportion to the time step. `allowed`
 is the error that is allowed in each cell's count. The factors are the LU factors of I − c J, or a
 preconditioner for it. A kernel is lumped in J if it is taken to act at one point.
+
+The first `cell_count` entries of a state y are the cells' counts, and errors are measured over
+those alone. The rest are running totals, such as of reactions, and counts that the equations only
+read.
 """
 
 import math
@@ -16,7 +20,8 @@ from lattice.compile.jit import entry
 from lattice.shapes.solids import Array
 
 MOST_ITERATIONS = 4  # as in SciPy's BDF; past that, a shorter step is the cheaper remedy
-# An unmeasured rate of contraction is taken as so many times the last, and at least as the second.
+# An unmeasured rate of contraction is taken as _DISTRUST times the last, or as _LEAST_CONTRACTION
+# if that is more.
 _DISTRUST, _LEAST_CONTRACTION = 1.3, 1e-3
 _CONVERGED = 0.2  # of the allowed error; CVODE takes 0.1, and DASSL 0.33
 _STALE_AFTER = 50  # solves with one set of factors
@@ -43,6 +48,7 @@ class NewtonSolver:
         """Return y to well within `allowed`, starting from a guess; or None, if the iteration
         does not converge. A shorter step then helps."""
         slack = self.linear.c_slack  # the ratio by which c may differ from the factors' own
+        # Before the first factors `_factored_c` is NaN, so this test fails.
         if 1 / slack < c / self._factored_c < slack and self._age < _STALE_AFTER:
             self._age += 1
             if (solution := self._iterate(c, offset, guess, allowed)) is not None:
@@ -54,7 +60,10 @@ class NewtonSolver:
         return solution
 
     def damp(self, values: Array) -> Array:
-        """Return about (I − c J)⁻¹ values, which damps their stiff parts as a step does."""
+        """Return about (I − c J)⁻¹ values, which damps their stiff parts as a step does.
+
+        It uses the factors of the last `solve`, so there must have been one.
+        """
         assert self._factors is not None
         return self._factors.approximate(values)
 
@@ -79,6 +88,7 @@ class NewtonSolver:
             self.iterations = iteration
             residual = self.equations.rates(y)
             _form_residual(c, offset, y, residual)
+            # With `exact`, the linear solve may not lump the kernels. It gives NaN if it fails.
             improved = y + self._factors.solve(residual, allowed, c, y, exact)
             if self.laws:
                 self.laws.restore(improved)

@@ -1,9 +1,9 @@
 """One molecule's diffusion, as matrices over its cells.
 
 A *space* is the domain (number 0) or a region, with cells of its own. A mesh is *cut* if walls or
-regions divide some voxels; otherwise it is a plain box. A *density* is a cell's probability over
-its entry of `volumes`. A cell's weight Z is the integral of exp(−U) over it, for the potential U in
-kT.
+regions divide some voxels, or if any face absorbs; otherwise it is a plain box, which loses no
+molecule. A *density* is a cell's probability over its entry of `volumes`. A cell's weight Z is the
+integral of exp(−U) over it, for the potential U in kT.
 """
 
 from dataclasses import dataclass
@@ -52,6 +52,7 @@ class DiffusionOperator:
     drains : per cell, the flux into absorbing faces at unit density.
     faces : the inner faces, by axis.
     symmetric : whether `stiffness` is.
+    moves : False if the molecule is held in one cell, or does not diffuse.
     """
 
     symmetric = True
@@ -118,6 +119,9 @@ class ListedDiffusionOperator(DiffusionOperator):
     """Motion by a list of hops, as on a membrane or in a potential.
 
     Its `volumes` are in proportion to the cells' weights Z, and its `diffusion` is a typical value.
+
+    `hops` has each cell's `weight`, and each hop's `origin`, `target` and `rate` per molecule. This
+    operator has no `faces` and no `space`, so `voxels` does not apply to it.
     """
 
     def __init__(self, mesh: Mesh, hops: HopRates, only: int | None = None) -> None:

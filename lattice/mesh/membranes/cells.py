@@ -13,6 +13,11 @@ where the surfaces of two solids meet.
 A conductance over a cell's area is that cell's hop rate per unit diffusion constant D. A piece is a
 cell before the slivers have been merged. A crease is a sharp fold of the surface. Each simple solid
 is triangulated by itself, and trimming cuts away the parts that other solids hide.
+
+`Faces` holds links as three arrays: the first ends, the second ends, and the conductances. `Edges`
+holds polygons' edges in voxel units: each one's `polygon`, its `middle`, and the vector along it,
+`span`. A surface's `spacing` is the voxels' least width. It has one of its `triangulations` for
+each simple solid, and its `area_factor` is, per simplex, the true area over the flat one.
 """
 
 from dataclasses import dataclass, replace
@@ -62,7 +67,8 @@ class MembraneMesh:
     surface
         The surface before the voxels cut it.
     voxel, area, centroid
-        Per cell: its flat voxel, in increasing order; its true area; and its centre.
+        Per cell: its flat voxel, in increasing order; its true area; and the centre of its
+        largest piece.
     faces
         The two cells of each link, and the conductance between them per unit D.
     drains
@@ -157,7 +163,10 @@ class MembraneMesh:
 
     @cached_property
     def _running(self) -> tuple[Array, Indices]:
-        """The total area before each facet, and each cell's first facet."""
+        """The total area before each facet, and each cell's first facet.
+
+        Each array has one more entry, for the end: the whole area, and the number of facets.
+        """
         ends = np.searchsorted(self.owner, np.arange(len(self.area) + 1))
         return np.append(0, np.cumsum(self.sizes)), ends
 
@@ -181,6 +190,9 @@ def membrane_of(outline: MembraneShapes, grid: Grid, mixed: bool = False) -> Mem
 
     If `mixed`, as in a well-mixed box, all of it is one cell. A cell that has absorbed slivers
     takes the voxel and the centroid of its largest piece.
+
+    `outline` has the membrane's shapes. It is the surface of their `region`, or with none the
+    domain's walls, cut down to what lies in all the `limits`.
     """
     spacing, dim = float(grid.h.min()), grid.dim
     # On so fine a grid, check the memory from a coarse surface before the fine one is built.
@@ -207,6 +219,7 @@ def membrane_of(outline: MembraneShapes, grid: Grid, mixed: bool = False) -> Mem
         # Only seams make crumbs. Revision 1, the mesh of old checkpoints, leaves them loose.
         if len(surface.triangulations) > 1 and surface.shapes.revision > 1:
             links = _with_crumbs_attached(links, area / spacing ** (dim - 1), voxel)
+        # The last argument is the usual rate of leaving a voxel, per unit D.
         group, links, drains = without_slivers(area, links, drains, (2 / grid.h**2).sum())
     # Find each group's largest piece (the last assignment wins), and number the cells in the order
     # of those pieces' voxels.
@@ -294,6 +307,7 @@ class _Cut:
         within = self.voxel[first] == self.voxel[second]
         creased = dots(self._normals(first), self._normals(second)) < _CREASE
         some = np.flatnonzero(~within | creased)  # the joins that may lie between two pieces
+        # `share` is ½ for an edge along a seam, which is listed from both sides, and else 1.
         edges, share = joins.edges(self.polygons.points, some)
         apart = self._between_nodes(edges, second[some], turns.take(some, 0), within[some])
         within[some] &= apart < _CLOSEST * self.surface.spacing
@@ -360,15 +374,16 @@ def _along(vectors: Array, normals: Array) -> Array:
 
 
 def _components(count: int, first: Indices, second: Indices) -> Indices:
-    """Return the connected component of each of `count` nodes, given the two ends of each link."""
+    """Return the connected component of each of `count` items, given the two ends of each link."""
     graph = sparse.coo_array((np.ones(len(first), bool), (first, second)), (count, count))
     return connected_components(graph, directed=False)[1].astype(np.int64)
 
 
 def _summed(links: Faces, label: Indices) -> Faces:
-    """Return the links between groups of nodes, each pair once, with their conductances added up.
+    """Return the links between groups of items, each pair once, with their conductances added up.
 
-    `label` is each node's group. Links within a group are dropped.
+    The items are the polygons or the pieces that `links` joins, and `label` is each one's group.
+    Links within a group are dropped.
     """
     first, second, count = label[links[0]], label[links[1]], label.max() + 1
     apart = first != second

@@ -9,6 +9,10 @@ stack, each slice leaves a terrace that is many pixels wide, so the terraces are
 The staircase is the set of faces between the chosen pixels and the rest. Positions are in pixels of
 the mask, which is padded with two empty pixels on every side: hence the offsets of 2. A sheet is
 one connected part of the surface.
+
+Of a shape of `Pixels`, `size` is a pixel's width along each axis, `sides` the number of pixels
+along each axis without the padding, and `origin` the image's low corner. A simplex is a triangle,
+or in 2D a segment.
 """
 
 from functools import cache
@@ -29,7 +33,7 @@ from lattice.shapes.solids import Array
 _ROUNDS = 16
 _SPREAD = 3  # steps between corners over which a round shares out swept volume; twice that in 3D
 _LEASH = 0.6  # in pixels: how far a corner may move along each axis; the truth is within a half
-_TALL = 1.4  # the ratio of a pixel's sides from which its terraces are too wide for those rounds
+_TALL = 1.4  # the ratio of a pixel's widths from which its terraces are too wide for those rounds
 # How far from its edge a terrace is tilted, in slices' heights. It matches the rounds' reach.
 _SLOPE_REACH = 3.0
 
@@ -63,6 +67,7 @@ class PixelTriangulation(Triangulation):
             )
         points = np.clip(_relaxed(points, sloped, faces, fans, pinned), 2, shape.sides + 2)
         simplices = shape.origin + (points[fans] - 2) * shape.size
+        # Each simplex stands for its own area (the ones), and lies within a pixel of the staircase.
         super().__init__(simplices, np.ones(len(fans)), float(shape.size.max()), is_staircase=True)
 
     def project_to_surface(self, points: Array, simplex: Indices) -> tuple[Array, Array]:
@@ -142,7 +147,7 @@ def _tilt(
     and the constant p is such that the terrace sweeps no volume.
 
     `is_terrace` is per face, and `pinned` flags the corners that may not move. `size` is a pixel's
-    sides.
+    width along each axis.
     """
     count, risers = len(points), faces[~is_terrace]
     heights = points[risers, axis]

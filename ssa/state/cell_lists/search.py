@@ -12,12 +12,18 @@ leaves its bucket only once it is past the cell's *skin*, a margin of voxels. A 
 of cells that holds all that one seeker can reach, and a *span* is that reach in voxels. Every
 seeker tries partners at the rate that the fullest window needs.
 
-The cells of a species are sorted into *levels*, groups that share bounds on their rates, and a
+A species' molecules are sorted by place into *levels*, which share bounds on their rates, and a
 *kind* is a species at one level. A *row* is one action, such as a hop or a reaction, for one kind.
 A *channel* is one direction of a reaction. *Contact partners* are species that react on touching,
 and cannot overlap. Each of their hops *scans* a window for those in the way. *Work* is computing
 effort, in units of about one hop. Names such as CONTACT are constants at compile time, which say
 whether the model uses that feature.
+
+`s.geometry.n` and `h` are the number of voxels and their width, along each of three axes. A
+species' `span` is the farthest that it may be from a partner, and `tables.spans` the longest of
+any. Its *listing* has the index of its first bucket, `buckets`, which is -1 if it is not listed.
+Each of `contact.exclusions` says that molecules of `other` keep those of `species` away, within a
+`span`. `s.runs` and `lists.grids` each hold a single record.
 """
 
 import math
@@ -168,7 +174,8 @@ def _cost(s: State, cells: Voxel) -> float:
                 cost += (_CROSSING_COST + _RECOUNT_COST * size) * crossings
             s.lists.listings[pair.other].wanted = True
     for row in s.rows:
-        # Each channel of two reactants is costed once, by its first reactant's row at level 0.
+        # Each channel of two reactants is costed once, by its first reactant's row at level 0. A
+        # row is `flipped` if it is the one in which the second reactant seeks.
         if row.action != PAIR or row.flipped or s.kinds[row.kind].level:
             continue
         channel, best = s.tables.channels[row.channel], math.inf
@@ -247,6 +254,7 @@ def plan_search(s: State) -> None:
     interval = _PLAN_PER_MOLECULE * int(_population(s)) + _PLAN_PER_ROW * len(s.rows) + _PLAN_FIXED
     run.next_plan = run.work + interval
     if CONTACT:
+        # Models with contact partners may use this many more buckets.
         run.next_plan += _PLAN_PER_BUCKET * s.contact.buckets
     if not LAZY:
         _choose_cells(s)
@@ -274,6 +282,7 @@ def _choose_cells(s: State) -> None:
     refilled if buckets that have grown take over twice as much of the pool as a refill can.
     """
     run, grid, cells = s.runs[0], s.lists.grids[0], _cheapest(s)
+    # `grid.filled` is how much of the pool is in use, and `run.total` counts all the molecules.
     keeps_buckets = grid.filled <= 2 * POOL_PER_MOLECULE * run.total + SPARE_BUCKETS
     for axis in range(3):
         keeps_buckets &= cells[axis] == grid.cells[axis]
@@ -300,7 +309,11 @@ def _choose_cells(s: State) -> None:
 
 @inner
 def _refill(s: State) -> None:
-    """Empty the pool, give each wanted species its buckets, and file all its molecules."""
+    """Empty the pool, give each wanted species its buckets, and file all its molecules.
+
+    A kind's molecules are at the `count` addresses from its `base`. At the end, `check_room` asks
+    for larger arrays unless the next event and the next plan surely fit.
+    """
     never_inline()
     grid = s.lists.grids[0]
     grid.filled, used = 0, 0

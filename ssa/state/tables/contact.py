@@ -36,7 +36,17 @@ def contact_tables(
     numbers: ArrayBuilder,
     two_levels: bool,
 ) -> Contact:
-    """Return the contact tables, and fill in the fields of `species` and `channels` about them."""
+    """Return the contact tables, and fill in the fields of `species` and `channels` about them.
+
+    `network.exclusions` has the contact radius of each pair of species, and each pair is entered
+    both ways round. Its two tables in `numbers` give, by offset, the share of two voxels' positions
+    that do not overlap, and the open share of each face. `add` appends to a builder, and returns
+    the index at which the values start.
+
+    A species `excludes` if it is in any such pair, and `ranges` says where its entries start. A
+    contact channel's `binding` is where `numbers` has its rates by offset, over their largest. Its
+    `offsets` is where `starts` has the first link for each offset.
+    """
     grid, exclusions = network.mesh.grid, []
     starts, links = ArrayBuilder(np.int64), ArrayBuilder(dtype_of(Link))
     for pair, radius in network.exclusions.items():
@@ -60,7 +70,10 @@ def contact_tables(
 
 
 def contact_rates(grid: Grid, rule: Rule) -> Array:
-    """Return a contact pair's rate of binding at unit κ, by the offset between its voxels."""
+    """Return a contact pair's rate of binding at unit κ, by the offset between its voxels.
+
+    The offset is taken without its signs. The last entry along each axis stands for all beyond it.
+    """
     assert rule.kernel is not None
     return exclusion_on(grid, rule.kernel.radius).binding
 
@@ -75,6 +88,8 @@ def _links(grid: Grid, rule: Rule) -> tuple[NDArray, NDArray[np.int64]]:
     assert rule.kernel is not None
     parts, weights = [], []
     for (share, table), (_, gamma) in zip(whole.stencils(grid, rule), rule.placement.lines):
+        # Along each axis a stencil lists the possible pairs of offsets, in `partner` and `site`.
+        # `weights` has an entry for each combination of the axes' pairs.
         index = np.nonzero(table.weights)
         links_of_gamma = zeros(Link, len(index[0]))
         for axis, along in enumerate(index):

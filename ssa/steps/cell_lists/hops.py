@@ -2,10 +2,11 @@
 
 Direction 2a is down the axis a, and 2a + 1 is up it. `s` is the state of the run. `m` is a
 molecule's *address*, its index in `s.molecules`. A *space* is the whole domain (0) or a region, to
-which a species is confined. On a *cut* mesh, curved walls divide some voxels, and a cell is one
-connected *piece* of a voxel. A voxel that is one simple cell has its hops in its *aperture*, which
-gives the open areas of its faces. Any other has a list of *edges*, each with a target cell, a
-direction and a rate at D = 1.
+which a species is confined. A mesh is *cut* if walls divide some voxels or any face absorbs, and
+a cell is then one connected *piece* of a voxel. A voxel is *simple* if it and its neighbours are
+one cell each, and none of its hops wraps round or absorbs. It has its hops in its *aperture*, which
+gives the open areas of its faces. Any other has a list of *edges*, each with a target cell
+(negative if it absorbs), a direction and a rate at D = 1.
 
 Cells are grouped in *levels*, each with its own bound on the hop rate, so that slivers do not set
 the bound for whole voxels, which are in level 0. A *kind* is a species at one level.
@@ -42,6 +43,7 @@ class Aperture(Protocol):
 def _wrap(s: State, m: int, direction: int) -> int:
     """Return the length of the axis, in voxels, if this hop leaves the box; otherwise 0."""
     axis = uint64(direction >> 1)
+    # The low bits of a molecule's word for an axis are its voxel's index along that axis.
     new = (int64(s.molecules[uint64(m)].words[axis]) & INDEX_MASK) + 2 * (direction & 1) - 1
     # As an unsigned number -1 is large, so one comparison tests both ends.
     return s.geometry.n[axis] if uint64(new) >= uint64(s.geometry.n[axis]) else 0
@@ -49,7 +51,10 @@ def _wrap(s: State, m: int, direction: int) -> int:
 
 @inline
 def _blocked(s: State, m: int, species: int, direction: int) -> bool:
-    """Draw whether a molecule's contact partners prevent a hop."""
+    """Draw whether a molecule's contact partners prevent a hop.
+
+    `hop_chance` is the hop's true rate over the rate at which it is tried.
+    """
     if CONTACT:
         excludes = s.tables.species[uint64(species)].excludes
         return excludes and uniform(s.rng) >= hop_chance(s, m, species, direction)
@@ -58,7 +63,11 @@ def _blocked(s: State, m: int, species: int, direction: int) -> bool:
 
 @inner
 def _hop_in_box(s: State, m: int, species: int, direction: int) -> None:
-    """Hop on a mesh of whole voxels, unless a wall or a contact partner is in the way."""
+    """Hop on a mesh of whole voxels, unless a wall or a contact partner is in the way.
+
+    With contact partners, a box may keep the molecules that are beside one in level 1, so the
+    levels are updated after the hop. A cut mesh never does that.
+    """
     wrap = _wrap(s, m, direction)
     # An axis of one voxel has nowhere to hop to, even if it is periodic.
     walled = wrap > 0 and (wrap == 1 or not s.geometry.periodic[direction >> 1])
@@ -76,6 +85,8 @@ def _hop_by_edge(s: State, m: int, rate: float, direction: int) -> None:
     """
     never_inline()
     geometry, species = s.geometry, species_of(s, m)
+    # `first` is a voxel's first cell in a space, and `piece` counts on from there. A cell's edges
+    # begin at its `edge`, and end at the next cell's.
     cell = geometry.first[s.tables.species[species].space, flat_of(s, m)] + s.filings[m].piece
     for index in range(geometry.cells[cell].edge, geometry.cells[cell + 1].edge):
         edge = geometry.edges[index]
@@ -124,6 +135,9 @@ def hop(s: State, m: int, kind: Kind, direction: int) -> None:
 
     Such a hop is tried at the free rate, 1 / h² at D = 1. By an aperture, its true rate over that
     is faces × division / volume.
+
+    On a cut mesh, a species with contact partners goes only by `rough_hop`. So the hop by an
+    aperture needs no test for them here.
     """
     geometry, axis = s.geometry, uint64(direction >> 1)
     if not geometry.cut:

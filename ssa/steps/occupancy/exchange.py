@@ -40,7 +40,14 @@ def take_stocks(s: State, channel: ChannelInfo, event: int) -> bool:
 
 @inner
 def _take_up_channel(s: State, channel: ChannelInfo) -> None:
-    """Rebuild an adjustable channel's running sums, and the bounds of its rows, one per level."""
+    """Rebuild an adjustable channel's running sums, and the bounds of its rows, one per level.
+
+    An event's rate is `exchange.rates[first_rate + its number]`, times the channel's `event_scale`;
+    the running sums and the ceilings leave that factor out. `channel.rows` is the range of its
+    rows, and `channel.order` its number of reactants. A node's level is read from its *profile*,
+    the record of rates that it shares with like nodes. TREE says at compile time that rows are
+    drawn from a tree of their weights, which must then be updated.
+    """
     starts, events, first_row = s.listed.starts, s.listed.events, channel.rows[0]
     species, table = channel.reactants[0], s.rows[first_row].table
     for index in range(first_row, channel.rows[1]):
@@ -62,13 +69,16 @@ def _take_up_channel(s: State, channel: ChannelInfo) -> None:
 
 @entry
 def take_up_rates(state: State) -> bool:
-    """Put `exchange.rates` into force. Returns False, and does nothing, if one is not a rate."""
+    """Put `exchange.rates` into force, and ask for the rows' weights to be renewed (`stale`).
+
+    Returns False, and does nothing, if a rate is negative, NaN, or at least `_LARGEST_RATE`.
+    """
     s = by_reference(state)
     for rate in s.exchange.rates:
         if not 0 <= rate < _LARGEST_RATE:
             return False
     for channel in s.tables.channels:
-        if channel.first_rate >= 0:
+        if channel.first_rate >= 0:  # it is adjustable
             _take_up_channel(s, channel)
     s.runs[0].stale = True
     return True

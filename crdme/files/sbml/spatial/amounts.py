@@ -3,6 +3,10 @@
 A species' symbol is its id in a formula, which stands for an amount or a concentration. A domain
 type is SBML's name for one kind of volume or membrane in the geometry. The model's key `density` is
 only the start's relative shape in space.
+
+`space.start` gives the symbols' values at time 0, and `space.places` the domain types' shapes and
+measures. A measure is a volume, an area or a length, in m³, m² or m. Points are in the geometry's
+own unit of length, which is `axes.unit.value` metres.
 """
 
 import itertools
@@ -28,6 +32,8 @@ def density_per_concentration(space: Space, name: str) -> float:
     """Return the molecules per m³, m² or m when a species' concentration is 1."""
     compartment = space.document.compartment_of(name)
     space.places.domain_type_of(compartment)  # refuses a compartment that is not in the geometry
+    # These are the molecules per unit of substance, and the compartment's units of size per
+    # measure.
     return space.substance(name) * space.size_per_measure(compartment)
 
 
@@ -78,14 +84,17 @@ def _mean_and_density(space: Space, name: str, value: Tree) -> tuple[float, Tabl
             f"the formula for {name!r} is zero wherever it was tried, so it gives no molecules"
         )
         return 0.0, {}
+    # The density is taken as 0 where the formula has no value, or is negative.
     return mean, {"density": function_of(value, space.coordinates, otherwise=0.0, least=0.0)}
 
 
 def _in_volume(space: Space, domain_type: str, function: Function) -> tuple[Array, Array]:
     """Return a function's values at points of a volume, and weights that give its mean there.
 
-    An image is sampled evenly within each pixel. Elsewhere, a function that is zero outside a
-    small patch is sampled again within that patch, up to twice.
+    If the geometry is one image, `image_shape` has its pixels along each axis, and each of the
+    volume's pixels is sampled evenly. In any other geometry, a function that is zero outside a
+    small patch is sampled again within that patch, up to twice. The weights then add up to less
+    than 1, since the zeros outside it are left out.
     """
     axes, shape = space.axes, space.places.shape(domain_type)
     volume = space.places.measure(domain_type) / axes.unit.value**axes.dim

@@ -6,6 +6,11 @@ coordinates, within which a formula has one form. A fixed species is one that re
 change, and its level is its value; to fold it into the rates is to multiply them by that.
 `start.bind` puts the values at time 0 into a formula, and gives a float if that is uniform in
 space. h is the voxels' side.
+
+SBML's attribute `constant` (`getConstant`) says more than *fixed*: the species does not even move.
+One that is fixed but not constant, such as a boundary species, may still diffuse or be carried
+along. A *well-mixed* species is one that the file marks as not spatial. `network.simulated` names
+the species that are not folded into the rates.
 """
 
 import math
@@ -38,6 +43,8 @@ class SpatialLayout(Layout):
         assert isinstance(file, SbmlFile)
         self.document = document = file.document
         self.space = space = Space(document, overrides)
+        # Each maps a species to its coefficients: by a parameter's id, the element that makes it
+        # one. `start.bind` of such an id is the coefficient's value.
         self._diffusion, self._advection, self._boundaries = (
             movement.coefficients_by_species(document, tag)
             for tag in ("diffusionCoefficient", "advectionCoefficient", "boundaryCondition")
@@ -57,7 +64,8 @@ class SpatialLayout(Layout):
     def _is_simulated(self, name: str) -> bool:
         """Tell whether a species must be simulated, and cannot be folded into the rates.
 
-        A fixed species can be folded if it stays uniform, at least within zones.
+        A fixed species can be folded if it stays uniform, at least within zones. A fixed one is
+        never simulated if a rule gives it, or if its compartment is not mapped to the geometry.
         """
         document, start = self.document, self.space.start
         if not document.is_fixed(name):  # a well-mixed one that reacts is refused later
@@ -176,7 +184,12 @@ class SpatialLayout(Layout):
         return step.zone, membrane
 
     def location(self, steps: Directions) -> Table | None:
-        """Return a reaction's membrane and region, or None if its zone misses its compartment."""
+        """Return a reaction's membrane and region, or None if its zone misses its compartment.
+
+        `steps` is one step, or a step and its reverse, which share their zone. A step's zone is
+        None if it acts throughout its place. The table is empty if the reactants' own places
+        confine the reaction.
+        """
         space, step = self.space, steps[0]
         if membrane := self.network.membrane(step.reaction):
             if step.zone is None:
@@ -207,6 +220,7 @@ class SpatialLayout(Layout):
         space = self.space
         compartments = map(self.document.compartment_of, step.reactants)
         reactant_dimensions = sum(map(space.dimension, compartments))
+        # `axes.dim` is the model's dimension, which is 2 for a file whose geometry is a line.
         site_dimension = space.axes.dim - bool(self.network.membrane(step.reaction))
         return Measure(1, length=reactant_dimensions - site_dimension, time=-1)
 
@@ -216,6 +230,9 @@ class SpatialLayout(Layout):
         Where it can, a held level becomes an absorbing face of the box instead. The species' table
         in `species` then gains the key `reservoir`, the concentration at such faces, unless that is
         zero.
+
+        A condition's `place` is a face of the box or a domain type. Its `level` lists pairs of a
+        time and the value that is held from then on, and is None if it gives a flux instead.
         """
         space, network, writer = self.space, self.network, self.writer
         # A table's diffusion is 0, text such as "0.0 um^2 s^-1", a name, or a table by region.
@@ -266,7 +283,12 @@ class SpatialLayout(Layout):
         return species
 
     def _default_run(self) -> Table:
-        """Return a [run] table with the h of a small image's pixels, or of a line; else nothing."""
+        """Return a [run] table with the h of a small image's pixels, or of a line; else nothing.
+
+        `image_shape` is the pixels along each axis if the geometry is one image, and else None.
+        `axes.file_dim` is the number of the file's own coordinates. A geometry with just one is a
+        line, which the model makes a strip in two dimensions; that gets one voxel across.
+        """
         axes, shape = self.space.axes, self.space.domain_types.image_shape
         if not shape and axes.file_dim == 1:
             shape = _VOXELS_ALONG_LINE, 1
