@@ -30,7 +30,7 @@ def available() -> float:
 
 
 def fits(need: float) -> bool:
-    """Tell whether `need` more bytes can be had."""
+    """Tell whether `need` more bytes can be had. A need under `_SMALL` is taken to fit."""
     return need < _SMALL or need <= available()
 
 
@@ -67,6 +67,7 @@ def _under_cgroups() -> Iterator[float]:
     if not _MEMBERSHIP.exists():
         return
     for line in _MEMBERSHIP.read_text().splitlines():
+        # In version 2 `controllers` is empty, which splits into [""] and so matches its entry.
         _, controllers, path = line.split(":", 2)
         group = Path(path.lstrip("/"))
         for controller, limit, use, prefix in _VERSIONS:

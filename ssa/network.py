@@ -53,9 +53,9 @@ class Channel:
         Every way in which the channel can fire. An event's rate is `event_scale` times the list's.
     metropolis
         Whether to accept with min(1, Π ρ of the new molecules / Π ρ of those consumed), where
-        ρ = exp(−U).
+        ρ = exp(−U), for each species' potential U in kT.
     share
-        For each flat voxel of the site, the fraction of `rate` that holds there.
+        For each flat voxel of the site, the fraction of `rate` that holds there; None means 1.
     destinations
         If not empty, one for each product, which appears there wherever the event took place. The
         channel must then have `events`, or be a plain first-order one.
@@ -111,7 +111,10 @@ class Conversion:
 
 @dataclass(frozen=True, eq=False)
 class Change:
-    """A change is what happens at a given time: new rates, a conversion, and then additions."""
+    """A change is what happens at a given time: new rates, a conversion, and then additions.
+
+    The additions are the two kinds of groups, which are as in `Network`.
+    """
 
     time: float
     network: "Network | None"  # whose rates hold from now on; None if they stay
@@ -128,10 +131,11 @@ class Network:
     diffusion: list[float]  # for each species
     spaces: list[int]  # for each species, its space in the mesh; -1 on a membrane
     channels: list[Channel]
-    starting_groups: NDArray  # records of `ssa.state.layout.StartingGroup`
-    # The distance within which two species with a contact kernel cannot come.
+    # The molecules that start evenly in blocks of voxels: `ssa.state.layout.StartingGroup` records.
+    starting_groups: NDArray
+    # By a pair of species with a contact kernel, the distance within which they cannot come.
     exclusions: dict[tuple[int, int], float] = field(default_factory=dict)
-    # The hops of the species that do not diffuse freely in their space.
+    # By species, the hops of those that do not diffuse freely in their space.
     hop_rates: dict[int, HopRates] = field(default_factory=dict)
     weighted_groups: list[WeightedGroup] = field(default_factory=list)  # placed after the others
     changes: list[Change] = field(default_factory=list)  # in order of time

@@ -43,7 +43,8 @@ class Case:
     def compared_times(self) -> Array:
         """Return up to _MOST_TIMES evenly picked output times, the last among them.
 
-        The array is empty if the run's length is unknown, or zero.
+        The array is empty if the run's length is unknown, or zero. `source.run` is the model's
+        [run] table, or None; it may give a list of `times`, or just the last one as `t_end`.
         """
         times, run = self.times, self.resolved.source.run
         if times is None and run and run.times:
@@ -74,8 +75,9 @@ def compared_figures(counts: Array) -> Array:
 def error_scale(reference: Array, species_peak: Array | float) -> Array:
     """Return what an error in each of the `compared_figures` of some counts is divided by.
 
-    That is the figure itself, unless it is small beside the count's peak, or beside the most that
-    the whole domain ever holds of the species. It is never zero.
+    That is the figure itself, but no less than a small share of the count's own peak, nor than one
+    of `species_peak`, the most that the whole domain ever holds of the species. It is never zero.
+    `reference` is over (time, ...), and the result over (figure, ...).
     """
     floor = np.maximum(_OF_OWN_PEAK * reference.max(axis=0), _OF_SPECIES * np.asarray(species_peak))
     return np.maximum(compared_figures(reference), np.maximum(floor, 1e-300))
@@ -88,7 +90,10 @@ def rounded_down(width: float) -> float:
 
 
 def length_text(resolved: ResolvedModel, length: float | Array, digits: int = 2) -> str:
-    """Return a length, or one per axis, as a message shows it. Equal ones are shown once."""
+    """Return a length, or one per axis, as text with its unit, to so many significant `digits`.
+
+    If all the axes then have the same, it is shown once.
+    """
     values = [float(f"{value:.{digits}g}") for value in np.atleast_1d(length)]
     return format_quantity(resolved, values[:1] if len(set(values)) == 1 else values, 1, 0)
 

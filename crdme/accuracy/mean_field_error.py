@@ -7,6 +7,8 @@ too low. It is blind to what all the meshes miss, and to patterns that only nois
 
 An *unknown* of the mean field is one species in one cell. A *bath* is a species of constant
 concentration, which has no unknowns and no error. A model's `steps` are its one-way reactions.
+h is a voxel's width, and `resolved.grid(h).h` the widths that fit the domain and are no larger. An
+*order* is the power of h by which an error falls.
 """
 
 import warnings
@@ -109,7 +111,8 @@ def estimate_error(case: Case, h: Array | float, negligible: float = 0.01) -> Er
     It compares h, 2h and 4h. Where that would take more than a few seconds it compares three
     coarser meshes, and scales their error down to h. Where coarser meshes would mislead, it
     compares h/2, h and 2h. Finer meshes are added, if they are quick to solve, while an error above
-    `negligible` rests on an order that is unclear.
+    `negligible` rests on an order that is unclear. `case` is the model with its output times. If no
+    comparison is made, the result has only a `note` that says why.
     """
     resolved, times = case.resolved, case.compared_times()
     if not counts_can_vary(resolved):
@@ -153,7 +156,11 @@ def estimate_error(case: Case, h: Array | float, negligible: float = 0.01) -> Er
 
 
 def _finest_scale(resolved: ResolvedModel, widths: Array) -> float:
-    """Return the factor on the voxel widths that gives the finest of the meshes to compare."""
+    """Return the factor on the voxel widths that gives the finest of the meshes to compare.
+
+    It is 0.5 where coarser meshes would mislead, and otherwise the least power of √2, from 1 up,
+    that leaves few enough unknowns. A start's `counts` is an array of molecules by voxel, or None.
+    """
     voxels = np.round((resolved.high - resolved.low) / widths)
     has_array = any(start.counts is not None for start in resolved.starts)
     if has_array or voxels.max() < _FEWEST_VOXELS:  # an array of counts cannot be coarsened
@@ -208,9 +215,11 @@ def _errors_at(
     """
     finest = solutions[-1]
     figures = np.array([compared_figures(counts) for counts in solutions])
+    # `figures` is over (mesh, figure, place, species), and figure 0 is the last value.
     # An oscillation drifts in phase from one mesh to another, so its last value is left out.
     figures[:, 0] = np.where(_oscillates(finest), figures[-1, 0], figures[:, 0])
     sizes = _relative_sizes(np.array(meshes[-3:]))
+    # These are the errors that remain on the finest mesh, in molecules, with a safety factor.
     errors, orders, is_seen = remainder(sizes, np.diff(figures[-3:], axis=0), highest_order)
     if (widths >= meshes[-1]).all():
         # The mesh in question is off by its distance from the finest, and by that one's error.

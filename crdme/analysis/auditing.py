@@ -6,6 +6,13 @@ given cells, and its *site* is the voxel where it does. (The model's timed event
 rates, are another matter.) A cycle's *affinity* is the log of the product of its equilibrium
 constants, and a reservoir's *activity* is ln(c exp(U)), for its concentration c and the potential U
 in kT. A pair's constant is *asked* for by the particle model, and *meshed* is what the mesh gives.
+
+An exchange's `left` and `right` are its two sides' species, and `backward` lists its steps from
+right to left. Its `membrane` is None in the volume, and it is `anywhere` if its products appear
+uniformly over their own places. An `Imbalance` has the `largest` relative difference between two
+fluxes, the voxel `where` that is, and the largest in the `interior`, which no wall affects.
+`model.directions(n)` has the numbers of a reaction's steps. One of two reactants comes first, and
+otherwise the one as written. A step's `before` lists its reactants.
 """
 
 import math
@@ -105,11 +112,12 @@ class Audit:
     violation : float
         The largest relative difference between an event's forward and backward fluxes.
     where : tuple of int or None
-        The voxel of that event's site.
+        The voxel of that event's site. None if the difference is only round-off, or is in a hop.
     interior_violation : float
         The largest such difference at sites that no wall can affect.
     kd : list of float
-        Per reaction, the backward rate constant over the forward one; NaN if irreversible.
+        Per reaction, the backward rate constant over the forward one; NaN if irreversible. If only
+        one direction has two reactants, that is taken as forward, however it was written.
     conserved : dict
         The sums of counts that never change, each with its total.
     cycles : list of list of str
@@ -143,7 +151,7 @@ class Audit:
         self._constants = matching.constants(system)
         for constant in self._constants:
             reaction = model.steps[constant.step].reaction
-            if constant.step == model.directions(reaction)[0]:  # the direction as written
+            if constant.step == model.directions(reaction)[0]:  # if both have two, as written
                 self.k_asked[reaction], self.k_mesh[reaction] = constant.asked, constant.meshed
                 self.k_achieved[reaction] = constant.achieved
         counts = dict.fromkeys(model.species, 0)
@@ -213,7 +221,7 @@ class Audit:
                     f"{balance.circulation:.3g} kT of work round a closed path."
                 )
             if balance.activity is None:  # it has no reservoir to make up for any losses
-                loses_molecules |= balance.drains
+                loses_molecules |= balance.drains  # whether it can leave by an absorbing face
             elif math.isfinite(balance.activity):
                 activities[name] = balance.activity
             else:  # its activity differs from face to face
@@ -267,7 +275,7 @@ class Audit:
         from crdme.runs.results.dataset import unit_attributes, voxel_coordinates
 
         system, model = self._system, self._system.resolved
-        number = model.directions(reaction)[-1]  # at a membrane, take the reverse step if any
+        number = model.directions(reaction)[-1]  # at a membrane, the unbinding if there is one
         step = model.steps[number]
         if not step.membrane:  # the number is then −1 if the reaction has no unbinding
             number, step = system.binding_step(reaction, binding=False)
@@ -341,6 +349,7 @@ def _is_driven_by_drift(model: ResolvedModel, exchange: network.Exchange) -> boo
     """
     names = exchange.left + exchange.right
     species = [model.source.species[model.species_index[name]] for name in names]
+    # A drift is a function of position, a constant velocity, or None.
     if not any(callable(each.drift) or any(each.drift or ()) for each in species):
         return False
     one_for_one = len(exchange.left) == len(exchange.right) == 1
@@ -357,6 +366,7 @@ def _unbinding_rates(system: Discretization, number: int) -> Array:
     """
     step, channel = system.resolved.steps[number], system.channel(number)
     name, grid = step.reactants[0], system.grid
+    # `listed` has the step's events cell by cell, or is None if they are drawn from its kernel.
     if events := system.step_events(number).listed:
         # Take the mean over a voxel's cells, each by its `weight` at equilibrium.
         hops, cells = system.hop_rates(name), events.reactants[0]

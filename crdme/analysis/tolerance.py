@@ -5,6 +5,12 @@ step. A *series* is the values by one approach, such as sampling or the mean fie
 one of them. A *round* samples all the points that wait. An *obstacle* is text that says why
 refining cannot go on, or is empty. A mesh's *bias* is a relative error that it is known to have
 before any run, in a rate constant or from a small feature of the model that it misses.
+
+A study's `variable` is "h" or "dt". Its `plan` makes a point, and solves it if it can; `add` takes
+the point in; and `run` samples those that are `waiting`. A point's `request` is the plan of its
+runs, or None if it was solved and needs none. Its `system` is the model on its mesh, if it has one,
+and `run_seconds` is the forecast for one run. `study.values` gives four rows over a series' points:
+their sizes, values, standard errors and runs. The budget is in seconds, of which some are `left`.
 """
 
 import contextlib
@@ -41,7 +47,11 @@ _FIRST_ROUND = 1 / 8  # of the budget; that round only finds how large the noise
 
 
 class Assessment(NamedTuple):
-    """What some values say about a tolerance."""
+    """What some values say about a tolerance.
+
+    `size` is NaN if no value was shown to be within it. `more_runs` is 1 if the noise is small
+    enough, and also if a finer level is needed, whatever the noise.
+    """
 
     size: float = math.nan  # the largest h or dt that is within it, as all smaller ones are
     more_runs: float = 1.0  # the factor on runs that would bring the noise within its share
@@ -90,7 +100,9 @@ def _changes(values: Array, errors: Array) -> tuple[Array, Array]:
 def _is_unsettled(h: Array, values: Array, errors: Array, negligible: float) -> bool:
     """Return whether, of three values, the second change is plainly no smaller than the first.
 
-    Such values give no ground for any limit, unless that change is `negligible`.
+    That is so if, even with the noise counted in their favour, the changes shrink at an order in h
+    below `LEAST_ORDER`. Such values give no ground for any limit, unless that change is
+    `negligible`.
     """
     changes, noise = _changes(values, errors)
     earlier, last = abs(changes[0]) + noise[0], abs(changes[1]) - noise[1]
@@ -107,7 +119,7 @@ def _mesh_error(h: Array, values: Array, errors: Array, highest_order: float) ->
     if abs(changes[1]) < noise[1]:  # it may be small by chance, and so shows no high order
         return float(remainder(h, changes, highest_order=1).error)
     found = remainder(h, changes, highest_order)
-    if found.is_seen:
+    if found.is_seen:  # the changes showed an order in h that can be believed
         return float(found.error)
     # The values turn back, or stop too suddenly for any order, so the last two may agree by chance.
     # The middle one's error is then judged without the last, and taken to fall at first order.
@@ -243,6 +255,7 @@ class Refinement:
         """
         errors = [feature.error_at(np.asarray(point.level)) for feature in self._features]
         errors = [error for error in errors if error > _PLAINLY_MISSED]
+        # `matching.constants` gives the errors of the rate constants that exact runs have.
         if point.system and point.method not in ("mean-field", "hybrid"):
             errors += [abs(constant.error) for constant in matching.constants(point.system)]
         return max(errors, default=0.0)
@@ -276,6 +289,8 @@ class Refinement:
         if len(biases) >= _MOST_LEVELS:
             return f"the values have not settled at {_MOST_LEVELS} values of {study.variable}"
         level: Level = self._last_asked / 2
+        # These are the voxel widths that a checkpoint has for the next ensemble, or None. The MAIN
+        # series is the study's own, as against those that it is compared with.
         stored = study.stored_widths(study.next_stream)
         if self.series is Series.MAIN and stored is not None and study.variable == "h":
             # A checkpoint has the widths as they were fitted, whose half may fit otherwise.

@@ -10,6 +10,11 @@ A *kernel* is a pair's reaction rate as a function of its separation. A *contact
 partners react on touching, and keeps them from overlapping (`exclusions`). A *bath* is a species
 held at a fixed concentration, which has no molecules of its own. D is a diffusion constant, and
 potentials are in kT. The *exact* method has no time step.
+
+A *reservoir* is a concentration held at absorbing faces. `transport_fields` has an entry only for a
+species with a potential, a drift or a D by region. Its `smooth_potential` and `drift` are functions
+of points, or None. A change's `resolved` is its version, or None if it sets no rates. A kernel's
+`peak` is its largest value at unit rate, and a *local* kernel acts only within one voxel.
 """
 
 import math
@@ -69,7 +74,7 @@ def obstacle_to_exact(resolved: ResolvedModel) -> str | None:
 def longest_step(resolved: ResolvedModel) -> tuple[float, str]:
     """Return the dt above which a result is noticeably off, and what sets it.
 
-    The rates that events give count too.
+    The rates that events give count too. If nothing sets a limit, the result is (inf, "").
     """
     versions = dict.fromkeys(
         [resolved, *(change.resolved for change in resolved.timeline if change.resolved)]
@@ -121,6 +126,7 @@ def _uptake_limits(resolved: ResolvedModel) -> Iterator[tuple[float, str]]:
             continue
         name = step.reactants[0]
         if diffusion := _fastest(resolved, name):
+            # The region whose surface the membrane is, and the reactant's; None is the domain.
             regions = resolved.membranes[str(step.membrane)].of, resolved.region_by_species[name]
             bounds = [leaf.bounds() for leaf in leaves(resolved.solid(*regions))]
             least = min(float((high - low).min()) / 2 for low, high in bounds)

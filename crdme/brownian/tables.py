@@ -11,7 +11,14 @@ of its separation. It is zero beyond `reach`, and either flat from the radius `i
 of width `sigma`. *Contact* partners react on touching, and may not overlap (`exclusions`). With
 *uniform walls*, binding near a wall is sped up to make up for the part of the kernel that the wall
 cuts off. The *environment* holds the shaped walls, membranes and forces, if there are any. A *bath*
-is a species held at a fixed concentration.
+is a species held at a fixed concentration, and a *reservoir* is a concentration held at absorbing
+faces.
+
+A step's `before` lists its reactants. Its `membrane` is None in the volume, and its `region`, if it
+has one, must hold the *site*, the point at which it happens. A *source* is a step with no reactant.
+A start is `at` one point, or has an array of `counts` over equal blocks of the box, or else is
+spread over its `region`. `walls.spaces` numbers the domain (None) and the regions in use. Positions
+in the tables are measured from the box's low corner.
 """
 
 import math
@@ -122,6 +129,7 @@ class BrownianTables:
 
     def _timeline(self) -> tuple[list[RateTables], list[Additions | None]]:
         """Return `rates` and `added`. Changes that do the same thing share their tables."""
+        # A change's `resolved` is the model with the rates that it sets, or None if it sets none.
         current = self.resolved
         known_rates, known_additions = {current: self._rates(current)}, dict[tuple, Additions]()
         rates, added = [known_rates[current]], list[Additions | None]()
@@ -153,8 +161,12 @@ class BrownianTables:
         return RateTables(*self._species(resolved, channels), channels, environment)
 
     def _margin(self, rates: RateTables) -> int:
-        """Return the most molecules that one event makes, or, but for a chance of 1e-20, that a
-        reservoir lets in during one step."""
+        """Return the most molecules that one reaction makes, or, but for a chance of 1e-20, that a
+        reservoir lets in during one time step.
+
+        `env.fields` has, for each species, its reservoir's highest concentration (0 if it has
+        none), its largest diffusion constant, and its membrane (-1 in the volume).
+        """
         most, env = int(np.diff(rates.channels["products"]).max(initial=1)), rates.environment
         if env is None:
             return most
@@ -193,7 +205,11 @@ class BrownianTables:
 
     def _describe_cover(self, record: np.void, *regions: str | None) -> float:
         """Fill in a `layout.Covered` record with boxes that hold the part of the domain in all
-        these regions. Returns their volume, which is 0 if that part is empty."""
+        these regions. Returns their volume, which is 0 if that part is empty.
+
+        `low` and `high` are the corners of the first box. If there are several, `shifts` is the
+        range of rows of `State.shifts` that hold each one's offset from the first.
+        """
         if (cover := self.walls.cover(*regions)) is None:
             return 0.0
         record["low"] = self.padded(cover.corners[0])
@@ -206,7 +222,12 @@ class BrownianTables:
         return cover.volume
 
     def _describe(self, resolved: ResolvedModel, step: Step, channel: np.void) -> None:
-        """Fill in a step's channel. `MembraneRates` amends those at membranes."""
+        """Fill in a step's channel. `MembraneRates` amends those at membranes.
+
+        For a pair at x and y the site is γ x + (1 − γ) y, with the placement's `weight` as γ. With
+        `either` it is x with the chance `weight`, and else y. In a convex domain two molecules
+        always see each other, so their line of sight is not tested.
+        """
         order, in_volume = len(step.before), not step.membrane
         channel["order"], channel["bound"], channel["walls"] = order, step.rate, step.walls
         channel["reactants"][:order] = [self.index[name] for name in step.reactants]
@@ -221,6 +242,7 @@ class BrownianTables:
             if order == 2:
                 channel["bound"] *= peak
         # A source's rate is per volume. It tries points of a cover, and rejects those outside.
+        # With no kernel its products appear at the site, which must then be in their regions too.
         if order == 0 and in_volume:
             homes = [] if step.kernel else [resolved.region_by_species[n] for n in step.products]
             channel["bound"] *= self._describe_cover(channel, step.region, *homes)
@@ -228,7 +250,10 @@ class BrownianTables:
     def _describe_kernel(
         self, resolved: ResolvedModel, step: Step, kernel: Kernel, channel: np.void
     ) -> float:
-        """Fill in a channel's kernel, and return the kernel's largest value at unit rate."""
+        """Fill in a channel's kernel, and return the kernel's largest value at unit rate.
+
+        A SPHERE kernel acts only at its radius: it is a contact, or sets products that far apart.
+        """
         channel["reach"] = kernel.reach
         channel["sigma"] = kernel.sigma if kernel.kind == KernelShape.GAUSSIAN else 0
         channel["inner"] = kernel.radius if kernel.kind == KernelShape.SPHERE else 0
@@ -254,6 +279,7 @@ class BrownianTables:
         stays in the box, from any site. The share is that of the kernel within this length and in
         one orthant. The bound is divided by it, and the sampler rejects attempts to match.
         """
+        # `lines` lists each γ of the site γ x + (1 − γ) y, for a pair at x and y, after its chance.
         if any(0 < gamma < 1 for _, gamma in step.placement.lines):
             raise ModelError(
                 f'reactions[{step.reaction}]: with walls = "uniform" and 0 < gamma < 1 the '
@@ -274,7 +300,13 @@ class BrownianTables:
         return within / 2**dim
 
     def _species(self, resolved: ResolvedModel, channels: NDArray) -> tuple[NDArray, NDArray]:
-        """Return the records of the species, and those of their partners and exclusions."""
+        """Return the records of the species, and those of their partners and exclusions.
+
+        A partner's record is the other species' number; the channel, or -1 for an exclusion;
+        whether this species is the channel's second reactant; and the reach. A species' `partners`
+        and `exclusions` are ranges of those records. A bath has no molecules, so its region may
+        have no number, and it is given the domain.
+        """
         reacting: dict[str, list[tuple]] = {name: [] for name in resolved.species}
         excluded: dict[str, list[tuple]] = {name: [] for name in resolved.species}
         for number, (step, channel) in enumerate(zip(resolved.steps, channels)):
@@ -317,7 +349,12 @@ class BrownianTables:
         return groups
 
     def blank(self, stops: Array, recorded: NDArray[np.bool_]) -> State:
-        """Return a state for runs through these stops, with no room for molecules yet."""
+        """Return a state for runs through these stops, with no room for molecules yet.
+
+        `recorded` flags the stops at which every molecule's position is needed, and the times of
+        events are added to those. A field that the model does not use is None, not False, so that
+        its code is not compiled. A count of -1 marks a stop that has not been reached.
+        """
         species, walls = len(self.index), self.walls
         changes = [change.time for change in self.resolved.timeline]
         optional: dict[str, Any] = {  # their types depend on the model

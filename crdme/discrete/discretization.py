@@ -8,7 +8,11 @@ two voxels at which they do not. `baths` are the species of constant concentrati
 h is a voxel's width. A sampler draws exact runs of the jump process, and takes each step or inflow
 as a `Channel`. A reservoir is a concentration that the box's absorbing faces hold. A timed event
 may change the model's rates, which gives another `ResolvedModel`. A step's `before` lists its
-reactants.
+reactants. A step is `anywhere` if its products appear uniformly over their own places.
+
+A species' `Motion` holds all that decides its hops. Its `transport` is its potential, drift and
+diffusion by region, or None if it has none of these. Its `place.membrane` is None in the volume,
+and `has_gradient` says that its reservoir has different levels at different faces.
 """
 
 from collections.abc import Container
@@ -75,7 +79,8 @@ class Discretization(MeshedModel):
     rates
         "auto", "matched" or "averaged"; by default, that of the model's [run].
     like
-        A discretization of the same geometry, whose mesh and revision are taken over.
+        A discretization of the same geometry, whose mesh and revision are taken over. `h`,
+        `sampled` and `revision` are then ignored.
     sampled
         Whether to check at once that the model can be sampled.
     revision
@@ -145,7 +150,10 @@ class Discretization(MeshedModel):
         return bool(motion.transport or motion.place.membrane or self._uptake(species))
 
     def _uptake(self, species: str) -> "RobinCorrection | None":
-        """Return the correction for a species' uptake at membranes, if that changes its hops."""
+        """Return the correction for a species' uptake at membranes, if that changes its hops.
+
+        Its `face_factors` scale the hops across faces, and are empty if all would be 1.
+        """
         if not self.resolved.membranes:
             return None
         from crdme.discrete.membranes.robin import correction_for
@@ -216,8 +224,9 @@ class Discretization(MeshedModel):
     def network_of(self, channels: list[Channel], moving: Container[str] | None = None) -> Network:
         """Return a network of the model's species with some channels, and with no start.
 
-        If `moving` is given, a volume species that is not in it gets no table of its own hops. A
-        membrane species, whose space is −1, always has one.
+        If `moving` is given, a volume species that is not in it gets no table of its own hops. The
+        hybrid method names there the species that it samples as molecules. A membrane species,
+        whose space is −1, has a table either way, unless it is a bath.
         """
         resolved, index = self.resolved, self.index
         listed = [
@@ -273,7 +282,9 @@ class Discretization(MeshedModel):
     def binding_step(self, reaction: int, binding: bool) -> tuple[int, Step]:
         """Return the number and the step of a volume reaction's binding, or else of its unbinding.
 
-        For the unbinding of an irreversible reaction the number is -1, with the binding step.
+        `binding` says which is wanted. A binding is a step with a kernel and two reactants, and an
+        unbinding is one with a kernel and fewer. If an irreversible binding is asked for its
+        unbinding, the number is -1, and the step is the binding.
         Refuses a reaction at a membrane, and one that has no such direction with a kernel.
         """
         steps, numbers = self.resolved.steps, self.resolved.directions(reaction)

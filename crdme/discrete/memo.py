@@ -56,7 +56,7 @@ class Memo:
         """Return the result of a call, and build it only if no equal call has left one.
 
         `call` is the key, and `build` makes the result. The lock is not held meanwhile, so two
-        threads may each build it.
+        threads may each build it. `refusals` turns a `Refusal` from `build` into a ModelError.
         """
         if (entry := self._entries.get(call)) is None:
             key = self._identity, call
@@ -113,13 +113,13 @@ def shared(
 
 
 def forget() -> None:
-    """Drop all the results that are kept only for later calls."""
+    """Stop keeping results for later calls. Those that a living geometry holds stay shared."""
     with _lock:
         _recent.clear()
 
 
 def kept_bytes() -> int:
-    """Return the memory of the results that are kept for later calls."""
+    """Return the bytes of the results that are kept for later calls, whether in use or not."""
     with _lock:
         return sum(_sizes([*_recent, *_recent.values()], {}).values())
 
@@ -127,7 +127,9 @@ def kept_bytes() -> int:
 def _trim() -> None:
     """Keep the most recently used results that fit within the bound together, and drop the rest.
 
-    Sizes are measured afresh each time, since some tables fill in their parts on demand.
+    A result that does not fit is dropped from `_recent`, and older ones are still tried. It lives
+    on if a geometry holds it. Sizes are measured afresh each time, since some tables fill in their
+    parts on demand.
     """
     with _lock:
         counted: dict[int, int] = {}

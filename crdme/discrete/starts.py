@@ -8,7 +8,12 @@ A start puts its molecules `at` one point, or by an array of `counts` over block
 spreads them over its `region`, evenly or by a `density`. That is a function of position, or
 `BOLTZMANN` for equilibrium in the species' potential. A start's `amount` is its number of
 molecules, `count` is that rounded to a whole number, and `key` is its name in messages. A mesh is
-cut if it is more than a plain box. Contact partners are molecules that cannot overlap.
+cut if it is more than a plain box; if it is not, a cell's number is its voxel's flat index. Contact
+partners are molecules that cannot overlap.
+
+`meshed.space(species)` is the space that a volume species lives in, and `meshed.spaces[region]` is
+that of a region, with None for the domain. `meshed.cells(species)` gives each cell's flat `voxel`
+and its `size`, a volume or an area. `membrane_by_species` has None for a species in the volume.
 """
 
 from collections.abc import Iterable, Iterator
@@ -71,6 +76,7 @@ def mean_counts_of(meshed: MeshedModel, start: InitialCondition) -> Array:
     if start.counts is None:
         return start.amount * (weights / weights.sum())
     # Each entry of the array is shared among the cells in its block of voxels, by their weights.
+    # Only the subclass `Discretization` has `refine`, which allows an array coarser than the mesh.
     entries = _array_entries(start, meshed.grid, voxels, getattr(meshed, "refine", False))
     room = np.bincount(entries, weights, start.counts.size)
     _check_room(start, room.reshape(start.counts.shape))
@@ -78,7 +84,10 @@ def mean_counts_of(meshed: MeshedModel, start: InitialCondition) -> Array:
 
 
 def cell_at(meshed: MeshedModel, start: InitialCondition) -> int:
-    """Return the cell of a start that is given by a point, and refuse a point far from any."""
+    """Return the cell of a start that is given by a point, and refuse a point far from any.
+
+    The number is among the species' own cells. A voxel's cells are numbered from its `first` on.
+    """
     assert start.at is not None
     grid, name = meshed.grid, meshed.resolved.membrane_by_species[start.species]
     if name is None:
@@ -97,7 +106,11 @@ def cell_at(meshed: MeshedModel, start: InitialCondition) -> int:
 
 
 def _is_even(meshed: MeshedModel, start: InitialCondition) -> bool:
-    """Return whether a start has no density, and lies in a space that the mesh has cells for."""
+    """Return whether a start is even: in the volume, with no density, in a region that has cells.
+
+    A start at a point, or by an array of counts, can be even too. A start is not even if the mesh
+    lacks its region, or that is too thin for its cells to place molecules well.
+    """
     if start.density is not None or meshed.resolved.membrane_by_species[start.species]:
         return False
     return thin.can_seed(meshed, start.species, start.region)
@@ -205,7 +218,9 @@ def _check_room(start: InitialCondition, room: NDArray) -> None:
 def _cell_chances(meshed: MeshedModel, start: InitialCondition, effort: float = 1.0) -> Array:
     """Return the integral of a start's density over each cell's part in its region.
 
-    The largest is scaled to 1. `effort` scales the points that a function or an array is given.
+    A start with no density has a uniform one. The result is over the species' cells, and its
+    largest entry is scaled to 1. `effort` scales the number of quadrature points at which a
+    function is evaluated.
     """
     name, geometry = start.species, meshed.geometry
     motion, sizes = meshed.motions[name], meshed.cells(name).size

@@ -8,6 +8,11 @@ as colour on the *facets*, or triangles, of their membranes) and *clouds* (volum
 `camera` has the directions right, up and towards the viewer as its rows, so a projected point's
 third coordinate is its *depth*, which grows towards the viewer. The picture is painted in *layers*
 of depth, from the back, so that near facets cover far dots. A *frame* is one recorded time.
+
+A stage lies between the corners `low` and `high`, and `is_box` says that the domain fills that box.
+Its `membranes` are the surfaces that carry fields, and its `walls` are the others. A surface's
+`name` is None for the domain's own wall. `focus` is a direction that should face the viewer, or
+None. A field's colour is fullest at its `full_density`.
 """
 
 import numpy as np
@@ -132,7 +137,11 @@ class Perspective:
         add_legend_below(self.figure, entries)
 
     def _facet_colors(self, frame: int) -> Array:
-        """Return each facet's RGBA. Fields mix in proportion to density, over the bare colour."""
+        """Return each facet's RGBA in a frame, with the fields' colours laid over its bare one.
+
+        The fields mix in proportion to their levels. A level is a field's density on the facet over
+        its `full_density`, up to 1.
+        """
         bare = self.bare_colors
         # On each facet: the fields' colours weighted by their levels, and the sum of those levels.
         paint, amount = np.zeros((len(bare), 3)), np.zeros((len(bare), 1))

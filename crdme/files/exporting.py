@@ -1,7 +1,8 @@
 """This module exports results for other programs: CSV tables, and VTK time series for ParaView.
 
 A frame records where the molecules are at one time. An observable is a named sum of species. A
-sweep's result has a further dimension for each parameter that was varied.
+sweep's result has a further dimension for each parameter that was varied. `WHOLE_DOMAIN` is the
+label of the whole domain among a result's regions.
 """
 
 import csv
@@ -68,6 +69,7 @@ def export(result: "xr.Dataset | PathLike", output: PathLike) -> None:
             write_series(opened, Path(output))
             return
         rows = _rows_of_counts(opened) if "counts" in opened else _rows_of_variables(opened)
+        # The scratch file takes the place of `output` only once it is complete.
         with replacing(output) as scratch, open(scratch, "w", newline="", encoding="utf-8") as file:
             csv.writer(file).writerows(rows)
 

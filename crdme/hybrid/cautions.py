@@ -7,6 +7,11 @@ direction of a reaction. The *pilot* is a rough solution of the mean field.
 k_on is a pair's macroscopic constant, which diffusion has slowed below the integral of its kernel.
 D is the sum of the pair's diffusion constants, and h is the voxel's width. A step *takes the mesh
 rate* if it runs at the rate that it has in an exact run, and not at k_on.
+
+A step's `constant` is its well-mixed one, from the kernel's integral. `terms.slowing` is the factor
+that brings that down to k_on if the reaction was given by one, and is otherwise 1. A step has the
+role FIELD if all its species are fields. A kernel's `dim` is below 3 in a plane or on a membrane.
+`pilot.counts` is over (time, species).
 """
 
 import math
@@ -64,6 +69,7 @@ def fast_binding(system: Discretization, fields: set[str]) -> Iterator[str]:
         if field in used_up:
             diffusion = model.diffusion[field] + model.diffusion[molecule]
             k_on = step.macroscopic_constant(model.diffusion)
+            # The resistance is about 1 / (4 D h) in 3D, and has other forms in fewer dimensions.
             chance = k_on * resistance(system, field, molecule, diffusion)
             chances[field] = max(chances.get(field, 0.0), chance)
     if found := _noticeable(chances):
@@ -126,6 +132,7 @@ def _pair_steps(model: ResolvedModel) -> Iterator[tuple[ResolvedModel, int, Step
 
     The models are the given one, and each version of it whose rates a timed event has set.
     """
+    # A change's `resolved` is None if it sets no rates.
     revisions = [change.resolved for change in model.timeline if change.resolved]
     for revision in dict.fromkeys([model, *revisions]):
         for number, step in enumerate(revision.steps):

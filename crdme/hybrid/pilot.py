@@ -30,7 +30,11 @@ class Pilot:
 
 
 def pilot_of(system: Discretization, t_end: float) -> Pilot:
-    """Solve the mean field roughly, on the system's own mesh."""
+    """Solve the mean field roughly, on the system's own mesh, from time 0 to `t_end`.
+
+    A snapshot has each species' total in `counts`, each step's events since time 0 in `fired`, and
+    a species' molecules by cell in `cell_amounts`. None is taken at time 0 itself.
+    """
     model = system.resolved
     simulated = [(n, name) for n, name in enumerate(model.species) if name not in model.baths]
     sizes = {name: system.cells(name).size for _, name in simulated}
@@ -51,7 +55,11 @@ def pilot_of(system: Discretization, t_end: float) -> Pilot:
 
 
 def _most_put_in(model: ResolvedModel, t_end: float) -> Array:
-    """Return the most molecules of each species that the start, or one addition, puts in."""
+    """Return the most molecules of each species that the start, or one addition, puts in.
+
+    `model.amounts` has the totals at the start. An addition is one group of molecules that a timed
+    event adds, and counts only if that is by `t_end`.
+    """
     most = model.amounts.astype(float)
     for change in model.timeline:
         for start in change.add if change.time <= t_end else ():

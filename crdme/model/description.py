@@ -5,6 +5,12 @@ constant. A step is one direction of a reaction, and its kernel says how fast a 
 distance. A bath is a species held at a uniform concentration, and a reservoir is a concentration
 held at the domain's absorbing faces. A level is either concentration. A table is a list of rows
 of text.
+
+A model's `scope.style` is "bare" if it has no units, and `scope.size(length, time)` is the size in
+metres and seconds of its unit for those powers. `resolved.source` holds its tables, and
+`resolved.directions(n)` the numbers of a reaction's steps, with one of two reactants first. A
+step's `before` lists its reactants. Its `rate` is the microscopic one, and its `constant` is the
+mass-action constant when well mixed, which diffusion does not slow.
 """
 
 import math
@@ -41,7 +47,10 @@ def format_quantity(
 
 
 def format_with_molar(resolved: ResolvedModel, value: float, length: int, time: int) -> str:
-    """Format a rate constant or a concentration, and add it in molar units where those apply."""
+    """Format a rate constant or a concentration, and add it in molar units where those apply.
+
+    They apply in a 3D model with units, to a volume or its inverse. `time` must then be 0 or -1.
+    """
     text = format_quantity(resolved, value, length, time)
     if resolved.scope.style == "bare" or resolved.dim != 3 or abs(length) != 3:
         return text
@@ -171,11 +180,12 @@ def constants_table(resolved: ResolvedModel, most: int | None = None) -> list[li
             kernel = _KERNEL_NAMES[shape.kind]
             if shape.radius:
                 kernel += f", {format_quantity(resolved, shape.radius, 1, 0)}"
-        if reaction.walls != "reject":
+        # `walls` says what becomes of an unbinding that would put a product outside.
+        if reaction.walls != "reject":  # which is the default
             kernel += f", walls {reaction.walls}"
         if reaction.unbinding_radius:
             kernel += f", unbinds at {format_quantity(resolved, reaction.unbinding_radius, 1, 0)}"
-        # K_d is the reverse constant over the forward one, and NaN for a one-way reaction.
+        # K_d is the second step's constant over the first's, and NaN for a one-way reaction.
         power = length_power(resolved, steps[-1]) - length_power(resolved, steps[0])
         kd = resolved.kd(number)
         kd_text = "" if math.isnan(kd) else format_with_molar(resolved, kd, power, 0)
@@ -216,7 +226,7 @@ def event_lines(resolved: ResolvedModel) -> list[str]:
     """Describe the first few changes that events make, one to a line."""
     lines = []
     for change in resolved.timeline[:_MOST_EVENTS]:
-        actions = ["set rates"] if change.resolved else []
+        actions = ["set rates"] if change.resolved else []  # the model under its new rates, or None
         if change.convert:
             species, product, region, fraction = change.convert
             place = f" in {region}" if region else ""

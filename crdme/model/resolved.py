@@ -6,7 +6,10 @@ concentration, and a reservoir is a concentration held at absorbing faces; eithe
 a level. A start is one group of molecules that is put in, at time 0 or by an event.
 
 The base class, `ModelGeometry`, holds the shapes, the species' names and where each lives, and
-`source`: the model's tables, with their quantities as numbers.
+`source`: the model's tables, with their quantities as numbers. A species' region is None for the
+whole domain, and its membrane None in the volume. `is_box` says that the domain is a plain box, and
+`absorbing` that some face of it absorbs. In `source`, a `constant` species is a bath. A start's
+`amount` is its number of molecules, and its `count` is that rounded to a whole number.
 """
 
 import copy
@@ -99,7 +102,7 @@ class ResolvedModel(ModelGeometry):
         self.derived: Mapping[str, Callable[[Array, dict[str, Array]], Array]] = {}
         self.distinct_pairs: set[tuple[int, bool]] = set()
         self.cautions: list[str] = []
-        self._released_baths = False
+        self._released_baths = False  # whether to fold baths into the rates as release 0.1 did
         with refusals():
             problems = list(self._check_shapes())
             if (self.high > self.low).all():  # nothing more can be checked in an empty domain
@@ -112,6 +115,7 @@ class ResolvedModel(ModelGeometry):
         """Return the model with other rates, in the same geometry and with the same start.
 
         `source` and `scope` are the tables and the parameters after an event has set some of them.
+        The result has an empty `timeline`.
         """
         other = copy.copy(self)
         other.source, other.scope, other.timeline = source, scope, []
@@ -282,7 +286,11 @@ class ResolvedModel(ModelGeometry):
         return Lifetimes(self, self.steps, self._step_index, self.diffusion)
 
     def kd(self, reaction: int) -> float:
-        """Return the reverse well-mixed constant over the forward one; NaN if it is one-way."""
+        """Return a reaction's reverse well-mixed constant over its forward one.
+
+        Forward is the first of its `directions`, so "C <-> A + B" too gives unbinding over binding.
+        The result is NaN if the reaction is one-way, and infinite if the forward constant is 0.
+        """
         forward, *reverse = (self.steps[number] for number in self.directions(reaction))
         if not reverse:
             return math.nan
@@ -301,6 +309,7 @@ class ResolvedModel(ModelGeometry):
         self._read_transport_fields()
         yield from self._read_reservoirs()
         # One metre in the model's length unit, from which the default reaction radius follows.
+        # A "bare" model has no units, so it cannot say.
         metre = None if self.scope.style == "bare" else 1 / self.scope.size(1, 0)
         kinetics = Kinetics(self, self.diffusion, self.baths, metre, self._released_baths)
         self.steps = kinetics.steps()
@@ -327,7 +336,11 @@ class ResolvedModel(ModelGeometry):
         self.reservoirs = {name: float(at.max()) for name, at in self.reservoir_levels.items()}
 
     def _bath_level(self, bath: Species) -> float:
-        """Return the concentration of a constant species, which may be given as a count."""
+        """Return the concentration of a constant species, or 0 if it has no `initial`.
+
+        `bath.starts` lists the entries of its `initial`. One with a `count` of molecules is spread
+        over the volume or the area where the species lives.
+        """
         if not bath.starts:
             return 0.0
         (given,) = bath.starts  # a bath with several was refused when it was validated

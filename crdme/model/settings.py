@@ -21,7 +21,11 @@ _DEFAULT_TIMES = 101  # from 0 to t_end, in steps of a hundredth
 
 
 def run_arguments(resolved: ResolvedModel, **given: object) -> Run:
-    """Return the model's [run] table, overridden by those arguments that are not None."""
+    """Return the model's [run] table, overridden by those arguments that are not None.
+
+    The arguments are checked, and put in the model's units by its `scope`. `source.run` is None if
+    the model has no such table.
+    """
     given = {name: value for name, value in given.items() if value is not None}
     try:
         checked = Run.model_validate(given, context=resolved.scope)
@@ -36,7 +40,8 @@ def run_arguments(resolved: ResolvedModel, **given: object) -> Run:
 def voxel_widths(resolved: ResolvedModel, h: object) -> Array:
     """Return the largest voxel width on each axis, from `h` or else from the model's [run].
 
-    A well-mixed box is one voxel, whatever is given.
+    A well-mixed box is one voxel, whatever is given. `resolved.box` is the box that the model's
+    domain is, or is cut from, or else None.
     """
     widths = run_arguments(resolved, h=h).h
     if resolved.box and resolved.box.well_mixed:
@@ -60,7 +65,10 @@ class Schedule:
 
     @classmethod
     def of(cls, resolved: ResolvedModel, run: Run) -> "Schedule":
-        """Make the schedule of a run, and refuse one whose result would be too large."""
+        """Make the schedule of a run, and refuse one whose result would be too large.
+
+        `Run` has already checked that its lists of times increase.
+        """
         if run.times is not None and run.t_end is not None:
             raise ModelError("give t_end or times, not both")
         if run.times is None and run.t_end is None:

@@ -5,6 +5,11 @@ A part is a species, a reaction or an event, and is known by its list's `key` an
 that list. To resolve a part is to turn its quantities and parameters' names into numbers. A
 revision is the resolved model under one set of overridden parameters. A caution is the text of a
 warning, which starts with the key that it is about and a colon. A bath is a constant species.
+
+A resolved model's `source` holds its parts as resolved, and its `scope` holds its units and its
+parameters' values. `as_written` puts such a value in a form that can be compared: a number, or
+text. A species' region is None if it lives in the whole domain, and its membrane is None if it
+lives in the volume.
 """
 
 import warnings
@@ -93,7 +98,11 @@ class _Playback:
         self._settable: set[str] = set()  # the parameters that have passed `_check_settable`
 
     def change(self, time: float, number: int) -> TimedChange:
-        """Play the event of this number, and return what it does under the values in force."""
+        """Play the event of this number, and return what it does under the values in force.
+
+        Calls must come in order of action. The event's own `set` acts before it converts or adds.
+        The change's revision is None if the event sets nothing.
+        """
         event, revision = self.first.source.events[number], None
         if event.set:
             try:
@@ -142,7 +151,12 @@ class _Playback:
         return replace(scope, parameters=scope.parameters | dict(self.overrides))
 
     def _set(self, table: dict[str, float | str]) -> ResolvedModel:
-        """Give parameters new values, and return the model under all the values now in force."""
+        """Give parameters new values, and return the model under all the values now in force.
+
+        A value that names another parameter takes what that had before this event. A parameter that
+        is back at the model's own value is no longer an override. `check_like` refuses a value
+        whose unit has another dimension than the usual one's.
+        """
         usual = self.first.scope.parameters
         before = usual | dict(self.overrides)
         values = dict(self.overrides)

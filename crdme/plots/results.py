@@ -1,7 +1,9 @@
 """Drawing the kind of picture that the arguments of `plot` ask for, from a simulation's result.
 
 A *frame* is a snapshot of where a run's molecules are. A *moment* is the output times whose mean is
-drawn. A result with an `order` is a refinement study, from `converge`.
+drawn; its `indices` are theirs. A result with an `order` is a refinement study, from `converge`. A
+*sweep* is a result with a further dimension for each parameter that was varied. A `TimeRequest` is
+one time, a *span* (start, end), or None. For a moment, None means the last time.
 """
 
 from dataclasses import dataclass
@@ -38,10 +40,10 @@ class Choices:
 
     species: NamesRequest
     time: Quantity | Quantities | None
-    axis: str | None
-    at: Quantity | None
-    center: Quantities | None
-    smooth: Quantity | None
+    axis: str | None  # "x", "y" or "z"
+    at: Quantity | None  # where on that axis to slice
+    center: Quantities | None  # for a profile, the point to measure distance from
+    smooth: Quantity | None  # the width of a blur, or of a profile's bins
     other: xr.Dataset | None  # the result to compare with
     suffix: str  # of the output, in lower case; empty if there is none
 
@@ -100,7 +102,11 @@ def _of_frames(result: xr.Dataset, kind: str, time: TimeRequest, choices: Choice
 def _in_space(
     result: xr.Dataset, moment: Moment, smooth: float | None, choices: Choices
 ) -> Picture:
-    """Return the kind "3d": a page, an animation or a still, by the suffix of the output."""
+    """Return the kind "3d": a page for the suffix .html, an animation for .gif, or else a still.
+
+    A still is of the moment, and so of a mean if that has several frames. The others have all the
+    result's frames.
+    """
     frame = moment.indices[0]
     if choices.suffix not in (".gif", ".html"):
         averaged = moment if len(moment.indices) > 1 else None
@@ -134,7 +140,10 @@ def _within(result: xr.Dataset, dim: str, time: TimeRequest) -> xr.Dataset:
 
 
 def _smoothing_width(result: xr.Dataset, smooth: object) -> float | None:
-    """Return the user's `smooth` in the result's unit: 0 for none, and None to leave it open."""
+    """Return the user's `smooth` as a length in the result's unit, which is 0 for False.
+
+    For None or True it returns None, with which each kind of picture chooses for itself.
+    """
     if smooth is None or smooth is True:
         return None
     width = 0.0 if smooth is False else in_result_units(result, "smooth", smooth, _LENGTH)

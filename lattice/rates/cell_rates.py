@@ -57,9 +57,9 @@ class EventList:
     n n', or n (n − 1) for two of one species in one cell. An event may be listed more than once.
     """
 
-    reactants: Indices  # over (reactant, event)
-    products: Indices  # over (new molecule, event); a catalyst is not among them
-    rates: Array
+    reactants: Indices  # their cells, over (reactant, event)
+    products: Indices  # their cells, over (new molecule, event); a catalyst is not among them
+    rates: Array  # per event
     sites: Indices | None = None  # per event, the flat voxel where it happens, if that is kept
 
     def scaled(self, factor: float | Array) -> "EventList":
@@ -96,8 +96,9 @@ def merged(events: EventList) -> EventList:
 def distinct_columns(cells: Indices) -> tuple[Indices, Indices]:
     """Group the equal columns of an array of non-negative integers, in lexicographic order.
 
-    Returns the first column of each group, and the group of each column. This is `numpy.unique`
-    along an axis, but many times faster, since each column is packed into one integer.
+    Returns the index of each group's first column, and the group of each column. This is what
+    `numpy.unique` along an axis gives, but many times faster, since each column is packed into one
+    integer.
     """
     keys = np.zeros(cells.shape[1], np.int64)
     for row in cells if len(keys) else ():

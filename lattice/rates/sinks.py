@@ -13,7 +13,8 @@ radius, within which the two cannot come, or 0.
 
 D is the pair's relative diffusion constant, and `h` holds a voxel's widths. A kernel's reach is the
 distance beyond which it is zero; a `BALL` (Doi) kernel is constant within its radius, and a
-`SPHERE` acts only at it.
+`SPHERE` acts only at it. A `GAUSSIAN` has the width `sigma`, and at unit rate the height `peak`.
+`green(h, most, ...)` tabulates the lattice's G over the offsets from 0 to `most` along each axis.
 """
 
 import math
@@ -81,6 +82,7 @@ class Sink:
             basis, reduced = np.eye(len(root)), root[:, None] * self.green * root
         values, vectors = np.linalg.eigh(reduced)
         by_kernel = strengths[:, None] * self.rates / np.where(root > 0, root, 1)
+        # G has no negative eigenvalues, but for round-off.
         return np.maximum(values, 0), (by_kernel @ basis.T @ vectors) * (basis @ root @ vectors)
 
     def fluxes(self, strengths: Array) -> Array:
@@ -112,6 +114,7 @@ def offset_rates(kernel: Kernel, h: tuple[float, ...], shape: tuple[int, ...]) -
 
     The result has the given `shape`, with an axis of offsets 0, 1, … for each of the lattice's.
     """
+    # `weights` is that integral by signed offset, and `partner` lists those offsets for each axis.
     table = pair_weights(kernel, h)
     folds = [1.0 * (np.arange(n)[:, None] == abs(j)) for n, j in zip(shape, table.partner)]
     return apply_along_axes(table.weights, folds)
@@ -189,7 +192,9 @@ def _excluding_sink(
     volume. That changes the matrix of hops and losses by some Δ, and G into (I + GΔ)⁻¹ G.
 
     `rates` is over (kernel, offset along each axis), as it would be without exclusion. The rest is
-    as in `lattice_sink`.
+    as in `lattice_sink`. The tables of `exclusion` give, by offset, the share of a pair's positions
+    that do not overlap, and for each axis the open share of the face towards the next offset. As in
+    the sampler, an opening is capped at MAX_CONDUCTANCE_RATIO times either node's free share.
     """
     tables, shape = exclusion(radius, h, ()), rates.shape[1:]
     index = np.indices(shape).reshape(len(h), -1)
@@ -253,6 +258,8 @@ def radial_sink(
 
 def _outer_conductance(dim: int, radius: float, outer: float, rate: float) -> float:
     """Return the flux through a sphere or circle, per unit deficit on it, of partners outside it.
+
+    The flux is over D. `outer` matters only in 2D at a rate of 0, and must then exceed `radius`.
 
     The deficit is 1 − u, and `rate` is the screening's decay rate over D. The deficit falls off as
     exp(−r √rate) / r in 3D, and in 2D as K₀(r √rate), or as ln(outer / r) if the rate is 0.

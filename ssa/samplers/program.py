@@ -12,6 +12,12 @@ which passes to its successor in a reaction of one molecule to one. A species is
 can come to it. *Contact partners* are species that react on touching, and cannot overlap. The
 network's `exclusions` list them. A *span* is a reach in voxels, per axis. A network of `revision` 1
 must take the course that it did in release 0.1, so it has no blocks and no tree.
+
+A mesh is `cut` if it is more than a plain box. A change's `network` holds the rates from then on,
+and is None if they stay. A channel's `share` is the fraction of its rate that holds in each voxel,
+and is None if that is 1 throughout. `network.hop_rates` has the hops of the species that do not
+diffuse freely, and `network.hops` the mesh as flat arrays. An `ArrayBuilder` lays arrays end to
+end, and its `add` returns where the new one starts.
 """
 
 from collections.abc import Hashable, Sequence
@@ -75,7 +81,8 @@ class Rates:
 
     @cached_property
     def pairs(self) -> list[tuple[int, int]]:
-        """Return the seeking kind and the sought species of each row of a pair."""
+        """Return, for each row of a reaction of two molecules, the kind that looks for a partner
+        and that partner's species. Any other row has a `sought` of -1."""
         return self.rows[["kind", "sought"]][self.rows["sought"] >= 0].tolist()
 
 
@@ -177,7 +184,10 @@ class Program:
         self.actions = self._actions(rates)
 
     def _actions(self, rates: dict[Network, Rates]) -> list[Action]:
-        """Return the action of each change. Changes that do the same thing share their arrays."""
+        """Return the action of each change, given the tables of every network that one brings.
+
+        Changes that do the same thing share their arrays.
+        """
         actions, in_force = [], self.rates
         conversions: dict[Conversion | None, ConversionTable | None] = {None: None}
         additions: dict[Hashable, tuple[Placements, Indices]] = {}
@@ -227,6 +237,7 @@ class Program:
             hoppers = cell_lists.hopper_table(network, rows, levels)
             fixed["geometry"] = network.hops.geometry
         most_products = max([1, *(len(channel.products) for channel in network.channels)])
+        # HOP and ROUGH_HOP have the lowest codes of all the actions, which `hop_rows` relies on.
         fixed["tables"] = NetworkTables(
             levels=levels,
             margin=most_products * max(self.block_size, 1),  # a run never pauses within a block
@@ -241,7 +252,11 @@ class Program:
         return Rates(cast(SharedFields, fixed), rows, hoppers, graphs, adjustable_rates)
 
     def _graphs_of(self, network: Network) -> GraphTables:
-        """Return a network's graph. A change that leaves the hops alone keeps the same one."""
+        """Return a network's graph: its species' nodes, and the hops between them.
+
+        A change that leaves `hop_rates` alone keeps the same graph. That holds even if it changes a
+        free species' diffusion constant, which is applied in the rows and not in the graph.
+        """
         # Rates that vary from voxel to voxel need the graph's tables of potentials, even if empty.
         has_shares = any(channel.share is not None for channel in network.channels)
         key = tuple(network.hop_rates.items()), has_shares
@@ -263,7 +278,11 @@ class Program:
     def placements_of(
         self, starting_groups: NDArray, weighted_groups: list[WeightedGroup]
     ) -> tuple[Placements, Indices]:
-        """Return groups of molecules as compiled code takes them, and their number by species."""
+        """Return groups of molecules as compiled code takes them, and their number by species.
+
+        `starting_groups` are records of `StartingGroup` already. Each weighted group becomes one
+        more, whose `places` is its range in the places and in the running sums of their weights.
+        """
         places, cumulative = ArrayBuilder(np.int64), ArrayBuilder(float)
         weighted = zeros(StartingGroup, len(weighted_groups))
         for index, group in enumerate(weighted_groups):
@@ -279,8 +298,10 @@ class Program:
     def _conversion_table(self, given: Conversion) -> ConversionTable:
         """Return a conversion as compiled code takes it, by the places where it can happen.
 
-        A cell with no counterpart for the product (-1) gets no chance. A conversion that is alike
-        in every cell has no places.
+        `given.chances` has one entry for each cell, or one for all. `given.cells` has the product's
+        cell for each of the species' cells, or is None if the two have the same cells. A cell with
+        no counterpart for the product (-1) gets no chance. A conversion that is alike in every cell
+        has no places. A `product` of -1 means that the molecule is removed.
         """
         chances, places, targets = given.chances, *np.zeros((2, 0), np.int64)
         if given.cells is not None or len(chances) > 1:
@@ -300,6 +321,7 @@ def _traced(network: Network, tracked: Sequence[int]) -> NDArray[np.bool_]:
     """Return for each species whether a track can come to it, by reactions or conversions."""
     traced = np.isin(np.arange(len(network.spaces)), tracked)
     steps = {(c.conversion.species, c.conversion.product) for c in network.changes if c.conversion}
+    # Such a channel consumes exactly one reactant, and has one product, given as (species, spot).
     for channel in filter(channels.keeps_track, network.channels):
         steps.add((channel.reactants[channel.consumed.index(True)], channel.products[0][0]))
     while reached := [new for old, new in steps if new >= 0 and traced[old] and not traced[new]]:

@@ -2,6 +2,11 @@
 
 A *frame* is a snapshot of where a run's molecules are. A name's *capacity* is the volume, or
 membrane area, that is open to it in each voxel. A *cut* voxel is one that a wall passes through.
+
+A name is that of a species, or of an *observable*, a weighted sum of species. Its capacity has the
+`sizes` by voxel, the `power` of length in their unit, and the `membranes` that it lives on, which
+are none if any of it lives in a volume. `frames.fractions` has the open shares of the voxels, and
+is empty for a plain box. A *sweep* has a further dimension for each parameter that was varied.
 """
 
 from typing import TYPE_CHECKING, NamedTuple
@@ -171,6 +176,7 @@ def _of_frames(frames: "Frames", name: str, binning: _Binning) -> "xr.DataArray"
     mean_positions = gather @ (capacity.sizes.ravel() * positions) / sizes
     about = {"long_name": meaning, "width": float(thickness)}
     coordinates = {
+        # A result with `voxel_mean` kept only the mean of its runs' frames.
         "run": [0] if "voxel_mean" in result else result["run"].to_numpy(),
         "record_time": result["record_time"].variable,
         # Rounded, so that the equal positions of a sweep's points are joined as one.
@@ -183,7 +189,7 @@ def _of_frames(frames: "Frames", name: str, binning: _Binning) -> "xr.DataArray"
 
 
 def _without_end_slivers(shells: Array, sizes: Array) -> Array:
-    """Give the innermost and outermost shells to their neighbours, if they only graze the space.
+    """Merge the innermost and outermost shells into their neighbours, if they hold little room.
 
     `shells` gives each voxel's shell, as does the result, and `sizes` its volume or area.
     """

@@ -7,6 +7,10 @@ none. A *kick* is added to u, a step's displacement in units of √(2 D dt).
 `s` is the run's whole state, and `env` its tables of shapes and forces. A species' *field* is the
 record of what acts on it, whose `membrane` is -1 in the volume. A *medium* is the pair of D and the
 regions' energy at a point. `plus(a, k, b)` is a + k b.
+
+Points are measured from the box's low corner, and have three coordinates even in 2D. A field's
+`layers` is a range of `env.layers`, and a layer's `solid` is the number of its region. `MEMBRANES`
+is a constant at compile time, true if the model has any.
 """
 
 import math
@@ -37,7 +41,7 @@ def _bracket(nodes: int, size: float, x: float) -> tuple[int, float, float]:
 
 @inner
 def _interpolated(env: Environment, row: int, p: Point) -> tuple[float, Point]:
-    """Return a table's multilinear value at p, and its gradient."""
+    """Return the multilinear value at p of the table numbered `row`, and its gradient."""
     never_inline()
     table = env.tables[row]
     i, a, per_x = _bracket(table.shape[0], env.axes[0].size, p[0])
@@ -57,7 +61,10 @@ def _interpolated(env: Environment, row: int, p: Point) -> tuple[float, Point]:
 
 @inner
 def smooth_potential(env: Environment, species: int, p: Point) -> tuple[float, Point]:
-    """Return a species' potential without the steps between regions, and its gradient."""
+    """Return a species' potential without the jumps between regions, and its gradient.
+
+    It is a quadratic about the box's centre, plus the function in a table if there is one.
+    """
     field = env.fields[species]
     r = plus(p, -0.5, (env.axes[0].size, env.axes[1].size, env.axes[2].size))  # from the centre
     energy = field.stiffness / 2 * dot(r, r) + dot(triple(field.gradient), r) + field.offset
@@ -70,7 +77,10 @@ def smooth_potential(env: Environment, species: int, p: Point) -> tuple[float, P
 
 @inner
 def drift(env: Environment, species: int, p: Point) -> Point:
-    """Return the velocity with which a species is carried at p."""
+    """Return the velocity with which a species is carried at p.
+
+    It is the field's constant `drift`, or else comes from consecutive tables, one for each axis.
+    """
     row = env.fields[species].drift_table
     if row < 0:
         return triple(env.fields[species].drift)
@@ -80,7 +90,10 @@ def drift(env: Environment, species: int, p: Point) -> Point:
 
 @inner
 def _layered_medium(s: State, species: int, p: Point) -> Medium:
-    """Return `medium_at` for a species with layers. Energies add up, and the last D wins."""
+    """Return `medium_at` for a species with layers. Energies add up, and the last D wins.
+
+    On a membrane, a layer applies if its region reaches the point from either side.
+    """
     never_inline()
     env = s.environment
     field, diffusion, energy = env.fields[species], s.species[species].diffusion, 0.0
@@ -117,7 +130,7 @@ def crossing_probability(here: Medium, there: Medium) -> float:
 
 @inner
 def energy_at(s: State, species: int, point: Point) -> float:
-    """Return a species' whole potential at a point."""
+    """Return a species' whole potential at a point, which may lie beyond a periodic face."""
     never_inline()
     p = wrapped(s.environment, point)
     return smooth_potential(s.environment, species, p)[0] + medium_at(s, species, p)[1]
@@ -128,6 +141,8 @@ def half_kick(s: State, diffusion: float, gradient: Point, velocity: Point) -> P
     """Return the shift that the force v / D − ∇U gives a molecule in a step, over √(2 D dt).
 
     That is half of the whole kick to u: one half comes before the path, and the other after it.
+    `gradient` is ∇U and `velocity` is the drift v. dt is `s.runs[0].step`, the length of the
+    present time step. D must be positive.
     """
     half = math.sqrt(diffusion * s.runs[0].step / 2)
     return plus(scaled(-half, gradient), half / diffusion, velocity)

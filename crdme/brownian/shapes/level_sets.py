@@ -7,7 +7,8 @@ resolved as a compact one of the same area.
 
 A *facet* is a triangle, or a segment in 2D, and a *node* is a corner of a cube. A cube is *cut* if
 it has corners on both sides of the surface. A shape's *depth* is a signed distance from its
-surface, positive inside, which may be understated.
+surface, positive inside, which may be understated. A `LevelSet` is the solid where its function's
+`values` are negative.
 """
 
 import warnings
@@ -80,7 +81,11 @@ class _Grid:
     """Lays cubes over a shape. A cube is named by the integer coordinates of its low node."""
 
     def __init__(self, shape: Shape, low: Array, high: Array, width: float) -> None:
-        """Cover the box from `low` to `high`, and more than a cube's `width` round it."""
+        """Cover the box from `low` to `high`, and more than a cube's `width` round it.
+
+        `sides` is the number of cubes along each axis, and `corners` the offsets of a cube's nodes.
+        `rim` is how far beyond the box the surface is closed off; refining does not change it.
+        """
         self.shape, self.low, self.high, self.width = shape, low, high, width
         self.dim, self.origin, self.rim = len(low), low - _GRID_SHIFT * width, width / 2
         self.sides = np.ceil((high - self.origin) / width).astype(np.int64) + 1
@@ -143,7 +148,11 @@ class _Grid:
 
     def cut_cubes(self, cubes: Indices) -> Indices:
         """Return those of the cubes that have corners on both sides, and all others into which
-        the surface goes on from them, so that it is closed."""
+        the surface goes on from them, so that it is closed.
+
+        It goes on through each face that has corners on both sides. The grid's outer nodes lie
+        beyond `rim`, and so are all outside, which keeps the search within the grid.
+        """
         found, seen = [cubes[:0]], set(self._flat(cubes).tolist())
         while len(cubes):
             sides = self._corner_sides(cubes)

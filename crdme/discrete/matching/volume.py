@@ -12,6 +12,11 @@ a diffusion constant, and a resistance is D over a rate constant. A step's `befo
 reactants, and it is `reverse` if it is the way back of a reaction as written. A `PairMatch` solves
 all the steps of one pair of species, and calls each one's position in its list a row. An
 `Encounter` compares a pair on the endless lattice with the same pair in the particle model.
+
+A step's `region` must hold its site, and is None for everywhere. Its activity is how often it
+happens at each place. It is `anywhere` if its products appear uniformly over their own regions.
+An array by place may have the length 1, for one value everywhere. A model is `well_mixed` if its
+domain is one voxel. A pair's `screening` says how soon its partners stop being reactive.
 """
 
 import math
@@ -65,7 +70,7 @@ def scales(meshed: MeshedModel) -> list[float | Array]:
         points = SamplePoints(resolved, meshed.mesh)
         with refusals():
             for reaction, (step, factors) in _VolumePairs(meshed, points).factors.items():
-                factors = np.nan_to_num(factors, nan=1)
+                factors = np.nan_to_num(factors, nan=1)  # where there is no match, the rate stays
                 by_reaction[reaction] = (
                     points.by_voxel(factors, points.activity(step))
                     if np.ptp(factors)
@@ -75,7 +80,10 @@ def scales(meshed: MeshedModel) -> list[float | Array]:
 
 
 def volume_constants(meshed: MeshedModel) -> Iterator[MeshConstant]:
-    """Yield a report on each pair's step in the volume that has a rate."""
+    """Yield a report on each step of two volume molecules that has a rate.
+
+    Those that can be matched come first. The rest are in a well-mixed box, or have a local kernel.
+    """
     resolved = meshed.resolved
     for numbers, match in _VolumePairs(meshed, SamplePoints(resolved, meshed.mesh)).matches:
         for row, (number, step) in enumerate(zip(numbers, match.steps)):
@@ -161,7 +169,9 @@ class _VolumePairs:
                     shared = self._shared_with_reverses(step, match.factors(row))
                     if shared is not None:
                         held = held | {row: shared}
-            if held is not match.held:  # the other steps, and the reports, must allow for that
+            # `held` is a new object only if a row has taken a reverse's factors. The other steps,
+            # and the reports, must then allow for that.
+            if held is not match.held:
                 match = PairMatch(match.surroundings, steps, home, held)
             self.matches.append((numbers, match))
             for row, step in enumerate(steps):
@@ -185,8 +195,9 @@ class _VolumePairs:
     def _settle(self, step: Step, factors: Array) -> None:
         """Record a step's factors, and hand them on to the steps that undo it.
 
-        A reverse in the same region takes them whole. An unbinding in another region takes them
-        only inside this step's region, and elsewhere keeps what it had, or 1.
+        A reverse in the same region takes them whole, as does any reverse under revision 1. An
+        unbinding in another region takes them only inside this step's region, and elsewhere keeps
+        what it had, or 1.
         """
         self.factors[step.reaction] = step, factors
         for reverse in self.resolved.reverse_steps(step):
@@ -226,7 +237,7 @@ class _Volume(Surroundings):
         return inside.astype(float)
 
     def by_place(self, values: Array) -> Array:
-        """Return the values as they are."""
+        """Return values by sample point as values by place, which in the volume is the same."""
         return values
 
     def weights(self, step: Step) -> Array:
@@ -241,6 +252,8 @@ class _Volume(Surroundings):
         """Return s over (channel, place), so that each kernel keeps its own share of the constant.
 
         Places with like strengths are solved together. s stays NaN where a channel does not act.
+        `held` has the shape of the result, and each of its rows is all NaN or all settled. This is
+        called only if some channel is to be solved for, so a lone channel is never held.
         """
         free = np.isnan(held[:, 0])
         if len(free) == 1:
@@ -262,7 +275,8 @@ class _Volume(Surroundings):
 
         It has failed if any point at which it happens has no factor. The point is the strongest of
         those, or if there are none, the strongest at which it happens. A point with under a
-        millionth of the highest weight does not count.
+        millionth of the highest weight does not count. The arguments are by point: how often the
+        step happens, its strength, and whether it has no factor.
         """
         happens = weights > 1e-6 * weights.max()
         failed = bool((happens & unmatched).any())
@@ -270,7 +284,8 @@ class _Volume(Surroundings):
         return int(np.argmax(np.where(candidates, strengths, -1))), failed
 
     def reading(self, channels: Channels, factors: Array, channel: int, place: int) -> Reading:
-        """Compare the lattice with the particle model at one point."""
+        """Return all the strengths at one place, and one channel's rate constant there on the
+        lattice over that in the particle model. `factors` is s over (channel, place)."""
         strengths = channels.strengths[:, place]
         acts = strengths > 0
         pair = self._encounter(channels, acts)
@@ -302,5 +317,6 @@ class _Volume(Surroundings):
         """Return the encounter of the chosen channels on this mesh."""
         grid = self.meshed.grid
         kernels = tuple(kernel for kernel, used in zip(channels.kernels, chosen) if used)
+        # A short axis is given as (its voxels, whether it is periodic), and an endless one as None.
         sides = tuple(side if side[0] < _SHORT else None for side in zip(grid.shape, grid.periodic))
         return encounter(kernels, tuple(grid.h.tolist()), self.excluded, sides, channels.screening)

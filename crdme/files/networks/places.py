@@ -9,7 +9,11 @@ where. That follows from where they live:
 - one molecule whose products live out of its reach gets the placement `anywhere`, which puts each
   product at a uniformly random point of its own place.
 
-A `Measure` here is a volume or an area in metres, with its power of length.
+A `Measure` here is a volume or an area in metres, with its power of length. `resolved` is the
+geometry as a model. Its `volume(*regions)` is that of the part of the domain in all those regions,
+in the model's units; with none, or None, it is the whole domain's. Its `membranes` gives each one's
+(`of`, `within`): it is the surface of the first region, or of the domain for None, as far as that
+lies in the second, if there is one.
 """
 
 from collections.abc import Sequence
@@ -80,7 +84,7 @@ class HostSpace:
         self._tables = {key: tables[key] for key in _GEOMETRY_KEYS if key in tables}
         self.added_membranes: Table = {}
         self.resolved = self._resolve({})
-        if self.resolved.scope.style == "bare":
+        if self.resolved.scope.style == "bare":  # the file gives no units at all
             raise ModelError("units: is required, to match bare numbers to the network's units")
         self._probes_by_membrane: dict[str, _Probes] = {}
         # Thousands of steps ask the same few questions, so these methods are used through caches.
@@ -110,7 +114,7 @@ class HostSpace:
         return Place()
 
     def _in_metres(self, size: float, on_membrane: bool) -> Measure:
-        """Convert a volume or an area from the model's units."""
+        """Convert a volume or an area from the model's unit, of `scope.size(1, 0)` metres."""
         power = self.resolved.dim - on_membrane
         return Measure(size * self.resolved.scope.size(1, 0) ** power, power)
 
@@ -145,7 +149,8 @@ class HostSpace:
         """Return the volume or the membrane that all these places reach, or None if there is none.
 
         `places` are those of all of a step's species, and `reactants` has one for each molecule
-        that it takes. Of several membranes among them, the smallest is the site.
+        that it takes. Of several membranes among them, the smallest is the site. Volumes that do
+        not overlap meet at a membrane between them, but only for a step of under two reactants.
         """
         on_membranes = [place for place in places if place.membrane]
         if not on_membranes:
@@ -159,7 +164,7 @@ class HostSpace:
         return Site(membrane) if membrane and self._exposure(membrane, places) else None
 
     def _overlap(self, places: frozenset[Place]) -> float:
-        """Return the volume that some regions share, in the model's units."""
+        """Return the volume that some regions share, in the model's units; 0 if negligible."""
         from scipy.stats import qmc
 
         resolved = self.resolved
@@ -187,10 +192,10 @@ class HostSpace:
             return self.resolved.solid(region).depth(points, reach) > 0
 
     def _membrane_between(self, places: frozenset[Place]) -> str | None:
-        """Return the name of the membrane of which these volumes all touch the largest area.
+        """Return the name of the membrane with the largest area that all these volumes touch.
 
-        If there is none and two regions touch, a membrane is added between them. Otherwise return
-        None.
+        If there is none, and the places are two regions that touch, a membrane is added between
+        them and its name is returned. Failing that too, the result is None.
         """
         exposures = {name: self._exposure(name, places) for name in self.resolved.membranes}
         if any(exposures.values()):
@@ -278,7 +283,10 @@ class HostSpace:
 
 
 def _probes_of(resolved: ResolvedModel, membrane: str) -> _Probes:
-    """Place a point on each side of each small piece of a membrane."""
+    """Place a point on each side of each small piece of a membrane.
+
+    A piece's vector is its area times its unit normal. An empty membrane gets no points.
+    """
     with refusals():
         centres, vectors = membrane_pieces(resolved, membrane, _SAMPLES)
     areas = np.linalg.norm(vectors, axis=1)

@@ -2,6 +2,8 @@
 
 A `Tree` is a formula: a float, a name, or a tuple of a MathML operator and its operands. The
 operator "less_one" is ours: it marks an x − 1 that may be part of a count of pairs, P (P − 1).
+So is "call", which is followed by the name of a function that the file defines, and its arguments.
+`TIME` is the tree of the simulation's time. True and false become 1.0 and 0.0.
 """
 
 import math
@@ -44,7 +46,11 @@ def tree_of(node: LibsbmlObject) -> Tree:
 
 
 def _tree(node: LibsbmlObject, library: LibsbmlObject) -> Tree:
-    """Convert a node and its children, flattening the sums and products that libsbml nests."""
+    """Convert a node and its children. `library` is the libsbml module.
+
+    A sum that is the first operand of a sum is merged into it, and likewise a product, since
+    libsbml nests a + b + c as (a + b) + c.
+    """
     kind = node.getType()
     if kind in (library.AST_CONSTANT_TRUE, library.AST_CONSTANT_FALSE):
         return float(kind == library.AST_CONSTANT_TRUE)
@@ -72,7 +78,7 @@ def _mark_decrement(tree: tuple[Any, ...]) -> Tree:
     """Rewrite P − 1 as ("less_one", P), and P² − P as P times that; leave other trees as they are.
 
     This looks at how they are written, before parameters are put in, since one that happens to be 1
-    makes no count of pairs.
+    makes no count of pairs. P may be any tree, and ("minus", 1.0) is a negated 1.
     """
     match tree:
         case ("minus", name, 1.0) | ("plus", name, -1.0) | ("plus", -1.0, name):

@@ -32,7 +32,10 @@ _MOST_MISFIT = 1e-5  # a relative error in a constant beyond this means that no 
 
 @lru_cache(maxsize=1024)
 def shared_constant(kernel: Kernel, rate: float, competitors: Channels, diffusion: float) -> float:
-    """Return the rate constant of one channel, among competitors whose rates are given."""
+    """Return the rate constant of one channel, among competitors whose rates are given.
+
+    `constants.macroscopic` is the constant of a kernel that has no competitors.
+    """
     if constants.reaction_limited(kernel) or not (rate and diffusion):
         return constants.macroscopic(kernel, rate, diffusion)
     kernels, rates = zip((kernel, rate), *competitors)
@@ -46,6 +49,8 @@ def shared_rates(asked: Channels, competitors: Channels, diffusion: float) -> tu
     """Return the rates that give the `asked` constants, among competitors whose rates are given.
 
     `asked` pairs each kernel with the constant that it is to have, and the rates are in its order.
+    A reaction-limited kernel is never grouped with others, so the first kernel speaks for all.
+    Raises ModelError if no rates can give the constants, as when D is 0.
     """
     kernels = [kernel for kernel, _ in asked + competitors]
     total = sum(k for _, k in asked)

@@ -43,7 +43,8 @@ class Membrane(Part):
     def _known(cls, name: str, info: ValidationInfo) -> str:
         """Check that `of` names a region or the domain, and could not mean both.
 
-        The model's regions are in `info.context`, which is None for a membrane built alone.
+        `info.context.regions` lists the names of the model's regions. A membrane that is built
+        alone has no context, and is checked when it is put in a model.
         """
         regions = info.context.regions if info.context else None
         if regions is not None and name not in ("domain", *regions):

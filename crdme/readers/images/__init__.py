@@ -1,6 +1,9 @@
 """Reads label images and densities from TIFF, PNG, NRRD, MRC and numpy files.
 
-In a file the axes are (page, row, column). In a `Picture` they are (x, y, z).
+In a file the axes are (page, row, column). In a `Picture` they are (x, y, z). Its `samples` are
+over (sample, x, y[, z]), with one sample to a pixel for grey levels or palette indices, and three
+for colours. Its `shape` leaves out that first axis, and `stored_size` is the size of a pixel if the
+file gives one.
 """
 
 from collections.abc import Callable
@@ -33,6 +36,7 @@ def read(file: str, choice: Choice = _WHOLE_FILE) -> Picture:
     The format is told by the file's suffix. Whatever is wrong with the file is a ModelError.
     """
     _refuse_zarr(Path(file))
+    # The signature is the file's path, its time of last change and its size.
     return _read(*file_signature(file, MAX_GEOMETRY_BYTES), choice)
 
 

@@ -1,7 +1,8 @@
 """Reads OBJ, OFF and STL files. Text is read line by line, so it may be large.
 
 Each reader returns `Polygons`, three flat arrays: `coordinates`, with three for each vertex;
-`corners`, the vertex indices of each face in turn; and `sizes`, each face's number of corners.
+`corners`, the vertex indices of each face in turn, from 0; and `sizes`, each face's number of
+corners. A fault in a file is a ValueError, and so are more faces than `check_face_count` allows.
 """
 
 import os
@@ -27,7 +28,8 @@ _FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", 9), ("attribute", "<
 def words_by_line(path: str) -> Iterator[Lines]:
     """Open a text file, and give the words of each line that has any, without comments.
 
-    A ValueError that the block raises gains the number and the text of the line last read.
+    A ValueError or an OverflowError in the block becomes a ValueError that names the line last
+    read. A StopIteration, from `next` at the end of the file, becomes one that says so.
     """
     with open(path, "rb") as stream:
         encoding = wide_encoding(stream.read(4)) or "utf-8"
@@ -71,7 +73,7 @@ def empty_polygons() -> Polygons:
 
 
 def add_face(polygons: Polygons, corners: list[int]) -> None:
-    """Append a face, given the indices of its corners, or refuse one too many."""
+    """Append a face, given its vertices' indices. Refuse it if there are then too many faces."""
     polygons.corners.extend(corners)
     polygons.sizes.append(len(corners))
     check_face_count(len(polygons.sizes))
@@ -133,6 +135,8 @@ def read_stl(path: str) -> Polygons:
     """Read an STL file, binary or text.
 
     A binary file may start with "solid" too, so it is told by a size that fits its count of facets.
+    A file of any other size is text if its start has a loop of vertices. If not, it is still read
+    as binary if it has room for the stated facets, or states 0 and holds whole ones.
     """
     with open(path, "rb") as file:
         start = file.read(4096)  # enough to reach the first facet of a text file

@@ -32,7 +32,9 @@ def new_seed() -> int:
 class Ensemble:
     """The bookkeeping of a request's runs, which starts from what its store already holds.
 
-    The seed is the request's, or else the checkpoint's, or else `spare_seed`.
+    The seed is the request's, or else the checkpoint's, or else `spare_seed`. A store whose `path`
+    is None is a temporary file. Any other is a checkpoint, and `claim` records this simulation's
+    settings in it, or refuses it if it holds another's. `request.runs` is the number of runs.
     """
 
     def __init__(self, request: Request, store: Store, spare_seed: int) -> None:
@@ -93,6 +95,10 @@ class Ensemble:
 
         `resumed` says that its first run had begun in an earlier batch, so that the batch's time is
         no guide to a run's. With `save_state`, a run that it leaves paused is also stored.
+
+        `batch.finished` has each finished run's tally, and `batch.waiting` lists the other runs.
+        Only the first of those can have begun. `batch.state` is its state if it is paused, and
+        `batch.exploded` its tally if it exploded; otherwise they are None.
         """
         if batch.finished:
             self._enter_tallies(batch.finished)
@@ -160,11 +166,15 @@ class Ensemble:
         return runs, tallies
 
     def _save_state(self, run: int, state: PausedRun) -> None:
-        """Store a paused run."""
+        """Store a paused run, given as its saved arrays, or as a live engine that can save them."""
         self.store.put("flight", run, 0, state if isinstance(state, dict) else state.save())
 
     def _enter_tallies(self, by_run: dict[int, Arrays]) -> None:
-        """Enter engines' tallies, which have a row for every stop, at the counted stops alone."""
+        """Enter the tallies that engines gave, by run.
+
+        An engine's "counts" and "absorbed" have a row for every stop. Only the rows of the output
+        times are kept, which `stops.counted` flags.
+        """
         names = list(next(iter(by_run.values())))
         stacked = {name: np.array([tally[name] for tally in by_run.values()]) for name in names}
         if not self.request.resolved.absorbing:  # no face of the domain absorbs molecules
@@ -182,7 +192,7 @@ class Ensemble:
 
     def _add_to_total(self, runs: list[int], frame: int) -> None:
         """Add one frame of some runs to the stored total over runs."""
-        total = self.store.get("total", 0, frame)
+        total = self.store.get("total", 0, frame)  # empty if there is none yet
         for start in range(0, len(runs), _RUNS_PER_SUM):
             group = runs[start : start + _RUNS_PER_SUM]
             frames = [self.store.get("frame", run, frame) for run in group]

@@ -25,7 +25,12 @@ from ssa.samplers.sampler import SAMPLERS, Program, Sampler
 
 
 def lattice_request(system: Discretization, run: Run, options: Options, part: int = 0) -> Request:
-    """Plan exact runs of a model on a mesh. `part` is the ensemble's place in the checkpoint."""
+    """Plan exact runs of a model on a mesh. `part` is the ensemble's place in the checkpoint.
+
+    `options.stored` has the settings of the checkpoint's ensembles, by part. The method "auto" is
+    the sampler that is stored there, or else the one that is forecast to be fastest. Tracks are the
+    molecules that are followed one by one, and `tracks` is None if there are none.
+    """
     resolved = system.resolved
     schedule = Schedule.of(resolved, run)
     method = run.method or "auto"
@@ -58,7 +63,11 @@ def lattice_request(system: Discretization, run: Run, options: Options, part: in
 
 
 def mesh_attributes(system: Discretization) -> dict[str, object]:
-    """Return the attributes by which a sampled result tells of its mesh."""
+    """Return the attributes by which a sampled result tells of its mesh.
+
+    They are a voxel's width along each axis; how the rates of pairs were put on the mesh, which is
+    "auto", "matched" or "averaged"; and the domain's volume.
+    """
     return {"h": np.array(system.h), "rates": system.rates, "volume": system.mesh.volume()}
 
 

@@ -4,7 +4,10 @@ A *frame* is a snapshot of where a run's molecules are. A *tally* is any other a
 results: its counts over time, how often each step fired, and so on. A *step* is one direction of a
 reaction. *Baths* are the constant species, which no run simulates. *Derived* species are defined by
 a rule from the others. A model's units are *bare* if it declares none. A `system` is a model on a
-mesh; Brownian dynamics has none. *Tracks* are the molecules that are followed one by one.
+mesh; Brownian dynamics has none. *Tracks* are the molecules that are followed one by one. An
+*observable* is a weighted sum of species, which may be limited to a region. A schedule has the
+`times` of the counts, and those at which to `record` frames. A step is `reverse` if it runs against
+its reaction's equation as written.
 """
 
 import json
@@ -45,7 +48,10 @@ _COUNT_DIMENSIONS = {
 
 
 def unit_attributes(resolved: ResolvedModel, length: int, time: int) -> dict[str, str]:
-    """Return the `units` attribute of a variable with these powers of length and time."""
+    """Return the `units` attribute of a variable with these powers of length and time.
+
+    The result is empty if the model's units are bare.
+    """
     unit = resolved.scope.unit(length, time)
     if not unit:
         return {}
@@ -90,6 +96,7 @@ class DatasetBuilder:
 
     Create it before the runs. It then works out all that does not depend on them, such as the
     geometry that goes with frames, so that what is too large is refused while nothing can be lost.
+    `by_region` says whether the result is to have counts by region.
     """
 
     def __init__(
@@ -105,6 +112,7 @@ class DatasetBuilder:
         self.provenance = provenance(resolved)
         self.baths = np.zeros(0)  # over (time, region, bath)
         if resolved.baths:
+            # These are the times at which a run pauses, and `counted` flags the output times.
             stops = Stops.of(resolved, schedule)
             regional = by_region or resolved.observables
             regions = [None, *resolved.regions] if regional else [None]  # None is the whole domain
@@ -184,7 +192,10 @@ class DatasetBuilder:
         return fired
 
     def _with_baths(self, tallies: Arrays) -> Arrays:
-        """Enter the constant species' counts, which are rounded where the others are whole."""
+        """Return the tallies with the baths' columns filled in. Their arrays may change in place.
+
+        The counts in the whole domain are rounded if that array holds integers.
+        """
         columns = [self.resolved.species.index(name) for name in self.resolved.baths]
         counts, totals = tallies["counts"], self.baths[:, 0]
         if totals.max() >= 2**63:  # too many for an int64

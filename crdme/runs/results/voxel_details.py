@@ -57,10 +57,11 @@ def part_label(home: str | None, membrane: str | None, region: str) -> str:
 def observed_shares(
     resolved: ResolvedModel, mesh: Mesh, membranes: Mapping[str, "MembraneMesh"]
 ) -> dict[str, object]:
-    """Return the variable `observed_share`, if any observable is limited to a region.
+    """Return the variable `observed_share` and its coordinate, for observables within a region.
 
-    For each place where such an observable's species live, it holds the share of the place's
-    volume or area in each voxel that lies in the region.
+    For each place where such an observable's species live, and each voxel, it holds how much of
+    the place's volume or area in that voxel lies in the region, as a share. The result is empty if
+    no observable has a region. `membranes` has the mesh of each membrane, by name.
     """
     shares: dict[str, Array] = {}
     for observable in resolved.observables.values():
@@ -83,14 +84,22 @@ def observed_shares(
 
 
 def _share_of_volume(resolved: ResolvedModel, mesh: Mesh, home: str | None, region: str) -> Array:
-    """Return the share of `home` in each voxel that lies in the region."""
+    """Return, over the grid, the share of each voxel's part of `home` that lies in the region.
+
+    It is 0 where a voxel has none of `home`. `solid` gives the part of the domain that is in all
+    the regions named, and `fractions(n)` the share of each voxel that the mesh's nth solid fills.
+    """
     both = Mesh(mesh.grid, [resolved.solid(home), resolved.solid(home, region)])
     whole, inside = both.fractions(0), both.fractions(1)
     return np.divide(inside, whole, out=np.zeros_like(whole), where=whole > 0).clip(0, 1)
 
 
 def _share_of_membrane(resolved: ResolvedModel, membrane: "MembraneMesh", region: str) -> Array:
-    """Return the share of a membrane in each voxel that lies in the region, or on its surface."""
+    """Return, per flat voxel, the share of its membrane that lies in the region, or on its surface.
+
+    It is 0 where a voxel has no membrane. `membrane.sizes` are the facets' areas, and
+    `membrane.voxel` has each cell's flat voxel.
+    """
     grid, facets = membrane.grid, membrane.facets
     width = float(grid.h.min())
     # Each facet is probed at its middle and half-way to each corner. A flat facet lies a little off

@@ -1,7 +1,9 @@
-"""The totals that a network conserves, held to round-off however roughly a step is solved.
+"""The totals that a network conserves, held to round-off however roughly a time step is solved.
 
 A law is a weight for each species, such that no reaction changes the weighted sum of their totals.
-The solved species are those whose cells are unknowns of the equations.
+The solved species are those whose cells are unknowns of the equations. A state starts with the
+molecules in those cells, and its slice `unknowns.absorbed` has each species' losses at absorbing
+faces so far. A reservoir is a concentration held at such faces, which lets molecules in.
 """
 
 from collections.abc import Sequence
@@ -56,11 +58,14 @@ class ConservationLaws:
 
     def restore(self, state: Array) -> None:
         """Bring a state back to the totals that are kept. Each species is scaled by one factor,
-        and the factors are as near 1 as can be, in least squares weighted by the amounts."""
+        and the factors are as near 1 as can be, in least squares weighted by the amounts.
+
+        The state is changed in place. `begin` must have been called.
+        """
         if not len(self._basis):
             return
         unknowns, absorbed = self._unknowns, state[self._unknowns.absorbed]
-        totals, sizes = unknowns.sums(state)
+        totals, sizes = unknowns.sums(state)  # per species: its cells' sum, and their moduli's
         sizes += np.abs(absorbed)
         # The species by amount, to a factor of 256, so that their order seldom changes.
         _, binary_exponents = np.frexp(sizes + np.abs(self._start) + 1e-300)  # 0 must come last

@@ -5,6 +5,12 @@ three points, its *spots*: the positions x and y of a pair (0 and 1), and the *s
 (2), where a lone molecule is. A voxel's *flow* at a spot is the number of events per unit time that
 have that spot in it. *Entries* are indices into the state, and the *tally* is the one that counts a
 step's events.
+
+A *kernel* is a pair's reaction rate as a function of its separation. A step's `before` lists its
+reactants as (species, spot). Its `changes` are whether each of those is used up, and then the new
+molecules as (species, spot). Its `constant` is its mass-action constant when well mixed. A mesh is
+`cut` if it is more than a plain box. `first` then has each voxel's first cell, or −1 if it has
+none; otherwise a cell's number is its voxel's. `unknowns.of[species]` has each cell's entry.
 """
 
 import hashlib
@@ -62,10 +68,12 @@ class Stencil:
         inside = np.all(np.meshgrid(*(image >= 0 for image in images), indexing="ij"), axis=0)
         strides = np.array(voxels.strides) // voxels.itemsize  # the flat offset of one voxel
 
-        # Per site, a factor on its events. `_ranges` has a row (start, end) for each run of sites
-        # whose factor is not 0.
+        # Per site, a factor on its events, which is 0 at the sites that the stencil does not serve.
+        # `_ranges` has a row (start, end) for each run of sites whose factor is not 0.
         factors = volume.stencil_factors().reshape(grid.shape)
         if rule.walls == WallRule.UNIFORM:  # this rule makes up for the events that walls cut off
+            # The share of a site's events that stay in the box depends only on its layer along
+            # each axis, which is its distance from the nearer wall.
             layers, shares = whole.inside_shares(grid, rule)
             factors = factors / shares[np.ix_(*layers)]
         factors = np.pad(factors, [(margin, margin) for margin in margins]).ravel()
@@ -117,7 +125,7 @@ class Stencil:
 
 @entry
 def _multiply_by_counts(entries: NDArray, state: Array, factors: Array) -> None:
-    """Multiply each voxel's factor by a species' count there."""
+    """Multiply each voxel's factor by a species' count there, or by 0 where its entry is −1."""
     for voxel in range(len(entries)):
         factors[voxel] *= state[entries[voxel]] if entries[voxel] >= 0 else 0.0
 

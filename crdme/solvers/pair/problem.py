@@ -7,6 +7,8 @@ axis to one cell: a partner that never moves, and a periodic box, where only the
 counts. A *step* is one direction of a reaction. A *space* is the domain or a region, with cells of
 its own. A species has *listed hops* if it does not just diffuse freely in a space, as on a membrane
 or in a potential. With a *contact* kernel, the two molecules exclude each other within its radius.
+`resolved.exclusions` has that radius, by the pair's names in sorted order. A mesh is `cut` if it is
+more than a plain box. A step's `before` and `after` list its molecules as (species, spot).
 """
 
 import math
@@ -53,8 +55,10 @@ def require_memory(need: float, what: str) -> None:
 class PairRoles:
     """What the model's species and steps are to the two molecules.
 
-    `pair` names them, with one that never moves last. `binding` and `unbinding` are numbers of
-    steps. If there is a way back, `bound` names the complex; it may be how the model starts.
+    `pair` names them, with one that never moves last. `binding` has the numbers of all the steps
+    by which the two react, whatever they make, and `unbinding` of those that part a complex into
+    them again. If there is such a way back, `bound` names the complex, and otherwise it is None.
+    `starts_bound` says that the model starts with one complex in place of the pair.
     """
 
     pair: tuple[str, str]
@@ -120,8 +124,9 @@ class PairProblem:
 
     Attributes
     ----------
-    relative : whether only the separation counts, as in an even, periodic box.
-    anchor : the one cell of the second molecule, if it needs no more; or None.
+    relative : whether only the separation counts, as in a periodic box that is alike everywhere.
+        The second molecule is then held in cell 0, and the first moves with the sum of their D.
+    anchor : the one cell of the second molecule, and of any complex, if they need no more; or None.
     shape : of the array of pair states.
     first, second, complex : the diffusion of each. There is no complex if there is no way back.
     """
@@ -252,5 +257,8 @@ class PairProblem:
 
     @cached_property
     def offsets(self) -> Offsets:
-        """Return the first molecule's voxel less the second's, over (axis, first, second)."""
+        """Return the first molecule's voxel less the second's, over (axis, first's cell, second's).
+
+        They are not wrapped round periodic sides.
+        """
         return (self.first.voxels[:, :, None] - self.second.voxels[:, None, :]).astype(np.int32)

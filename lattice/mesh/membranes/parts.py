@@ -87,8 +87,9 @@ class Parts:
     def _read(self, shape: Shape, hollow: bool) -> _Node:
         """Return the node of a shape, and add its simple solids to `leaves`.
 
-        A level set becomes the intersection of its box and the place where its function is
-        negative.
+        `hollow` says that the shape is cut out of the rest. A level set becomes the intersection of
+        its box and the place where its function is negative. `TouchingShells` is no true
+        combination: it wraps its one part, a surface file's solid, to carry a `tolerance`.
         """
         if type(shape) is solids.LevelSet:
             bare = _Negative(shape.function, shape.low, shape.high)
@@ -112,8 +113,8 @@ class Parts:
     def holds(self, leaves: Indices, inside: Callable[[int], Flags]) -> Flags:
         """Return which of some points are in the whole shape.
 
-        `inside(n)` says which are in leaf n, for each of `leaves`. No point may be in any other
-        leaf.
+        `inside(n)` says which are in leaf n, for each of `leaves`, of which there must be at least
+        one. The points are taken to be outside all the other leaves.
         """
 
         def visit(node: _Node, leaves: Indices) -> Flags:
@@ -156,6 +157,7 @@ def triangulate(leaf: Shape, window: Bounds, spacing: float, revision: int = 2) 
     `window`.
 
     `revision` is the edition of the mesh; 1 smooths an image's pixels as old checkpoints need.
+    A cylinder whose `end` has only two coordinates is a rectangle in the plane.
     """
     if isinstance(leaf, solids.Box):
         return triangulate_box(leaf, window)
@@ -184,7 +186,8 @@ def triangulate(leaf: Shape, window: Bounds, spacing: float, revision: int = 2) 
 def _outer_triangles(solid: Polyhedron, spacing: float) -> Triangulation:
     """Return the triangles of a polyhedron that have the solid on just one side, wound outward.
 
-    A file's triangles may wind either way, and some may lie inside the solid.
+    A file's triangles may wind either way, and some may lie inside the solid. They are the true
+    surface, so each one's area factor, the second argument of `Triangulation`, is 1.
     """
     triangles, (low, high) = solid.triangles, solid.bounds()
     normals = Triangulation(triangles, np.ones(len(triangles))).normals

@@ -2,7 +2,12 @@
 
 A simplex is a triangle, or a segment in 2D. Its `source` is its number in the triangulation, which
 the parts cut from it keep. A point's foot is the point of the true, curved surface that it stands
-for. A shape's depth is the signed distance to its boundary.
+for. A shape's depth is the signed distance to its boundary; `depth(points, reach)` may understate
+its size, and may cut it off beyond `reach`.
+
+Simplices come as an array over (simplex, corner, axis), with as many corners as axes. `Polygons`
+holds its corners end to end in `points`, and each polygon's number of them in `sizes`. Its points
+always have three coordinates: a segment becomes an upright ribbon, here one voxel high.
 """
 
 from collections.abc import Callable
@@ -64,6 +69,9 @@ class Trim:
         def crossing(inner: Indices, outer: Indices) -> Array:
             """Return where the test changes between corners that pass and corners that fail, by
             bisection.
+
+            `inner` and `outer` index the two ends of each edge in `parts.points`. The test is made
+            between the inset corners, and the share that it finds is applied to the true edge.
             """
             start, span = judged[inner, :dim], (judged[outer] - judged[inner])[:, :dim]
             share = np.full((len(inner), 1), 0.5)
@@ -76,8 +84,9 @@ class Trim:
         return Polygons.joined([Polygons.of(simplices[whole], source[whole], self.spacing), cut])
 
     def _refined(self, simplices: Array, source: Indices) -> tuple[Array, Indices]:
-        """Halve the simplices that a border may cross, and return them all with the one each came
-        from.
+        """Halve the simplices that a border may cross, again and again, down to its grain.
+
+        Returns all the resulting simplices, and the index in `simplices` that each came from.
         """
         root, done = np.arange(len(simplices)), []
         while len(root):
@@ -93,8 +102,8 @@ class Trim:
         return np.concatenate(small), np.concatenate(roots)
 
     def _in_doubt(self, simplices: Array, source: Indices, longest: Array) -> Flags:
-        """Return whether a border may cross each simplex that is still larger than the border's
-        grain.
+        """Return, for each simplex, whether it may be crossed by a border whose grain is below its
+        `longest` side.
         """
         dim, reach = simplices.shape[1], 2 * self.spacing
         doubt = np.zeros(len(source), bool)

@@ -5,6 +5,10 @@ The search spreads from polygon to polygon and never leaves the ball, so it cros
 A membrane is made of flat polygons, each within one cell, and a polygon is a fan of facets:
 triangles, or segments in 2D, where an area is a length. `owner` is each facet's cell. A record is
 the running sums for one ball and one cell.
+
+A membrane's `source` has one entry for each polygon, and its `area` one for each cell. `polygon` is
+each facet's polygon, whose facets are consecutive. `joins` has the pairs of polygons that meet, and
+the periods by which the second must be moved to do so. `plus(a, k, b)` is a + k b.
 """
 
 import math
@@ -47,7 +51,8 @@ class Discs:
         One row for each ordered pair of polygons that meet: the second polygon, and the
         periods that are crossed along each axis on the way to it. They are in order of the first.
     table
-        One row for each polygon: its first link, its first facet, and its number of facets.
+        One row for each polygon: its first link, its first facet, and its number of facets. One
+        more row at the end says where the last polygon's links stop.
     """
 
     def __init__(self, membrane: MembraneMesh) -> None:
@@ -164,7 +169,7 @@ def _is_new(seen: Indices, ball: int, polygon: int, i: int, j: int, k: int) -> b
     """Return whether a ball has yet to visit the periodic image (i, j, k) of a polygon.
 
     The visit is then noted. A row of `seen` holds the last ball that came to the polygon, and
-    one bit for each of the 27 nearest images.
+    one bit for each of the 27 nearest images. Any further image gives False, and is never visited.
     """
     if max(abs(i), abs(j), abs(k)) > 1:
         return False
@@ -182,8 +187,9 @@ def _note(
 ) -> None:
     """Add one facet's overlap to the record `row` of its ball and cell.
 
-    The columns of `sums` are the three first moments, the area, and the area of the largest
-    facet so far. That facet's number goes into `found`.
+    `area` is the overlap's, and `middle` is measured from the ball's centre. The columns of `sums`
+    are the three first moments, the area, and the largest overlap of one facet so far. That facet's
+    number goes into `found`.
     """
     # A centroid that lies outside the ball is drawn in to its surface.
     pull = area * min(radius / max(math.sqrt(dot(middle, middle)), 1e-300), 1.0)
@@ -235,7 +241,7 @@ def _search(
                 touched |= touches
                 # An overlap that is only round-off beside the ball's own size gets no record.
                 if touches and area > 1e-12 * radius ** (facets.shape[1] - 1):
-                    if slots[owner[facet]] < first_record:
+                    if slots[owner[facet]] < first_record:  # this ball has none for the cell yet
                         slots[owner[facet]], found[count, 0] = count, ball
                         for column in range(5):
                             sums[count, column] = 0.0

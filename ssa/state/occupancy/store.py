@@ -17,6 +17,12 @@ grow, when a kind has less than `margin` addresses left.
 
 A *piece* is one of the cells into which walls cut a voxel. A volume species' first piece of a voxel
 has the voxel's flat index as its node. Other pieces, and all the cells of a membrane, are *extras*.
+A volume species' extras are numbered after the voxels, and a membrane species' from 0.
+
+`s` is the run's state, and `s.runs[0]` the one record of its flags and totals. A kind's index is
+species × `levels` + level. Its `count` is of its entries, ghosts included, whereas a species' count
+in `s.tallies` is of real molecules. `TREE` and `TRACKS` are constants at compile time, which say
+whether the run keeps a tree of weights, and whether it follows molecules.
 """
 
 from numba import int64, uint32, uint64
@@ -55,7 +61,10 @@ def voxels(s: State) -> int:
 
 @inner
 def node_at(s: State, species: int, voxel: Voxel, piece: int) -> int:
-    """Return the node of a volume species in one piece of a voxel, or -1 if `piece` is -1."""
+    """Return the node of a volume species in one piece of a voxel, or -1 if `piece` is -1.
+
+    The piece must exist. A species' `extras` is its range of `s.graph.extras`.
+    """
     flat = flatten(s.geometry, voxel)
     if piece <= 0:
         return flat if piece == 0 else -1
@@ -81,7 +90,7 @@ def voxel_at(s: State, flat: int) -> Voxel:
 @inline
 def cell_at(s: State, species: int, node: int) -> tuple[Voxel, int]:
     """Return the voxel of a species' node, and the piece of that voxel."""
-    in_volume = s.tables.species[uint64(species)].space >= 0
+    in_volume = s.tables.species[uint64(species)].space >= 0  # it is -1 on a membrane
     extra = node - voxels(s) if in_volume else node
     key = 256 * node  # a key is 256 × flat voxel + piece
     if extra >= 0:
@@ -91,7 +100,7 @@ def cell_at(s: State, species: int, node: int) -> tuple[Voxel, int]:
 
 @inline
 def profile_at(s: State, species: int, node: int) -> int:
-    """Return the profile of a species' node."""
+    """Return the profile of a species' node. Its censuses say where it starts in the graph."""
     return s.graph.profiles[
         uint64(s.occupancy.censuses[uint64(species * s.tables.levels)].profiles + node)
     ]
@@ -109,7 +118,10 @@ def kind_at(s: State, species: int, node: int) -> int:
 
 @inline
 def slot_of(census: Census, node: int) -> int:
-    """Return the index of a node's word in `node_counts`."""
+    """Return the index of a node's word in `node_counts`.
+
+    For a species that is not counted it is 0 at every node, and that word stays 0.
+    """
     return uint64(census.start + (node & census.mask))
 
 
@@ -144,7 +156,7 @@ def outdate_cap(s: State, kind: int) -> None:
 
 @inline
 def clear_entry(s: State, m: int) -> None:
-    """Mark an address as unused, by an entry whose every try at a hop stays."""
+    """Mark an address as unused, by the profile 0, under which every try at a hop stays put."""
     entry = s.molecules[uint64(m)]
     entry.node = entry.profile = 0
 
@@ -194,7 +206,11 @@ def _arrive(s: State, species: int, node: int) -> int:
 
 @inline
 def _depart(s: State, species: int, m: int) -> None:
-    """Uncount a molecule, and delete its entry; if that is not known, leave a ghost."""
+    """Take a molecule off its node's count, and delete its entry.
+
+    If it is given only by its node, a counted species leaves a ghost instead. But if the node has
+    MOST_GHOSTS already, or the species is not counted, an entry there is searched for and deleted.
+    """
     node = node_of(s, m)
     index = uint64(kind_at(s, species, node))
     kind, census = s.kinds[index], s.occupancy.censuses[index]
@@ -212,6 +228,7 @@ def find(s: State, kind: Kind, node: int, rank: int, other: int) -> int:
     """Return the address of one of a kind's entries at a node, other than the address `other`.
 
     `rank` says which: 0 is the one with the highest address, 1 the next below it, and so on.
+    There must be such an entry. An `other` of -1 leaves out none.
     It scans the kind's entries, so it is only for tracked molecules and nodes full of ghosts.
     """
     m = kind.base + kind.count
@@ -250,7 +267,11 @@ def move(s: State, species: int, m: int, node: int) -> int:
 
 @inline
 def is_ghost(s: State, index: int, m: int) -> bool:
-    """Draw whether a picked entry of the kind `index` is a ghost, and delete it if so."""
+    """Draw whether a picked entry of the kind `index` is a ghost, and delete it if so.
+
+    The entries at a node are alike, and none is marked as the ghost. So the chance is the node's
+    ghosts over its ghosts and molecules together.
+    """
     slot = slot_of(s.occupancy.censuses[uint64(index)], node_of(s, m))
     word = int64(s.occupancy.node_counts[slot])
     if word < GHOST or integer_below(s.rng, word // GHOST + word % GHOST) >= word // GHOST:
@@ -262,7 +283,10 @@ def is_ghost(s: State, index: int, m: int) -> bool:
 
 @inner
 def stop_counting(s: State, species: int) -> None:
-    """Delete a species' ghosts, and clear its counts."""
+    """Delete a species' ghosts, and clear its counts. Nothing is done if it is not counted.
+
+    Its `max_count` becomes GHOST, a bound that no count reaches.
+    """
     node_counts, first = s.occupancy.node_counts, species * s.tables.levels
     if not s.occupancy.nodes[species].counted:
         return
@@ -282,7 +306,10 @@ def stop_counting(s: State, species: int) -> None:
 
 @inner
 def start_counting(s: State, species: int) -> None:
-    """Count a species' entries by node, and set each level's bound on those counts."""
+    """Count a species' entries by node, and set each level's bound on those counts.
+
+    It must not be counted already: its words must be 0, as `stop_counting` leaves them.
+    """
     node_counts, first, nodes = (
         s.occupancy.node_counts,
         species * s.tables.levels,

@@ -14,6 +14,13 @@ A *channel* is one direction of a reaction. A pair's channel is given either by 
 total rate of the events of any one of its nodes. An *adjustable* channel's rates are set by a
 solver outside the sampler, and *stocks* are that solver's supplies of molecules. `graphs` holds
 each species' `Nodes`, whose `fastest` has the highest hop rate of each of its levels.
+
+`Nodes` also has the `node` and the `level` of each cell, and one of its `profiles` for each node.
+Its `unit_density` is, per level, the highest density of one molecule in a cell, which is 1 for
+whole, uniform voxels. A pair's row takes partners of the species `sought`, at the levels from
+`lowest` to `highest`; it `takes_ties` if the highest is the seeker's own. `info` is a channel's
+record, which is filled in here. An `ArrayBuilder` lays arrays end to end, and its `add` returns
+where the new one starts.
 """
 
 from collections.abc import Hashable, Iterator
@@ -71,6 +78,11 @@ class RowBuilder:
         products: Records[Product],
         coupled: bool,
     ) -> None:
+        """Build the rows, and fill in the fields of `channels` and `products` that point to tables.
+
+        `coupled` says that a solver outside the sampler takes part. `listed` is then made even if
+        no channel has a list.
+        """
         self._network, self._nodes, self._levels = network, graphs.nodes, graphs.levels
         self._offsets, self._events = ArrayBuilder(dtype_of(Offset)), ArrayBuilder(dtype_of(Event))
         self._starts, self._products = ArrayBuilder(np.int32), ArrayBuilder(np.int32)
@@ -97,7 +109,10 @@ class RowBuilder:
             self.listed = Listed(*(part.joined() for part in parts))
 
     def _add_row(self, row: RowFields, species: int, level: int, keep_idle: bool = False) -> None:
-        """Add a row for a species at a level, unless its rate is zero and will stay so."""
+        """Add a row for a species at a level, unless its rate is zero.
+
+        With `keep_idle` it is added even then, since a run may raise its rate.
+        """
         if row["unit_rate"] != 0 or keep_idle:
             self.rows.append(row | {"kind": species * self._levels + level})
 
@@ -119,7 +134,9 @@ class RowBuilder:
     def _add_kernel_pair(self, channel: Channel, info: np.void) -> None:
         """Add the rows of a pair that is given by its kernel.
 
-        Level 0 goes by a table of offsets if it has only whole voxels, and the table is small.
+        A BY_POINT row draws a point from the kernel, and looks for a partner there. Level 0 has a
+        BY_OFFSET row instead, which draws the partner's voxel from a table of offsets, if both
+        species have only whole voxels at that level and the table is small.
         """
         kernel, grid = channel.rule.kernel, self._network.mesh.grid
         assert kernel is not None
@@ -162,7 +179,8 @@ class RowBuilder:
             info["first_stock"] = self._stocks.add(stocks)
         reactants = tuple(self._nodes[species] for species in channel.reactants)
         products = tuple(self._nodes[species] for species, _ in channel.products)
-        # A run writes into the table of an adjustable channel, so that is never shared.
+        # A run writes into the table of an adjustable channel, so that is never shared: its
+        # `first_rate` is its own, while that of every other channel is -1.
         key = events, reactants, products, info["first_rate"]
         if key not in self._event_tables:
             self._event_tables[key] = list(self._store_events(events, reactants, products))
@@ -185,7 +203,11 @@ class RowBuilder:
     def _store_events(
         self, events: EventList, reactants: tuple[Nodes, ...], products: tuple[Nodes, ...]
     ) -> Iterator[_EventTable]:
-        """Store a list's events: in one table, or for a pair in up to two for each seeker."""
+        """Store a list's events: in one table, or for a pair in up to two for each seeker.
+
+        One of those two has the partners below the seeker's level, and the other the ties. The
+        events of a channel with no reactant are all stored under one dummy node.
+        """
         count = len(events.rates)
         landings = np.zeros((count, len(products)), np.int32)
         for column, (part, cells) in enumerate(zip(products, events.products)):
@@ -220,7 +242,9 @@ class RowBuilder:
     def _index(self, events: Records[Event], node: NDArray, count: int) -> tuple[int, Array]:
         """Store events by node, the likeliest first, and turn their rates into running sums.
 
-        Returns their start in `Listed.starts`, and the total rate of each of the `count` nodes.
+        On entry, `cumulative` holds each event's own rate, and `node` its node. `Listed.starts`
+        gains the position of each of the `count` nodes' first event, and then the end of the last.
+        Returns where those begin in it, and the total rate of each node.
         """
         order = np.lexsort((-events["cumulative"], node))
         events, node = events[order], node[order]
@@ -234,7 +258,12 @@ class RowBuilder:
 def _destinations(
     network: Network, parts: list[Nodes], products: Records[Product]
 ) -> Destinations | None:
-    """Return the table of where products may appear, and fill in their ranges of it."""
+    """Return the table of where products may appear, and fill in their ranges of it.
+
+    A product with a `Destination` appears in one of its cells, by their weights, wherever the event
+    took place. `products` has those of all the channels in turn. The result is None if none has a
+    destination.
+    """
     nodes, cumulative = ArrayBuilder(np.int32), ArrayBuilder(float)
     ranges: dict[tuple[Destination, Nodes], tuple[int, int]] = {}
     first = 0
@@ -265,7 +294,7 @@ def _offset_table(kernel: Kernel, grid: Grid) -> Records[Offset] | None:
     stencil = pair_weights(kernel, tuple(grid.h))
     index = np.nonzero(stencil.weights > kernel.mass * 2.0**-32)
     voxels = np.zeros((len(index[0]), 3), np.int16)
-    if kernel.kind != KernelShape.LOCAL:
+    if kernel.kind != KernelShape.LOCAL:  # a local kernel acts only at the offset 0
         for axis, along in enumerate(index):
             voxels[:, axis] = stencil.partner[axis][along]
     (thresholds,), (aliases,) = alias_tables(stencil.weights[index][None] / kernel.mass)

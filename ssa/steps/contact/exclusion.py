@@ -18,6 +18,12 @@ block of search cells that holds all that one molecule can reach, and its count 
 bucket at its low corner. `s` is the state of the run. `m` is a molecule's *address*, its index in
 `s.molecules`. Direction 2a is down the axis a, and 2a + 1 is up it. A *hopper* holds what the fast
 loop of hops reads.
+
+`s.filings[m]` holds a molecule's kind, and a species `excludes` if it has any contact partner. An
+exclusion is for the molecules of its `species`, and its `other` is the partner. A species'
+`listing` says where its buckets start, and how many search cells its `window` spans on each axis.
+A bucket's molecules are a range of addresses in `lists.pool`. `change_level(s, m, n)` moves a
+molecule up by n levels, and returns its new address.
 """
 
 import numpy as np
@@ -62,7 +68,8 @@ def _weights(
 ) -> tuple[float, float, float]:
     """Return a pair's φ at an offset, its φ after a hop, and the conductance of that hop.
 
-    The last two are 1 if the direction is negative, which means no hop.
+    `before` is the molecule's voxel less its partner's. The last two results are 1 if the direction
+    is negative, which means no hop. `nearest_offset` wraps an offset round a periodic side.
     """
     numbers, index = s.tables.numbers, table_index(s, pair.span, before)
     if direction < 0:
@@ -106,7 +113,8 @@ def _scan(
 
     Returns the weight of its place, the weight after a hop in `direction`, the hop's conductance,
     and how many partners are within their span. The two addresses in `skip` are left out. It looks
-    one voxel beyond the span, since a hop may enter that.
+    one voxel beyond the span, since a hop may enter that. With `_NO_HOP` or `_RAISE` as the
+    direction, the second and third results are 1.
     """
     never_inline()
     here, there, opening, beside = 1.0, 1.0, 1.0, 0
@@ -187,7 +195,7 @@ def _window_axis(s: State, axis: int) -> WindowAxis:
 
 @inline
 def window_axes(s: State) -> WindowAxes:
-    """Return what `_window_at` needs, so that a burst can fetch it once."""
+    """Return what `_window_at` needs, so that the fast loop of hops can fetch it once."""
     return _window_axis(s, 0), _window_axis(s, 1), _window_axis(s, 2)
 
 
@@ -262,7 +270,8 @@ def update_levels(s: State, m: int, species: int) -> None:
     """Put a molecule that has moved, or is new, at its level, and raise those that it has met.
 
     The partners are raised in a second scan, once the molecule's own address is settled, since a
-    change of level moves other molecules to new addresses.
+    change of level moves other molecules to new addresses. Nothing is done without `two_levels`,
+    or for a species with no contact partner.
     """
     never_inline()
     if not (s.contact.two_levels and s.tables.species[species].excludes):
@@ -277,7 +286,10 @@ def update_levels(s: State, m: int, species: int) -> None:
 
 @inner
 def raise_all(s: State) -> None:
-    """Put every molecule that has contact partners at level 1, which is always safe."""
+    """With `two_levels`, put every molecule of a species that has contact partners at level 1.
+
+    That is always safe, whether or not a partner is near.
+    """
     for kind in s.kinds:
         if s.contact.two_levels and s.tables.species[kind.species].excludes and kind.level == 0:
             while kind.count:

@@ -12,7 +12,11 @@ tree: node n holds the sum of 2n and 2n + 1, and the leaves are the rows.
 
 A *key* names one bound on which weights rest: a kind's index names its cap, and the number of kinds
 + a species names the bounds on that species' counts in a cell. A bound that no longer serves is
-*outdated*, and its key waits on a stack. A key's *dependents* are the rows that use its bound.
+*outdated*, and its key waits on a stack. A key's *dependents* are the rows that use its bound; they
+are the range `starts[key]` to `starts[key + 1]` of `tree.dependents`.
+
+`s` is the run's state. The second half of `tree.sums` holds the leaves, in the rows' order. Node 1
+is the root, and entry 0 is unused.
 """
 
 from numba import uint64
@@ -76,7 +80,8 @@ def next_heavy_row(s: State, node: int, before: float, least: float) -> tuple[in
 
     The walk starts at `node`, which is 1 at first, and `before` is the weight of all the rows to
     its left. Returns the row, or -1 at the end; the node to go on from; and the weight before the
-    row.
+    row. To find the next, pass that node, and that weight plus the row's own. A node of 0 means
+    that the walk is over.
     """
     sums = s.tree.sums
     leaves = len(sums) >> 1

@@ -6,6 +6,11 @@ reaches it, and sends in those of a species that has a reservoir, which holds a 
 A `Series` lists (time, value), and each value holds until the next. `Coefficients` maps a
 parameter's id to the XML element that makes it a species' condition or coefficient. A domain type
 is SBML's name for one kind of volume or membrane in the geometry.
+
+`space.domain_types.dimensions` has every domain type as a key, and `.shapes` only the volumes.
+`space.places` gathers the model's regions and membranes. `space.axes` is the geometry's box:
+`faces` maps a boundary's id to its `Face`, `dim` is the model's dimension, and `everywhere` is a
+box that is larger on all sides. A `Measure` is a size in SI units, with powers of length and time.
 """
 
 from collections.abc import Iterator
@@ -70,7 +75,7 @@ def conditions(
         parameter
         for parameter, element in diffusion.items()
         if element.get("coordinateReference2") in ("", element.get("coordinateReference1"))
-    ]  # a tensor's other entries are 0
+    ]  # anisotropic diffusion is refused elsewhere, so any one of these gives D
     for place, by_type in parameters_by_place.items():
         if isinstance(place, tuple) and not _reaches(space, compartment, place):
             continue
@@ -103,7 +108,10 @@ def _place_of(space: Space, parameter: str, element: Element) -> Face | str:
 
 
 def _reaches(space: Space, compartment: str, face: Face) -> bool:
-    """Tell whether a compartment touches a face. A membrane does if both its sides do."""
+    """Tell whether a compartment touches a face.
+
+    A membrane does if all the volumes beside one of its pieces do. `sides` lists those, by piece.
+    """
     domain_type = space.places.domain_type_of(compartment)
     pairs = (
         space.places.sides(domain_type)
@@ -182,7 +190,10 @@ def absorbing_faces(
 
 
 def _concentration_unit(space: Space, writer: TableWriter, species: str) -> Measure:
-    """Return the model's density of a volume species whose concentration in the file is 1."""
+    """Return the model's density of a volume species whose concentration in the file is 1.
+
+    The model has `writer.scale` times the file's molecules.
+    """
     return Measure(density_per_concentration(space, species) * writer.scale, -space.axes.dim)
 
 
@@ -193,7 +204,11 @@ def level_of(space: Space, writer: TableWriter, condition: BoundaryCondition) ->
 
 
 def reactions(space: Space, writer: TableWriter, condition: BoundaryCondition) -> Iterator[Table]:
-    """Yield the reactions at a membrane that impose a condition."""
+    """Yield the reactions at a membrane that impose a condition.
+
+    This is for any condition that is not at one of the `absorbing_faces`. A level that is 0 only
+    at some times is refused, since only an absorbing face can hold that.
+    """
     species, level, membrane = condition.species, condition.level, _membrane(space, condition)
     speed = space.axes.unit.times(space.time(), -1)
 
@@ -223,7 +238,11 @@ def reactions(space: Space, writer: TableWriter, condition: BoundaryCondition) -
 
 
 def _membrane(space: Space, condition: BoundaryCondition) -> str:
-    """Return the membrane at which a condition holds, adding it to the model if it is new."""
+    """Return the name of the membrane at which a condition holds, adding it to the model if new.
+
+    `add_membrane` takes the pairs of volume types that it lies between. A "pair" of one type stands
+    for all of that type's surface.
+    """
     place, volumes = condition.place, space.domain_types.shapes
     inside = space.places.domain_type_of(space.document.compartment_of(condition.species))
     if isinstance(place, str):

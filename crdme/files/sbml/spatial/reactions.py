@@ -3,6 +3,11 @@
 A domain type is SBML's name for one kind of volume or membrane in the geometry. A species' symbol
 is its id in a formula, which stands for an amount or a concentration. A place's measure is its
 volume, area or length in metres, and its size is that in its compartment's own unit.
+
+A law is a reaction's formula for its rate, and a density is molecules per measure.
+`space.type_by_compartment` has the domain type of each compartment that is in the geometry, and of
+no other. `simulated` names the species that become the model's; the others are folded into the
+rates. A modifier is a species that a law reads and the reaction does not change.
 """
 
 from typing import NamedTuple
@@ -70,7 +75,10 @@ class SpatialNetwork(SbmlNetwork):
         return 1 / space.places.measure(space.places.domain_type_of(compartment))
 
     def split_by_zone(self, law: Tree) -> list[tuple[Tree | None, Tree]]:
-        """Return the zones that a law's conditions on the coordinates make, each with its law."""
+        """Return the zones that a law's conditions on the coordinates make, each with its law.
+
+        A zone is a condition that holds in a part of space, or None for everywhere.
+        """
         return zones.pieces(self.space, law)
 
     def report_undeclared_reverse(self, reaction: str) -> None:
@@ -103,9 +111,10 @@ class SpatialNetwork(SbmlNetwork):
     def _find_site(self, reaction: str) -> ReactionSite:
         """Return where a reaction happens.
 
-        That is the compartment that it states, if that is a membrane or holds all its species.
-        Otherwise it is its first membrane species' compartment, its one volume, or the membrane
-        between its two volumes.
+        That is the compartment that it states, if that is a membrane, or has the domain type of all
+        its species. Otherwise it is its first membrane species' compartment, its one volume, or the
+        membrane between its two volumes. Its species are its reactants, products and simulated
+        modifiers, as far as their compartments are in the geometry.
         """
         space, element = self.space, self.document.reactions[reaction]
         references = [*element.getListOfReactants(), *element.getListOfProducts()]
@@ -150,7 +159,10 @@ class SpatialNetwork(SbmlNetwork):
         return ReactionSite(volume_types, inferred)
 
     def _compartment_between(self, volume_types: list[str]) -> str | None:
-        """Return a membrane compartment that the file puts between two volume types, if any."""
+        """Return a membrane compartment that the file puts between two volume types, if any.
+
+        `adjacent_types` has, for a membrane's type, the types on the two sides of each piece.
+        """
         space = self.space
         for name in filter(space.places.is_membrane, space.type_by_compartment):
             pairs = space.domain_types.adjacent_types.get(space.places.domain_type_of(name), [])
