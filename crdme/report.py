@@ -8,12 +8,16 @@ _DURATIONS = ("days", 86400), ("hours", 3600), ("minutes", 60), ("s", 1)
 
 
 def printable(text: str) -> str:
-    """Replace the control characters in some text, which a terminal would obey, by "?"."""
+    """Replace each control character but the newline by "?", since a terminal would obey it."""
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", text)
 
 
 def format_duration(seconds: float) -> str:
-    """Write a length of time to two digits, in the largest unit of which it has two or more."""
+    """Write a length of time to two digits, in the largest unit that fits into it at least twice.
+
+
+    From 1 s to 2 s it is in seconds too, and below that in milliseconds.
+    """
     name, size = next((unit for unit in _DURATIONS if seconds >= 2 * unit[1]), ("ms", 1e-3))
     if 1 <= seconds < 2:  # "1.5 s" reads better than "1,500 ms"
         name, size = "s", 1
@@ -36,7 +40,8 @@ class Report:
     def table(self, title: str, rows: list[list[str]]) -> Self:
         """Add a table whose first row is its heading, and leave out the columns that are empty.
 
-        If all of them are empty, no section is added.
+        A column is empty if it has nothing below its heading. If all of them are, no section is
+        added.
         """
         columns = [column for column in zip(*rows) if any(column[1:])]
         if columns:

@@ -10,6 +10,12 @@ modes of diffusion. A *drain* is an end voxel's conductance into an absorbing fa
 
 The argument `species` is a `Populations`: the rough counts, rates of loss and places of all the
 model's species. `name` is one of them, and `times` are the output times that are compared.
+
+Its `mobile` species are those that diffuse. `decay_rate` is the rate at which a molecule is lost
+for good, and `absorption_rate` the slowest at which all the absorbing faces would empty the box.
+`room` is the volume or area that a species lives in. `starts` lists (time, start), and a start puts
+its `amount` either `at` a point or over its `region`. `resolved.reservoirs` gives a species'
+highest level at any face.
 """
 
 import math
@@ -58,7 +64,9 @@ def _error(
 ) -> float:
     """Return the error in a species' count that voxels of this width along one axis cause.
 
-    It is multiplied by `alike`, the number of absorbing axes that have about the same error.
+    The error is relative. On a row that is short enough to solve, it is multiplied by `alike`, the
+    number of absorbing axes that have about the same error. `relative_error` plays down counts that
+    are small beside the `peaks`. Below, k is the rate of decay plus one over the run's length.
     """
     side = species.resolved.high[axis] - species.resolved.low[axis]
     voxels = max(math.ceil(side / width - ROUND_OFF), 1)

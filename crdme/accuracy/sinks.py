@@ -13,6 +13,16 @@ The argument `species` is a `Populations`: the rough counts, rates of loss and p
 model's species. `name` is one of them, and `times` are the output times that are compared.
 A *step* is one direction of a reaction, and `step.changes[1]` are its new molecules. A *partner* is
 the other reactant of a pair. The *blur* is the distance over which the mesh smears a sink's edge.
+
+Of the populations, `decay_rate` is the rate at which a molecule is lost for good, and `made` holds
+the species that some step makes. `local_rate(step, partner)` is the rate at which a step takes one
+molecule, given that partner's rough level. A partner `is_derived` if it is only ever made from
+others, and of the rates with such partners a `RateSum` counts only the fastest. A step's `before`
+lists its reactants. `places.place` measures the part of the domain in some regions, and
+`places.patch` the part of a membrane in one, as (area, length of its rim, axes). A feature's `axes`
+are those along which the voxels must be narrow. `far_length` is the resistance of the way from
+afar, which is 0 except in a plane. `error_of_rate` makes a feature's function from a sketch, the
+true rate, and that rate's relative error at each width.
 """
 
 import math
@@ -47,7 +57,8 @@ class _Uptake:
     total
         Their total rate there: per time in a region, or a speed at a membrane.
     back
-        The rate at which they give molecules back or run out of partners; zero if they never do.
+        The least of their rates of giving molecules back or running out of partners. It is zero if
+        one of them never does.
     has_products
         Whether something counts what they have taken.
     """
@@ -113,7 +124,8 @@ def _rate_back(species: Populations, step: Step, name: str, partner: str | None)
     """Return the rate at which the reverse of an uptake brings it to equilibrium.
 
     It is zero if the uptake never comes to a halt: it has no reverse, or its products decay. It is
-    also zero if the rate would be infinite.
+    also zero if the rate would be infinite. Otherwise it is the reverse's rate per molecule, if
+    that has one reactant, plus the rate at which `name` takes one partner.
     """
     resolved = species.resolved
     goes_on = any(species.decay_rate(product) for product, _ in step.changes[1])
@@ -242,6 +254,8 @@ def _sketch(
 
         The first is the share that is still free; or, for a species that is supplied and never
         given back, the count that builds up. The second, if there are products, is the share taken.
+        The count that builds up has no known total to be a share of. The huge factor UNBOUNDED
+        keeps its error from being played down as that of a small count.
         """
         total = rate / max(1 - free, 1e-12) + decay
         settled = -np.expm1(-total * times)

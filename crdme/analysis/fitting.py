@@ -50,9 +50,10 @@ def fit(
 ) -> Fit:
     """Fit the law to values and their standard errors, with h falling.
 
-    `variable` is the name of h in messages. `is_first_order` says that the error is known to have
-    a term in h itself. Coarse values may hide that term and show a higher order, so the limit's
-    error is then widened to reach the limit that first order would give.
+    Errors that are all 0 mark exact values. `variable` is the name of h in messages.
+    `is_first_order` says that the error is known to have a term in h itself. Coarse values may hide
+    that term and show a higher order, so the limit's error is then widened to reach the limit that
+    first order would give. That extrapolation is lengthened by SAFETY_FACTOR, Roache's 1.25.
     """
     if not np.isfinite(values).all() or not np.isfinite(errors).all():
         return Fit("unclear", "Some values or errors are missing or infinite.")
@@ -70,7 +71,10 @@ def fit(
 
 
 def _converges(order: float, order_error: float, limit: float, limit_error: float) -> Fit:
-    """Return the fit of a sequence that converges."""
+    """Return the fit of a sequence that converges.
+
+    `order_error` is NaN if it is unknown.
+    """
     spread = "" if math.isnan(order_error) else f" ± {order_error:.2f}"
     error = float(f"{limit_error:.2g}")
     message = f"It converges with order {order:.2f}{spread} to {limit:.6g} ± {error:g}."
@@ -106,9 +110,10 @@ def _fit_exact(h: Array, values: Array) -> Fit | None:
     """Extrapolate values with no noise from the three finest; None if they follow no law.
 
     The same is done for the three that end one value earlier, and the uncertainty is the difference
-    between the two results. If those give no limit, it is the whole distance from the finest value
-    to the limit. Orders that differ by more than 1 are no law. Divergence is reported only if the
-    earlier three, where there are any, also have a low order.
+    between the two results. If there are no earlier three, or they give no limit, the limit's
+    uncertainty is its whole distance from the finest value, and the order's is NaN. Orders that
+    differ by more than 1 are no law. Divergence is reported only if the earlier three, where there
+    are any, also have a low order: one below 2 × LEAST_ORDER.
     """
     if (last := _law_through(h[-3:], values[-3:])) is None:
         return None
@@ -126,7 +131,9 @@ def _fit_exact(h: Array, values: Array) -> Fit | None:
 def _fit_noisy(h: Array, values: Array, errors: Array) -> Fit | None:
     """Fit sampled values by weighted least squares at every order; None if they follow no law.
 
-    The coarsest values are left out, one by one, until the law fits the rest.
+    The coarsest values are left out, one by one, until the law fits the rest. The verdict is
+    "noise" or "unclear" if fewer than two changes are significant, or if the orders that fit span
+    too wide a range or reach too low.
     """
     from scipy.stats import chi2
 

@@ -12,6 +12,14 @@ from a quadrature by points.
 An event's *flux* is its rate times Π Z over its reactants' cells, where Z is a cell's ∫ exp(−U)
 for the potential U in kT. In balance, each forward flux is K times the backward one, where K is
 the equilibrium constant.
+
+An exchange's `left` and `right` are species' names, and its `forward` and `backward` are numbers of
+steps. It is `anywhere` if its products appear uniformly in their own places. A step's `before` and
+`after` list (species, spot), and its `changes` are (whether each reactant is consumed, the new
+molecules). Its `placement.weight` is the γ of the site γ x + (1 − γ) y. A `rule` says where a
+step's events can happen; its `region` is -1 if none is tested. A list of events has their `rates`,
+and the cells of their `reactants` and new `products` over (molecule, event). A species' `hop_rates`
+has each cell's Z as its `weight`.
 """
 
 import itertools
@@ -70,7 +78,11 @@ def likeness(system: Discretization, exchange: Exchange) -> Hashable:
 
     They are those whose two directions have the same events, at rates that differ by the same
     `skew` from what the equilibrium constant asks. It is rounded, so that round-off does not tell
-    them apart. An exchange that is not plainly like others has its steps' numbers as its key.
+    them apart. An exchange that is not plainly like others has its steps' numbers as its key. A
+    step's `shared_list` is a list of events that like steps share, with the `scale` on its rates.
+    It is None if the events are drawn by a rule. Such steps are compared by their rules, unless one
+    has `events` of its own or a `share` of its rate that varies by voxel. `orderings` is 2 for A +
+    A, and otherwise 1.
     """
     model, numbers = system.resolved, exchange.forward + exchange.backward
     steps, names = [model.steps[n] for n in numbers], exchange.left + exchange.right
@@ -126,16 +138,20 @@ def _summary(system: Discretization, sites: Indices, worst: Array, interior: flo
 
 
 def _longer_side(exchange: Exchange) -> tuple[str, ...]:
-    """Return the side of an exchange whose molecules are at x and y."""
+    """Return the side of an exchange whose molecules are at x and y.
+
+    That is the side with two molecules, or the left if both have as many.
+    """
     return max(exchange.left, exchange.right, key=len)
 
 
 def _aligned_events(system: Discretization, exchange: Exchange, number: int) -> VolumeEvents:
     """Return a step's events, with x, y and the site meaning the same in all of an exchange.
 
-    Steps that were written as separate reactions may name the pair in either order. Such a step
-    is restated in the exchange's order. That is the same step, but now its quadrature has the same
-    points as the others, so their fluxes can agree to round-off.
+    Steps that were written as separate reactions may name the pair in either order. Such a step is
+    restated in the exchange's order. That is the same step, but now its quadrature has the same
+    points as the others, so their fluxes can agree to round-off. `Placement()` puts the site midway
+    between x and y.
     """
     steps, events = system.resolved.steps, system.volume_events(number)
     step = events.step
@@ -203,7 +219,8 @@ def _reactant_weights(
     """Return Π Z over the reactants' cells, for each of some events of a step in the volume.
 
     Z is the cell's volume times its mean of exp(−U). The species' hop rates hold it too, but they
-    would have to be listed for the whole mesh.
+    would have to be listed for the whole mesh. `weighting` is None if potentials do nothing to the
+    step. A profile gives that mean as exp(−`energy`) × `mean`, both by cell.
     """
     weighting = step_events.weighting
     in_potentials = weighting.in_potentials if weighting else ()
@@ -318,7 +335,9 @@ def _sites(
 
     Returns the sites in order, whether each is interior (no wall can affect it), and the points of
     quadrature for each rough one. Where a site is not rough its rates depend only on its distances
-    to the box's walls, so one site stands for all at the same distances.
+    to the box's walls, so one site stands for all at the same distances. A mesh is `cut` if it is
+    not a plain box, and a step has a `weighting` if potentials act on it. `stencil_factors` is
+    above 0 at the sites where a step acts and that are not rough.
     """
     grid, rules = system.grid, [events.rule for events in steps]
     spans = grid.span(max(max(rule.arms) for rule in rules))  # voxels from a site to x or y

@@ -10,6 +10,11 @@ code returns to Python now and then.
 found quickly. TRACKS and VOXEL_WALLS are constants at compile time. The first says that molecules'
 paths are recorded, and the second that the run finishes an old checkpoint whose walls are made of
 voxels.
+
+A species' molecules are the `used` ones of `s.molecules` from its `base` on, and `run.step` is dt.
+`s.excluding` says whether the model has contact partners. Each of `s.axes` says whether its low and
+its high face `absorbs`. `folded` wraps a coordinate round a periodic axis, or mirrors it in the
+faces.
 """
 
 import math
@@ -34,7 +39,8 @@ def _axis_step(s: State, axis: int, old: float, spread: float) -> tuple[float, b
     """Draw one coordinate's step, and return its new value and whether the molecule is absorbed.
 
     The value is mirrored in the box's faces, but is not wrapped round a periodic axis. In 2D the
-    third coordinate stays as it is.
+    third coordinate stays as it is. A molecule is absorbed if its Brownian bridge between the two
+    ends touches an absorbing face.
     """
     if axis >= s.dim:
         return old, False
@@ -45,7 +51,11 @@ def _axis_step(s: State, axis: int, old: float, spread: float) -> tuple[float, b
 
 @inner
 def _checked_step(s: State, species: int, rank: int, spread: float) -> None:
-    """Move one molecule that may be absorbed, tracked, or stopped by a partner or a voxel wall."""
+    """Move one molecule that may be absorbed, tracked, or stopped by a partner or a voxel wall.
+
+    One that is stopped stays where it was. One that is absorbed is only marked as dead, so no rank
+    changes. `try_move` gets the end both wrapped and not, to count a track's periodic crossings.
+    """
     start = position(molecule_at(s, species, rank))
     x, lost_x = _axis_step(s, 0, start[0], spread)
     y, lost_y = _axis_step(s, 1, start[1], spread)

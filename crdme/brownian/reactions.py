@@ -13,6 +13,13 @@ y, and `sigma` is its width if it is Gaussian. A product's `spot` says whether i
 or at the site. *Contact partners* are species that may not overlap, and `exclusions` lists them. A
 *source* is a channel with no reactants. A *track* numbers a molecule's recorded path. The names in
 capitals from `layout` are constants at compile time, so each is tested in an `if` of its own.
+
+A channel's `products` and a species' `exclusions` are ranges (first, past the last), of
+`s.products` and of `s.partners`. The products are only the new molecules: a reactant that is not
+`consumed` stays where it is. `s.excluding` says whether the model has any contact partners. A
+*solid* is the domain (0) or a region. `folded_point` wraps a point round the periodic axes and
+mirrors it in the box's other faces. A channel's entry of `environment.rules` says whether its
+products appear `anywhere` in their places, and gives the `membrane` at which it happens, or -1.
 """
 
 import math
@@ -99,8 +106,9 @@ def _energy_change(s: State, channel: Channel, consumed: tuple[int, int]) -> flo
 def _carry_out(s: State, index: int, first: int, second: int, points: Points) -> None:
     """Replace the reactants of the ranks `first` and `second` by the products.
 
-    Nothing happens if a product would overlap a contact partner. A channel with the Metropolis rule
-    is also rejected, with the chance 1 − exp(−ΔU), if it raises the potential energy by ΔU.
+    A rank is -1 if there is no such reactant. Nothing happens if a product would overlap a contact
+    partner. A channel with the Metropolis rule is also rejected, with the chance 1 − exp(−ΔU), if
+    it raises the potential energy by ΔU.
     """
     run, channel = s.runs[0], s.channels[index]
     a = handle_of(channel.reactants[0], first) if channel.consumed[0] else -1
@@ -124,7 +132,7 @@ def _carry_out(s: State, index: int, first: int, second: int, points: Points) ->
     for product in range(start, end):
         add_molecule(s, s.products[product].species, _destination(s, product, points))
     s.rows[index].fired += 1
-    if math.isnan(run.first_reaction):
+    if math.isnan(run.first_reaction):  # none so far; `stale` asks for the rates to be renewed
         run.first_reaction, run.stale = run.time, True
 
 
@@ -153,7 +161,9 @@ def _react_in_volume(s: State, index: int, first: int, second: int, points: Poin
 def _draw_dissociation(s: State, channel: Channel, site: Point) -> tuple[Point, Point]:
     """Return x = site + (1 − γ) r and y = site − γ r, with r drawn from the kernel.
 
-    By the channel's wall rule, points outside the box are left, mirrored, or drawn again.
+    With no kernel r is 0. The channel's wall rule says what becomes of points outside the domain.
+    REFLECT mirrors them in the box, and UNIFORM draws again. REJECT leaves them, for the caller's
+    tests to drop the event.
     """
     while True:
         x, y = pair_positions(site, draw_separation(s, channel), draw_gamma(s, channel))
@@ -165,7 +175,11 @@ def _draw_dissociation(s: State, channel: Channel, site: Point) -> tuple[Point, 
 
 @inner
 def react_alone(s: State, index: int, rank: int) -> None:
-    """Attempt a first-order channel on the molecule of this rank, or a source."""
+    """Attempt a first-order channel on the molecule of this rank, or a source.
+
+    A source has an `order` of 0, and does not use `rank`. `place_anywhere` and `alone_at_membrane`
+    return whether the event may go ahead, and if so have filled in the `landings`.
+    """
     never_inline()
     channel = s.channels[index]
     if ENVIRONMENT:  # noqa: SIM102
@@ -191,12 +205,15 @@ def react_alone(s: State, index: int, rank: int) -> None:
 def _passes_uniform_walls(s: State, channel: Channel, site: Point) -> bool:
     """Return True with the chance c / p, where a share p of the site's dissociations stay inside.
 
-    Uniform walls speed binding by 1/p, which has no closed form. Dissociations that are short
-    and point to the box's centre always stay inside, and their share c is the same at every site.
-    So one that stays inside is drawn, and is tested for being of that kind.
+    Uniform walls speed binding by 1/p, which has no closed form. Dissociations that are short and
+    point to the box's centre always stay inside, and their share c is the same at every site. So
+    one that stays inside is drawn, and is tested for being of that kind. Short means no longer than
+    `channel.safe`, measured along the axes for a Gaussian kernel, which is cut off on a cube. The
+    channel's bound has been divided by c. The box runs from 0 to `size` on each axis.
     """
     x, y = _draw_dissociation(s, channel, site)
-    # Here γ is 0 or 1, so one of the two is at the site, and r leads from it to the other.
+    # Uniform walls are refused unless γ is 0 or 1. So one of the two is at the site, and r leads
+    # from it to the other.
     r = x[0] + y[0] - 2 * site[0], x[1] + y[1] - 2 * site[1], x[2] + y[2] - 2 * site[2]
     length = max(abs(r[0]), abs(r[1]), abs(r[2])) if channel.sigma else math.sqrt(squared(r))
     for axis in range(s.dim):
@@ -209,7 +226,9 @@ def _passes_uniform_walls(s: State, channel: Channel, site: Point) -> bool:
 def react_pair(s: State, index: int, first: int, second: int) -> None:
     """Attempt a pair channel on two ranks, whose clock has rung at the channel's bound.
 
-    The pair reacts with the chance β(r) / bound, where β is the kernel.
+    The pair reacts with the chance β(r) over the kernel's peak. The bound is that peak, or more
+    under uniform walls, whose own test makes up the difference. `pair_at_membrane` returns whether
+    the event may go ahead, and if so has filled in the `landings`.
     """
     never_inline()
     channel = s.channels[index]

@@ -62,7 +62,7 @@ Scheduler = Annotated[str | None, option("Run on the Dask cluster with this sche
 
 
 def split_list(given: str | None) -> list[str] | None:
-    """Split a flag's text at its commas."""
+    """Split a flag's text at its commas. None, for no flag, stays None, and blank text gives []."""
     if given is None:
         return None
     return [item.strip() for item in given.split(",")] if given.strip() else []
@@ -95,7 +95,8 @@ def assignments(flag: str, given: list[str] | None) -> dict[str, str]:
 def opened_model(path: Path, flags: dict[str, Any]) -> Iterator[Model]:
     """Load a command's model, and put its file's name in any error that is raised in the block.
 
-    An interrupt there is told in one line, and ends the command with the code 130.
+    `flags["settings"]` holds the texts of `--set`. An interrupt in the block is told in one line,
+    and ends the command with the code 130.
     """
     resized = {name: flags[name] for name in ("volume", "scale") if flags.get(name) is not None}
     model = load(path, parameters=assignments("--set", flags["settings"]), **resized)
@@ -110,7 +111,10 @@ def opened_model(path: Path, flags: dict[str, Any]) -> Iterator[Model]:
 
 
 def require_distinct(**paths: Path | None) -> None:
-    """Refuse one path in two roles, so that a command never writes over a file that it uses."""
+    """Refuse one path in two roles, so that a command never writes over a file that it uses.
+
+    Each keyword is the name of a role, as the message gives it. A path of None is skipped.
+    """
     seen: dict[str, str] = {}
     for role, path in paths.items():
         if path is not None and (other := seen.setdefault(os.path.realpath(path), role)) != role:
@@ -125,7 +129,8 @@ def simulation_keywords(
 ) -> Iterator[dict[str, Any]]:
     """Yield a command's flags as the keywords of a simulation, with any cluster connected.
 
-    `parsed` replaces the flags whose text had to be split.
+    The flags that are passed on are those named in `Run` or `Options`, the two sets of a
+    simulation's arguments. `parsed` replaces the flags whose text had to be split.
     """
     names = flags.keys() & {*Run.model_fields, *Options.__annotations__}
     address = flags["scheduler"]

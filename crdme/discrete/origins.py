@@ -13,8 +13,10 @@ A start is one initial condition: it puts molecules `at` a point, or spreads the
 perhaps within a `region`. A timed event may change the rates (it then has a new `resolved` model),
 `convert` a fraction of one species into another, and `add` starts. A `Motion` says where a species
 lives and how it moves. A step's `before` lists its reactants and `changes[1]` its new molecules,
-each as (species, spot); its products appear `anywhere` in their places if that is set. `baths` are
-the species of constant concentration.
+each as (species, spot); its products appear `anywhere` in their places if that is set.
+`placement.weight` is γ, or the chance that the site is x if it is either x or y. A start whose
+density is BOLTZMANN is spread by its species' exp(−U). A species is *fixed* if it neither diffuses
+nor drifts anywhere. `baths` are the species of constant concentration.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
@@ -71,7 +73,10 @@ class Origin:
         return replace(self, regions=self.regions | set(filter(None, regions)))
 
     def includes(self, other: "Origin") -> bool:
-        """Return whether `other` stands for the same molecules as this, or for a part of them."""
+        """Return whether `other` stands for the same molecules as this, or for a part of them.
+
+        Depletions are not compared.
+        """
         same = (self.start, self.potential) == (other.start, other.potential)
         return same and self.regions <= other.regions
 
@@ -166,7 +171,9 @@ class _Tracer:
         """Note an event that turns some of one species into another, or removes them.
 
         A fixed product inherits the origins of the species, within the event's region. If there is
-        such a region, the species' own origins are depleted in it.
+        such a region, the species' own origins are depleted in it. `product` is None for a removal,
+        and `region` for everywhere. A conversion everywhere thins the molecules evenly, so it
+        leaves their spread as it was.
         """
         species, product, region, fraction = conversion
         if product in self.fixed:
@@ -245,6 +252,8 @@ def _depleted(origin: Origin, region: str, left: float) -> Origin:
     """Return an origin after an event has left only a share of its molecules in a region.
 
     Molecules that a reaction goes on making, or that all lie in the region, stay spread as before.
+    The former have no `start`. An origin that has `_MAX_DEPLETIONS` already is also returned as it
+    is.
     """
     if (
         origin.start is None

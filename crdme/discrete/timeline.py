@@ -61,7 +61,10 @@ def revisions(first: System) -> Iterator[tuple[TimedChange, System]]:
 
 
 def changes_of(first: Revisable) -> list[Change]:
-    """Return a model's timed changes in the form that a sampler takes."""
+    """Return a model's timed changes in the form that a sampler takes.
+
+    A change's network is None if it leaves the rates as they are.
+    """
 
     @cache
     def added(
@@ -90,7 +93,9 @@ def conversion_of(meshed: MeshedModel, given: SpeciesConversion) -> Conversion:
 
     A molecule is converted with the chance `fraction`, times the share of its cell's molecules that
     is in the event's region. The product is −1 for a removal. If it lives in another space, the
-    result also maps each cell to the product's cell there.
+    result also maps each cell to the product's cell there. That map is None if the space is the
+    same, as it always is on a membrane. A molecule whose cell maps to -1 is not converted. With no
+    region, there is one chance for all the cells.
     """
     species, product, region, fraction = given
     chances = fraction * (share_in(meshed, species, region) if region else np.ones(1))
@@ -102,7 +107,12 @@ def conversion_of(meshed: MeshedModel, given: SpeciesConversion) -> Conversion:
 
 
 def counterparts(mesh: Mesh, space: int, other: int) -> Indices:
-    """Return, for each cell of one space, the cell of another at the same place, or -1 for none."""
+    """Return, for each cell of one space, the cell of another at the same place, or -1 for none.
+
+    Where the other space has one cell in the voxel, that one is taken, whether or not the two
+    overlap. Where it has several and none holds the cell's point, the first is. `first` is a
+    space's first cell in each flat voxel, or -1.
+    """
     cells = np.arange(mesh.size(space))
     voxels = mesh.voxels(space, cells)
     found = mesh.spaces[other].first[voxels].astype(np.int64)

@@ -20,12 +20,15 @@ def dimension(model: ResolvedModel, species: str) -> int:
 def resistance(system: Discretization, field: str, molecule: str, diffusion: float) -> float:
     """Return the rise in a field's concentration in a molecule's cell, per unit of inflow there.
 
-    `field` and `molecule` name species, and `diffusion` is the D with which the inflow spreads.
-    The result is 0 if there is only one voxel, and infinite if D is 0.
+    `system` is the model on its mesh, `field` and `molecule` name species, and `diffusion` is the D
+    with which the inflow spreads. The result is 0 if there is only one voxel, and infinite if D is
+    0.
 
     This is the lattice's steady Green function at its origin: 0.25 / (D h) in three dimensions. In
     two it grows as the logarithm of the range, and 0.5 / D stands for ten or twenty cells. On a
-    ring of length L it is L / (12 D). Beside a membrane it doubles, as half the space is missing.
+    ring of length L, the sum of its cells' sizes, it is L / (12 D). The dimension is that of the
+    field's place, and h the least width. For a volume field and a molecule on a membrane it
+    doubles, as half the space is missing.
     """
     model = system.resolved
     if system.grid.voxels == 1:

@@ -2,9 +2,15 @@
 
 A *name* is that of a species or an observable, which is a weighted sum of species. A *frame* is a
 snapshot of where a run's molecules are. A *moment* is the output times whose mean is drawn. A
-*sliver* is a pixel with so little room for a name that its density would be mostly noise. A
-name's *capacity* is the volume or membrane area that is open to it in each voxel, and its `power`
-is 3 for a volume and 2 for an area. A *view* is a slice, a sum along an axis, or a flat domain.
+*sliver* is a pixel with so little room for a name that its density would be mostly noise. A name's
+*capacity* is the volume or membrane area that is open to it in each voxel, and its `power` is that
+of length in those sizes: 3 for a volume and 2 for an area, or one less in 2D. A *view* is a slice,
+a sum along an axis, or a flat domain.
+
+A view looks along its `axis`, and shows the `shown_axes`. Its `layer` is the index of a slice's
+voxels, and is None for a sum (`is_summed`) and for a flat domain. `frames.unit` is the unit of
+length, or "" if the model has none. A capacity's `membranes` is empty if any of the name's species
+lives in a volume.
 """
 
 from abc import ABC, abstractmethod
@@ -36,7 +42,7 @@ from crdme.plots.shot_noise import is_shallow, legible_width, smoothing_text, to
 from crdme.plots.views import View
 from lattice.shapes.solids import Array
 
-_SLIVER = 0.3  # of a voxel; one molecule in less than this would pass for a hot spot
+_SLIVER = 0.3  # of the median capacity; one molecule in less would pass for a hot spot
 _PROBES = 10  # frames from which an animation's colour scale is set
 
 Key = TypeVar("Key")
@@ -113,7 +119,9 @@ class DensityPanels(ABC, Generic[Key]):
 def _set_color_scale(image: AxesImage, pictures: list[Array]) -> None:
     """Set a scale that few pixels of these pictures pass.
 
-    It starts from 0, unless that would hide a shallow gradient, or some values are negative.
+    It starts from 0, unless that would hide a shallow gradient, or some values are negative. With a
+    shallow gradient it starts from the lowest value, and with negative values it is symmetric about
+    0.
     """
     top = top_of_scale(pictures)
     lowest = min(picture[np.isfinite(picture)].min(initial=top) for picture in pictures)
@@ -175,7 +183,8 @@ class Slices(DensityPanels[str]):
             self.add_color_bar(self.images[name], power, shrink=0.85)
             for number, membrane in enumerate([] if view.is_summed else frames.membranes):
                 color, (facets, _) = membrane_color(number), frames.facets(membrane)
-                # A thick line would hide the colours of the membrane's own species.
+                # A thick line would hide the colours of the membrane's own species. `terms` is
+                # keyed by the places, as (region, membrane), where the name's species live.
                 points = 0.5 if Place(None, membrane) in frames.terms(name) else 1.4
                 if view.draw_membrane(axes, facets, frames.areas(membrane), color, points):
                     membranes[membrane] = Line2D([], [], color=color)

@@ -2,6 +2,9 @@
 
 A *track* is one molecule's positions at the recorded times (the *frames*), with NaN once it is
 gone. `species` is the user's choice of species or observables, which are weighted sums of species.
+
+`result["tracks"]` is over (run, record_time, track, axis). Its positions are not wrapped round
+periodic axes.
 """
 
 import math
@@ -28,7 +31,8 @@ _MOST_PATHS = 30  # more make a tangle
 def _tracks_by_species(result: xr.Dataset, species: NamesRequest) -> dict[str, NDArray]:
     """Return the numbers of the tracks, by the species that each began as.
 
-    An observable stands for those of its species that were tracked.
+    An observable stands for those of its species that were tracked. If `species` names none, all
+    the tracked species are given.
     """
     began_as = np.atleast_1d(result["track_species"].to_numpy())
     # An empty name pads the tracks of a sweep's point that has fewer than others.
@@ -41,7 +45,12 @@ def _tracks_by_species(result: xr.Dataset, species: NamesRequest) -> dict[str, N
 
 
 def paths(result: xr.Dataset, species: NamesRequest, axis: str, last_frame: int) -> Canvas:
-    """Draw some tracks of the first run up to a frame, with a dot at the end of each."""
+    """Draw some tracks of the first run up to a frame, with a dot at the end of each.
+
+    They are seen along `axis`, which a 2D result ignores, and `last_frame` is included. The
+    outlines are those of `frames.fractions`, the open share of each voxel for the domain and each
+    region. A plain box has none, and is outlined whole.
+    """
     groups, frames = _tracks_by_species(result, species), Frames(result)
     view = View.along(frames.edges, frames.unit, axis, None, sliced=False)
     figure, (axes,) = view.panels(1, 5.6)
@@ -75,7 +84,8 @@ def paths(result: xr.Dataset, species: NamesRequest, axis: str, last_frame: int)
 def _mean_square_displacement(result: xr.Dataset, tracks: NDArray) -> tuple[Array, Array]:
     """Return the mean square displacement from the first frame, and its standard error.
 
-    The mean is over the runs, and over those of the tracks that are still there.
+    Both are over the frames. `tracks` holds the numbers of the tracks to use. The mean is over the
+    runs, and over those of the tracks that are still there.
     """
     count, total, total_of_squares = np.zeros((3, result.sizes["record_time"]))
     for run in range(result.sizes["run"]):

@@ -3,6 +3,10 @@
 A *step* is one direction of a reaction, and its `constant` is that of well-mixed mass action. A
 model's `timeline` lists its timed events, which may set rates, convert a species or add molecules.
 *Baths* are the constant species.
+
+`stoichiometry` is the change in each count, over (step, species). A timed change's `resolved` is
+the model under its new rates, or None if they stay. A conversion's `product` is None for a removal.
+`absorbing` says whether any face of the domain absorbs.
 """
 
 import math
@@ -73,7 +77,9 @@ def log_equilibrium_constant(resolved: ResolvedModel, exchange: Exchange) -> flo
             if step.kd > 0:
                 return sign * math.log(step.kd)
     forward, backward = (sum(step.constant for step in steps) for steps in sides)
-    if exchange.anywhere:  # then the constants are per molecule, and balance counts
+    # With products placed anywhere, each side is one molecule, and the constants' ratio is one of
+    # counts. The volume or area that each species has turns it into one of concentrations.
+    if exchange.anywhere:
         forward *= resolved.available_size(exchange.left[0])
         backward *= resolved.available_size(exchange.right[0])
     return math.log(forward) - math.log(backward)
@@ -112,10 +118,10 @@ def dependencies(rows: NDArray[np.int64]) -> Iterator[dict[int, int]]:
 
 
 def conserved_masses(change: NDArray[np.int64]) -> NDArray[np.float64] | None:
-    """Return the least mass for each species, at least 1, such that no step changes the total.
+    """Return a mass of at least 1 for each species, such that no step changes the total mass.
 
-    `change` is over (step, species). Returns None if there are no such masses, which means that
-    the network is open.
+    Of all such masses, these have the least sum. `change` is over (step, species). Returns None if
+    there are no such masses, which means that the network is open.
     """
     from scipy.optimize import linprog
 
@@ -126,7 +132,8 @@ def conserved_masses(change: NDArray[np.int64]) -> NDArray[np.float64] | None:
 def conserved_sums(resolved: ResolvedModel) -> list[dict[str, int]]:
     """Return a basis of the sums of counts that no reaction, event or absorbing face changes.
 
-    Each maps species to whole weights, which are positive wherever that can be arranged.
+    Each maps species to whole weights, which are positive wherever that can be arranged. Whether a
+    species can reach an absorbing face is judged by its motion at the start.
     """
     fires = np.zeros(len(resolved.steps), bool)  # whether a step has a rate at any time
     for revision in {resolved, *(change.resolved or resolved for change in resolved.timeline)}:
@@ -154,7 +161,11 @@ def conserved_sums(resolved: ResolvedModel) -> list[dict[str, int]]:
 
 
 def is_mobile(resolved: ResolvedModel, species: str) -> bool:
-    """Return whether a species diffuses or drifts anywhere."""
+    """Return whether a species diffuses or drifts anywhere.
+
+    A species has a transport field only if it has a potential, a drift or a D by region. Its
+    `region_diffusion` lists (region, D there).
+    """
     field = resolved.transport_fields.get(species)
     elsewhere = field is not None and (
         field.drift is not None or any(d for _, d in field.region_diffusion)

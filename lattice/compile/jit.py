@@ -42,7 +42,10 @@ class Feature:
     field: str
 
     def is_in(self, reference: types.Type) -> bool:
-        """Return whether the state that a reference type points to has the field."""
+        """Return whether the state that a reference type points to has the field, and not as None.
+
+        `reference.dtype` is numba's type of that state, which is a named tuple.
+        """
         state = reference.dtype
         return self.field in state.fields and state[state.fields.index(self.field)] != types.none
 
@@ -53,7 +56,11 @@ def _refuse_to_interpret(*arguments: object) -> NoReturn:
 
 
 def entry(function: F) -> F:
-    """Compile a function that Python calls, and cache it on disk."""
+    """Compile a function that Python calls, and cache it on disk.
+
+    `attach_cache` returns whether it could give the function the project's cache. If not, or with
+    CRDME_PLAIN_NUMBA, it is compiled afresh in each process.
+    """
     if numba.config.DISABLE_JIT:
         return cast(F, _refuse_to_interpret)
     if not _PLAIN_NUMBA and attach_cache(compiled := numba.njit(**_FLAGS)(function)):
@@ -100,7 +107,11 @@ def _specialise(function: Callable, arguments: tuple[types.Type, ...]) -> Functi
 
 
 def _register(function: F, forceinline: bool) -> F:
-    """Make a function callable from compiled code, by the fast linker or by numba's `overload`."""
+    """Make a function callable from compiled code, by the fast linker or by numba's `overload`.
+
+    Either way the plain Python function is returned. It is specialised and compiled only when a
+    compiled caller is.
+    """
     options = {"no_cpython_wrapper": True, "forceinline": forceinline, **_FLAGS}
     if linker := _fast_linker():
         linker.register(function, partial(_specialise, function), options)

@@ -98,8 +98,9 @@ class Grid:
         """Return the indices at which to look up voxel offsets in a table of absolute offsets.
 
         `offsets` is over (axis, ...), and `caps` is the table's shape. The result has one array for
-        each axis. Along a periodic axis the shorter way round counts, and an offset beyond the
-        table gets its last entry.
+        each axis. Each offset is a difference of two voxels' indices, so is shorter than the grid's
+        side. Along a periodic axis the shorter way round counts, and an offset beyond the table
+        gets its last entry.
         """
         indices = []
         for offset, side, periodic, cap in zip(offsets, self.shape, self.periodic, caps):

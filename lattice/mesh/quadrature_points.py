@@ -79,10 +79,11 @@ def in_voxels(
 ) -> Iterator[QuadraturePoints]:
     """Yield quadrature points over some flat voxels, gathered at the boundaries of `shapes`.
 
-    Each voxel is first split at the faces of the box `planes`, and halved at least `halvings`
-    times. Pieces near a boundary are then halved until there are about `effort` of them in all. A
-    piece has two points, mirrored in its centre, so linear functions are integrated exactly. A
-    point's owner is an index into `voxels`.
+    Each voxel is first split at the planes of the faces of the box `planes`, which is (low corner,
+    high corner) or None, and halved at least `halvings` times. Pieces near a boundary are then
+    halved until there are about `effort` of them in all. A piece has two points, mirrored in its
+    centre, so linear functions are integrated exactly. Those two come in separate batches, so a
+    voxel's integral is a sum over all the batches. A point's owner is an index into `voxels`.
     """
     dim = grid.dim
     children = np.indices((2,) * dim).reshape(dim, -1).T
@@ -119,7 +120,8 @@ def _split(
 ) -> tuple[Indices, Array, Array]:
     """Split boxes, given by their low corners and sizes, at each face of the box `planes`.
 
-    Returns the owner, low corner and size of each part.
+    Each face counts as an endless plane. `size` is changed in place. Returns the owner, low corner
+    and size of each part.
     """
     for corner in planes or ():
         for axis, plane in enumerate(corner):

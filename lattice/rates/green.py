@@ -54,7 +54,9 @@ def green(
 
     The result has an axis for each of the lattice's, over the voxel offsets from 0 to that axis's
     entry in `most`. Unscreened, it tends to 1 / 4πr in 3D. In 2D the integral then diverges, and is
-    shifted by the constant that makes it tend to ln(outer / r) / 2π.
+    shifted by the constant that makes it tend to ln(outer / r) / 2π. That shift is made only for
+    the share of the screening that never decays, and `outer` must then be finite. Otherwise `outer`
+    is not used. There must be two or three axes.
     """
     times, weights = _time_nodes(h)
     first, *rest = (_heat_kernel(times, width, n) for width, n in zip(h, most))
@@ -76,10 +78,11 @@ def short_axes(
 ) -> float:
     """Return the resistance that the ends of short axes add on the lattice, less the continuum's.
 
-    Each is ∫ (Π_a P_a − Π_a P_a^∞) dt, where P_a is an axis's mean density of return: the trace
-    of its heat kernel over its length. A source of finite size is a point source that has already
-    diffused for the time `spread`, or on the lattice for `meshed_spread` along each axis. An axis
-    whose side is None is endless.
+    Each is ∫ (Π_a P_a − Π_a P_a^∞) dt, where P_a is an axis's mean density of return: the trace of
+    its heat kernel over its length. A source of finite size is a point source that has already
+    diffused for the time `spread`, or on the lattice for `meshed_spread` along each axis. P_a^∞ is
+    that of an endless axis. An axis whose side is None is endless, and one that is not periodic
+    reflects at both ends.
     """
     times, weights = _time_nodes(h)
     returns = np.empty((4, len(h), len(times)))
@@ -119,7 +122,8 @@ def _survival(times: Array, screening: Screening) -> Array:
 def _heat_kernel(times: Array, width: float, most: int) -> Array:
     """Return the density of a walk along one endless axis, over (time, offset n = 0..most).
 
-    It is (1 / πh) ∫ exp(−4t sin²(k/2) / h²) cos(nk) dk over 0..π, by the midpoint rule.
+    With h the `width`, it is (1 / πh) ∫ exp(−4t sin²(k/2) / h²) cos(nk) dk over 0..π, by the
+    midpoint rule.
     """
     hops = 2 * times[:, None] / width**2
     count = most // 2 + 28  # nodes: enough for the cosine, and for the peak to round-off

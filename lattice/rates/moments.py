@@ -33,8 +33,11 @@ _CROWDED = (1 - np.cos(np.pi * _LINE[0])) / 2, _LINE[1] * np.pi / 2 * np.sin(np.
 def moments(kernel: Kernel, breaks: list[Array]) -> Array:
     """Return the integrals of a kernel at unit rate against all products of basis functions.
 
-    `breaks` holds the ends of the intervals along each axis. On an axis of the result, the
-    index 2n + b is the basis function b of the interval n: 0 falls, and 1 rises.
+    `breaks` holds the ends of the intervals along each of two or three axes, rising and not
+    negative. At unit rate a ball is 1 inside, a sphere has the integral 1 over all the orthants,
+    and a Gaussian has the height `kernel.peak`. The Gaussian is not cut off here, so the breaks
+    must not pass its reach. On an axis of the result, the index 2n + b is the basis function b of
+    the interval n: 0 falls, and 1 rises.
     """
     dim = len(breaks)
     if kernel.kind == KernelShape.GAUSSIAN:
@@ -120,8 +123,10 @@ def _disc(radius: Array, low: Array, high: Array, shell: bool) -> Array:
 def _ball(radius: Array, low: Array, high: Array, shell: bool) -> Array:
     """Return the moments (box, 2, 2, 2) of a ball about the origin, or with `shell` of its surface.
 
-    They are summed from discs along x. That integral is split wherever a disc's rim passes a
-    corner of the box's cross-section, so that each stretch is smooth.
+    `low` and `high` are the boxes' corners, over (axis, box). With `shell` the measure is dx dθ,
+    which is area over the radius. The moments are summed from discs along x. That integral is split
+    wherever a disc's rim passes a corner of the box's cross-section, so that each stretch is
+    smooth.
     """
     # The squared distance from the x axis to each of those corners, and then the x at which it is
     # on the sphere.

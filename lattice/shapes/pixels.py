@@ -44,8 +44,8 @@ class Pixels(Shape):
     def depth(self, points: Array, reach: float) -> Array:
         """Return the signed distance to the staircase from points given over (point, axis).
 
-        It is understated for points more than a pixel away. `reach`, the distance beyond which the
-        caller needs no accuracy, is not used.
+        Its size is understated for points farther away than a pixel's least width. `reach`, the
+        distance beyond which the caller needs no accuracy, is not used.
         """
         if self._clearance is None:
             # A pixel's clearance is a lower bound on the distance from any point of it to the
@@ -65,8 +65,10 @@ class Pixels(Shape):
 def _depth(mask: NDArray, clearance: NDArray, size: Array, points: Array, depth: Array) -> None:
     """Write the signed depth of each point, given in pixels of the padded mask, into `depth`.
 
-    It is exact within a pixel of the boundary, where the neighbouring pixels are searched. Further
-    off it is the pixel's `clearance`, a lower bound.
+    It is exact within a pixel's least width of the boundary, where the neighbouring pixels are
+    searched. Further off its size is a lower bound: that width, or the pixel's `clearance` if that
+    is more. `size` is a pixel's width along each of the image's two or three axes, and `mask` and
+    `clearance` always have three.
     """
     # A 2D image is one layer deep, and has no neighbours along z.
     z_reach = 1 if len(size) == 3 else 0

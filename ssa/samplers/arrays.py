@@ -15,6 +15,11 @@ its slot there. A *hopper* holds what their fast loop of hops reads of one row. 
 entry left behind by a molecule that has reacted. A word of `node_counts` is a node's molecules +
 GHOST × its ghosts, and a kind's *census* locates its words. A *plan* chooses how partners are
 sought, and is due at once if `next_plan` is 0.
+
+A *program* holds what all the runs of one network share, and its *rates* are the tables of one set
+of parameters. `rates.fixed` has the fields of a `State` that runs share. `rates.graphs` is None
+with cell lists, and `rates.hoppers` and `state.lists` are None with occupancy. A run's flag `stale`
+asks for the rows' weights to be renewed, and its `total` counts its molecules.
 """
 
 from typing import Any, TypeVar, cast
@@ -55,7 +60,10 @@ def blank(program: Program, stops: NDArray, recorded: NDArray) -> State:
     """Return a state under a program's first rates, with no room for molecules.
 
     `stops` are the times at which counts are recorded, and `recorded` says at which of them
-    positions are read too. The parts that the program does not use are None.
+    positions are read too. The parts that the program does not use are None. A `lazy` program moves
+    a molecule only when its position is needed, and keeps in `since` when each coordinate was last
+    true. A `coupled` one takes turns with an outside solver, through `exchange`. Counts are -1
+    until their stop is passed.
     """
     rates, tables = program.rates, program.rates.tables
     species, graphs = len(tables.species), rates.graphs
@@ -123,8 +131,9 @@ def _picker(rates: Rates) -> Picker:
 
     The `guide` takes a draw's top bits to the first row that it can fall in. It has several entries
     for each row, so that few draws must step on from there; the factors trade that against the time
-    to refill it. With cell lists, the `shortcut` starts with the last, idle hopper in every entry.
-    The clocks, which only `nrm` uses, start idle.
+    to refill it. The `shortcut` takes those bits straight to a hop, in entries of 16 bits. Each
+    starts as `hop_rows`, which with cell lists numbers the last, idle hopper. The clocks, which
+    only the next-reaction method uses, start idle.
     """
     count, tables = len(rates.rows), rates.tables
     clocks = zeros(layout.Clock, count)
@@ -141,8 +150,10 @@ def _row_tree(rates: Rates) -> RowTree:
     """Return a tree of zero weights for these rows, with the rows that depend on each bound.
 
     Each bound has a *key*: a kind, for its cap; or the number of kinds + a species, for the bound
-    on its count at a node. A row depends on its own kind's, and on that of the species it seeks.
-    The sums are a binary tree whose leaves, a power of two in number, are the rows.
+    on its count at a node. A row depends on its own kind's, and on that of the species it seeks,
+    which is `sought`, or -1 for none. The rows that depend on a key are in `dependents`, from its
+    entry of `starts` up to the next key's. The sums are a binary tree whose leaves, a power of two
+    in number, are the rows.
     """
     rows, species = rates.rows, len(rates.tables.species)
     kinds, pairs = species * rates.tables.levels, np.flatnonzero(rows["sought"] >= 0)
@@ -163,7 +174,8 @@ def with_rates(state: State, rates: Rates) -> State:
 
     Every clock is drawn again, which is exact because none has a memory.
 
-    If the hops differ, the molecules are sorted into the levels of the new graph.
+    If the hops differ, which shows in the graph being another object, the molecules are sorted into
+    the levels of the new graph.
     """
     to_resort = None if rates.fixed["graph"] is state.graph else molecules(state)
     state = state._replace(**rates.fixed, rows=rates.rows.copy(), picker=_picker(rates))
@@ -189,7 +201,11 @@ def with_rates(state: State, rates: Rates) -> State:
 
 
 def _on_new_graph(state: State, graphs: GraphTables, species: Indices, addresses: Indices) -> State:
-    """Return a state whose molecules are sorted into the levels and profiles of another graph."""
+    """Return a state whose molecules are sorted into the levels and profiles of another graph.
+
+    `species` and `addresses` list the true molecules, so the ghosts are dropped. No species is
+    counted by node until the next plan.
+    """
     levels, entries = graphs.levels, state.molecules[addresses]
     first_profile = graphs.censuses["profiles"][species * levels]
     entries["profile"] = graphs.graph.profiles[first_profile + entries["node"]]
@@ -209,7 +225,8 @@ def _on_new_graph(state: State, graphs: GraphTables, species: Indices, addresses
 def _aim_hoppers(state: State) -> None:
     """Point each hopper at the present addresses of its kind.
 
-    A hopper counts two picks for each address, one for each way. The last hopper is idle.
+    A hopper counts two picks for each address, one for each way. Those from `base` up to `taken`
+    belong to molecules. The last hopper is idle, and has no row.
     """
     hoppers = state.lists.hoppers
     kinds = state.kinds[state.rows["kind"][: len(hoppers) - 1]]
@@ -221,7 +238,8 @@ def _needed_room(state: State, more: Indices) -> Indices:
     """Return the room that each kind needs, if any level may get all of its species' `more`."""
     species = state.kinds["species"]
     if state.contact is not None and state.contact.two_levels:
-        # Level 1 then holds those beside a contact partner, and all may move there at once.
+        # Level 1 then holds the molecules beside a partner that they may not overlap, and all of a
+        # species may move there at once.
         return state.tallies["count"][species] + more[species]
     return np.maximum(state.kinds["count"], state.kinds["cap"]) + more[species]
 
@@ -233,7 +251,8 @@ def has_room(state: State, more: Indices) -> bool:
         return False
     if state.lists is None:
         return True
-    # The pool must hold a refill of all the buckets, as in `buckets.check_room`.
+    # The pool must hold a refill of all the buckets, as in `buckets.check_room`. Its first
+    # `filled` items are in use.
     total = state.runs["total"][0] + more.sum() + margin
     needed = lists.POOL_PER_MOLECULE * (total + 2 * margin)
     return state.lists.grids["filled"][0] + needed <= len(state.lists.pool)
@@ -284,7 +303,7 @@ def _with_grown_lists(state: State, total: int, addresses: Indices) -> State:
     needed = lists.POOL_PER_MOLECULE * (total + 2 * margin)
     pool = int(old.grids["filled"][0]) + 2 * needed + lists.SPARE_BUCKETS
     new = old._replace(buckets=_at_least(old.buckets, buckets), pool=_at_least(old.pool, pool))
-    has_buckets = new.listings["buckets"][kinds["species"]] >= 0  # for each kind
+    has_buckets = new.listings["buckets"][kinds["species"]] >= 0  # per kind; -1 means none
     filed = addresses[np.repeat(has_buckets, kinds["count"])]
     filings = state.filings[filed]
     new.pool[new.buckets["start"][filings["bucket"]] + filings["slot"]] = filed
@@ -325,7 +344,12 @@ def voxels_and_cells(
 
     A voxel's *pieces* are the cells into which walls cut it. A node in a volume is its flat voxel,
     unless it is a further piece. Those, and all the nodes of a membrane (a space of -1), are
-    *extras*, whose voxel and piece are looked up. A membrane's node is its cell.
+    *extras*, whose voxel and piece are looked up. Each is stored as MAX_PIECES × voxel + piece. A
+    membrane's node is its cell.
+
+    A *space* is the domain (0) or the region in which a species lives. `geometry.cut` is false for
+    a plain box, where a volume's cell is just its voxel. With cell lists, a molecule's three
+    `words` hold its voxel's indices in their low bits.
     """
     spaces, geometry = state.tables.species["space"][species], state.geometry
     if state.lists is None:

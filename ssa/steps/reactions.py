@@ -8,7 +8,10 @@ directions, with no table.
 
 `s` is the state of the run. The reactants are `first` and `second`. Each is given by its *address*,
 its index in `s.molecules`; by a number below -1 that names only its cell, or *node*; or by -1 for
-none. A *landing* is the cell that a new molecule is to go to. A *parting* is a draw of x and y from
+none. A *landing* is the cell that a new molecule is to go to: the voxel `at`, and a `piece` of that
+voxel, or -1 if the species cannot be there. Where molecules are stored by node, `piece` is the node
+and `at` is not read. A product's `spot` is the point at which it appears, as an index into
+`points`, which is (x, y, site). The site is γ x + (1 − γ) y. A *parting* is a draw of x and y from
 the site, as in an unbinding.
 
 The wall rule says what happens if x or y is outside the box. REJECT drops the event, and REFLECT
@@ -16,8 +19,9 @@ mirrors the points. UNIFORM draws the parting again, and for detailed balance di
 by the *share* of partings from its site's voxel that stay inside.
 
 Names such as CONTACT are constants at compile time, which say whether the model uses that feature.
-CONTACT is for partners that cannot overlap, TRACKS for molecules that are followed, and COUPLED for
-a solver that takes turns with the sampler and reads a log of firings.
+CONTACT is for partners that cannot overlap, TRACKS for molecules that are followed, POTENTIALS for
+potential energies or rates that vary by voxel, ANYWHERE for products that appear away from the
+event, and COUPLED for a solver that takes turns with the sampler and reads a log of firings.
 """
 
 import math
@@ -49,7 +53,8 @@ from ssa.steps.points import (
 def _draw_destinations(s: State, channel: ChannelInfo) -> None:
     """Draw a landing, by weight, for each of a channel's products that appears anywhere.
 
-    Such a product has a range of cells to go to, whatever the place of the event.
+    Such a product has a range of cells to go to, whatever the place of the event. That range is
+    empty for any other product, whose landing is left as it is.
     """
     cumulative = s.destinations.cumulative
     for p in range(channel.products[0], channel.products[1]):
@@ -63,7 +68,8 @@ def _draw_destinations(s: State, channel: ChannelInfo) -> None:
 def _log_firing(s: State, channel: int, event: int, first: int, second: int) -> None:
     """Log a firing and its reactants' nodes, and ask for a longer log if it is nearly full.
 
-    It must be called before the reactants are removed.
+    It must be called before the reactants are removed. `run.full` asks for the longer log, and
+    `margin` is the most that can be added before the run can pause for it.
     """
     length = s.exchange.log_length
     firing = s.exchange.log[length[0]]
@@ -77,7 +83,10 @@ def _log_firing(s: State, channel: int, event: int, first: int, second: int) -> 
 def fire(s: State, index: int, first: int, second: int, event: int) -> None:
     """Remove the reactants that a channel consumes, and add its products at their landings.
 
-    `event` is the index in the channel's list, for the log; or -1.
+    The caller has set the landings, but for those of products that appear anywhere. `event` is only
+    for the log: it is the event's index if the channel lists its events cell by cell, and otherwise
+    -1. A channel that `keeps_track` turns one molecule into one, which carries on its track.
+    `run.stale` asks for the bounds on the rates to be renewed.
     """
     never_inline()
     channel, run = s.tables.channels[index], s.runs[0]
@@ -115,7 +124,11 @@ def fire(s: State, index: int, first: int, second: int, event: int) -> None:
 
 @inner
 def fire_if_allowed(s: State, index: int, first: int, second: int, points: Points) -> None:
-    """Fire a channel at these points, unless a wall, region, partner or potential forbids it."""
+    """Fire a channel at these points, unless a wall, region, partner or potential forbids it.
+
+    `channel.region` must hold the site, unless it is -1. With `channel.sight`, no wall may lie
+    between the site and x or y. `has_room` tests that no product would overlap a contact partner.
+    """
     never_inline()
     channel = s.tables.channels[index]
     # Under this rule a pair's rate is divided by the share at its site. It was tried as if at the
@@ -143,7 +156,10 @@ def fire_if_allowed(s: State, index: int, first: int, second: int, points: Point
 
 @inner
 def _parting(s: State, channel: ChannelInfo, site: Point) -> tuple[Point, Point]:
-    """Draw the points x and y of an event that has its site."""
+    """Draw the points x and y of an event, given its site. With no kernel both are the site.
+
+    `channel.contact` says that the kernel is one of partners that react on touching.
+    """
     never_inline()
     if CONTACT:  # noqa: SIM102
         if channel.contact:
@@ -155,8 +171,9 @@ def _parting(s: State, channel: ChannelInfo, site: Point) -> tuple[Point, Point]
 def react_alone(s: State, index: int, m: int) -> None:
     """Try a first-order channel on the molecule m, or a source if m is -1.
 
-    The site is drawn in the molecule's cell, or in the source's box of voxels. Products that part
-    go to the points x and y that are drawn from it.
+    The site is drawn in the molecule's cell, or in the source's box of voxels. Under UNIFORM, if x
+    or y is outside the domain, the site is drawn again within its voxel, and they with it. Products
+    that part go to the points x and y that are drawn from it.
     """
     never_inline()
     channel = s.tables.channels[index]
@@ -177,7 +194,11 @@ def react_alone(s: State, index: int, m: int) -> None:
 
 @inner
 def kernel_accepts(s: State, channel: ChannelInfo, x: Point, y: Point) -> bool:
-    """Return True with the chance β(x − y) / β(0), for a ball or a Gaussian kernel."""
+    """Return True with the chance β(x − y) / β(0), for a ball or a Gaussian kernel.
+
+    x and y are in voxels, and the kernel's sizes are lengths. A Gaussian is cut off on a cube of
+    half-width `reach`.
+    """
     h = s.geometry.h
     a, b, c = (x[0] - y[0]) * h[0], (x[1] - y[1]) * h[1], (x[2] - y[2]) * h[2]
     squared = a * a + b * b + c * c

@@ -14,6 +14,12 @@ it lives. A *nudge* is the tiny distance at which a surface's two sides are told
 moves a point by so many nudges along a normal. `left` is the share of the step's time that remains.
 VOXEL_WALLS is true only in runs that finish an old checkpoint. `work` counts effort, so that
 compiled code returns to Python now and then; the amounts added to it are rough costs.
+
+So `here[0]` is D, and `s.runs[0].step` is dt. A path that is REFUSED or ABSORBED has no meaningful
+`end`. `next_crossing` gives the share of d at which a line first meets any surface, or 1 for none,
+and the normal there that points onward. That surface need not be a wall of the species.
+`absorbing_face_at` gives a face's number, or -1 for none. `patch_orientation` is 0 where a point is
+off the patch, or not on the membrane.
 """
 
 import math
@@ -80,7 +86,12 @@ def _medium_ends(s: State, species: int, p: Point, d: Point) -> tuple[float, flo
 
 @inner
 def volume_path(s: State, species: int, p: Point, u: Point, here: Medium) -> Path:
-    """Return the path of a volume molecule from p, where its medium is `here`."""
+    """Return the path of a volume molecule from p, where its medium is `here`.
+
+    At each surface it goes on if its solid lies beyond and it `_enters` the medium there, and is
+    otherwise mirrored. It is refused if it has too many legs, if round-off leaves it outside its
+    solid, or if it meets a voxel wall.
+    """
     never_inline()
     env, solid = s.environment, s.species[species].solid
     left, moved, resistance = 1.0, _ZERO, _ZERO
@@ -129,7 +140,8 @@ def _leg_ends(
 ) -> tuple[float, float]:
     """Return the shares of a geodesic just before and after it leaves its patch or its medium.
 
-    Both are 1 if it ends first.
+    The geodesic sets out from p with the velocity u, and lasts for `time`. Here that is the length
+    that it travels per unit |u|, not a share of the step. Both shares are 1 if it ends first.
     """
     env, surface = s.environment, s.environment.patches[patch]
     last = beyond = 1.0
@@ -154,7 +166,11 @@ def _leg_ends(
 
 @inner
 def membrane_path(s: State, species: int, p: Point, u: Point, here: Medium) -> Path:
-    """Return the path of a membrane molecule from p. It turns back where the membrane ends."""
+    """Return the path of a membrane molecule from p. It turns back where the membrane ends.
+
+    u must be tangent to the membrane at p. The path also turns straight back where it fails to
+    enter another medium. It is refused if it has too many legs.
+    """
     never_inline()
     env, left, moved, resistance = s.environment, 1.0, _ZERO, _ZERO
     membrane = env.fields[species].membrane
@@ -189,7 +205,8 @@ def membrane_path(s: State, species: int, p: Point, u: Point, here: Medium) -> P
 def probe(s: State, species: int, membrane: int, p: Point, d: Point) -> tuple[int, Point, Point]:
     """Follow d from p, mirrored by a species' other walls, until it ends or meets a membrane.
 
-    Returns the outcome, the point reached and, for a HIT, the normal there that points back.
+    Only the given `membrane` stops it. Returns the outcome (HIT, LANDED or REFUSED), the point
+    reached and, for a HIT, the normal there that points back.
     """
     never_inline()
     env, solid = s.environment, s.species[species].solid

@@ -22,7 +22,9 @@ def build_tree(boxes: Array, flat: bool) -> tuple[Array, NDArray[np.int64]]:
     """Return the nodes' boxes and the leaves' members, given each patch's box.
 
     Boxes are indexed (box, low or high, axis). Each node is split at the median along its longest
-    axis, which is never z if the domain is `flat`. A few patches share one boundless leaf.
+    axis, which is never z if the domain is `flat`. A few patches share one boundless leaf, which is
+    the root. The members are numbers of patches, over (leaf, slot), with -1 in the slots that are
+    left over.
     """
     count = len(boxes)
     if count <= _FEW_PATCHES:
@@ -57,7 +59,7 @@ def _enclosing(groups: Array) -> Array:
 
 @inline
 def overlaps_box(boxes: Array, index: int, low: Point, high: Point) -> bool:
-    """Return whether one of the boxes meets the box from `low` to `high`."""
+    """Return whether `boxes[index]` meets the box from `low` to `high`."""
     x = (boxes[index, 0, 0] <= high[0]) & (low[0] <= boxes[index, 1, 0])
     y = (boxes[index, 0, 1] <= high[1]) & (low[1] <= boxes[index, 1, 1])
     return x & y & (boxes[index, 0, 2] <= high[2]) & (low[2] <= boxes[index, 1, 2])
@@ -83,7 +85,8 @@ def _after(node: int) -> int:
 def next_leaf(env: Environment, previous: int, low: Point, high: Point) -> int:
     """Return the next row of `members` whose box meets the given one, or -1 after the last.
 
-    `previous` is the row that the last call gave, or -1 to begin.
+    `env.tree` and `env.members` are the two results of `build_tree`. `previous` is the row that the
+    last call gave, or -1 to begin.
     """
     leaves = len(env.members)
     node = 1 if previous < 0 else _after(leaves + previous)

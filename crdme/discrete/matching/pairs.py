@@ -17,6 +17,14 @@ A case is a set of places that share one screening. A loss is a step that ends a
 reactant, and its activity is the share of its rate at which it acts at a place. A step's `before`
 lists its reactants. The `Surroundings` give all that depends on whether the pair is in the volume
 or at a membrane.
+
+Of the surroundings, `share` is the part of each point at which a step can happen, and `acceptance`
+its chance under Metropolis's rule in a potential. Those and `diffusion` are over sample points,
+which `by_place` reduces to places. `weights` says how often a step happens at each place, `places`
+is the least number of places, and `factor_per_kernel` is false if all the kernels must take one
+factor. A kernel's `mass` is ∫β at unit rate, and its `dim` is that in which the pair meets. A
+step's `constant` is its well-mixed one, and its `macroscopic_constant` is that as slowed by
+diffusion, or the measured k_on.
 """
 
 from collections.abc import Mapping
@@ -122,7 +130,8 @@ class PairMatch:
     def _cases(self) -> list[_Case]:
         """Return the cases: groups of places at which the partners last about equally long.
 
-        There is a single unscreened one in revision 1, or if diffusion hardly slows the pair.
+        In revision 1, or if diffusion hardly slows the pair, there is a single case. It is
+        unscreened: its partners last for ever.
         """
         count = self.strengths.shape[1]
         diffusion, activities = self._lifetime_inputs
@@ -189,7 +198,11 @@ class PairMatch:
 
     @cached_property
     def _channel_factors(self) -> Array:
-        """Return s over (channel, place); NaN where there is none."""
+        """Return s over (channel, place); NaN where there is none.
+
+        A channel that is held keeps its given factors, with 1 in place of NaN. The others are
+        solved for, case by case.
+        """
         factors = np.full((self._channel_of_step.max() + 1, self.strengths.shape[1]), np.nan)
         for row, held in self.held.items():
             factors[self._channel_of_step[row]] = np.nan_to_num(held, nan=1)
@@ -209,8 +222,12 @@ class PairMatch:
         """Report what the mesh makes of a step's rate constant.
 
         `row` is the row whose match the step takes, `number` is the step's number in the model, and
-        `wanted` is whether it was to be matched. The report is marked as failed if there is no
-        factor, or if losses to third molecules would change the result by more than `_DOUBTFUL`.
+        `wanted` is whether it was to be matched. The report is for the one place that the
+        surroundings choose. Its fields are the step, the constant asked for, the mesh's, whether it
+        was matched, a note, whether it failed, the particle model's true constant, and κ. A step
+        with no strength at that place is reported as having the constant asked for. The report is
+        marked as failed if the surroundings find factors lacking, or if losses to third molecules
+        would change the result by more than `_DOUBTFUL`.
         """
         around, step = self.surroundings, self.resolved.steps[number]
         asked = step.macroscopic_constant(self.resolved.diffusion)
@@ -254,8 +271,9 @@ class PairMatch:
     def _slowing(self, channels: Channels, strengths: Array, channel: int) -> float:
         """Return a channel's true constant in the particle model, over its well-mixed one.
 
-        `strengths` has one entry for each channel. In 2D, partners that last come from about as far
-        as they are apart at the start.
+        `strengths` has one entry for each channel. If that of `channel` is 0, the result is 1.
+        `exclusions` gives the distance within which a pair with a contact kernel cannot come. In
+        2D, partners that last come from about as far as they are apart at the start.
         """
         resolved, acts = self.resolved, strengths > 0
         first, second = sorted(self.steps[0].reactants)
@@ -270,7 +288,8 @@ class PairMatch:
         """Return κ / D for the pair's losses to third molecules, at their starting levels.
 
         Levels change, so the match leaves these losses out. That matters only in 2D, where the
-        resistance to a lasting pair grows without bound.
+        resistance to a lasting pair grows without bound. So it is 0 in 3D, as also in revision 1
+        and for a pair that diffusion hardly slows. `amounts` are the starting numbers of molecules.
         """
         resolved, rate = self.resolved, 0.0
         if self.revision == 1 or kernel_of(step).dim != 2 or not self._is_limited():

@@ -18,6 +18,12 @@ sides. In a step between the volume and the membrane, the volume molecule is the
 step's table lists its events: `cells` over (reactants and then products, event), and the area that
 each stands for in `weights`. The excess is found from a short random walk out of each sink. A
 `shared` function builds its result once for equal arguments.
+
+A step's `membrane` is None if it happens in the volume, as does a reaction that only ends a
+partner's life. Its `metropolis` says that it is accepted by its change of potential energy. A
+kernel's `mass` is its integral at unit rate. Of the meshed membrane, `area` is by cell, and `sizes`
+and `owner` are each facet's area and cell. An `Encounter` compares how the pair meets on an endless
+lattice and in the particle model; `flat` is the one at a flat membrane.
 """
 
 import math
@@ -70,7 +76,13 @@ class Match:
     """
 
     def __init__(self, environment: MembraneEnvironment, step: Step, table: MembraneTable) -> None:
-        """Set up the match among all the steps of the same pair. Nothing is solved yet."""
+        """Set up the match among all the steps of the same pair. Nothing is solved yet.
+
+        The model's `rates` are "matched", "averaged" or "auto", which matches only the steps that
+        were given by a measured k_on. Steps with a local kernel are left out of the match, so for
+        such a step `row` is 0 and is not used. `held` here means factors that are fixed at 1, and
+        is not the held partner.
+        """
         resolved, rates = environment.resolved, environment.meshed.rates
         self.resolved, self.step, self.kernel = resolved, step, kernel_of(step)
         self.solvable = self.kernel.radius > 0 and self.kernel.dim > 1 and not resolved.well_mixed
@@ -93,7 +105,11 @@ class Match:
         return np.nan_to_num(self.pair.factors(self.row), nan=1)[self.held_cells(step, table)]
 
     def held_cells(self, step: Step, table: MembraneTable) -> Indices:
-        """Return the held partner's cell, for each event of this step or of one that undoes it."""
+        """Return the held partner's cell, for each event of this step or of one that undoes it.
+
+        `surroundings.held` is that partner's position among this step's reactants. In a step that
+        undoes it, the partner is a product.
+        """
         held = self.step.reactants[self.surroundings.held]
         if sorted(step.reactants) == sorted(self.step.reactants):
             return table.cells[step.reactants.index(held)]
@@ -118,7 +134,8 @@ class Match:
     def _local_resistance(self) -> float:
         """Return G at a local kernel's own cell. At a wall, its mirror image adds to that.
 
-        Along a line it is 0.
+        For a partner in the volume, that image is in the next voxel, so G at the offsets 0 and 1 is
+        summed. Along a line the result is 0.
         """
         if self.kernel.dim == 1:
             return 0.0
@@ -193,7 +210,10 @@ class _AtMembrane(Surroundings):
         return self.meshed.mesh.volume() if self.meets_volume else float(self.membrane.area.sum())
 
     def far(self) -> float:
-        """Return the distance from which a lone molecule's partner comes, if that is in 2D."""
+        """Return the distance from which a lone molecule's partner comes, if that is in 2D.
+
+        It is the radius of the disc that drains into a small sink as a square of this `size` would.
+        """
         return SQUARE_RADIUS * math.sqrt(self.size())
 
     def immobile_note(self) -> str:
@@ -230,7 +250,11 @@ class _AtMembrane(Surroundings):
 
     @cached_property
     def _sinks(self) -> "_Sinks":
-        """Return what identifies this step's sinks."""
+        """Return what identifies this step's sinks.
+
+        A cell's number of sides is 1, plus the share of its area that has the volume partner on
+        both.
+        """
         sides, space = b"", -1
         if self.meets_volume:
             free = self.step.reactants[0]
@@ -317,9 +341,10 @@ def _solve(
 ) -> _Solution:
     """Match a pair at some cells, given its strengths there over (kernel, cell).
 
-    The cells and the strengths are arrays that are passed as bytes. Each cell is taken to have a
-    multiple of the mean strengths. Its load gives its excess, and the two give its s. If the pair
-    is not to be matched, its excess is that at its unscaled rates.
+    `is_matched` says whether the pair is to be matched. The cells and the strengths are arrays that
+    are passed as bytes. Each cell is taken to have a multiple of the mean strengths. Its load gives
+    its excess, and the two give its s. If the pair is not to be matched, its excess is that at its
+    unscaled rates.
     """
     cells = np.frombuffer(cell_bytes, np.int64)
     by_cell = np.frombuffer(strength_bytes).reshape(len(kernels), len(cells))
@@ -333,6 +358,7 @@ def _solve(
     kernels = tuple(kernel for kernel, mean in zip(kernels, means) if mean)
     flat = resistance.flat_encounter(kernels, tuple(geometry.grid.h.tolist()), screening)
     positive = np.maximum(multiples, 1e-6)  # so that a cell where it does not act has a logarithm
+    # `flat.lattice.rates` is each kernel's integral over each node of the sink, at unit rate.
     loads = positive * (strengths @ flat.lattice.rates.sum(axis=1))
     if is_matched:  # the load is that of the rates as a flat membrane would scale them
         if_flat = resistance.cell_factors(flat, strengths, positive, np.zeros(len(cells)))

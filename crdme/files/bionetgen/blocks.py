@@ -16,9 +16,9 @@ _SYNONYMS = {"seed species": "species"}
 class Line(NamedTuple):
     """This is one entry of a block."""
 
-    number: int  # in the file, from 1
+    number: int  # in the file, from 1; of the last, if several lines were joined
     text: str  # without its comment, and with single spaces
-    comment: str
+    comment: str  # what follows the "#" on that line, or ""
 
     def error(self, cause: str) -> ModelError:
         """Return an error that names and quotes this line."""
@@ -36,7 +36,10 @@ def looks_like_net(text: str) -> bool:
 
 
 def split_blocks(text: str) -> dict[str, list[Line]]:
-    """Return the lines of each block, by the block's name in lower case."""
+    """Return the lines of each block, by the block's name in lower case.
+
+    The lines "begin model" and "end model" are skipped, and so are actions outside the blocks.
+    """
     blocks: dict[str, list[Line]] = {}
     open_name: str | None = None
     for line in _lines(text):

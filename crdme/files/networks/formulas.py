@@ -97,6 +97,7 @@ OPERATORS: dict[str, Callable[..., Numbers]] = {
     "divide": lambda x, y: np.divide(x, y),
     "power": lambda x, y: np.power(x, y),
     "root": _root,
+    # Its operands are (base, x), or (x,) for the base 10.
     "log": lambda *parts: np.log(parts[-1]) / np.log(parts[0] if len(parts) == 2 else 10),
     "ln": _unary(np.log),
     "exp": _unary(np.exp),
@@ -131,7 +132,10 @@ def apply(operator: str, operands: list[Numbers]) -> Numbers:
 
 
 def evaluate(tree: Tree, values: Mapping[str, Numbers] | Mapping[Tree, Numbers]) -> Numbers:
-    """Return a formula's value, given numbers or arrays for its names and for `TIME`."""
+    """Return a formula's value, given numbers or arrays for its names and for `TIME`.
+
+    Each "call" must have been replaced by its function's body, or it is refused as not supported.
+    """
     if isinstance(tree, float):
         return tree
     if isinstance(tree, str) or tree == TIME:

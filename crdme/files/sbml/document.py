@@ -34,7 +34,9 @@ class Document:
 
     `species`, `compartments`, `parameters`, `reactions` and `species_references` hold libsbml's
     objects by id. `rules`, `initial_assignments` and `rate_laws` hold trees by the id that they
-    give a value to, and `functions` holds each function's argument names and body.
+    give a value to, and `functions` holds each function's argument names and body. `rules` has only
+    the assignment rules. `element` is the XML element of the model, and `geometry` that of its
+    spatial geometry, or None if it has none.
     """
 
     def __init__(self, text: str) -> None:
@@ -86,7 +88,8 @@ class Document:
     def _check(self) -> None:
         """Refuse a file that libsbml finds errors in.
 
-        Tools that write geometry seldom write valid SBML, so there small errors only warn.
+        Only errors in SBML's core count. Tools that write geometry seldom write valid SBML, so in a
+        file with a geometry they only warn, unless one is fatal or is in the XML or the MathML.
         """
         codes, document = libsbml(), self._document
         errors = [
@@ -127,8 +130,9 @@ class Document:
     def overridable(self) -> dict[str, float]:
         """Return the file's values of all that a user may override, by name.
 
-        Those are the parameters and the compartments' sizes that no rule gives. A reaction's own
-        parameter has a name like "binding.k".
+        Those are the parameters and the compartments' sizes that no assignment rule gives. A file
+        with a geometry has no sizes to override. A reaction's own parameter has a name like
+        "binding.k", and is listed as 0 if it has no value.
         """
         values = {name: part.getValue() for name, part in self.parameters.items()}
         for reaction, part in self.local_parameters.items():
@@ -159,7 +163,7 @@ class Document:
         return tree_of(node)
 
     def unsupported(self) -> Iterator[str]:
-        """Yield an error for each rate rule and each algebraic rule."""
+        """Yield the text of an error for each rate rule and algebraic rule that has a formula."""
         for rule in self.model.getListOfRules():
             if rule.isRate() and rule.isSetMath():
                 yield (

@@ -25,7 +25,7 @@ class DerivedSpecies:
 
     trees: Series[Tree]  # its symbol, as a formula of the others' symbols and the time
     molecules_per_symbol: Mapping[str, float]  # of each species in those formulas
-    own_molecules_per_symbol: float
+    own_molecules_per_symbol: float  # its own count when its symbol is 1
 
     def __call__(self, times: Array, counts: Mapping[str, Array]) -> Array:
         """Return its molecules, given each species' counts over (..., time)."""
@@ -46,13 +46,17 @@ class DerivedSpecies:
 def sums_of_species(document: Document) -> dict[str, Weights]:
     """Return the weights of each species or parameter whose rule is a sum such as A + 2 B.
 
-    The weights must be written as numbers. So k A, a flux, is no sum whatever k is, and a sweep
-    over parameters cannot change which rules are.
+    They multiply the species' symbols, and a name that has a rule of its own is replaced by that
+    rule. The weights must be written as positive numbers. So k A, a flux, is no sum whatever k is,
+    and a sweep over parameters cannot change which rules are.
     """
     known: dict[str, Weights | None] = {}
 
     def weights_of(tree: Tree) -> Weights | None:
-        """Return the weights of a formula, or None if it is no sum of species."""
+        """Return the weights of a formula, or None if it is no sum of species.
+
+        The number 0 is the empty sum, which is allowed as a term.
+        """
         match tree:
             case 0.0:
                 return {}

@@ -14,6 +14,13 @@ a partner. A form is a species that the partner turns into. It is alike if it mo
 as the partner does, and otherwise idle. D is the pair's relative diffusion constant, and ε its
 kernel's radius. A `Screening` lists the modes, each as a `Decay`: its share of the hole, and its
 decay rate over D. UNSCREENED is that of partners that last for ever.
+
+A step's `before` lists its reactants, and each new molecule is (species, the point where it
+appears). Its `constant` is that of well-mixed mass action, and times its `symmetry_factor` that of
+an unordered pair in free space. A step of the type FLUX takes a volume molecule only where it
+touches a membrane, at a speed and not a rate, so it is no loss. A collision is a step with two
+reactants. A kernel of the shape SPHERE is that of partners that react on touching, and cannot come
+nearer than ε.
 """
 
 from collections.abc import Iterator, Mapping
@@ -108,7 +115,8 @@ class Lifetimes:
     def memory(self, step: Step, diffusion: float, activity: Mapping[int, float]) -> PairMemory:
         """Return the memory of a step's pair, at a place where its relative D is `diffusion`.
 
-        `activity` holds, for each of its `uneven_losses`, the share of its rate that acts there.
+        The step's kernel must have a radius above 0. `activity` holds by step number, for each of
+        its `uneven_losses`, the share of its rate that acts there.
         """
         assert step.kernel is not None
         if not (diffusion and any(self._losses[n] for n in step.reactants + step.products)):
@@ -170,7 +178,8 @@ class Lifetimes:
     def _conversion(self, step: Step) -> tuple[int | None, str | None]:
         """Return which of a pair a catalyst converts (0 or 1), and to what species.
 
-        Both are None unless just one reactant is consumed, and a product can turn back into it.
+        The catalyst is the reactant that is not consumed. Both are None unless just one reactant is
+        consumed, and a product can turn back into it.
         """
         consumed, _ = step.changes
         if sum(consumed) == 1:
@@ -181,7 +190,10 @@ class Lifetimes:
         return None, None
 
     def _alike_product(self, loss: Step, name: str, partner: str) -> str | None:
-        """Return a product of a loss that moves like `name`, and reacts with the partner alike."""
+        """Return a product of a loss that moves like `name`, and reacts with the partner alike.
+
+        Returns None if there is none.
+        """
         least = _REACTS_ALIKE * self._reactivity(name, partner)
         for product in self._products_in_place(loss, name):
             moves_alike = self._move_alike(name, product, self._diffusion[partner])
@@ -213,9 +225,9 @@ class Lifetimes:
 
         A form that reacts alike with `partner` is no loss. If the molecule comes back from it, the
         two are one state, which is lost at the mean of their rates over the time spent in each.
-        `converted_to` is a form that the pair's own step makes, which always has a state.
-        `activity` is as in `memory`, and `fastest` caps every rate, so that an infinite one can be
-        used.
+        `converted_to` is a form that the pair's own step makes, or None. It always has a state of
+        its own, and counts as idle even if it is alike. `activity` is as in `memory`, and `fastest`
+        caps every rate, so that an infinite one can be used.
         """
         outflow, time = 0.0, 1.0  # the time in all alike forms, per unit time in this one
         # The rate at which the reactive form turns into each idle one.
@@ -245,7 +257,11 @@ class Lifetimes:
         return _States([name, *idle], rates)
 
     def _loss_rate(self, number: int) -> float:
-        """Return a first-order step's rate, without the unbindings that are soon undone."""
+        """Return a first-order step's rate, without the unbindings that are soon undone.
+
+        If the step has a reverse that binds two molecules, its rate is multiplied by the chance
+        that they escape. Any other step keeps its rate.
+        """
         if number not in self._loss_rates:
             step, rate = self._steps[number], self._steps[number].rate
             for binding in self._index.reverse_steps(step):
@@ -266,7 +282,9 @@ class Lifetimes:
     def _return(self, form: str, target: str) -> _Return:
         """Return how a form comes back to being `target`, through forms that move as it does.
 
-        The two rates give the true chance of coming back, and the true mean time that it takes.
+        The two rates give the true chance of coming back, and the true mean time that it takes. A
+        loss that leads neither to `target` nor to a single such form counts as final. `back` is 0
+        if there is no way back.
         """
         if (form, target) not in self._returns:
             states = [form]

@@ -174,7 +174,7 @@ PartT = TypeVar("PartT", bound=Part)
 
 
 def build(cls: type[PartT], data: Table) -> PartT:
-    """Build a part from a file's table, whose keys need not be valid Python keywords."""
+    """Build a part from a file's table, whose keys need not be valid names of arguments."""
     return cls._build(data)
 
 
@@ -184,8 +184,9 @@ def resolve(
     """Check a quantity. Within a model, convert it to a number in the model's units.
 
     Outside a model, text is returned as it is, since its unit or parameter has no meaning yet.
-    `powers` are those that the quantity must have, or None if they are unknown. A value of None
-    stands for a key that was not given, and is passed through.
+    `powers` are those that the quantity must have, or None if they are unknown. `sign` names the
+    values that are allowed, such as "positive" or "any". A value of None stands for a key that was
+    not given, and is passed through.
     """
     if value is None:
         return None
@@ -212,7 +213,8 @@ def quantity(
         """Resolve one value. `as_written` refuses None, which `resolve` would let through."""
         if not callable(powers):
             return resolve(as_written(value), info, powers, sign)
-        # The dimension is a membrane's for a part on one, and unknown outside a model.
+        # `measured_dim` is the membrane's dimension for a part on one, and otherwise None. Outside
+        # a model, or if its domain could not be read, the dimension is unknown.
         dim = info.context and (info.context.measured_dim or info.context.dim)
         return resolve(as_written(value), info, powers(dim) if dim else None, sign)
 

@@ -3,7 +3,8 @@
 Validators run twice. For an event built alone, `info.context` is None, and quantities stay as they
 were written. Within a model it is a `Scope`, with the model's units and names, and `resolve` turns
 each quantity into a number. Its argument (0, 1) gives the powers of length and time in the unit.
-An `Initial` is a table that says how many molecules are put in, and where.
+`as_written` gives a user's value as a number or as text, and refuses anything else. An `Initial` is
+a table that says how many molecules are put in, and where.
 """
 
 from collections.abc import Mapping
@@ -41,7 +42,10 @@ class Convert(Part):
     @field_validator("equation")
     @classmethod
     def _one_to_one(cls, text: str, info: ValidationInfo) -> str:
-        """Check that one known species becomes at most one other."""
+        """Check that one molecule becomes at most one, and return the equation in standard form.
+
+        The species are checked only within a model, which knows their names.
+        """
         equation = parse_equation(text)
         if equation.reversible or len(equation.reactants) != 1 or len(equation.products) > 1:
             raise ModelError(f'must be like "A -> B" or "A -> 0", not {shown(text)}')
@@ -110,7 +114,10 @@ class Event(Part):
     @field_validator("set")
     @classmethod
     def _parameters(cls, table: Table | None, info: ValidationInfo) -> Table | None:
-        """Check that each name is a parameter and each value readable. Values stay as written."""
+        """Check that each name is a parameter and each value readable. Values stay as written.
+
+        An empty table becomes None.
+        """
         values = {}
         for name, value in (table or {}).items():
             if info.context and name not in info.context.parameters:
@@ -133,7 +140,7 @@ class Event(Part):
     @field_validator("add")
     @classmethod
     def _amounts(cls, table: Table | None, info: ValidationInfo) -> dict[str, Initials] | None:
-        """Resolve what is added of each species."""
+        """Resolve what is added of each species. An empty table becomes None."""
         amounts, scope = {}, info.context
         for name, value in (table or {}).items():
             if scope and name not in scope.species:

@@ -70,6 +70,8 @@ def length_power(
 
     The constant is events per volume, or per area at a membrane, over the product of the
     reactants' concentrations. Those of membrane species are per area.
+
+    So the result is n in the unit lengthⁿ / time: 3 for A + B in a volume of `dim` = 3.
     """
     spaces = (dim - 1 if membrane_by_species.get(name) else dim for name in reactants)
     return sum(spaces) - (dim - 1 if at_membrane else dim)
@@ -80,8 +82,10 @@ def reaction_types_of(
 ) -> tuple[ReactionType, ReactionType]:
     """Return the types (forward, reverse) of a reaction at a membrane, or refuse the reaction.
 
-    In `sides`, a reversible reaction with only one pair has that pair on the left. `has_kernel` is
-    true if two molecules meet, or if a kernel is given to set two products apart.
+    In `sides`, a reversible reaction with only one pair has that pair on the left. So only the left
+    need be checked for two volume molecules: on the right of a reversible reaction they are refused
+    as unbalanced. The reverse type is given even if there is no reverse. `has_kernel` is true if
+    two molecules meet, or if a kernel is given to set two products apart.
     """
     left = _spelt(sides.reactants, membrane_by_species)
     right = _spelt(sides.products, membrane_by_species)
@@ -112,7 +116,11 @@ def _spelt(side: tuple[str, ...], membrane_by_species: MembraneBySpecies) -> str
 
 
 def _type_of(reactants: str, products: str, has_kernel: bool, reversible: bool) -> ReactionType:
-    """Return the type of one direction at a membrane, from its sides as `_spelt` gives them."""
+    """Return the type of one direction at a membrane, from its sides as `_spelt` gives them.
+
+    Only the reverse of an adsorption is a DESORPTION. A one-way step from the membrane to the
+    volume is SURFACE, as is a split that has no kernel.
+    """
     if (reactants, products) == ("m", "mv") and has_kernel:
         return ReactionType.RELEASE
     if (reactants, products) == ("m", "v") and reversible:

@@ -18,7 +18,9 @@ from lattice.shapes.solids import Array
 def levels_by_face(reservoir: float | Mapping[str, float], faces: Faces) -> Array:
     """Return a species' reservoir as an array over (axis, low or high face).
 
-    A face that does not absorb holds 0. Naming such a face is an error.
+    A face that does not absorb holds 0. Naming such a face is an error, and so is a domain with no
+    absorbing face. An absorbing face that a table does not name holds its "default", or else 0. The
+    caller puts the key before each message.
     """
     boundaries = dict(zip(FACE_NAMES, (face for pair in faces for face in pair)))
     if "absorb" not in boundaries.values():

@@ -77,9 +77,9 @@ def colour_picture(
 ) -> "Picture":
     """Return the picture of bare RGB or RGBA planes, indexed (sample, x, y[, z]).
 
-    No header says which level is white, so it is the least of 1, 255 and 65535 that no level
-    passes. Floats up to 1 are scaled to 255, so that colours can be told by whole numbers. If
-    `choice` names a channel, only that plane is kept. `stored_size` is the file's pixel size.
+    No header says which level is white, so it is 1 or else 255 if no level passes that, and
+    otherwise 65535. Floats up to 1 are scaled to 255, so that colours can be told by whole numbers.
+    If `choice` names a channel, only that plane is kept. `stored_size` is the file's pixel size.
     """
     largest = planes.max(initial=0)
     if planes.dtype.kind == "f" and largest <= 1:
@@ -161,7 +161,9 @@ class Picture:
     def brightness(self) -> Array:
         """Return each pixel's value, or the mean of its red, green and blue, times its opacity.
 
-        The result is indexed (x, y[, z]). A palette's colours count, unless it is only for display.
+        The result is indexed (x, y[, z]). It is on the scale of the file's own levels, or from 0 to
+        255 for a palette's colours, which count unless the palette is only for display. The opacity
+        is taken from 0 to 1. Grey levels are not inverted for `negative`.
         """
         self._give_doubts()
         painted = self.palette is not None and not self.display_only

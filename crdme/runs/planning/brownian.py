@@ -27,7 +27,12 @@ _PER_MOVE = 1e-7  # seconds, roughly, for one molecule's step or for one test of
 
 
 def brownian_request(resolved: ResolvedModel, run: Run, options: Options, exact: bool) -> Request:
-    """Plan runs in continuous space: with no time step if `exact`, or else with steps of dt."""
+    """Plan runs in continuous space: with no time step if `exact`, or else with steps of dt.
+
+    `run` holds the arguments that a model's [run] table may give, and `options` all those of the
+    user's call. `schedule.times` are the times to count at. `options.revision` is that of the rules
+    by which rates are made: a checkpoint's, or else the newest.
+    """
     from crdme.brownian import limits
     from crdme.brownian.engine import BrownianEngine
     from crdme.brownian.tables import BrownianTables
@@ -67,7 +72,8 @@ def brownian_request(resolved: ResolvedModel, run: Run, options: Options, exact:
 def _mean_step(stops: Array, dt: float) -> float:
     """Return the length of the steps that are really taken, averaged over the run's time.
 
-    Each gap between stops is cut into equal steps no longer than dt.
+    Each gap between stops is cut into equal steps no longer than dt. If no time passes, the result
+    is dt.
     """
     gaps = np.diff(stops, prepend=0)
     # The 1e-6 keeps round-off from adding a step to a gap that is a whole number of dt.
@@ -86,7 +92,10 @@ def _warn_if_coarse(resolved: ResolvedModel, dt: float, limit: float, cause: str
 
 
 def _stepped_effort(step: float, spans: Array, populations: Array, reactions: float) -> float:
-    """Guess the seconds for a run in which every molecule moves at every step."""
+    """Guess the seconds for a run in which every molecule moves at every step.
+
+    `step` is the mean time step. `reactions` is not used, but every effort function takes it.
+    """
     return _PER_MOVE * float(spans @ (1 + populations.sum(axis=1))) / step
 
 

@@ -32,7 +32,8 @@ if TYPE_CHECKING:
     from crdme.discrete.forecast import Forecast
 
 EngineFactory = Callable[[Array, NDArray[np.bool_], bool], Engine]
-"""Makes an engine from the times of its stops, which of them need a frame, and `halts`."""
+"""Makes an engine from the times of its stops, which of them need a frame, and whether a run
+ends at its first reaction."""
 
 Effort = Callable[[Array, Array, float], float]
 """Guesses the seconds that a run takes, from some spans of time, the populations over (span,
@@ -72,7 +73,11 @@ class Request:
 
     @property
     def has_fields(self) -> bool:
-        """Whether counts may be fractions, as they are in the hybrid method."""
+        """Whether counts may be fractions, as they are in the hybrid method.
+
+        Only that method has the attribute "continuous", which lists the species that it keeps as
+        fields.
+        """
         return "continuous" in self.attributes
 
     @cached_property
@@ -81,7 +86,11 @@ class Request:
         return Stops.of(self.resolved, self.schedule)
 
     def job(self, seed: int) -> Job:
-        """Return what workers need to do these runs."""
+        """Return what workers need to do these runs.
+
+        For each stop, `counted` says whether the result has its counts, and `recorded` whether it
+        keeps its frame. `ByRegion` wraps an engine, to count in the domain and in each region.
+        """
         stops = self.stops
         # Counts by region are taken from frames, so then every counted stop needs a frame too.
         framed = stops.recorded | stops.counted if self.regions else stops.recorded
@@ -124,7 +133,8 @@ def _stored_frame(voxels: int | None, tracks: Tracks | None, frame: Arrays) -> A
     """Reduce an engine's frame to what is stored of it.
 
     On a mesh of so many voxels, that is the occupied `places` of a flat (species, voxel) array and
-    their `counts`. With no mesh it is each molecule's `species` and `position`.
+    their `counts`. With no mesh it is each molecule's `species` and `position`. With `tracks`, the
+    positions of the tracked molecules are stored too.
     """
     if voxels is None:
         stored = {"species": frame["species"], "position": frame["position"]}

@@ -29,9 +29,11 @@ def geometry_variables(
 ) -> tuple[Mesh, dict[str, object]]:
     """Return the mesh that frames are drawn on, and the result's variables that describe it.
 
-    Brownian dynamics has no `system`, and gets a mesh for this alone. With `by_region`,
-    `open_fraction` has every region, as it shares that axis with the counts; otherwise it has
-    those that the model uses.
+    Brownian dynamics has no `system`, and gets a mesh for this alone. With `by_region`, the result
+    counts molecules by region, and `open_fraction`, each region's share of each voxel, has every
+    region, as it shares that axis with the counts; otherwise it has those in which volume species
+    live, start or react. `observed_shares` adds, for observables that are limited to a region, its
+    share of each voxel.
     """
     regions = [
         None,

@@ -3,7 +3,9 @@
 J is the Jacobian of the rate equations, and c is in proportion to the time step. A state holds the
 molecules in each cell, and then *tallies*, which count absorbed molecules and each reaction's
 events. Only the cells are truly unknown: no rate depends on a tally, so the tallies' entries of x
-follow from the others.
+follow from the others. A state may end with counts that the equations only read.
+`unknowns.cell_count` is the number of the cells' entries, `unknowns.fired` is the slice of the last
+tallies, and `unknowns.size` is the whole length.
 
 A solver holds what depends on the equations alone, and threads may share it. Its `factor` returns
 what depends on c and on the state too.
@@ -11,6 +13,12 @@ what depends on c and on the state too.
 A *sweep* is one pass of symmetric block Gauss-Seidel, with a block for each voxel. The *lumped*
 Jacobian takes every kernel to act at one point. It differs from the true one only if the equations
 have `stencils`, which are the kernels that join different cells.
+
+`equations.polynomials` are the lumped equations. `equations.weight` is each cell's weight in its
+species' equilibrium, and `equations.hop_rate` the usual rate at which the fastest species leaves a
+cell. `add_lumped_jacobian_times(state, v, factor, out)` adds factor × J v to `out`. A
+`GroupedJacobian` is J between groups of entries, each spread by weights within its group, as sparse
+`rows`, `columns` and `values`.
 """
 
 import math
@@ -152,7 +160,10 @@ class _Preconditioner:
 
     def solve(self, b: Array, allowed: Array, c: float, state: Array, exact: bool) -> Array:
         """Return x by GMRES. It works in units of the allowed error, and in single precision,
-        which is enough for so rough a solution and halves its memory."""
+        which is enough for so rough a solution and halves its memory.
+
+        The arguments are as in `Factors.solve`. The tallies always come from the lumped Jacobian.
+        """
         equations, x = self._equations, self.approximate(b)
         cells = equations.unknowns.cell_count
         scale = allowed[:cells]
@@ -197,7 +208,10 @@ LinearSolver = DirectSolver | IterativeSolver
 
 
 def linear_solver_for(equations: RateEquations) -> LinearSolver:
-    """Return the quicker solver for these equations."""
+    """Return the quicker solver for these equations.
+
+    The direct solver has only the lumped Jacobian, so a small system that has stencils is iterated.
+    """
     small = equations.unknowns.cell_count <= _MOST_DENSE and not equations.stencils
     if small or equations.grid.voxels == 1:  # one voxel has nothing to sweep over or to coarsen
         return DirectSolver(equations)

@@ -28,8 +28,10 @@ def without_slivers(
 ) -> tuple[Indices, Faces, Array]:
     """Merge every piece that would hop too fast into its best-connected neighbour.
 
-    `area`, `links` and `drains` are per piece, and `usual` is a whole voxel's hop rate per unit D.
-    Returns each piece's cell, and the new links and drains, which are still numbered by piece.
+    `area` and `drains` are per piece, `links` has each pair once, and `usual` is a whole voxel's
+    hop rate per unit D. Returns each piece's cell, where a cell is a piece that is kept with all
+    that were merged into it, numbered from 0. With that come the new links and drains, which are
+    still numbered by piece, and belong only to the pieces that are kept.
     """
     count, area = len(area), area.copy()
     table = sparse.csr_array((links[2], links[:2]), (count, count))

@@ -15,6 +15,11 @@ in the bucket at its low corner. A *plan* chooses the cells anew, and refills th
 `run.stale` asks for the bounds on the rates to be renewed before the next event. `run.full` asks
 Python for larger arrays, and `tables.margin` is the most molecules that can be made before the run
 can pause for that.
+
+`grid` describes the search cells: `cells` is their number along each axis, and `filled` is how much
+of the pool is used. `geometry.n` is the number of voxels along each axis, and `run.total` that of
+all the molecules. `s.tallies` has one record for each species. CONTACT is a constant at compile
+time, which is true if some partners react on touching and cannot overlap.
 """
 
 from numba import int64, uint32, uint64
@@ -38,7 +43,10 @@ _OUTSIDE = ENDLESS - 2
 
 @inline
 def is_listed(s: State, species: int) -> bool:
-    """Return whether a species' molecules are filed in buckets."""
+    """Return whether a species' molecules are filed in buckets.
+
+    Only a species that others seek is. For any other, the listing's `buckets` is -1.
+    """
     return s.lists.listings[uint64(species)].buckets >= 0
 
 
@@ -72,7 +80,10 @@ def most_buckets(s: State, molecules: float) -> float:
 
 @inline
 def check_room(s: State) -> None:
-    """Ask Python for larger arrays, unless the next event or the next plan surely fits."""
+    """Ask Python for larger arrays, unless the next event or the next plan surely fits.
+
+    It does so by setting `run.full`, which it also sets if there are more than MAX_MOLECULES.
+    """
     run, lists = s.runs[0], s.lists
     total = run.total + s.tables.margin
     # The pool must hold a refill, and twice as much again for each molecule of the margin.
@@ -99,9 +110,11 @@ def _grow_bucket(s: State, index: int) -> None:
 def _count_in_windows(s: State, species: int, index: int, change: int) -> None:
     """Add `change` to the count of every window that holds the bucket `index`.
 
-    Those windows have their low corners at the bucket's cell (x, y, z), or less than a window's
-    width below it. If one passes the species' bound on a window's count, the bound is raised.
-    Windows wrap round: `cells & i >> 63` adds a period to a negative index, with no branch.
+    `index` counts among the buckets of all the species, and `listing.window` is a window's width in
+    search cells along each axis. Those windows have their low corners at the bucket's cell (x, y,
+    z), or less than a window's width below it. If one passes the species' bound on a window's
+    count, the bound is raised. Windows wrap round: `cells & i >> 63` adds a period to a negative
+    index, with no branch.
     """
     never_inline()
     listing, buckets = s.lists.listings[uint64(species)], s.lists.buckets

@@ -10,6 +10,13 @@ A *space* is the domain (0) or a region; a species on a membrane has the space -
 kernel's reach in voxels. A *track* is the identity of a molecule that is followed. `info` is a
 channel's `ChannelInfo`, and `numbers` collects small tables end to end. The two stores keep
 molecules by their coordinates, or by their counts in each cell.
+
+A channel's `rule` says where its events can happen. Its `kernel` is a pair's rate as a function of
+x − y, or None if the three points coincide. Its `region` is a space that must hold the site, or -1.
+Its `walls` say what becomes of an event with a point outside the box. Under UNIFORM, rates are
+divided by the share of the unbindings from the site's voxel that stay inside. A channel with
+`events` has them listed cell by cell, and does not draw them by its rule. Its `products` are the
+new molecules, as (species, the point at which each appears).
 """
 
 from typing import cast
@@ -35,7 +42,11 @@ _LEAST_SHARE = 1e-9
 
 
 def species_table(network: Network) -> Records[SpeciesInfo]:
-    """Return the record of each species. The caller fills in `excludes` and `traced`."""
+    """Return the record of each species. The caller fills in `excludes` and `traced`.
+
+    `voxels` is the volume of its space in voxels, or on a membrane its number of cells. `hop_rates`
+    is by axis, for both ways together. `span` is the farthest that it can be from a partner.
+    """
     mesh, grid = network.mesh, network.mesh.grid
     species = zeros(SpeciesInfo, len(network.diffusion))
     species["diffusion"], species["space"] = network.diffusion, network.spaces
@@ -80,7 +91,10 @@ def _is_in_place(network: Network, channel: Channel) -> bool:
 
     It can if no test depends on the points, and they do not decide where the products go. That
     holds for a pair, and for a single reactant with no kernel to part its products, if all the
-    species share one space. Products with `destinations` go there wherever the points are.
+    species share one space. Products with `destinations` go there wherever the points are. The
+    tests are those of `metropolis`, on the change of potential energy; of `share`, the fraction of
+    the rate that holds in each voxel; and of the region. The uniform wall rule also needs the
+    points.
     """
     rule, order = channel.rule, len(channel.reactants)
     tested = channel.metropolis or channel.share is not None or rule.region >= 0
@@ -94,7 +108,13 @@ def _is_in_place(network: Network, channel: Channel) -> bool:
 
 
 def _describe(network: Network, channel: Channel, info: np.void, numbers: ArrayBuilder) -> None:
-    """Fill in a channel's `ChannelInfo`, but for the fields that belong to one store."""
+    """Fill in a channel's `ChannelInfo`, but for the fields that belong to one store.
+
+    `local` and `shares` are where two tables start in `numbers`: the channel's `share` by voxel (-1
+    for none), and the share of unbindings that stay inside. `first_rate` and `first_stock` stay -1
+    unless the store by counts sets them. `triple` pads a value by axis to three axes, with its
+    second argument.
+    """
     rule, mesh, order = channel.rule, network.mesh, len(channel.reactants)
     info["order"] = order
     info["reactants"][:order], info["consumed"][:order] = channel.reactants, channel.consumed
@@ -118,7 +138,7 @@ def _describe(network: Network, channel: Channel, info: np.void, numbers: ArrayB
         info["shares"], info["layers"] = numbers.add(shares), triple(shares.shape, 1)
         info["least_share"] = shares.min()
     if order == 0 and not channel.events:  # a source tries the box that all its spaces share
-        at_site = rule.spaces[Spot.SITE]
+        at_site = rule.spaces[Spot.SITE]  # those that must hold the site
         spaces = [*at_site, rule.region] if rule.region >= 0 else at_site
         # This is over (the grid and then each space, low or high corner, axis).
         extents = np.array([([0] * mesh.grid.dim, mesh.grid.shape), *map(mesh.extent, spaces)])
@@ -127,7 +147,11 @@ def _describe(network: Network, channel: Channel, info: np.void, numbers: ArrayB
 
 
 def source_row(network: Network, channel: Channel, info: np.void) -> RowFields:
-    """Return the row of a source, which tries uniform points of its box at its rate per volume."""
+    """Return the row of a source, which tries uniform points of its box at its rate per volume.
+
+    The box is the voxels with `low` ≤ index < `high`, and may be empty. The row's `unit_rate` is
+    that of the whole box.
+    """
     voxels = np.maximum(info["high"] - info["low"], 0).prod()
     volume = voxels * network.mesh.grid.voxel_volume
     return {"action": layout.SOURCE, "unit_rate": channel.rate * volume}
@@ -146,10 +170,14 @@ def pair_unit_rate(channel: Channel, info: np.void, bound: float) -> float:
 def row_table(rows: list[RowFields], channels: Records[ChannelInfo]) -> Records[Row]:
     """Return the rows as records: hops, sources, first-order rows, and then all the others.
 
-    This also fills in the range of rows of each channel that has two reactants or is adjustable.
+    This also fills in the range of rows of each channel that has two reactants or is adjustable,
+    which means that an outside solver may set its rates. A field that a row does not give is 0,
+    except that `sought`, the partner's species, is -1, and `bound`, on the number of partners, is
+    1.
     """
-    # Clipping the action makes one group of all hops, and one of all from PAIR on. The sort is
-    # stable, so each group keeps its order.
+    # The actions are numbered HOP, ROUGH_HOP, SOURCE, SINGLE, PAIR, and then the other kinds of
+    # pair and of listed event. Clipping makes one group of all hops, and one of all from PAIR on.
+    # The sort is stable, so each group keeps its order.
     rows = sorted(rows, key=lambda row: min(max(row["action"], layout.ROUGH_HOP), layout.PAIR))
     table, defaults = zeros(Row, len(rows)), {"sought": -1, "bound": 1}
     for name in set(defaults).union(*rows):

@@ -9,7 +9,12 @@ the run. `run.stale` asks for the bounds on the rates to be renewed before the n
 A molecule seeks its partner in a *window*, a block of coarse search cells, and `max_count` bounds a
 species' count in any window. A *plan* chooses those cells again, and which reactant seeks: a
 reaction or a row is `flipped` if that is the second. The pair-clock sampler (LAZY, a constant at
-compile time) has no windows, and picks among all of a species.
+compile time) has no windows, and picks among all of a species. It has only one level, so a species'
+number is also its kind's.
+
+A pair's row seeks the species `sought`, and its `bound` is on the number of those partners.
+`s.tallies` has each species' count. `run.work` counts effort, and a plan is due when that reaches
+`next_plan`. `run.misses` counts the misses since the caps were last tightened.
 """
 
 import math

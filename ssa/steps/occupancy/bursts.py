@@ -18,6 +18,12 @@ species is not counted, `start` and `mask` are 0, and the first SPARE words, whi
 `shortcut` takes a draw's top bits straight to what they pick, where they decide it. A try *by
 offset* looks for a partner in a voxel that is drawn from the kernel. A *listed* try draws one of
 the events that are stored for its node. A *track* follows one molecule.
+
+A kind's entries are the `count` from the index `base` on. The first `hop_rows` rows are the hops,
+one for each kind that hops. One draw serves several choices: `remixed` makes it uniform again once
+it has picked a row, `scaled` takes a number below n from it, and the `rest`, its product with n, is
+uniform too. For a row, n is `picks`, which is its kind's cap. LISTED, TRACKS and TREE are constants
+at compile time, which say whether the model uses that feature.
 """
 
 import numpy as np
@@ -64,10 +70,11 @@ def enter_node(s: State, entry: Entry, census: Census, node: int) -> None:
 def move_count(
     counts: NDArray[np.uint32], census: Census, source: int, target: int, moved: int
 ) -> bool:
-    """Move one molecule's count from the source node to the target. `moved` may be 0 for a stay.
+    """Move one molecule's count from the source node to the target. `moved` is 1, or 0 for a stay.
 
-    Returns False, and changes nothing, if the source holds a ghost or the target would exceed the
-    bound on its count. A species that is not counted adds 0 to the spare words, with no branch.
+    Returns False, and changes nothing, if either node holds a ghost, or the target would exceed the
+    bound on its count. (A ghost puts a word above any such bound.) A species that is not counted
+    adds 0 to the spare words, with no branch.
     """
     # The mask is all ones if the species is counted. If not, spread the hops over the spare words.
     mask, one = census.mask | (SPARE - 2), census.mask & 1
@@ -84,7 +91,9 @@ def move_count(
 def hop_to_other_level(s: State, index: int, m: int, move: int) -> bool:
     """Make a move that takes the entry m out of the kind `index`, into another of its species.
 
-    Returns False, and changes nothing, if its node holds a ghost or a bound would be passed.
+    Returns False, and changes nothing, if either node holds a ghost, or if the new kind's cap or
+    `max_count` would be passed. All the kinds of a species share their words of the counts. The old
+    kind's last entry fills the gap.
     """
     old, counts = s.kinds[uint64(index)], s.occupancy.node_counts
     other, node = uint64(index - old.level + (move & 15) - 1), int64(s.molecules[uint64(m)].node)
@@ -114,7 +123,11 @@ def _change_level(s: State, index: int, m: int, move: int) -> bool:
 
 @inline
 def _finds_no_partner(s: State, row: Row, node: int, drawn: Bits) -> bool:
-    """Return whether a try by offset from a node surely fails, by the count where it leads."""
+    """Return whether a try by offset from a node surely fails, by the count where it leads.
+
+    `row.sought` is the partner's species. Here `rank` is uniform below the row's bound on the
+    partners at one node, and the try finds one only if it is below their count.
+    """
     offset, rank = draw_offset(s, row, drawn)
     # Past a wall the node is -1 and the try fails anyway, so the count at node 0 will do.
     return rank >= count_at(s, row.sought, max(node_beyond(s, node, offset), 0))
@@ -124,7 +137,10 @@ def _finds_no_partner(s: State, row: Row, node: int, drawn: Bits) -> bool:
 def row_to_try(s: State, meaning: int, drawn: Bits) -> int:
     """Return the row of a draw, or -1 if the draw alone shows that it fails, as most tries do.
 
-    `meaning` is the draw's entry of `shortcut`. A miss is counted here. Why a try fails cannot be
+    `meaning` is the draw's entry of `shortcut`. A row that has no reactant, a source, is always
+    returned. A miss is counted here, until there have been `most_misses`. A listed try fails if it
+    `is_idle`, falling beyond all the node's events. A pair's may also fail for want of a partner,
+    which is tested only in a run that draws its tries in blocks. Why a try fails cannot be
     predicted, so `opaque` keeps the reasons from becoming branches.
     """
     never_inline()
@@ -145,7 +161,7 @@ def row_to_try(s: State, meaning: int, drawn: Bits) -> int:
     if LISTED:
         if row.action == LISTED_PAIR and goes_by_blocks(s):
             fails = misses_partner(s, row, node, rest)
-        elif row.action >= LISTED_SINGLE:
+        elif row.action >= LISTED_SINGLE:  # that, or LISTED_PAIR
             fails = is_idle(s, row, node, rest)
     return -1 if opaque(int64(missed | fails)) else index
 
@@ -154,7 +170,8 @@ def row_to_try(s: State, meaning: int, drawn: Bits) -> int:
 def burst(s: State, most: int) -> tuple[int, Bits, int]:
     """Carry out up to `most` tries, and stop early at one that needs the general code.
 
-    Returns how many were drawn, the last draw, and its row if it is still to be tried, or -1.
+    Returns three things: the number of draws, the last included; the last draw; and its row if it
+    is still to be tried, or else -1. The caller keeps the time.
     """
     never_inline()
     shortcut, rng, counts = s.picker.shortcut, s.rng, s.occupancy.node_counts
@@ -201,7 +218,8 @@ def burst(s: State, most: int) -> tuple[int, Bits, int]:
 def _point_shortcut(s: State, index: int, begin: int, end: int) -> None:
     """Point at a row the entries of `shortcut` that lie wholly in its share of 0..2⁵³.
 
-    That share is from `begin` to `end`, and each entry covers 2^width of those numbers.
+    That share is from `begin` to `end`, and each entry covers 2^width of those numbers. A row whose
+    number is too large for the 16 bits of an entry is left as ANY_ROW.
     """
     row, entry, width = s.rows[index], ANY_ROW, 53 - SHORTCUT_BITS
     if index < s.tables.hop_rows and row.kind < TRY:
@@ -216,7 +234,11 @@ def _point_shortcut(s: State, index: int, begin: int, end: int) -> None:
 
 @inner
 def fill_shortcut(s: State) -> None:
-    """Fill the table that takes most draws straight to a kind that hops, or to another row."""
+    """Fill the table that takes most draws straight to a kind that hops, or to another row.
+
+    `rate` is the total weight of the rows. Without a tree, a row's `end` is where its share of
+    0..2⁵³ ends.
+    """
     shortcut, rate = s.picker.shortcut, s.runs[0].rate
     for slot in range(uint64(len(shortcut))):
         shortcut[slot] = ANY_ROW

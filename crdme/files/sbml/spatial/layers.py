@@ -24,7 +24,11 @@ def union(parts: Iterable[Shape | None]) -> Shape | None:
 
 
 def intersection(parts: Iterable[Shape | None]) -> Shape | None:
-    """Return the intersection of some shapes, in which all boxes are merged into one."""
+    """Return the intersection of some shapes, in which all boxes are merged into one.
+
+    It is None if there are no shapes, if one is None, or if the boxes have no volume in common. A
+    result that is not None may still be empty.
+    """
     given = list(parts)
     kept = tuple(part for part in given if part is not None)
     if len(kept) < len(given) or not kept:
@@ -38,7 +42,7 @@ def intersection(parts: Iterable[Shape | None]) -> Shape | None:
 
 
 def difference(whole: Shape | None, cuts: Iterable[Shape | None]) -> Shape | None:
-    """Return a shape less some others, leaving out those whose bounds do not meet its own."""
+    """Return a shape less some others, ignoring those whose bounding boxes miss its own."""
     if whole is None:
         return None
     low, high = whole.bounds()

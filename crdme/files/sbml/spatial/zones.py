@@ -22,7 +22,9 @@ _MAX_CONDITIONS = 6  # every combination of their truths is tried, so 64 zones a
 def pieces(space: Space, tree: Tree) -> list[tuple[Tree | None, Tree]]:
     """Return zones that divide space, each with the formula that holds there.
 
-    If the formula has no conditions on the coordinates, or too many, the one zone is None.
+    If the formula has no conditions on the coordinates, or too many, the one zone is None. None
+    stands for all of space. It is also the one zone if every case gives the same formula. A zone
+    that is returned may be empty, since conditions can exclude each other.
     """
     conditions = list(dict.fromkeys(_conditions(space, tree)))
     if not 0 < len(conditions) <= _MAX_CONDITIONS:
@@ -41,7 +43,10 @@ def pieces(space: Space, tree: Tree) -> list[tuple[Tree | None, Tree]]:
 
 
 def is_stepwise(space: Space, tree: Tree) -> bool:
-    """Tell whether a formula is a constant within each of its zones."""
+    """Tell whether a formula is a constant within each of its zones.
+
+    It can be true only if the formula has numbers in place of all its names but the coordinates.
+    """
     return all(isinstance(formula, float) for _, formula in pieces(space, tree))
 
 
@@ -49,6 +54,8 @@ def region_of(space: Space, zone: Tree, domain_type: str | None) -> str | None:
     """Add a region to the model for a zone, and return its name, or None if the zone is empty.
 
     If a domain type is given, the region is the zone's part within that volume.
+    `space.places.zones` remembers the answer for each (zone, domain type). The volume is found by
+    sampling, so a very small zone may count as empty.
     """
     if (key := (zone, domain_type)) not in space.places.zones:
         shape = ConditionShapes(space.axes, space.coordinates).where(zone)
@@ -61,7 +68,10 @@ def region_of(space: Space, zone: Tree, domain_type: str | None) -> str | None:
 
 
 def _conditions(space: Space, tree: Tree) -> Iterator[Tree]:
-    """Yield the outermost conditions in a formula that depend on position alone."""
+    """Yield the outermost conditions in a formula that depend on position alone.
+
+    A condition is a comparison or a logical operation: one of the operators in LOGIC.
+    """
     if isinstance(tree, tuple):
         if tree[0] in LOGIC and formulas.names(tree) <= space.coordinates.keys():
             yield tree
