@@ -5,6 +5,11 @@ several meshes still shows. The result is widened again if it is not affordable.
 
 A feature is something small that the mesh must resolve, such as a neck or a sink. `AIM` is the
 relative error in the counts at which h is chosen, and `TOLERANCE` the larger one that is warned of.
+
+A `Case` is a model with the times, rates and method of its run. `populations_of` gives its species'
+rough counts: for its first rates, and then for a few of those that its events set. A mesh is
+*affordable* if its hops and its size are within a fixed budget. `some_of` picks a few of a sweep's
+points, which alone are judged.
 """
 
 import math
@@ -54,7 +59,7 @@ class _Choice:
 
 
 def chosen_h(cases: Sequence[Case]) -> Array:
-    """Return voxel widths, one per axis, that put the counts of all these runs within about 5%.
+    """Return voxel widths, one per axis, that put the counts of these runs within about 5%.
 
     `cases` are one run, or the points of a sweep. One line on stderr says what set the widths. If
     they are not affordable, the finest affordable widths are returned, with a MeshWarning.
@@ -163,17 +168,22 @@ def _aligned(resolved: ResolvedModel, h: Array) -> Array:
 def _by_mean_field(choice: _Choice, case: Case) -> _Choice:
     """Return a choice, refined until the error that the mean field shows is within TOLERANCE.
 
-    That estimate has its own margin for safety, so it need not come down to AIM. A choice that is
-    already at the limit of cost, or that the model dictates, is returned as it is.
+    That estimate has its own margin for safety, so it need not come down to AIM. It stops after
+    `_MOST_ROUNDS` in any case. A choice that is already at the limit of cost, or that the model
+    dictates, is returned as it is.
     """
     if choice.needed is not None or _fixed_mesh(case):
         return choice
     for _ in range(_MOST_ROUNDS):
         if unknowns(case.resolved, choice.h) > MOST_UNKNOWNS:
-            break  # coarser meshes would mostly show the features that this one was chosen for
-        estimate = estimate_error(case, choice.h, negligible=TOLERANCE)
-        if estimate.worst <= TOLERANCE:
+            # It is too large to solve, and coarser meshes would mostly show the features that
+            # this one was chosen for.
             break
+        estimate = estimate_error(case, choice.h, negligible=TOLERANCE)
+        if estimate.worst <= TOLERANCE:  # as it is if no estimate could be made
+            break
+        # By species, `errors` has the relative error, and `orders` the power of h by which it
+        # falls.
         species = max(estimate.errors, key=estimate.errors.__getitem__)
         reason = f"the count of {estimate.count_name(species)}, by the mean field on several meshes"
         order = max(estimate.orders[species], 1)  # a lower one does not last as h falls

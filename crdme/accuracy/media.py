@@ -9,6 +9,13 @@ barrier or in a well. A resistance is written as the length of open space that h
 The argument `species` is a `Populations`: the rough counts, rates of loss and places of all the
 model's species. `name` is one of them, and `times` are the output times that are compared.
 A species' *room* is the volume or area that it lives in, and it is *uneven* if it has gradients.
+
+Its *place* is the region that it lives in, or the whole domain. A place's `thickness` is that of a
+slab or shell, or a ball's radius; its `area` is 2 × volume / thickness; and its `axes` are those
+across which it has a boundary. `places.extent` is the longest side of the domain's box. A feature's
+`axes` are those along which it needs narrow voxels. `exchange(..., share)` is the sketch for a pool
+that holds that share of the species, and `error_of_rate` turns the error of the rate at which the
+pool empties into that of the counts.
 """
 
 import math
@@ -44,6 +51,7 @@ def uneven_space(species: Populations, times: Array) -> Iterator[Feature]:
             continue
         energies, constants = dict[str, float](), dict(field.region_diffusion)
         for region, energy in field.region_energies:
+            # Several terms may name one region, and they add up.
             energies[region] = energies.get(region, 0) + energy
         if not resolved.diffusion[name] or not species.room(name):
             continue
@@ -51,7 +59,7 @@ def uneven_space(species: Populations, times: Array) -> Iterator[Feature]:
             speed = constants.get(region, resolved.diffusion[name]) / resolved.diffusion[name]
             yield from _region(species, name, region, energies.get(region, 0), speed, times)
         if resolved.membrane_by_species[name]:
-            continue  # the functions below may be given on the membrane alone
+            continue  # its potential or drift may be undefined in the volume, which is probed below
         if field.smooth_potential:
             yield from _smooth_potential(species, name, field, times)
         if field.drift:
@@ -74,12 +82,14 @@ def _region(
     hindrance = min(math.exp(energy) / max(speed, 1e-100), _MOST_HINDRANCE)
     what = f"the region {region!r} ({length_text(resolved, place.thickness)} thick) that "
     if hindrance > _NOTABLE:
+        # A region with boundaries across just one axis is a slab that spans the domain.
         is_flat = len(place.axes) == 1
         error = _barrier_error(
             species, name, place.area, place.thickness, hindrance, times, is_flat
         )
         yield Feature(f"{what}hinders {name}", error, place.axes, region)
     if energy < -math.log(_NOTABLE) or hindrance < 1 / _NOTABLE:
+        # The well holds as much as this volume of open space, and is fed at D × area / `length`.
         capacity = place.volume * math.exp(-energy)
         length = diffusion_length(place.area, volume - place.volume, resolved.dim)
         # The relative error of the rate per unit h. It vanishes as the well becomes open space.
@@ -183,6 +193,7 @@ def _smooth_potential(
     usual = float(np.median(energy))
     each = place.volume / len(place.points)  # the volume that one point stands for
 
+    # On a parabolic ridge, |∇U|² < −∇²U holds within σ of the crest.
     on_ridge = (slope2 < -curvature) & (energy > usual + 1)
     if on_ridge.any():
         width = 1 / math.sqrt(np.median(-curvature[on_ridge]))
@@ -227,7 +238,9 @@ def _drift(
     """Yield the feature of a drift, which the mesh adds to the spread of molecules.
 
     Its hops diffuse at D (P/2) coth(P/2), where P = v h / D. That shows in the counts of a species
-    whose front has not yet left the domain.
+    whose front has not yet left the domain. It has a front only if it is `released`, that is put
+    out of its even spread by a start or an event, or if it enters from a reservoir on the box's
+    faces.
     """
     resolved = species.resolved
     place = species.places.place(resolved.region_by_species[name])

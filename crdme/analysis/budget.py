@@ -30,7 +30,8 @@ def budget_seconds(budget: object, default: float) -> float:
     if isinstance(budget, float | str) and str(budget) == "inf":
         return math.inf
     try:
-        return Scope("declared", "m", "s").number(budget, (0, 1), "positive")  # a time
+        # Read it in metres and seconds. (0, 1) are the powers of length and time that it must have.
+        return Scope("declared", "m", "s").number(budget, (0, 1), "positive")
     except ModelError as error:
         raise ModelError(f'budget: {error}. Give seconds, or text like "10 min"') from None
 
@@ -62,7 +63,10 @@ class Budget:
         return self.correction * max(shared, max(run_seconds, default=0))
 
     def affordable_runs(self, run_seconds: Sequence[float], wanted: int, share: float = 1) -> int:
-        """Return how many runs of each ensemble, up to `wanted`, fit in a share of what is left."""
+        """Return how many runs of each ensemble, up to `wanted`, fit in a share of what is left.
+
+        It is 0 if not even one run of each would fit. `run_seconds` is as in `duration`.
+        """
         allowed = _PLANNED_SHARE * share * self.left
         if self.duration(run_seconds, wanted) <= allowed:
             return wanted
@@ -71,7 +75,10 @@ class Budget:
         return int(allowed * self.workers / (self.correction * sum(run_seconds)))
 
     def learn(self, forecast: float, taken: float) -> None:
-        """Correct later forecasts, given a round's forecast and the seconds that it took."""
+        """Correct later forecasts, given a round's forecast and the seconds that it took.
+
+        `forecast` is what `duration` gave, so it already holds the earlier `correction`.
+        """
         self._rounds += 1
         if taken > _TELLING and forecast > 0:
             ratio = taken / forecast

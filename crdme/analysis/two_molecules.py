@@ -1,6 +1,7 @@
 """The public functions of the pair solver, which needs no sampling.
 
-The solver itself, and with it SciPy, is loaded only when one of them is called.
+The solver itself, and with it SciPy, is loaded only when one of them is called. `matching.warn`
+warns of rate constants that the mesh cannot be made to give.
 """
 
 from typing import TYPE_CHECKING
@@ -118,10 +119,13 @@ def solve_pair(
     output_times = Schedule.of(resolved, run).times
     system = on_mesh(model, h, rates)
     matching.warn(system)
-    problem = PairProblem(system, whole_course=True)
+    problem = PairProblem(system, whole_course=True)  # and not only up to the first reaction
     equation = PairEquation(problem)
+    # The chances that the two are apart and that they are bound, and the mean bindings so far.
     survival, in_complex, reacted = transient(equation, output_times).T
-    if equation.complex:  # then survival is that of the same pair with no way back
+    # `equation.complex` is None if binding has no way back. If it has one, a pair that is apart
+    # may have been bound before, so survival is that of the same pair with no way back.
+    if equation.complex:
         survival = transient(PairEquation(problem, unbinds=False), output_times)[:, 0]
     variables = {
         "survival": ("time", np.minimum(survival, 1)),
@@ -145,6 +149,8 @@ def mean_counts(system: Discretization, time: float) -> Array:
     from crdme.solvers.pair.solutions import transient
 
     resolved, problem = system.resolved, PairProblem(system, whole_course=True)
+    # `roles.pair` names the two, `binding` numbers the steps by which they react, and `bound`
+    # names their complex, or is None if there is no way back.
     roles = problem.roles
     outcomes = {resolved.steps[number].products for number in roles.binding}
     if resolved.absorbing or len(outcomes) > 1:

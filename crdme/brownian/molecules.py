@@ -12,7 +12,11 @@ lists. *Contact partners* are species that may not come closer than a contact ra
 `base`. Of these `used` are taken, and `count` are alive. The run's flags `stale` and `replan` say
 that the populations have changed, and `full` that Python must grow an array. A `Partner` record
 names the `other` species that a species seeks, and the distance (`reach`) within which it matters.
-The *exact* method has no time step and no cell lists.
+The *exact* method has no time step and no cell lists; it keeps, in `since`, the time at which each
+coordinate was last drawn. `s.heads` has the first handle of each bucket, and -1 ends a list. A
+species' `exclusions` is the range of `s.partners` that holds its contact partners. Points are
+measured from the box's low corner. TRACKS is a constant at compile time, which says whether any
+molecule is followed, and a track of -1 is none.
 """
 
 import math
@@ -68,7 +72,11 @@ def molecule_of(s: State, handle: int) -> TrackedMolecule:
 
 @inner
 def add_molecule(s: State, species: int, point: Point) -> None:
-    """Add a molecule as its species' last rank, and flag the run if it is short of room."""
+    """Add a molecule as its species' last rank, and flag the run if it is short of room.
+
+    The point is folded into the box. The molecule is not put in the cell lists. `s.margin` is the
+    most molecules that one reaction, or one step's inflow, adds to a species.
+    """
     never_inline()
     run, population = s.runs[0], s.populations[species]
     molecule = molecule_at(s, species, population.used)
@@ -87,7 +95,7 @@ def add_molecule(s: State, species: int, point: Point) -> None:
 
 @inline
 def crossings(s: State, axis: int, shift: float) -> int:
-    """Return the number of periods in a shift along an axis; 0 if the axis is not periodic."""
+    """Return the nearest whole number of periods in a shift; 0 if the axis is not periodic."""
     return math.floor(shift / s.axes[axis].size + 0.5) if s.axes[axis].periodic else 0
 
 
@@ -146,7 +154,7 @@ def compact(s: State) -> None:
 
 @inner
 def choose_cells(s: State, molecules: int) -> None:
-    """Cut the box into a few cells per molecule, but none narrower than the longest reach.
+    """Cut the box into a few cells per molecule, each at least 1.5 of any reach wide.
 
     The cell lists must be empty.
     """
@@ -181,7 +189,10 @@ def _bucket(s: State, species: int, i: int, j: int, k: int) -> int:
 
 @inline
 def link_molecule(s: State, species: int, rank: int) -> None:
-    """Put a molecule at the head of its bucket's list."""
+    """Put a molecule at the head of its bucket's list.
+
+    The caller keeps `filed` up to date.
+    """
     molecule = molecule_at(s, species, rank)
     x, y, z = position(molecule)
     i, j, k = _cell_along(s, 0, x), _cell_along(s, 1, y), _cell_along(s, 2, z)
@@ -191,7 +202,7 @@ def link_molecule(s: State, species: int, rank: int) -> None:
 
 @inline
 def unlink_molecule(s: State, species: int, rank: int) -> None:
-    """Take a molecule out of its bucket's list."""
+    """Take a molecule out of its bucket's list, which it must be in."""
     molecule, handle = molecule_at(s, species, rank), handle_of(species, rank)
     if s.heads[molecule.bucket] == handle:
         s.heads[molecule.bucket] = molecule.next
@@ -231,8 +242,11 @@ def over_neighbours(
     """Return a compiled search that calls `visit(s, partner, rank, r, detail)` on neighbours."""
 
     def search(s: State, partner: Partner, p: Point, detail: Detail) -> bool:
-        """Visit each living molecule of `partner.other` in the cell lists round p, with r its
-        separation from p. Stops, and returns True, as soon as a visit returns True."""
+        """Visit each living molecule of `partner.other` in the cell lists round p, with r = p less
+        its position. Stops, and returns True, as soon as a visit returns True.
+
+        Molecules beyond the reach may be visited too, so `visit` must test the distance.
+        """
         xs = _cells_in_reach(s, 0, p[0], partner.reach)
         ys = _cells_in_reach(s, 1, p[1], partner.reach)
         zs = _cells_in_reach(s, 2, p[2], partner.reach)
@@ -281,7 +295,9 @@ def overlaps(s: State, species: int, point: Point, skip: tuple[int, int]) -> boo
 def try_move(s: State, species: int, rank: int, end: Point, unwrapped: Point) -> None:
     """Move a molecule to `end`, unless it would overlap a contact partner there.
 
-    `unwrapped` is the same point before it was wrapped round the periodic axes.
+    `unwrapped` is the same point before it was wrapped round the periodic axes. A molecule with
+    contact partners must be in the cell lists, and is moved to its new bucket. Any other is left in
+    its old one.
     """
     molecule, exclusions = molecule_at(s, species, rank), s.species[species].exclusions
     excludes = exclusions[0] < exclusions[1]

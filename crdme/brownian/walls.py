@@ -9,7 +9,9 @@ wall, and `clearance` is the distance that it must keep.
 
 `needs_environment` says that compiled code needs the tables of shapes, membranes and forces. A
 *cover* is a set of equal boxes that hold a region, from which its points are drawn. A *bath* is a
-species held at a fixed concentration, and *fields* are potentials, drifts and diffusion by region.
+species held at a fixed concentration, and *fields* are potentials, drifts and diffusion by region;
+`has_membranes_or_fields` also counts reservoirs. A reaction's step is `anywhere` if its products
+appear uniformly in their own regions. `resolved.is_box` says that the domain is a plain box.
 """
 
 from dataclasses import replace
@@ -38,14 +40,15 @@ _MOST_SIMPLE_SHAPES = 16
 
 
 class TrueWalls:
-    """Represents walls by their shapes. The attributes below are those of `layout.State`."""
+    """Represents walls by their shapes. Its attributes are those that the module describes."""
 
-    voxel_walls: FlatMesh | None = None
+    voxel_walls: FlatMesh | None = None  # the voxels that moves are tested against; here, none
 
     def __init__(self, resolved: ResolvedModel) -> None:
         """Number the parts of the domain that the model uses, and refuse any that is empty."""
         self.resolved, self._covers = resolved, dict[frozenset[str], Cover | None]()
         self.spaces = {name: n for n, name in enumerate([None, *resolved.used_regions])}
+        # The region to which each species but a bath is confined, or None for the whole domain.
         homes = [h for name, h in resolved.region_by_species.items() if name not in resolved.baths]
         self.free_steps = resolved.is_box and not (any(homes) or has_membranes_or_fields(resolved))
         anywhere = any(step.anywhere for step in resolved.steps)
@@ -77,7 +80,9 @@ class VoxelWalls:
     """Represents walls as revision 1 did. The attributes are those of `TrueWalls`.
 
     A model with membranes or fields had the true shapes if they were boxes, balls and cylinders,
-    and took only its bounding boxes and its volume from the voxels.
+    and took only its bounding boxes and its volume from the voxels. Its `voxel_walls` is None, as
+    is a plain box's. Any other model has its moves tested against those, which `free_steps` does
+    not rule out.
     """
 
     def __init__(self, resolved: ResolvedModel) -> None:
@@ -85,6 +90,8 @@ class VoxelWalls:
         number.
         """
         names = [None, *resolved.used_regions]
+        # The regions that only membranes or fields name. They need voxels only if the true shapes
+        # are not used.
         further = [name for name in referenced_regions(resolved) if name not in names]
         shapes = [resolved.regions[name] if name else resolved.domain for name in names + further]
         parts = [leaf for shape in shapes for leaf in leaves(shape)]
@@ -97,6 +104,7 @@ class VoxelWalls:
         if not has_true_shapes:
             names += further
 
+        # A plain box with no regions has no walls to cut, and is one voxel.
         size, plain = resolved.high - resolved.low, resolved.is_box and len(names) == 1
         counts = np.array([_MOST_VOXELS, _USUAL_VOXELS[resolved.dim]])
         fine, coarse = (float(size.prod() / count) ** (1 / resolved.dim) for count in counts)

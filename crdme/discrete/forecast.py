@@ -5,7 +5,9 @@ be measured. It ignores the rates that events set, and may be several times off.
 
 A step is one direction of a reaction, and its `constant` is its well-mixed rate constant. A
 reservoir is a concentration that the box's absorbing faces hold. Events here are the model's timed
-ones. Counts and populations are numbers of molecules, by species. D is a diffusion constant.
+ones. Counts and populations are numbers of molecules, by species. A species' *place* is the
+membrane, region or domain that it lives in. A *source* is a step with no reactants. D is a
+diffusion constant.
 """
 
 from dataclasses import dataclass
@@ -40,6 +42,7 @@ def forecast(system: Discretization, t_end: float) -> Forecast:
     """Guess each sampler's time for one run to `t_end`."""
     edges = t_end * np.linspace(0, 1, _SPANS + 1) ** 2
     spans, middles = np.diff(edges), (edges[1:] + edges[:-1]) / 2
+    # The counts at the middle of each span, over (span, species), and the reactions in all.
     populations, reactions = np.tile(_amounts(system, t_end), (_SPANS, 1)), 0.0
     if system.resolved.steps and t_end:
         equations = _WellMixed(system)
@@ -88,6 +91,8 @@ class _WellMixed:
         self.constants = np.array([self._constant(step) for step in resolved.steps])
         for reaction in range(len(resolved.source.reactions)):
             directions = resolved.directions(reaction)
+            # The first direction is the one with two reactants, if there is one. Its macroscopic
+            # constant is its `constant` as diffusion slows it.
             step = resolved.steps[directions[0]]
             if 0 < step.constant < np.inf:  # diffusion slows both directions alike
                 slowing = step.macroscopic_constant(resolved.diffusion) / step.constant
@@ -140,9 +145,10 @@ class _WellMixed:
         """Return the populations over (time, species) from these counts, to within tens of percent.
 
         The method is linearly implicit Euler, since SciPy's solvers would take longer to import
-        than most runs take. If it fails or runs out of steps, the last counts stand for all later
-        times.
+        than most runs take. If it fails or runs out of time steps, the last counts stand for all
+        later times.
         """
+        # `change` is what one event does to the counts, over (species, step).
         change, losses = self.system.resolved.stoichiometry.T.astype(float), self._losses()
         steps = np.arange(len(self.constants))[:, None]
         populations = np.tile(counts, (len(times), 1))
@@ -161,7 +167,8 @@ class _WellMixed:
             # The largest relative change, where a rare species is measured against 1% of the
             # commonest.
             jump = (abs(moved) / (counts + 0.01 * counts.max() + 1)).max()
-            # A step that is longer than a population's time to grow points backward.
+            # A step in time that is longer than a population's time to grow points against the
+            # derivative. It is then tried again at a quarter of the length, as is too big a jump.
             if jump < 1 and moved @ derivative >= 0:
                 counts = np.clip(counts + moved, 0, MAX_MOLECULES)
                 populations[times > now] = counts

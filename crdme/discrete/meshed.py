@@ -33,7 +33,8 @@ class MeshedModel:
     geometry
         Its places on the grid. `grid`, `mesh`, `spaces` and `revision` are those of it.
     rates
-        Which kernels are matched: "auto", "matched" or "averaged".
+        Which kernels are matched: all for "matched" and none for "averaged". "auto" matches those
+        given by a k_on, in 3D and on membranes.
     origins
         Where its fixed molecules were put.
     index
@@ -78,7 +79,11 @@ class MeshedModel:
         return self.geometry.space(self.motions[species].place)
 
     def cells(self, species: str) -> SpeciesCells:
-        """Return the voxel, and the volume or area, of each of a species' cells."""
+        """Return the voxel, and the volume or area, of each of a species' cells.
+
+        A constant species has none. A refusal from the mesh is raised as a ModelError that names
+        the species.
+        """
         if species in self.resolved.baths:
             return SpeciesCells(np.zeros(0, np.int64), np.zeros(0))
         with species_refusals(species):

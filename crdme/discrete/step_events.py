@@ -9,12 +9,14 @@ that cannot overlap (a contact kernel), φ is the share of their positions in tw
 they do not.
 
 A kernel is a pair's reaction rate as a function of its separation, and its `mass` is its integral.
-A step's `before` and `after` list its molecules as (species, spot), and `changes` is (whether each
-reactant is consumed, the new molecules). Its `constant` is its well-mixed rate constant. With
-`metropolis`, an event is accepted with the chance min(1, exp(−ΔU)) for the change ΔU in potential.
-A source is a step with no reactants, a fixed molecule one that cannot move, and a region is thin if
-the mesh does not get its volume right. A sampler takes a step as a `Channel`. A `shared` function
-builds its result once for equal arguments.
+A step's `rate` is the factor on its kernel for two reactants, a rate per molecule for one, and a
+rate per unit volume for none. Its `before` and `after` list its molecules as (species, spot), and
+`changes` is (whether each reactant is consumed, the new molecules). Its `constant` is its
+well-mixed rate constant. With `metropolis`, an event is accepted with the chance min(1, exp(−ΔU))
+for the change ΔU in potential. A source is a step with no reactants, a fixed molecule one that
+cannot move, and a region is thin if the mesh does not get its volume right. A sampler takes a step
+as a `Channel`. A species' `Motion` is its place and how it moves. A `shared` function builds its
+result once for equal arguments.
 """
 
 from abc import ABC, abstractmethod
@@ -184,13 +186,17 @@ class VolumeEvents(StepEvents):
         """
         highest = float(np.max(self.scale))
         rate = self.step.rate * highest
+        # A list of events holds its own rates, and the sampler then does not read `rate`.
         if events := self.listed:
             return Channel(*self._species(), rate, self.rule, events)
         share = self.scale / (highest or 1) if isinstance(self.scale, np.ndarray) else None
         return Channel(*self._species(), rate, self.rule, None, self.step.metropolis, share)
 
     def rough_sites(self, sites: Indices | None = None) -> Indices:
-        """Return the flat voxels, among `sites` or among all, whose events no stencil gives."""
+        """Return the flat voxels, among `sites` or among all, whose events no stencil gives.
+
+        Those at which no event can happen are left out. A mesh that is not `cut` is a plain box.
+        """
         if not (self.meshed.mesh.cut or self.weighting):
             return np.zeros(0, np.int64)
         return self.quadrature.split(self._or_all(sites))[1]
@@ -199,6 +205,7 @@ class VolumeEvents(StepEvents):
         """Return the factor on the stencil's events at each flat voxel; 0 where it is not used."""
         factors, quadrature = np.ones(self.meshed.grid.voxels) * self.scale, self.quadrature
         # `clear` marks the sites that the stencil serves, and `accepted` is the potentials' factor.
+        # Each is None where it would be 1 everywhere.
         for part in quadrature.clear, quadrature.accepted:
             if part is not None:
                 factors *= part
@@ -213,9 +220,10 @@ class VolumeEvents(StepEvents):
     ) -> Iterator[EventList]:
         """Yield the events at some flat voxels, or at all, in batches that each hold whole sites.
 
-        A rough site is integrated with that many `points`. They are the same in both directions
-        of a reaction, so the equilibrium has no error of quadrature. Given the voxel `x` or `y`,
-        only the events with that molecule of the pair there are yielded.
+        A rough site is integrated with that many `points`. They are the same in both directions of
+        a reaction, so the equilibrium has no error of quadrature. Given the voxel `x` or `y`, only
+        the events with that molecule of the pair there are yielded. By default the points are as
+        many as take about a second over all the rough sites.
         """
         meshed, step, quadrature = self.meshed, self.step, self.quadrature
         sites = self._or_all(sites)
@@ -268,7 +276,11 @@ class VolumeEvents(StepEvents):
         return np.arange(self.meshed.grid.voxels) if sites is None else sites
 
     def _in_potentials(self) -> tuple[tuple[Motion, Spot, bool], ...]:
-        """Return the molecules whose potentials matter, each as (motion, spot, is a reactant)."""
+        """Return the molecules whose potentials matter, each as (motion, spot, is a reactant).
+
+        Those of the reactants say where in their cells they are likely to be. Those of the products
+        matter only to Metropolis's test.
+        """
         step, motions = self.step, self.meshed.motions
         molecules = [(motions[name], spot, True) for name, spot in step.before]
         if step.metropolis:
@@ -286,6 +298,9 @@ def _rule(meshed: MeshedModel, step: Step, tests_region: bool) -> Rule:
     """Return the geometric tests of a step in the volume.
 
     Without `tests_region` they leave out the step's region, for which a factor then stands.
+    `spaces` lists, for each spot, the spaces that must hold it. `walls` says what becomes of an
+    event with a point beyond a wall: REJECT drops it, and REFLECT mirrors x and y in the box's
+    faces. `sight` asks that no wall lie between x and y, which always holds in a convex domain.
     """
     molecules = step.before + step.after
     spaces = tuple(
@@ -315,7 +330,10 @@ def _region_share(meshed: MeshedModel, step: Step) -> Array | None:
         return None
     resolved = meshed.resolved
     directions = [resolved.steps[number] for number in resolved.directions(step.reaction)]
+    # Both directions are judged by the first, which is the binding if there is one.
     name = None if resolved.exclusions else fixed_at_site(meshed, directions[0])
+    # The share of each cell's fixed molecules in the region; None if they are evenly spread, and on
+    # a mesh of revision 1.
     if name and (share := fixed_share(meshed, name, step.region)) is not None:
         voxels, sizes = meshed.cells(name)  # the shares are averaged over each voxel's cells
         room = np.bincount(voxels, sizes, meshed.grid.voxels)
@@ -331,8 +349,8 @@ def _thin_share(
     """Return the factor per flat voxel that stands for a thin region, or None if it needs none.
 
     `regions` must all hold the site, and the first is the step's own. `has_source` is whether
-    either direction is a source. The factor depends on no rate, so any choice of matching serves
-    here.
+    either direction is a source. A source also gets a factor if its region fills little of the box
+    around it. The factor depends on no rate, so any choice of matching serves here.
     """
     return thin.true_shares(MeshedModel(geometry.shapes, geometry, "averaged"), regions, has_source)
 

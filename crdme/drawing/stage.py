@@ -21,7 +21,7 @@ class SurfaceField(NamedTuple):
     name: str
     membrane: str
     color: str
-    full_density: float  # at which the colour is fullest; it is white at 0
+    full_density: float  # the molecules per area at which the colour is fullest; 0 is white
 
 
 class DotCloud(NamedTuple):
@@ -43,7 +43,7 @@ class DotCloud(NamedTuple):
 class Stage:
     """Walls in a box, with no molecules. A subclass gives the molecules of each frame."""
 
-    low: Array
+    low: Array  # the low corner of the box; `high` is the opposite one
     high: Array
     unit: str  # of length
     is_box: bool  # whether the domain fills low..high, so that the box's edges are drawn
@@ -57,11 +57,11 @@ class Stage:
     focus: Array | None = None  # the direction of a cap that should face the viewer
 
     def densities(self, frame: int) -> list[Array]:
-        """Return each surface field's density on the facets of its membrane."""
+        """Return each surface field's density on its membrane's facets; here there are none."""
         return []
 
     def dots(self, frame: int) -> list[Array]:
-        """Return each cloud's dots, over (dot, axis)."""
+        """Return each cloud's dots, over (dot, axis); here there are none."""
         return []
 
     def title(self, frame: int) -> str:
@@ -72,8 +72,9 @@ class Stage:
 def camera(size: Array, focus: Array | None = None) -> Array:
     """Return the directions right, up and towards the viewer, as rows, for a box of this size.
 
-    z is up, except that a long shape lies across the page. With `focus`, a unit vector from the
-    centre, the view is that one of a few standard ones which faces it best.
+    x runs across the page and z is up. A long shape has its longest axis across instead, and if
+    that is z, then y is up. With `focus`, a unit vector from the centre, the view is that one of a
+    few standard ones which faces it best.
     """
     # A long shape is only turned end for end, and tilted little, so that its length still shows.
     is_long = size.max() > 1.5 * np.median(size)

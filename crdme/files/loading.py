@@ -4,6 +4,10 @@ A network is the species and reactions of an SBML or .net file. Its host is a TO
 it, in a table under one of `TABLE_NAMES`, and gives it a space. A `Table` is a dict parsed from
 TOML. Overrides are the user's new values for a file's parameters. `scheme_of(model)` is a model's
 resolved form, whose `scope` holds its units and named parameters.
+
+A *layout* says where a network's species live, and `assemble` builds the model from it. A network's
+file `has_geometry` if it is SBML with a spatial geometry of its own. `with_reloader` returns the
+model, and has it call the given source when it is asked for other values of parameters.
 """
 
 import os
@@ -28,7 +32,8 @@ from crdme.model.parsing.base import build
 from crdme.readers.access import PathLike, read_text, resolve_path
 from crdme.runs.results.files import is_result
 
-# What word processors and web pages put in place of a quote, a space or a minus sign.
+# What word processors and web pages put in place of a quote, a space or a minus sign. Characters
+# of no width are deleted.
 _TYPESET = str.maketrans("“”„‘’\u00a0\u202f\u2009−", '"""\'\'   -', "\u200b\ufeff")
 
 
@@ -147,12 +152,18 @@ def _is_sbml(text: str) -> bool:
 
 
 def _is_net(text: str, path: Path) -> bool:
-    """Tell whether a file is BioNetGen's, by its name or by its first statement."""
+    """Tell whether a file is BioNetGen's, by its name or by its first statement.
+
+    A .bngl file counts too, so that it is BioNetGen's reader that judges it.
+    """
     return path.suffix.lower() in (".net", ".bngl") or looks_like_net(text)
 
 
 def _network_file(text: str, path: Path, seconds_per_time_unit: float | None) -> NetworkFile:
-    """Parse a network in either format. Only a .net file needs to be told its unit of time."""
+    """Parse a network in either format. Only a .net file needs to be told its unit of time.
+
+    With None for that unit, a .net file's times are taken as seconds.
+    """
     if _is_sbml(text):
         from crdme.files.sbml.file import SbmlFile
 

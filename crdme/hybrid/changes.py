@@ -2,11 +2,14 @@
 
 A *field* is a species kept as real amounts by cell, under the rate equations; the others are
 sampled as *molecules*. *Entries* are indices into the fields' state vector, and `Unknowns` says
-which belong to each species.
+which belong to each species: `solved` names the fields, and `of` gives a species' entry for each of
+its cells.
 
-A *timed change* may do three things, in this order: set new rates (then its `resolved` is the
-model with those rates), convert, and add molecules. A *conversion* turns a share of one species
-into another, or removes it.
+A *timed change* may do three things, in this order: set new rates (then its `resolved` is the model
+with those rates), convert, and add molecules. A *conversion* turns a share of one species into
+another, or removes it. In the sampler's `Conversion`, `chances` is that share, for each cell or for
+all. `cells` is the product's cell at the place of each of the source's, or -1 where it has none; it
+is None if the two species have the same cells.
 """
 
 import math
@@ -62,7 +65,8 @@ def whole_molecules(
     """Draw the whole molecules that a conversion makes from a field.
 
     `held` is the field's amount in each cell, and `chances` the share to be converted there. The
-    number of molecules is binomial, as in an exact run. A last fraction of one stays in the field.
+    number of molecules is binomial, as in an exact run. Its trials are the whole molecules in all
+    the cells that have a chance, so a last fraction of one stays in the field.
 
     Returns the amount that each cell gives up, which adds up to that number, and the cell of each
     new molecule.
@@ -109,7 +113,7 @@ class ChangeSplitter:
                 self._conversions[key] = self._conversion(system, change)
             field_change, conversion = self._conversions[key]
             new_rates = network if change.resolved else None
-            no_molecules = seeds_of(system, [], False)
+            no_molecules = seeds_of(system, [], False)  # empty groups, of the right types
             yield field_change, Change(change.time, new_rates, conversion, *no_molecules)
         if change.add:
             key = tuple(change.add), system
@@ -127,8 +131,9 @@ class ChangeSplitter:
     ) -> tuple[FieldChange, Conversion | None]:
         """Return the fields' part and the sampler's part of a change's conversion, if it has one.
 
-        If molecules become a field, the sampler just removes them. The engine sees from which cells
-        they went, and adds them to the field there.
+        If the source is a field, the sampler's part is None, and the engine converts it, also into
+        molecules. If molecules become a field, the sampler just removes them. The engine sees from
+        which cells they went, and adds them to the field there.
         """
         if not change.convert:
             return FieldChange(), None
@@ -144,7 +149,10 @@ class ChangeSplitter:
         return FieldChange(conversion, source, target), removal
 
     def _added(self, system: Discretization, change: TimedChange) -> tuple[FieldChange, _Groups]:
-        """Return what a change adds to the fields, and the groups of molecules that it adds."""
+        """Return what a change adds to the fields, and the groups of molecules that it adds.
+
+        `system.refine` says whether an array of counts may be coarser than the mesh.
+        """
         fields = self._unknowns.solved
         additions = tuple(
             (self._unknowns.of[start.species], mean_counts_of(system, start))

@@ -4,6 +4,10 @@ A *field* is a species kept as real amounts by cell, under the rate equations; t
 sampled as *molecules*. The user may name the fields in `continuous`. An *exchange* is a hand-over
 between the fields' solver and the sampler, and dt is the longest time between two. The *pilot* is
 a rough solution of the mean field, on which the choices rest. *Baths* are the constant species.
+
+A step is one direction of a reaction. It has a `contact` kernel if its partners may not overlap.
+`check_sampled` refuses a model that has too many molecules outside the fields. `matching.warn`
+warns of the rate constants that the mesh cannot be made to give, for the steps listed or for all.
 """
 
 import warnings
@@ -101,10 +105,11 @@ def plan_hybrid(
         sentences.append(_explain_fields(model, fields))
     else:
         fields = set(run.continuous) - set(model.baths)
-    dt = run.dt or t_end or 1.0
+    dt = run.dt or t_end or 1.0  # with no fields nothing is exchanged, so one interval will do
     if run.dt is None and pilot and fields:
         dt, cause = choices.choose_dt(system, fields, pilot, t_end)
         _check_dt(dt, t_end, f", set by {cause},")
+        # 0 and 1 are the powers of length and of time in its unit.
         sentences.append(f"dt = {format_quantity(model, dt, 0, 1)}, set by {cause}.")
 
     if pilot:
@@ -115,6 +120,7 @@ def plan_hybrid(
         split = SplitModel(system, fields)
         numbers = sorted(model.species_index[name] for name in tracked)
         program = Program(split.network, "thinning", numbers)
+    # `split.molecules` is empty if every species that is simulated is a field.
     tolerance, depth = _BESIDE_MOLECULES if split.molecules else _ALONE
     floor = min(smallest_start(model), 1.0)  # molecules; less of a field is not followed closely
     if not split.molecules:  # then there is no noise to hide an error, as in the mean field

@@ -3,6 +3,9 @@
 The description is JSON, which results and checkpoints store, so its form must not change between
 releases. Fingerprints are finer checksums of the user's Python functions, and are kept apart from
 it. A start is a group of molecules that is put in, and its density says how they are spread.
+
+`geometry.source` is the model's tables, and `low` and `high` are the corners of its box, in which
+functions are sampled. A scope's `style` is "bare" if the model has no units at all.
 """
 
 import json
@@ -29,6 +32,8 @@ def description_of(geometry: ModelGeometry, scope: Scope) -> str:
     Geometry files appear by name and checksum. Functions appear by name, and those of species by
     a short checksum too. A feature that is not used leaves no key, so a model keeps the
     description that older results and checkpoints hold. Display names are left out.
+
+    The [run] table is left out too, as it is no part of the model.
     """
     of_species: IncEx = {"__all__": {"display_name"}}
     left_out: dict[str, IncEx | bool] = {"run": True, "species": of_species}
@@ -37,6 +42,7 @@ def description_of(geometry: ModelGeometry, scope: Scope) -> str:
         data["units"] = {"length": scope.length, "time": scope.time}
     shapes = [data["domain"], *data["regions"].values()]
     for shape in shapes:  # the list grows as combinations are opened
+        # A combination, such as a union, lists its parts under `of`.
         shapes += shape.get("of", [])
         if "file" in shape:
             shape["sha256"] = geometry.checksums[shape["file"]]
@@ -45,6 +51,7 @@ def description_of(geometry: ModelGeometry, scope: Scope) -> str:
         for key in "placement", *_AFTER_PLACEMENT:
             if key in reaction:
                 reaction[key] = reaction.pop(key)  # moves it to the end
+    # A function that several starts share gets one checksum.
     distinct_densities = {id(density.function): density for density in _densities(geometry)}
     data["functions"] = [
         function.checksum(geometry.low, geometry.high)
@@ -99,5 +106,6 @@ def _densities(geometry: ModelGeometry) -> Iterator[UserFunction]:
     for key, starts in given.items():
         for number, start in enumerate(each_initial(starts)):
             if callable(start.density):
+                # The key has an index only if the model gives a list of starts.
                 index = f"[{number}]" if isinstance(starts, tuple) else ""
                 yield UserFunction(start.density, f"{key}{index}.density")

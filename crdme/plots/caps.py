@@ -20,10 +20,12 @@ def cap_direction(
     frames: Frames, name: str, membrane: str, frame_numbers: Sequence[int]
 ) -> Array | None:
     """Return the unit vector from a membrane's centre to a name's cap; None if it has no cap."""
+    # The mean molecules in each voxel. A negative weight in an observable can make them negative,
+    # and they are NaN if no run reached these frames.
     counts = frames.mean_in(name, Place(None, membrane), frame_numbers).clip(0)
     if not counts.sum() > 0:
         return None
-    areas, centres = frames.areas(membrane), membrane_centres(frames, membrane)
+    areas, centres = frames.areas(membrane), membrane_centres(frames, membrane)  # by voxel
     # Each voxel's patch of membrane, as seen from the centroid of the whole membrane.
     offsets = centres - np.tensordot(areas, centres, frames.dim) / areas.sum()
     directions = offsets / np.maximum(np.linalg.norm(offsets, axis=-1, keepdims=True), 1e-300)

@@ -5,6 +5,11 @@ is drawn as a *surface field*, a colour on each *facet* (triangle), and otherwis
 dots. A *frame* is a snapshot of where a run's molecules are. *Probes* are the few frames from which
 the colour scales and the molecules per dot are set. A *moment* is the output times whose mean is
 drawn. A *cap* is the side of a membrane on which a name has gathered; the camera turns to face it.
+
+`frames.fractions` has the open share of each voxel, for the domain and each region; it is empty for
+a plain box. `frames.capacity(name)` has the room that a name has in each voxel (`sizes`), and the
+`membranes` that it lives on, which are none if any of it lives in a volume. `frames.share` is the
+part of each voxel's molecules that an observable's region lets count.
 """
 
 import itertools
@@ -41,9 +46,9 @@ _MOST_DOTS = 6000
 _BLUR = 0.8  # voxels
 _TRIES = 12  # to put a dot on the right side of a wall
 _PROBES = 8  # about so many, from the last frame back
-_INSIDE = (
-    0.55  # the open share, between voxels' centres, from which a dot is clear of a wall at 0.5
-)
+# Walls are drawn where the open share, interpolated between voxels' centres, is 0.5. From this
+# share on, a dot is clear of them.
+_INSIDE = 0.55
 
 
 class Scene(Stage):
@@ -70,7 +75,8 @@ class Scene(Stage):
         self.density_unit = names.density_unit(frames.unit, 2)
         self.times = [time_text(time) for time in result["record_time"]]
         self._averaged, self._smoother = averaged, Smoother(frames)
-        # An observable would show its species' molecules a second time.
+        # By default only species are shown, as an observable would show their molecules again.
+        # With too many species for one picture, observables may be chosen too.
         few = names.species_names(result) if result.sizes["species"] <= MOST_CURVES else None
         self._labels, note = select(result, species, frames=frames, among=few)
         on_membranes = [(n, m) for n in self._labels for m in frames.capacity(n).membranes]
@@ -78,6 +84,7 @@ class Scene(Stage):
             if listed_names(species):
                 raise ModelError(f"species: the picture has room for {room} on membranes")
             note = joined(note, f"the first {room} of {len(on_membranes)} on membranes")
+        # Such a result holds only the mean over its runs, and not the frames of each.
         if "voxel_mean" in result:
             self._subtitle = joined("mean over runs", note)
         else:
@@ -105,7 +112,11 @@ class Scene(Stage):
         probes: list[int],
         smooth: float | None,
     ) -> None:
-        """Give the first few (name, membrane) pairs a colour, on a scale that suits the probes."""
+        """Give the first few (name, membrane) pairs a colour, on a scale that suits the probes.
+
+        Pairs beyond the number of colours are left out. `surfaces` has every membrane's facets, and
+        those that get a colour are entered in `self.membranes`.
+        """
         self._field_sources: list[tuple[str, str, float]] = []  # name, membrane, smoothing width
         # By membrane: its facets' middles as fractional voxel indices, and its blurred area there.
         self._facet_indices: dict[str, Array] = {}
@@ -130,7 +141,8 @@ class Scene(Stage):
     def _add_clouds(self, wanted: list[str], probes: list[int]) -> None:
         """Give each name a colour, and a round number of molecules to a dot that keeps dots few."""
         self._cloud_names, dots = wanted, 1.0
-        colors = _DOT_COLORS[1:] if self.surface_fields else _DOT_COLORS  # blue is then taken
+        # The first colour is a blue, which is too like one of the surface fields'.
+        colors = _DOT_COLORS[1:] if self.surface_fields else _DOT_COLORS
         for name, color in zip(wanted, itertools.cycle(colors)):
             most = max(np.nansum(self.frames.mean(name, self._frame_numbers(n))) for n in probes)
             # The clouds share the most dots equally. A dot is one molecule, unless that gives too
@@ -157,6 +169,8 @@ class Scene(Stage):
         }
         self.walls = [wall for name, wall in surfaces.items() if name not in self.membranes]
         drawn, tolerance = [wall.facets for wall in surfaces.values()], self.frames.widths.max()
+        # Each wall leaves out what an earlier one has drawn. A small region is drawn whole even so,
+        # unless there are surface fields.
         self.walls += walls.distinct_walls(
             (self.low, self.high),
             fields,
@@ -189,6 +203,7 @@ class Scene(Stage):
         """Return one cloud's dots: true positions if there are any, else random within voxels."""
         frames, name = self.frames, self._cloud_names[number]
         per_dot = self.clouds[number].molecules_per_dot
+        # Only Brownian dynamics records positions, and only those of species, frame by frame.
         if "positions" in frames.result and name in frames.species and not self._averaged:
             return frames.positions(name, 0, frame)[:: max(int(per_dot), 1)]
         random = np.random.default_rng([frame, number])  # so that a frame always looks the same

@@ -125,6 +125,7 @@ def simulate(
     >>> (end.sel(species="A") + end.sel(species="C")).values
     array([125, 125, 125, 125])
     """
+    # This gathers all the arguments but the model, by name.
     options = Options.of(locals())
     if method in ("bd", "bd-exact"):
         raise ModelError("method: for Brownian dynamics, call crdme.bd.simulate")
@@ -132,7 +133,11 @@ def simulate(
 
 
 def result_of(model: Model, options: Options) -> "xr.Dataset":
-    """Simulate a model by whichever method the options name, and deliver the result."""
+    """Simulate a model by whichever method the options name, and deliver the result.
+
+    The mean field is solved once, and has no frames in a store. Any other method is sampled run by
+    run, and `run_all` delivers its result.
+    """
     resolved = scheme_of(model)
     if family_of(options.run(resolved).method) is not Family.MEAN_FIELD:
         request = request_of(resolved, options)

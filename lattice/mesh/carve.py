@@ -10,7 +10,9 @@ number of sub-voxels along a voxel's side. `revision` is the edition of the disc
 kept for the checkpoints of release 0.1.
 
 A wall thinner than a sub-voxel could pass between two sample points unseen. Such walls are searched
-for, and sealed by closing a sub-voxel beside them.
+for, and sealed by closing a sub-voxel beside them. A shape that is known to be `convex` can have
+none. A *flat* index is one into a flattened array, of the grid's voxels or of one voxel's
+sub-voxels.
 """
 
 from dataclasses import dataclass
@@ -74,6 +76,7 @@ def carve(
         )
     require(_VOXEL_BYTES * grid.voxels * len(shapes), f"a mesh of {grid.voxels:,} voxels")
     low = np.array(grid.origin)
+    # A box's faces that lie on the grid's own are moved far out, so that they cut no voxel.
     shapes = [shape.without_faces_on(low, low + grid.size) for shape in shapes]
     diagonal = float(np.linalg.norm(grid.h))
     depths = [_centre_depths(shape, grid, diagonal) for shape in shapes]
@@ -91,6 +94,7 @@ def carve(
     require(_SUBVOXEL_BYTES * subvoxels, f"a mesh whose walls have {subvoxels:,} sub-voxels")
     carvers = [_Carver(shape, grid, division, d, margin) for shape, d in zip(shapes, depths)]
     del depths
+    # Revision 1 keeps each voxel as one group, and so tests every sub-voxel by itself.
     if revision > 1:
         for carver in carvers:
             carver.group(_GROUP_SIDE)
@@ -175,6 +179,11 @@ class _Carver:
     ----------
     voxels, index
         The voxels that are sampled: their flat indices, and their indices over (voxel, axis).
+    near
+        The number of voxels whose centres are within `margin` of a wall. A convex shape samples
+        fewer than that.
+    mirrored
+        Over (sampled voxel, 1), whether the voxel's sample points are now the mirrored ones.
     whole
         Per flat voxel of the grid, whether it is known to lie wholly in the shape.
     corners, offsets
@@ -209,7 +218,10 @@ class _Carver:
         self.corners = self.grid.origin + self.index * self.grid.h + shift * self.step
 
     def depths(self) -> NDArray[np.float32]:
-        """Return the shape's depth at the sample points, over (sampled voxel, sub-voxel)."""
+        """Return the shape's depth at the sample points, over (sampled voxel, sub-voxel).
+
+        Depths above `reach` are given as `reach`, and a point far outside may be given −`reach`.
+        """
         dim, side = self.grid.dim, self.group_side
         within = np.indices((side,) * dim).reshape(dim, -1) * self.step[:, None]
         # The cubes that `group` found to be far from any wall get ± reach, and are not sampled.
@@ -233,8 +245,8 @@ class _Carver:
         """Gather the sub-voxels into cubes of this side, and find those that no wall comes near.
 
         `group_signs` is then 1 for such a cube inside the shape, -1 for one outside, and 0 for the
-        others, whose sub-voxels `depths` must test one by one. A cube that is a whole voxel is
-        known to be near a wall.
+        others, whose sub-voxels `depths` must test one by one. It is over (sampled voxel, cube).
+        `side` is in sub-voxels; if it spans the voxel, all the signs are left at 0.
         """
         grid, count = self.grid, self.block[0] // side
         self.group_side = side
@@ -292,7 +304,8 @@ class _Carver:
         for start in range(0, len(shallow), _CHUNK):
             part = shallow[start : start + _CHUNK]
             for axis, index in enumerate(np.unravel_index(part % depth.shape[1], self.block)):
-                # The next point is one step away, unless it is in another voxel.
+                # The next point is one step away. In another voxel, whose shift differs, it may be
+                # as far as `reach`.
                 may_doubt = (depth.flat[part] < self.step[axis]) | (index == self.block[0] - 1)
                 lower = np.divmod(part[may_doubt], depth.shape[1])
                 upper, found = self._above(lower[0], lower[1], axis)
@@ -326,8 +339,9 @@ class _Carver:
         """Return, for each pair of sub-voxels a and b, whether a wall is found between their
         points.
 
-        Both points are in the shape, at the depths given. The segment between them is divided again
-        and again, and there is a wall if a point of division lies outside the shape.
+        `a` and `b` are each (rows, flat indices within the voxel). Both points are in the shape, at
+        the depths given. The segment between them is divided again and again, and there is a wall
+        if a point of division lies outside the shape.
         """
         # A flat wall, however thin, holds the point that divides a→b in the ratio of the depths.
         # A curved one lies close by, and the ratio is taken again on the side that hides it.

@@ -6,6 +6,9 @@ A voxel that a wall crosses is cut into sub-voxels, each open (in the space) or 
 one connected piece of a voxel's open part, so a voxel may hold several. In a space's `Cells`,
 `first` is each voxel's first cell or -1, and `block` is each cell's row of `labels`, or -1 for a
 whole voxel. A sub-voxel's label is 0 if it is closed, 1 in its voxel's first cell, and so on.
+`voxel` is each cell's flat voxel, which is its index in the flattened grid; cells are numbered in
+that order. `volume` is each cell's share of a voxel's volume, and `piece` the number of the
+connected part of the space that it is in.
 
 A space's true shape is the exact solid, which its open sub-voxels approximate. D is a diffusion
 constant, and h the width of a voxel.
@@ -86,9 +89,10 @@ class Mesh:
         return np.clip((inner * self.division).astype(np.int64), 0, self.division - 1)
 
     def cells_at(self, space: int, voxels: NDArray[np.int64], points: Array) -> NDArray[np.int64]:
-        """Return the cells of points that lie in these open voxels and in the space's true shape.
+        """Return the cells of points that lie in these voxels and in the space's true shape.
 
-        A point in a closed sub-voxel goes to the voxel's only cell, or to -1 if it has several.
+        Each voxel must have a cell of the space. A point in a closed sub-voxel goes to the voxel's
+        only cell, or to -1 if it has several.
         """
         if not self.cut:
             return voxels
@@ -149,7 +153,10 @@ class Mesh:
         return sorted(volumes.tolist(), reverse=True)
 
     def extent(self, space: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-        """Return the smallest box of voxels, low ≤ index < high, that holds all of a space."""
+        """Return the smallest box of voxels, low ≤ index < high, that holds all of a space.
+
+        The space must not be empty.
+        """
         if not self.cut:
             return np.zeros(self.grid.dim, np.int64), np.array(self.grid.shape)
         is_open, axes = self.spaces[space].first.reshape(self.grid.shape) >= 0, range(self.grid.dim)
@@ -177,6 +184,7 @@ class Mesh:
             return self.spaces[space].faces(self.grid, axis)
         index = np.arange(self.grid.voxels).reshape(self.grid.shape)
         side = self.grid.shape[axis]
+        # A periodic axis has one more face, from its last layer to its first, unless they are one.
         layers = np.arange(side if self.grid.periodic[axis] and side > 1 else side - 1)
         lower, upper = (index.take(layer, axis).ravel() for layer in (layers, (layers + 1) % side))
         return lower, upper, np.ones(len(lower))
@@ -191,7 +199,8 @@ class Mesh:
         rates = []
         for axis, high in np.argwhere(self.grid.absorbing):
             cells = self.spaces[space]
-            # `opening` names the low side 0 and the high side -1.
+            # `opening` is each cell's open area on that face, as a share of a voxel's face. It
+            # names the low side 0 and the high side -1.
             share = cells.opening(self.grid, axis, -high) / cells.volume
             rates.append((2 * axis + high, 2 * share / self.grid.h[axis] ** 2))
         return rates
@@ -199,8 +208,9 @@ class Mesh:
     def nearest_cell(self, space: int, point: NDArray[np.float64]) -> tuple[int, int] | None:
         """Return the flat voxel at a point in voxel units, and which of its cells holds the point.
 
-        A point on a wall may fall in a closed sub-voxel. It then goes to the nearest open one
-        within four sub-voxels along each axis, and the result is None if there is none.
+        The point is measured from the grid's low corner, and the cell is counted from 0 within its
+        voxel. A point on a wall may fall in a closed sub-voxel. It then goes to the nearest open
+        one within four sub-voxels along each axis, and the result is None if there is none.
         """
         grid = self.grid
         if not self.cut:

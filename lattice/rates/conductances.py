@@ -70,7 +70,8 @@ def free_hops(
     """Yield the hops of free diffusion in a space at D = 1, in batches.
 
     `skipped` is a mask over a cut mesh's grid. Hops between two whole voxels that are both in it
-    are left out.
+    are left out. It is ignored if the mesh is not cut. The drains come last, and are never left
+    out.
     """
     grid = mesh.grid
     volume = mesh.volumes(space, np.arange(mesh.size(space))) / grid.voxel_volume
@@ -89,8 +90,8 @@ def _openings(
 ) -> tuple[Indices, Indices, Array]:
     """Return the lower and upper cell of each face across an axis, and the share that conducts.
 
-    That is the face's open share, but in a thin cleft; a convex domain has none of those. `skipped`
-    is as in `free_hops`.
+    That is the face's open share, except at the mouth of a thin cleft, where it is corrected. A
+    convex domain has no clefts, but its regions may. `skipped` is as in `free_hops`.
     """
     if not mesh.cut:
         return mesh.faces(space, axis)
@@ -99,7 +100,7 @@ def _openings(
         known = _CONDUCTING_SHARES.setdefault(mesh, {})
         if (space, axis) not in known:
             known[space, axis] = mouths.conducting_shares(mesh, space, axis)
-        cut = known[space, axis]  # the cut faces come last
+        cut = known[space, axis]  # for the faces that are not between whole voxels; they come last
         opening = np.concatenate([opening[: len(opening) - len(cut)], cut])
     return lower, upper, opening
 
@@ -110,6 +111,7 @@ def thin_slab_axes(mesh: Mesh) -> list[int]:
     Those are the axes that absorb at both ends, and are no more than `FEW_VOXELS` long.
     """
     grid = mesh.grid
+    # `absorbing` is over (axis, low or high face).
     few = grid.absorbing.all(axis=1) & (np.array(grid.shape) <= FEW_VOXELS)
     return np.flatnonzero(few).tolist() if mesh.revision > 1 else []
 
@@ -119,11 +121,12 @@ def _drains(mesh: Mesh, space: int, corrected: bool = True) -> Iterator[HopBatch
 
     If `corrected`, a cell drains faster where few open voxels join it to the opposite face.
     """
+    # `rates` has each cell's rate of loss at D = 1, which is 0 away from that face.
     for direction, rates in mesh.drains(space):
         axis, cells = int(direction) // 2, np.flatnonzero(rates)
         rate = rates[cells]
         if corrected and axis in thin_slab_axes(mesh):
-            fractions = mesh.fractions(space)
+            fractions = mesh.fractions(space)  # the open share of each voxel
             narrowest = np.broadcast_to(fractions.min(axis=axis, keepdims=True), fractions.shape)
             voxels = mesh.voxels(space, cells)
             # A cell is joined to the opposite face if no voxel in line with it is less than half as

@@ -5,7 +5,8 @@ W = ∫ β(r) Π_a w_a(r_a) dr, where w_a is the length of x_a that meets all th
 
 The kernel β(r) is a pair's reaction rate as a function of its separation; its mass is its integral,
 and its reach the distance beyond which it is zero. The site is the point γ x + (1 − γ) y at which
-the pair reacts. The index a runs over the axes, and |V| is a voxel's volume.
+the pair reacts. The index a runs over the axes, and |V| is a voxel's volume. A LOCAL kernel acts
+only within one voxel, and has a mass of 1.
 """
 
 from dataclasses import dataclass
@@ -85,24 +86,31 @@ def stencil(kernel: Kernel, gamma: float, h: tuple[float, ...]) -> Stencil:
     check_size(kernel, h, gamma)
     breaks = [breaks_of(kernel.reach / width, gamma) for width in h]
     axes = [_lengths(edges, gamma) for edges in breaks]
+    # Between breaks each w_a is linear, so it is a sum of two ramps, each 1 at one end of its
+    # interval. `table` has the kernel's integral against every product of one ramp per axis.
     table = moments(kernel, [edges * width for edges, width in zip(breaks, h)])
     weights = np.maximum(apply_along_axes(table, [axis[2] for axis in axes]), 0)
+    # This supplies the constant factors, and removes the quadrature's error in the total.
     weights *= kernel.mass / weights.sum()
     return Stencil([axis[0] for axis in axes], [axis[1] for axis in axes], weights)
 
 
 @lru_cache(maxsize=8)
 def pair_weights(kernel: Kernel, h: tuple[float, ...]) -> Stencil:
-    """Return a kernel's stencil by the offset of the pair alone, summed over the site."""
+    """Return a kernel's stencil by the offset of the pair alone, summed over the site.
+
+    With γ = 1 the site is at x, so k is always 0 and each j is listed once.
+    """
     return stencil(kernel, 1.0, h)
 
 
 def _lengths(edges: Array, gamma: float) -> tuple[Offsets, Offsets, Array]:
     """Return the offsets j and k that can occur along one axis, and w for each such pair.
 
-    `edges` are the breaks from `breaks_of`, between which w is linear. The third result is w(r) +
-    w(−r) over (pair, end), where the ends are the low and the high one of each interval in turn.
-    Both signs are summed because the kernel is even, and is integrated over r > 0 only.
+    `edges` are the breaks from `breaks_of`, between which w is linear. They, r and w are in voxels.
+    The third result is w(r) + w(−r) over (pair, end), where the ends are the low and the high one
+    of each interval in turn. Both signs are summed because the kernel is even, and is integrated
+    over r > 0 only.
     """
     ends = np.repeat(edges, 2)[1:-1]
     span = int(np.ceil(edges[-1]))

@@ -8,7 +8,8 @@ def alias_tables(chances: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDA
     """Return each column's threshold in 0..1 and its alias, for rows of chances that add up to 1.
 
     A draw takes a uniform column. It keeps that column's outcome if a uniform number is below the
-    threshold, and otherwise takes the alias.
+    threshold, and otherwise takes the alias. `chances` and both results are over (table, outcome),
+    and column n has the outcome n.
     """
     count, width = chances.shape
     heights, rows = chances * width, np.arange(count)

@@ -10,6 +10,12 @@ A *coupled* sampler takes turns with another solver, which may set the rates of 
 channels and read the firings of *logged* ones. A *stock* is a supply of molecules that the other
 solver holds, and that events may use up. Molecules are then stored by *node*, the sampler's number
 for one of a species' cells.
+
+`state.runs` is an array of one record, the run's. An *action* is a change as compiled code takes
+it: the `rates` from then on, a `conversion` or None, and the `placements` of new molecules. A
+conversion's `product` is -1 if it removes molecules. A species' cells are sorted into *levels* that
+share bounds on their rates, and a *kind* is a species at one level. A *row* is one sort of event,
+such as a hop, for one kind. An *address* is an index into `state.molecules`.
 """
 
 from bisect import bisect_left
@@ -83,7 +89,10 @@ class Sampler(CompiledEngine):
         self.state = arrays.grown(blank, program.initial)
         self.state.runs["halts"] = halts
         changes = program.network.changes
+        # This sets `_change_stops`, the index of the stop of each change that comes by the last
+        # stop. It has nothing to do with the plan of who seeks whom.
         self._plan([change.time for change in changes])
+        # Pair-clock moves a molecule only when its position is needed, as it is at a recorded stop.
         for stop, change in zip(self._change_stops, changes):
             if change.conversion or change.network:  # pair-clock must update every position there
                 self.state.recorded[stop] = True
@@ -102,7 +111,11 @@ class Sampler(CompiledEngine):
                 break
 
     def _begin(self, state: State) -> int:  # type: ignore[override]
-        """Place the molecules of a new run, and number those that are tracked."""
+        """Place the molecules of a new run, and number those that are tracked.
+
+        Returns DONE, or CROWDED if the molecules cannot all be placed clear of their contact
+        partners.
+        """
         if self.program.coupled:
             state.exchange.stocks[:], state.exchange.log_length[:] = 0, 0
             self.set_event_rates(self._rates.adjustable_rates)
@@ -128,7 +141,7 @@ class Sampler(CompiledEngine):
         old, new = self._rates, self.program.actions[done - 1].rates if done else self.program.rates
         if new is not old:
             self.state, self._rates = arrays.with_rates(self.state, new), new
-            if new.pairs != old.pairs:
+            if new.pairs != old.pairs:  # each is a seeking kind and the species that it seeks
                 self.state.runs["next_plan"] = 0  # other species may be sought now
             if not done:  # a new run follows, and its molecules need room in the new levels
                 self._reserve(self.program.initial)
@@ -149,7 +162,11 @@ class Sampler(CompiledEngine):
         self.state.counts[self.passed - 1] = self.state.tallies["count"]
 
     def _place(self, placements: Placements, added: Indices) -> None:
-        """Add molecules to a run that is under way. `added` is their number by species."""
+        """Add molecules to a run that is under way. `added` is their number by species.
+
+        Raises Explosion if there would be too many, and Refusal if they cannot be put clear of
+        their contact partners.
+        """
         if self.state.runs["total"][0] + added.sum() > MAX_MOLECULES:
             raise Explosion
         self._reserve(added)
@@ -183,6 +200,7 @@ class Sampler(CompiledEngine):
         saved = saving.with_present_names(state)
         if not saving.has_layout_of(saved, self.state):
             return False
+        # The saved run has had the changes at all the stops that it has passed.
         self._apply_rates(bisect_left(self._change_stops, int(saved["runs"]["passed"][0])))
         if not (saving.has_rows_of(saved, self.state) and saving.has_levels_of(saved, self.state)):
             return False
@@ -214,7 +232,7 @@ class Sampler(CompiledEngine):
             stops[passed] = stop
         if arrived:
             self.state.runs["passed"], self.state.runs["stale"] = passed, True
-            self.state.counts[passed] = self.state.absorbed[passed] = -1
+            self.state.counts[passed] = self.state.absorbed[passed] = -1  # not yet recorded
         return arrived
 
     def set_event_rates(self, rates: Array) -> None:
@@ -251,7 +269,8 @@ class Sampler(CompiledEngine):
         """Return the number of a species' molecules in each of its cells."""
         state, nodes = self.state, self._nodes(species)
         if state.occupancy.nodes["counted"][species]:
-            # A species that others seek has a word for each node, with its count below GHOST.
+            # A species that others seek has a word for each node. The word modulo GHOST is its
+            # count, and the rest counts stale entries of molecules that have reacted.
             words = state.occupancy.node_counts[state.occupancy.nodes["node_counts"][species] :]
             return (words[nodes.node] % GHOST).astype(np.int64)
         levels = state.tables.levels

@@ -25,7 +25,10 @@ class RunProgress(Protocol):
 
 @inline
 def status_of(run: RunProgress, stops: int, limit: int) -> int:
-    """Return a run's status between two events, given the stops to pass and the limit on work."""
+    """Return a run's status between two events, given the stops to pass and the limit on work.
+
+    `stops` and `limit` are totals since the run began, like `run.passed` and `run.work`.
+    """
     if run.passed >= stops:
         return DONE
     if run.full:

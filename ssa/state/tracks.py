@@ -8,7 +8,9 @@ the successor is added.
 `s` is the state of the run. `m` is a molecule's *address*, its index in `s.molecules`. The value -1
 is no molecule. When molecules are stored by OCCUPANCY, each is an *entry* that names its *node*, or
 cell, and a value below -1 stands for any one molecule at a node. A *kind* is a group of a species'
-entries that lie together in `s.molecules`.
+entries that lie together in `s.molecules`: `count` of them, from `base`. OCCUPANCY is a constant at
+compile time. `s.tracks` is indexed by address, and `s.geometry.n` is the number of voxels along
+each axis.
 """
 
 import math
@@ -25,7 +27,8 @@ def identify(s: State, species: int, m: int, other: int) -> int:
     """Return the address of a molecule of a traced species, drawing one if only its node is known.
 
     The draw is uniform among the node's entries, leaving out `other`, the address of the event's
-    other reactant. `m` is returned as it is if it is an address already, or cannot have a track.
+    other reactant, or a negative number if it has none. `m` is returned as it is if it is an
+    address already, or cannot have a track.
     """
     if OCCUPANCY:  # noqa: SIM102
         if m < -1 and s.tables.species[species].traced:
@@ -53,9 +56,10 @@ def save_track(s: State, species: int, m: int) -> None:
 
 @inner
 def restore_track(s: State, species: int, m: int) -> None:
-    """Give a molecule the saved track, unless its address is not known (-1).
+    """Give a molecule the saved track, unless its address is not known (`m` is negative).
 
-    Its `images` are chosen so that its unwrapped position is as near as can be to the saved one.
+    Its `images` are chosen so that its unwrapped position is as near as can be to the saved one. If
+    the spare record is empty, the molecule gets the number -1, and so no track.
     """
     if m >= 0:
         spare, voxel = s.tracks[len(s.tracks) - 1], cell_of(s, species, m)[0]

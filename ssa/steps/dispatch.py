@@ -10,7 +10,15 @@ Molecules are stored in one of two ways: by their coordinates, in *cell lists*; 
 as entries that each name a *node*, the sampler's number for one of the species' cells. A *ghost* is
 an entry left behind by a molecule that has reacted. Names such as OCCUPANCY are constants at
 compile time, which say whether the model uses that feature. LISTED is for reactions whose events
-are listed node by node. `ssa.state.layout` explains each action.
+are listed node by node.
+
+These are the actions. HOP is any hop with occupancy; with cell lists it is a plain hop along the
+row's `axis`, and ROUGH_HOP is one in any direction, from a cut cell or beside a contact partner.
+Those two have the lowest numbers, 0 and 1. SOURCE and SINGLE are reactions of no reactant and of
+one. A pair's first molecule seeks the other by PAIR in cell lists. With occupancy it draws a point
+from the kernel (BY_POINT), or an offset between whole voxels (BY_OFFSET). The three LISTED actions
+draw an event from a list. A row's `channel` is its reaction, and `picks` is the number of values
+that a try picks among.
 """
 
 from numba import uint64
@@ -35,6 +43,7 @@ def _by_coordinates(s: State, row: Row, pick: int) -> None:
     For a reaction, `pick` is the rank. For either kind of hop it is twice the rank, plus 1 for a
     hop upward. Direction 2a is down the axis a, and 2a + 1 is up it.
     """
+    # The shift is 1 for the two kinds of hop, and 0 for a reaction.
     kind, rank = s.kinds[uint64(row.kind)], pick >> (row.action <= layout.ROUGH_HOP)
     if rank >= kind.count:
         bounds.miss(s)
@@ -59,11 +68,11 @@ def _by_node(s: State, row: Row, rank: int, rest: Bits) -> None:
     kind = s.kinds[uint64(row.kind)]
     m = kind.base + rank
     if LISTED:  # noqa: SIM102
-        if row.action == layout.LISTED_SOURCE:
+        if row.action == layout.LISTED_SOURCE:  # it has no reactant, so the rank does not matter
             listed.try_source(s, row)
             return
     if rank >= kind.count:
-        node_bounds.miss(s, row.kind, 1)
+        node_bounds.miss(s, row.kind, 1)  # count one miss; after many the bound is tightened
     elif is_ghost(s, row.kind, m):
         return
     elif row.action == layout.HOP:
@@ -74,10 +83,11 @@ def _by_node(s: State, row: Row, rank: int, rest: Bits) -> None:
         node_partners.seek_by_point(s, row, m, rest)
     elif row.action == layout.SINGLE:
         if s.tables.channels[uint64(row.channel)].in_place:
+            # The -1 says that there is no second reactant.
             node_partners.react_in_place(s, row.channel, m, -1)
         else:
             react_alone(s, row.channel, m)
-    elif LISTED:
+    elif LISTED:  # only LISTED_SINGLE and LISTED_PAIR are left
         listed.try_reaction(s, row, m, rest)
 
 

@@ -3,8 +3,10 @@
 A *row* is one action, such as a hop or a reaction, for one group of a species' molecules. A row's
 *weight* bounds the total propensity of its events, and `run.rate` is the sum of all the weights.
 The rows divide the integers below 2⁵³ in proportion to their weights, and a draw's top 53 bits fall
-in one of those shares. The *guide* takes a draw's top bits to the first row that it can fall in.
-`s` is the state of the run.
+in one of those shares. The *guide* takes a draw's top bits to the first row that it can fall in. A
+row's share runs from the `end` of the row before it up to its own `end`. `fraction` turns a draw's
+64 bits into a number in [0, 1), and `scaled(drawn, n)` into an integer below n. `s` is the state of
+the run.
 
 A large network (TREE, a constant at compile time) has a binary tree of the weights' sums instead.
 Its root is node 1, node n is the sum of 2n and 2n + 1, and the leaves are the rows.
@@ -22,7 +24,11 @@ _ALL_SHARES = 2**53  # the rows share the integers below this, which a float hol
 
 @inner
 def index_rows(s: State) -> None:
-    """Give each row its share of 0..2⁵³, and point each entry of the guide at its first row."""
+    """Give each row its share of 0..2⁵³, and point each entry of the guide at its first row.
+
+    It must be called again whenever the weights change. With no weight at all nothing is changed,
+    and no row may be picked.
+    """
     run = s.runs[0]
     if TREE:  # the tree is its own index
         return
@@ -33,7 +39,8 @@ def index_rows(s: State) -> None:
         row = s.rows[index]
         total += row.weight
         row.end = int(total / run.rate * _ALL_SHARES)
-        if row.end > begin:
+        if row.end > begin:  # its share is not empty
+            # So many entries start below this row's end. The first `filled` have earlier rows.
             needed = (row.end + per_entry - 1) // per_entry
             for slot in range(uint64(filled), uint64(needed)):
                 s.picker.guide[slot] = index

@@ -8,6 +8,11 @@ A *frame* is a snapshot of where a run's molecules are. A *place* is where a spe
 membrane, a region or the whole domain. *Facets* are a membrane's triangles, or in 2D its segments.
 A *flat* voxel is its index in the flattened grid. `frames.widths` are the voxels' sides, and
 `frames.fractions` their open shares, which a plain box does not have.
+
+`frames.terms(name)` has the places of the species that a name stands for. `frames.size_of` is a
+place's volume or area in each voxel, and `frames.share` is the part of that which lies in an
+observable's region, or 1 if it has none. A *link* joins two voxels, and a molecule crosses it at
+its conductance over the size of the voxel that it leaves.
 """
 
 from collections.abc import Sequence
@@ -47,7 +52,11 @@ class Smoother:
         return total
 
     def smooth(self, counts: Array, place: Place, width: float) -> Array:
-        """Return molecules per voxel after they have spread by `width` within a place."""
+        """Return molecules per voxel after they have spread by `width` within a place.
+
+        `width` is σ, in the result's unit of length. `counts` is returned as it is for a width of
+        0, or if it holds NaN, as it does for frames that no run reached.
+        """
         frames = self.frames
         if not width or not np.isfinite(counts).all():
             return counts
@@ -66,7 +75,10 @@ class Smoother:
         return smoothed
 
     def _generator(self, place: Place) -> tuple[NDArray, sparse.csr_array]:
-        """Return a place's flat voxels, and the matrix of hop rates between them for D = 1."""
+        """Return a place's flat voxels, and the matrix of hop rates between them for D = 1.
+
+        The matrix is over (target, source), and its columns add up to 0, so it acts on counts.
+        """
         sizes = self.frames.size_of(place).ravel()
         if place.membrane:
             first, second, conductance = self._membrane_links(place.membrane, sizes)
@@ -90,7 +102,7 @@ class Smoother:
         index = np.arange(len(sizes)).reshape(frames.shape)
         parts = []
         for axis, width in enumerate(frames.widths):
-            is_open = np.ones(frames.shape, bool)  # older results know of no wall within a face
+            is_open = np.ones(frames.shape, bool)  # if the result records no closed faces
             if "open_faces" in frames.result:
                 bits = frames.result["open_faces"].sel(region=region or WHOLE_DOMAIN).to_numpy()
                 # A voxel has a bit for each axis, which is set if its upper face is open.
@@ -141,7 +153,7 @@ def facet_sizes(facets: Array) -> Array:
 
 
 def membrane_centres(frames: Frames, membrane: str) -> Array:
-    """Return the centroid of a membrane's part in each voxel, over (voxels, axis); 0 if none."""
+    """Return the centroid of a membrane's part in each voxel, over (x, y[, z], axis); 0 if none."""
     facets, voxels = frames.facets(membrane)
     sizes, count = facet_sizes(facets), int(np.prod(frames.shape))
     totals = np.maximum(np.bincount(voxels, sizes, count), 1e-300)

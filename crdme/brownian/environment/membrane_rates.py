@@ -1,17 +1,23 @@
-"""Works out how often each channel at a membrane is attempted. `uptake` explains the lag.
+"""Works out how often each channel at a membrane is attempted.
 
 A *step*, or *channel*, is one direction of a reaction. Its *bound* is the rate of its attempts, and
-its *rule* holds what else compiled code needs. An *uptake* is a step that takes a volume molecule
-at a membrane with the reactivity κ: the molecule casts a *probe*, a Gaussian segment of spread σ =
-√(2 D dt), and reacts if that meets the membrane. Probes overreach, so the rates of an uptake and
-its reverse are divided by 1 + *lag*, where the lag is about 0.9 to 1 times the *load* κ σ / D.
-Revision 1 serves only old checkpoints.
+its *rule* holds what else compiled code needs. An *uptake* (the type FLUX) is a step that takes a
+volume molecule at a membrane with the reactivity κ: the molecule casts a *probe*, a Gaussian
+segment of spread σ = √(2 D dt), and reacts if that meets the membrane. Probes overreach, so the
+rates of an uptake and its reverse are divided by 1 + *lag*, where the lag is about 0.9 to 1 times
+the *load* κ σ / D. Revision 1 serves only old checkpoints.
 
 The other steps at a membrane are an INFLUX, a source per unit area; a RELEASE, in which a membrane
 molecule puts a product into the volume at a separation drawn from its *kernel*; and a dissociation
 within the membrane, which has a kernel too. A membrane is the surface `of` a region, and may be
 confined `within` another. It lies on *patches*: planes, spheres, tubes or triangles. Its `area`
 here is that of the parts of them from which points are tried.
+
+A step's `region` must hold its site, and None is everywhere. A volume species' *home* is the region
+that it is confined to. A membrane is `triangulated` if some of its patches are triangles. The
+builder's *samples* are some points of a membrane, beside which regions are tested on both sides. A
+kernel's `peak` is its highest value, its `mass` its integral, and its `reach` the distance at which
+it ends.
 """
 
 import math
@@ -51,7 +57,12 @@ class MembraneRates:
         self._uptakes: list[tuple[int, int, float, bool, bool]] = []
 
     def complete(self, channels: NDArray) -> Environment:
-        """Return the environment with its rules, and set the bounds of the membranes' channels."""
+        """Return the environment with its rules, and set the bounds of the membranes' channels.
+
+        `channels` has a record for each step, and is changed in place. The environment's `probes`
+        is σ over (species, membrane), or 0 where there is no uptake. In a rule, -1 stands for no
+        membrane or region.
+        """
         resolved, membranes = self.resolved, self.builder.membranes
         rules = zeros(layout.Rule, len(resolved.steps))
         probes = np.zeros((len(resolved.species), len(membranes)))
@@ -59,6 +70,8 @@ class MembraneRates:
             rule["reaction_type"], rule["metropolis"] = step.reaction_type, step.metropolis
             rule["membrane"], rule["anywhere"] = -1, step.anywhere
             if step.membrane:
+                # `membrane_for` gives the step's own membrane, or the whole surface if its species
+                # live on different parts of that.
                 rule["membrane"] = membranes.index(self.builder.membrane_for(step))
                 named = resolved.source.reactions[step.reaction].membrane
                 # If the geometry is worked out on a larger surface than the membrane that the
@@ -99,7 +112,10 @@ class MembraneRates:
 
     def _dissociation_tries(self, kernel: Kernel, membrane: int) -> tuple[float, float]:
         """Return the radius within which a dissociation in a membrane tries its separation, and
-        the area over which one try is spread."""
+        the area over which one try is spread.
+
+        On planes, spheres and tubes a try picks one of the patches, and a point of a disc on it.
+        """
         env = self.environment
         if env.membranes["triangulated"][membrane]:
             # A Gaussian is cut off on a cube, whose corners are √3 times as far as its faces.
@@ -115,7 +131,10 @@ class MembraneRates:
 
         The uptakes that count are those of its reactant, if it is an uptake itself, and those of
         its product, if its reverse is one. If some of them happen in only part of the step's place,
-        all are listed in the rule, so that compiled code can work out the lag at each site.
+        all are listed in the rule, so that compiled code can work out the lag at each site. The
+        rule's `uptakes` is then their range in `_uptakes`, whose rows are (the solid of its region,
+        the solid that its membrane is within, its load, whether it takes the step's product,
+        whether it undoes the step).
         """
         reverses = [other for other in self.resolved.reverse_steps(step) if _is_uptake(other)]
         if self.revision == 1:
@@ -142,7 +161,11 @@ class MembraneRates:
             rule["uptakes"] = start, len(self._uptakes)
 
     def _uptakes_like(self, uptake: Step) -> list[Step]:
-        """Return all the steps by which the same surface takes the same volume species."""
+        """Return all the steps by which the same surface takes the same volume species.
+
+        The given one is among them. Membranes that are parts of one region's surface count as the
+        same, except in revision 1.
+        """
         numbers = self.resolved.steps_by_reactants[uptake.reactants]
         steps = (self.resolved.steps[number] for number in numbers)
         uptakes = [step for step in steps if _is_uptake(step)]
@@ -169,7 +192,7 @@ class MembraneRates:
         """
         if not (spread := self._spread(uptake)):
             return math.inf
-        if not uptake.changes[0][0]:
+        if not uptake.changes[0][0]:  # whether its one reactant is consumed
             return 0.0
         return self._rate(uptake) * (1 + self._is_doubled(uptake)) * (2 * self.dt / spread)  # σ / D
 
@@ -235,6 +258,7 @@ class MembraneRates:
         """
         if math.isfinite(step.rate):
             return step.rate
+        # The first direction of such a reaction is its uptake.
         forward = self.resolved.steps[self.resolved.directions(step.reaction)[0]]
         instant = _INSTANT * math.sqrt(self._diffusion(forward) / self.dt / 2)
         return instant if step is forward else instant * step.kd

@@ -8,6 +8,13 @@ along a normal, and `plus(a, k, b)` is a + k b. Solid 0 is the domain.
 
 The patches are held in a tree of boxes. `next_leaf` steps through its leaves that meet a given box,
 starting from -1 and ending with -1. A leaf is a row of `members`: patches' numbers, padded with -1.
+
+A membrane's record has its `solid`, the solid that it is confined `within` or -1, the range of its
+`sheets` in `env.sheets`, and the `area` of their windows. It is `triangulated` if some sheets are
+triangles. A patch's `axis` is a flat one's normal, a tube's direction, or 0 for a sphere. Its
+`period` is 0 unless it is a plane on a periodic face. `beyond_edges` is how far a point is past a
+triangle's edges, and is 0 for other patches. A solid `borders` a point of a surface if it is on
+either side of it. Points are measured from the box's low corner.
 """
 
 import math
@@ -160,6 +167,7 @@ def _onto_patch(
     # part `over` the edge that way.
     for sign in (1.0, -1.0):
         q = project(patch, plus(p, sign * EDGE_NUDGES * env.nudge, onward))
+        # At a smooth join the path goes on only in the first sense.
         if (sign > 0 or not smooth) and patch_orientation(env, membrane, number, q):
             v = plus(plus(u, -1.0, over), sign * math.sqrt(dot(over, over)), onward)
             return True, q, perpendicular_part(v, normal_of(patch, q))
@@ -172,7 +180,7 @@ def cross_edge(
 ) -> tuple[int, Point, Point]:
     """Return the patch, place and velocity with which a path goes on from a patch's edge at p.
 
-    The patch is -1 where the membrane ends.
+    The patch is -1 where the membrane ends, and p and u are then returned as they are.
     """
     never_inline()
     old_normal = normal_of(env.patches[patch], p)
@@ -230,9 +238,11 @@ def try_point_near(
 ) -> tuple[bool, Point]:
     """Try for a point of a membrane's sheets, spread evenly over their part within a ball.
 
-    A random chord of the ball crosses any surface with the same density, whatever its tilt (the
-    Cauchy–Crofton formula). One of MOST_CROSSINGS slots is drawn, and the try fails if the chord
-    has too few crossings to fill it. See `near_point_density` for the chance per area.
+    It is for three dimensions only, as are the triangulated membranes that need it. A random chord
+    of the ball crosses any surface with the same density, whatever its tilt (the Cauchy–Crofton
+    formula). One of MOST_CROSSINGS slots is drawn, and the try fails if the chord has too few
+    crossings to fill it. See `near_point_density` for the chance per area. Returns whether it
+    succeeded, and the point. That is on a sheet, but need not be on the membrane itself.
     """
     never_inline()
     heading = unit(gaussian(env, rng))
@@ -252,12 +262,13 @@ def try_point_near(
             # A line crosses a flat patch at most once, and a round one twice.
             for _ in range(1 if is_flat(patch) else 2):
                 d = plus(end, -1.0, p)
-                share = first_root(patch, p, d)
+                share = first_root(patch, p, d)  # of the way from p to the end
                 if not 0 < share < 1:
                     break
                 hit = plus(p, share, d)
                 if beyond_edges(patch, hit) == 0:
                     if slot == 0:
+                        # Of sheets that coincide, only one counts.
                         return patch_at(env, membrane, hit) == number, hit
                     slot -= 1
                 p = plus(hit, EDGE_NUDGES * env.nudge, heading)
@@ -278,7 +289,8 @@ def near_point_density(radius: float) -> float:
 def sample(environment: Environment, membrane: int, rng: Rng, out: Array) -> int:
     """Try for an evenly spread point of a membrane once for each row of `out`.
 
-    Returns how many were found. They fill the first rows, over (row, point or normal, axis).
+    Returns how many were found. They fill the first rows of `out`, which is over (row, 0 for the
+    point or 1 for the normal, axis).
     """
     env, count = by_reference(environment), 0
     for _ in range(len(out)):

@@ -19,7 +19,8 @@ from lattice.shapes.solids import Array
 class MembraneEnvironment:
     """What a model is like on the facets of one membrane, `surface`.
 
-    Arrays are over (side, facet), or broadcast to that. `membrane` holds the surface's cells.
+    Arrays are over (side, facet), or broadcast to that. `surface` names the region whose surface it
+    is, and any region that it is cut down to. `membrane` holds its cells.
     """
 
     def __init__(self, meshed: MeshedModel, surface: MembraneRegions) -> None:

@@ -9,7 +9,8 @@ from lattice.shapes.solids import Array
 def membrane_pieces(resolved: ResolvedModel, membrane: str, at_least: float) -> tuple[Array, Array]:
     """Return the centres of at least so many pieces, and each one's area times its unit normal.
 
-    Both arrays are over (piece, axis), and are empty if the membrane is.
+    Both arrays are over (piece, axis), and are empty if the membrane is. The normals point out of
+    the solid that the membrane bounds. In 2D a piece's area is its length.
     """
     from lattice.mesh.membranes.polygons import area_vectors
     from lattice.mesh.membranes.surface import MembraneShapes, Surface

@@ -6,6 +6,12 @@ has been multiplied out. A zone is a condition on the coordinates, and None is e
 `Series` lists (time, value), and each value holds until the next. A firing is what one event does
 at one time. A place is the region or membrane of a TOML file that a compartment is put in. Extent
 is SBML's word for the amount of reaction that a rate law counts.
+
+`simulated` holds the species that the model keeps; the values of all others are folded into the
+rates. A species' *substance* is the number of molecules in its unit of amount, such as a mole. A
+`Measure` is a `value` in SI units, with its power of `length`. A `Tree` is a parsed formula, and
+may be a bare name or number. A step `acts` if its rate is ever above zero. A term is `backward` if
+it runs against the reaction as written, and `distinct` if the law has P (P − 1) and not P².
 """
 
 import math
@@ -65,7 +71,12 @@ class SbmlNetwork(Network):
     # Values over time
 
     def series(self, read: Callable[[SymbolsAtTime], Value]) -> Series[Value]:
-        """Return what `read` finds at time 0, and after each change of what it looks at."""
+        """Return what `read` finds at time 0, and after each change of what it looks at.
+
+        `read` is given the symbols' values at one time. They note the names that it looks up
+        (`names_read`), and the next time at which a comparison with the time turns (`next_change`,
+        infinite if none does).
+        """
         series: Series[Value] = []
         assigned: dict[str, Tree] = {}
         time, firings = 0.0, self.firings
@@ -118,7 +129,11 @@ class SbmlNetwork(Network):
         return element.isSetInitialConcentration()
 
     def compartment_size(self, compartment: str) -> Measure | None:
-        """Return a compartment's size, if the file or an override gives it one."""
+        """Return a compartment's size, if the file or an override gives it one.
+
+        The result is None otherwise, and also if the compartment's unit is no length, area or
+        volume.
+        """
         unit = self.compartments.unit(compartment)
         given = self.compartments.has_size(compartment) or compartment in self.start.overrides
         if unit is None or not given:
@@ -173,10 +188,16 @@ class SbmlNetwork(Network):
         return observables
 
     def _symbol_ratio(self, one: str, other: str) -> float:
-        """Return the molecules in a unit of one species' symbol, over those of another's."""
+        """Return the molecules in a unit of one species' symbol, over those of another's.
+
+        With a geometry there is such a ratio only between symbols of the same unit and compartment,
+        or between amounts of the same unit. Any others raise ModelError.
+        """
 
         def unit(name: str) -> tuple[str, bool, float]:
-            """Return the size that a symbol is per, whether it is an amount, and its substance."""
+            """Return a name for the size that a symbol is per, whether it is an amount, and its
+            substance.
+            """
             element = self.document.species[name]
             is_amount = self.compartments.is_amount(element)
             per = "" if is_amount else element.getCompartment() + element.getSpatialSizeUnits()
@@ -205,7 +226,11 @@ class SbmlNetwork(Network):
             )
 
     def _warn_if_placeholder(self, compartment: str, size: Measure, place: Measure) -> None:
-        """Warn if molecules that are counted would react far faster or slower than in the file."""
+        """Warn if molecules that are counted would react far faster or slower than in the file.
+
+        `size` is the compartment's in the file, and `place` that of the region or membrane that it
+        is put in. Sizes of different dimension are not compared.
+        """
         ratio = size.value / place.value
         if size.length != place.length or 1 / _PLACEHOLDER_RATIO < ratio < _PLACEHOLDER_RATIO:
             return
@@ -288,7 +313,7 @@ class SbmlNetwork(Network):
         )
         if later:
             raise ModelError("its stoichiometry changes in time")
-        if not any(sides):
+        if not any(sides):  # it has only fixed species, and so changes nothing
             return []
         unit = self._events_per_second(name, [*sides[0], *sides[1]]) * self.law_factor(name)
         series = self.series(lambda symbols: self._rates_by_term(symbols, name, sides))
@@ -302,7 +327,9 @@ class SbmlNetwork(Network):
                 steps.append(step)
                 if term.backward and not reaction.getReversible():
                     self.report_undeclared_reverse(name)
-        if not steps and sides[0].total() <= 2:  # it stays in the model, with a rate of zero
+        # A reaction with no step stays in the model, with a rate of zero, unless it has more than
+        # the two reactants that a model allows.
+        if not steps and sides[0].total() <= 2:
             before, after = (tuple(side.elements()) for side in sides)
             steps.append(MassActionStep(name, before, after, [(0.0, 0.0)]))
         return steps
@@ -347,6 +374,7 @@ class SbmlNetwork(Network):
         try:
             reversible = self.document.reactions[name].getReversible()
             polynomial = expand(law, factors)
+            # The terms of (a − P) (b − P) might pass for mass action, but are not meant as steps.
             if multiplies_differences(law, factors):
                 raise NotPolynomial
             return rate_laws.mass_action(polynomial, sides, reversible)
@@ -354,6 +382,7 @@ class SbmlNetwork(Network):
             subject = f"its rate law, {shown(formulas.text_of(self.document.rate_laws[name]))},"
         if formulas.TIME in formulas.names(law):
             raise ModelError(f"{subject} {NOT_MASS_ACTION}: it may change with time only in steps")
+        # Any other variable that is left in a law is a coordinate.
         if coordinates := sorted(variables - self.simulated):
             raise ModelError(
                 f"{subject} varies in space, with {', '.join(coordinates)}, other than in steps"
@@ -363,10 +392,13 @@ class SbmlNetwork(Network):
     def _events_per_second(self, name: str, species: list[str]) -> float:
         """Return a reaction's events per second when its law is 1.
 
-        One event must change whole molecules, so all its species need the same unit of extent.
+        One event must change whole molecules, so one unit of extent must change each of `species`,
+        the reaction's species that are not fixed, by the same number. `extent` below is the
+        molecules in that unit, or None if the file declares none.
         """
         model, law = self.document.model, self.document.reactions[name].getKineticLaw()
         seconds, extent = self.seconds_per_time_unit, self.compartments.extent()
+        # Early versions of SBML let a law name its own units.
         if law.getTimeUnits():
             seconds = units.unit(model, "time", law.getTimeUnits()).value
         if law.getSubstanceUnits():

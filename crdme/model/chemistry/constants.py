@@ -1,7 +1,8 @@
 """Converts between a kernel's microscopic rate and the rate constant that is measured.
 
-Both are per unordered pair, and `diffusion` is the sum of the two molecules' constants. In two
-dimensions no diffusion-influenced constant exists, so there, and for the local kernel, the
+Both are per unordered pair, and `diffusion` is the sum of the two molecules' constants. A kernel's
+`dim` is that of the space that it acts in, so it is one less for two partners on a membrane. Below
+three dimensions no diffusion-influenced constant exists, so there, and for the local kernel, the
 constant is the reaction-limited one, rate × ∫β.
 
 β(r) is the kernel at a rate of 1, `kernel.mass` is its integral ∫β, ε is its radius, and D is
@@ -28,7 +29,10 @@ def reaction_limited(kernel: Kernel) -> bool:
 
 
 def macroscopic(kernel: Kernel, rate: float, diffusion: float) -> float:
-    """Return the steady rate constant of a kernel with this rate, in a dilute solution."""
+    """Return the steady rate constant of a kernel with this rate, in a dilute solution.
+
+    In three dimensions it is 0 if neither molecule moves, unless the kernel is LOCAL.
+    """
     intrinsic = rate * kernel.mass
     if reaction_limited(kernel):
         return intrinsic
@@ -39,7 +43,7 @@ def macroscopic(kernel: Kernel, rate: float, diffusion: float) -> float:
 def microscopic(kernel: Kernel, constant: float, diffusion: float, what: str = "k_on") -> float:
     """Return the rate at which a kernel has this constant, or refuse one past its diffusion limit.
 
-    `what` names the constant in that message.
+    `what` names the constant in that message. For a Gaussian the limit is taken as twice 4πDε.
     """
     if reaction_limited(kernel) or constant == 0:
         return constant / kernel.mass
@@ -74,14 +78,15 @@ def _capture(kind: KernelShape, strength: float) -> float:
     """
     if kind == KernelShape.SPHERE:  # Collins and Kimball's
         return strength / (1 + strength)
-    if kind == KernelShape.BALL:
+    if kind == KernelShape.BALL:  # z is ε √(rate / D)
         z = math.sqrt(3 * strength)
         if z < 0.03:  # by its series, where the formula would lose digits
             return z**2 / 3 - 2 * z**4 / 15 + 17 * z**6 / 315 - 62 * z**8 / 2835
         return 1 - math.tanh(z) / z
     from scipy.integrate import solve_ivp
 
-    # The Gaussian has no closed form. Let a(r) be the capture radius of the kernel cut off at r.
+    # The Gaussian, β ∝ exp(−3 r² / 2ε²), has no closed form.
+    # Let a(r) be the capture radius of the kernel cut off at r.
     # Then a(0) = 0, and a' = (rate β / D) (r − a)², in radii. `peak` is rate β(0) / D at a strength
     # of 1. By 5 radii β has fallen by exp(−37.5), so the integration ends there.
     peak = 4 * math.pi * (3 / (2 * math.pi)) ** 1.5

@@ -27,7 +27,10 @@ _RESERVED = {"mean_reaction_time": "the quantity that converge computes"}
 
 
 def _parameter(value: object) -> float | str:
-    """Check that a parameter's value is a number or a quantity, and return it as written."""
+    """Check that a parameter's value is a number or a quantity, and return it as written.
+
+    One parameter cannot be defined by another, so a bare name is refused.
+    """
     value = as_written(value)
     if isinstance(value, str) and value.strip().isidentifier():
         raise ModelError(f"must be a number or a quantity, not the name {shown(value)}")
@@ -56,7 +59,7 @@ class Contents(Part):
     def _usable_names(cls, table: dict[str, object]) -> dict[str, object]:
         """Check that the names of parameters, regions or membranes can be labels in a result."""
         for name in table:
-            if not printable(name).strip():
+            if not printable(name).strip():  # `printable` refuses control characters
                 raise ModelError("a name cannot be blank")
             if name == "(domain)":
                 raise ModelError('results use the name "(domain)" for the whole; choose another')

@@ -13,12 +13,16 @@ class Observable(Part):
     """Holds a weighted sum of counts, such as "A + 2 B", in the whole domain or in one region."""
 
     sum: str
-    region: RegionName | None = None
+    region: RegionName | None = None  # None is the whole domain
 
     @field_validator("sum")
     @classmethod
     def _of_known_species(cls, text: str, info: ValidationInfo) -> str:
-        """Check that the sum can be read and, within a model, that its species are known."""
+        """Check that the sum can be read and, within a model, that its species are known.
+
+        `info.context` holds the names of the whole model. It is None for an observable that is made
+        by itself.
+        """
         for name in parse_sum(text):
             if info.context and name not in info.context.species:
                 raise ModelError(unknown("species", name, info.context.species))

@@ -3,7 +3,9 @@
 In the header, nx, ny and nz count columns, rows and sections, and mapc, mapr and maps say along
 which axis of space each of those runs. cella holds the lengths of a cell in ångströms, and mx, my
 and mz the voxels along it. `choice.chosen(path, key, count)` returns the index of the "channel" or
-"frame" that the user chose, and refuses one that the file does not have.
+"frame" that the user chose, and refuses one that is not among the file's `count`. A stack of
+volumes has one frame for each. `check_size` refuses an image that is too large, before its pixels
+are read.
 """
 
 import warnings
@@ -29,6 +31,7 @@ def read(path: str, choice: Choice) -> Picture:
         check_size(path, [abs(int(header[side])) for side in ("nx", "ny", "nz")])
         with mrcfile.open(path, permissive=True) as file:
             pixels = file.data
+    # In permissive mode mrcfile warns of data that it cannot read, and gives None for it.
     if pixels is None:
         raise ModelError(f"cannot read {path} as an MRC file: {remarks[-1].message}")
 
@@ -37,6 +40,7 @@ def read(path: str, choice: Choice) -> Picture:
     pixels = (pixels[frame] if pixels.ndim == 4 else pixels).T  # (column, row[, section])
     if pixels.ndim == 3:
         axes = [int(header[name]) for name in ("mapc", "mapr", "maps")]  # 1, 2 and 3 are x, y, z
+        # If the header's axes are not valid, columns, rows and sections are taken as x, y and z.
         if sorted(axes) == [1, 2, 3]:
             pixels = pixels.transpose(np.argsort(axes))
         if pixels.shape[2] == 1:  # a single section is a flat image
@@ -62,7 +66,8 @@ def _has_unsigned_bytes(header: np.recarray) -> bool:
 def _voxel_size(header: np.recarray, dim: int) -> PixelSize | None:
     """Return a voxel's first `dim` sides as text in nm, or None if the file has no scale.
 
-    Programs write 0 or 1 Å where they know none.
+    Programs write 0 or 1 Å where they know none. So it has no scale if any side is 0 or not finite,
+    or if every side is exactly 1 Å.
     """
     lengths = [(float(header["cella"][axis]), int(header[f"m{axis}"])) for axis in "xyz"[:dim]]
     angstroms = [length / count if count else 0.0 for length, count in lengths]

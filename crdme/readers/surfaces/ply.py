@@ -3,6 +3,7 @@
 An element is a table, such as the vertices or the faces, and its properties are the columns. A
 property is one number, or a list that is stored as its length and then its values. A code is a
 type's letter in Python's `struct`, so a list has a code of two letters. A byte order is "<" or ">".
+`Lines` yields the words of each line that has any. A bad file raises ValueError.
 """
 
 import re
@@ -56,7 +57,8 @@ def read(path: str) -> Polygons:
         if not order:
             return _collect_polygons((element, _text_rows(lines, element)) for element in elements)
     data = np.memmap(path, np.uint8, "r")
-    # The header ends as its first line does, since the data may start with a line feed.
+    # The header's last line is taken to have the same line ending as its first. Otherwise a line
+    # feed that is the first byte of the data could be mistaken for part of a CR LF.
     ends = re.search(rb"(?is)ply[ \t]*(\r\n|\n|\r).*?[\r\n]end_header[ \t]*\1", data.data)
     if ends is None:
         raise ValueError("its header has no end")
@@ -90,6 +92,7 @@ def _collect_polygons(tables: Iterator[tuple[_Element, Rows]]) -> Polygons:
     for element, rows in tables:
         if element.name == "vertex" and isinstance(rows, np.ndarray):
             columns = [rows[f"f{element.column(axis)}"] for axis in "xyz"]
+            # A binary table of fixed rows. numpy names its columns f0, f1 and so on.
             polygons = polygons._replace(coordinates=np.stack(columns, axis=1))
         elif element.name == "vertex":
             x, y, z = map(element.column, "xyz")
@@ -108,7 +111,10 @@ def _collect_polygons(tables: Iterator[tuple[_Element, Rows]]) -> Polygons:
 
 
 def _strips(corners: list[int]) -> Iterator[list[int]]:
-    """Yield the triangles of strips: any three corners in a row, where -1 starts a new strip."""
+    """Yield the triangles of strips: any three corners in a row, where -1 starts a new strip.
+
+    Every second triangle of a strip winds the other way, and is not turned round here.
+    """
     return (list(face) for face in zip(corners, corners[1:], corners[2:]) if -1 not in face)
 
 
@@ -144,6 +150,8 @@ def _binary_tables(
 
     Rows of a fixed length come as one structured array. Others come one by one, and must be used up
     before the next element is asked for.
+
+    An element with no properties takes no bytes, and is not yielded.
     """
     buffer = data.data
 

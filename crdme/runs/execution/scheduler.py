@@ -3,6 +3,12 @@
 An *ensemble* is the runs of one model, and its *job* is the recipe that a worker needs for them. A
 *batch* is a moment's work on some runs; it may leave one *paused*, to go on in a later batch. An
 ensemble's *store* is its part of the checkpoint, or of a temporary file of recorded snapshots.
+
+An ensemble's `waiting` runs are those not yet begun, and `done` marks its finished ones. It is
+`checkpointed` if its store is the user's checkpoint. A batch's `waiting` runs are those that it
+left unfinished, and its `state` is that of the first of them if it is paused, and otherwise None.
+`runs_done` counts the finished runs, plus the shares done of the paused ones. `checkpoint.ERRORS`
+are the errors of a full disk or a damaged store.
 """
 
 import time
@@ -55,6 +61,7 @@ class _Scheduler:
             self.executor = self.client
         # The length of a batch. Work is saved only between batches.
         self.seconds = min(_REMOTE_BATCH if self.remote else _LOCAL_BATCH, self.save_every)
+        # All the ensembles' stores are in one SQLite file.
         self.connection = ensembles[0].store.connection
         self.queue = deque(ensembles)  # those that may have runs to hand out
         self.changed: set[Ensemble] = set()  # since the last commit
@@ -73,8 +80,9 @@ class _Scheduler:
         threads get one each, unless the runs are so brief that one thread alone is faster.
         """
         if self.client is None:
+            # `seconds_per_run` is infinite until a run has been timed.
             return 1 if ensemble.seconds_per_run < _BRIEF_RUN else self.workers
-        if hasattr(self.client, "nthreads"):
+        if hasattr(self.client, "nthreads"):  # a Dask client, which gives each worker's threads
             return max(2 * sum(self.client.nthreads().values()), _FEWEST_ON_DASK)
         # Python's own executors have no public count of their workers.
         return 2 * getattr(self.client, "_max_workers", _ASSUMED_WORKERS)
@@ -103,7 +111,11 @@ class _Scheduler:
                 self.queue.popleft()
 
     def collect(self, futures: set[Future[Batch]], closing: bool) -> None:
-        """Take in some finished batches, and commit the checkpoint if a save is due."""
+        """Take in some finished batches, and commit the checkpoint if a save is due.
+
+        With `closing` this is the last call, so the paused runs are saved and the commit is made
+        whatever the time. Errors are added to `failures`.
+        """
         now = time.monotonic()
         commit = closing or now - self.last_commit >= self.save_every
         for future in futures:
@@ -152,12 +164,16 @@ class _Scheduler:
         if not any(isinstance(failure, checkpoint.ERRORS) for failure in self.failures):
             self.collect(wait(running, _GRACE).done, closing=True)
             for ensemble in self.queue:
-                ensemble.release_paused()
+                ensemble.release_paused()  # this saves them first, if there is a checkpoint
             self.connection.commit()
 
 
 def execute(ensembles: list[Ensemble], options: Options, workers: int) -> list[BaseException]:
-    """Do the ensembles' runs, and return what cut the work short: any interrupt, then failures."""
+    """Do the ensembles' runs, and return what cut the work short: any interrupt, then failures.
+
+    The list is empty if all went well. If every run is done, an interrupt or a passed deadline cut
+    nothing short, and is not added.
+    """
     scheduler = _Scheduler(ensembles, options, workers)
     total = sum(ensemble.request.runs for ensemble in ensembles)
     label = "1 run" if total == 1 else f"{total:,} runs"

@@ -4,6 +4,10 @@
 gives each pair's rate constant. An ensemble's *part* is its number in the checkpoint. h is the
 width of a voxel. A *kernel* gives a pair's rate of reaction by its distance. The *revision* numbers
 the rules by which a mesh and its rates are made, as an old checkpoint goes on with the old rules.
+
+A method's *family* is LATTICE for the exact samplers, HYBRID, MEAN_FIELD or BROWNIAN.
+`options.run(resolved)` is the model's [run] table, overridden by the call's arguments.
+`options.stored` has the settings of each ensemble that the checkpoint already holds, by its part.
 """
 
 import warnings
@@ -23,9 +27,13 @@ from lattice.shapes.solids import Array
 
 
 def case_of(resolved: ResolvedModel, options: Options) -> accuracy.Case:
-    """Return what the choice or check of a mesh needs of a call: its times, rates and method."""
+    """Return what the choice or check of a mesh needs of a call: its times, rates and method.
+
+    The times are None if the call gives none.
+    """
     run, times = options.run(resolved), None
     if run.times or run.t_end:
+        # With one run, the schedule's check on the size of the result does not depend on `runs`.
         times = Schedule.of(resolved, run.updated(runs=1)).times
     family = family_of(run.method)
     if family is Family.MEAN_FIELD:  # as with matched rates, no kernel needs a fine mesh there
@@ -41,7 +49,11 @@ def chosen_widths(models: Sequence[ResolvedModel], options: Options) -> Array:
 
 
 def warn_of_coarse_mesh(models: Sequence[ResolvedModel], options: Options) -> str | None:
-    """Give one MeshWarning if the h that was given is too coarse for any model; return its text."""
+    """Give one MeshWarning if the h that was given is too coarse for any model; return its text.
+
+    The result is None if there is no warning. An h that is yet to be chosen is not checked, and
+    Brownian dynamics has no mesh to check.
+    """
     run = options.run(models[0])
     if run.h is None or family_of(run.method) is Family.BROWNIAN:
         return None
@@ -65,7 +77,12 @@ def with_widths(
 
 
 def system_for(resolved: ResolvedModel, run: Run, options: Options) -> Discretization:
-    """Put a model on the mesh of `run.h`, with the rates that the run's method needs."""
+    """Put a model on the mesh of `run.h`, with the rates that the run's method needs.
+
+    The mean field is slowed by no pair's diffusion, so it needs no matching. Other methods have the
+    run's own `rates`, or "averaged" when they resume a checkpoint from before matching. Only for
+    the exact samplers is it checked at once that the whole model can be `sampled`.
+    """
     family = family_of(run.method)
     sides = resolved.high - resolved.low  # a well-mixed box is a single voxel
     widths = sides if resolved.well_mixed else np.ones(resolved.dim) * run.h

@@ -1,7 +1,10 @@
 """Handing over a result: in memory, in its file, or with the error that kept it from there.
 
 *Frames* are the recorded snapshots of where the molecules are. They come apart from the Dataset, as
-variables that are read from the runs' store on demand.
+variables that are read from the runs' store on demand. A variable's first `leading` axes pick one
+frame. `checkpoint.ERRORS` are the errors of a full disk or a damaged store. Within
+`deferred_interrupts`, Ctrl-C only sets the flag that it yields. `files.read` opens a result, and
+reads its values only when they are used.
 """
 
 import atexit

@@ -8,6 +8,12 @@ a step's events so far.
 A *stencil* sums a kernel's events by offsets between voxels; the *rough* events are those that it
 cannot give, near curved walls or in potentials. `slowing` is the factor that turns a kernel's
 integral into the measured k_on.
+
+`unknowns.of[name]` gives the entry of the state for each of a species' cells. After the solved
+cells come the molecules `absorbed`, by species, and the tallies (`fired`), by step. A `Term` is
+(its reactants' entries, whether each is consumed, the other entries that it changes and by how
+much, its rates, its tally or None). A *reservoir* is a concentration held at absorbing faces, from
+which molecules flow in.
 """
 
 from collections.abc import Container, Iterable, Iterator, Mapping
@@ -31,10 +37,11 @@ _LEAST_WEIGHT = 1e-37  # near the smallest normal float32, so that no weight bec
 class RateEquations:
     """The rate of change of a state, and the products of its Jacobian with vectors.
 
-    They hold the hops and reservoirs of the solved species, and some `steps`: by default, all.
-    A kernel that reaches no more than `narrow` voxels is lumped: it acts at one point. Further
-    steps may be `given`, by number, with their events. `distinct_pairs` holds (reaction, reverse)
-    for each step whose rate is k n (n − 1), not k n². Threads may share the equations.
+    They hold the hops and reservoirs of the solved species, and some `steps`: by default, all. A
+    kernel that reaches no more than `narrow` voxels is lumped: it acts at one point. Further steps
+    may be `given`, by number, with their events, whose rates are used as they are. `distinct_pairs`
+    holds (reaction, reverse) for each step whose rate is k n (n − 1), not k n². Threads may share
+    the equations.
 
     Attributes
     ----------
@@ -69,6 +76,7 @@ class RateEquations:
             if not terms.is_spread(system, number, narrow):
                 listed[number] = terms.local_events(system, number, narrow).scaled(slowing)
                 continue
+            # A stencil applies the slowing by itself.
             self.stencils.append(Stencil(system, unknowns, number, shared))
             at_one_point = system.step_events(number).lumped().scaled(slowing)
             lumped.append(terms.term_of(unknowns, number, step, at_one_point))
@@ -130,7 +138,8 @@ class RateEquations:
         unknowns, entries_held = self.unknowns, 0
         rows, columns, values = list[NDArray](), list[NDArray](), list[Array]()
         for name in unknowns.solved:
-            # Free diffusion in one whole voxel has no hops.
+            # Free diffusion in one whole voxel has no hops. A mesh is `cut` if it has walls or
+            # absorbing faces, and a species' hops are its own if they are not free diffusion's.
             if system.grid.voxels > 1 or system.mesh.cut or system.has_own_hops(name):
                 hops, entries = system.hop_rates(name), unknowns.of[name]
                 leaving = np.bincount(hops.origin, hops.rate, len(entries))
@@ -157,7 +166,7 @@ class RateEquations:
             rates += self._deliveries @ rates[self._delivering_tallies]
 
     def rates(self, state: Array) -> Array:
-        """Return dn/dt."""
+        """Return dn/dt for a whole state, with the rates of its tallies and its absorbed counts."""
         rates = np.zeros(len(state))
         for polynomial in self._exact:
             polynomial.add_rates(state, rates)
@@ -169,8 +178,11 @@ class RateEquations:
     def add_lumped_jacobian_times(
         self, state: Array, direction: Array, factor: float, out: Array, first_row: int = 0
     ) -> None:
-        """Add factor × J × direction to `out`, with J that of `polynomials`. Only the rows from
-        `first_row` on are sure to be right."""
+        """Add factor × J × direction to `out`, with J that of `polynomials`.
+
+        Only the rows from `first_row` on are sure to be right, as work on earlier ones may be
+        skipped.
+        """
         # `deliver` must see the product alone. With nothing to deliver, `out` is added to directly.
         product = np.zeros(len(out)) if len(self._delivering_tallies) else out
         for polynomial in self.polynomials:

@@ -9,6 +9,12 @@ A kernel that is narrow beside a voxel is *lumped*: it acts as if all its molecu
 point. A wider one is *spread*: its events join different cells. `narrow` is the reach, in voxels,
 up to which a kernel is lumped. A system's rates are *averaged*, the kernels' plain means over
 voxels, or *matched*: multiplied by a `scale` so that a pair on the mesh has the right constant.
+
+A step's `constant` is its well-mixed rate constant, with no slowing by diffusion. Its
+`measured_constant` is the k_on that the user gave, or None. Its `changes` are (whether each
+reactant is consumed, the new molecules). It is `anywhere` if its products appear uniformly in their
+own places, and `metropolis` if it is reversible and a potential acts on it. Its `region` must hold
+the site, and None is everywhere. A mesh is `cut` unless it is a plain box.
 """
 
 from collections.abc import Callable, Iterator
@@ -47,6 +53,7 @@ def term_of(unknowns: Unknowns, number: int, step: Step, events: EventList) -> T
     consumed, new = step.changes
     reactants = [unknowns.of[name][cells] for name, cells in zip(step.reactants, events.reactants)]
     made = [(unknowns.of[name][cells], 1) for (name, _), cells in zip(new, events.products)]
+    # The last argument is the entry that counts this step's events.
     return Term(reactants, consumed, made, events.rates, unknowns.fired.start + number)
 
 
@@ -122,8 +129,8 @@ def _is_one_cell(system: Discretization) -> bool:
 def is_spread(system: Discretization, number: int, narrow: float) -> bool:
     """Return whether a step is in the volume, and cannot be lumped.
 
-    Even a narrow kernel cannot if lumping would leave it no events, because its species live in
-    regions that only touch.
+    In a mesh of one whole voxel every kernel can. Elsewhere even a narrow one cannot if lumping
+    would leave it no events, because its species live in regions that only touch.
     """
     step = system.resolved.steps[number]
     if step.membrane or not _has_extent(step) or _is_one_cell(system):
@@ -136,8 +143,8 @@ def is_spread(system: Discretization, number: int, narrow: float) -> bool:
 def local_events(system: Discretization, number: int, narrow: float) -> EventList:
     """Return the events of a step that is not spread, at the system's own rates.
 
-    A kernel at a membrane is lumped too if it is narrow, unless it is to be matched or its
-    molecules have potentials.
+    A kernel at a membrane is lumped too if it is narrow, the system's rates are "averaged", and
+    none of its molecules has a potential. Otherwise that step keeps all its events.
     """
     model, step = system.resolved, system.resolved.steps[number]
     if step.membrane or step.anywhere:
@@ -150,6 +157,7 @@ def local_events(system: Discretization, number: int, narrow: float) -> EventLis
     volume = system.volume_events(number)
     if _has_extent(step) and _is_one_cell(system):  # the part of the kernel outside it is lost
         assert step.kernel is not None
+        # `totals` is the kernel's double integral over the pairs that the walls allow.
         inside = volume.quadrature.totals(_POINTS).sum() / step.kernel.mass / system.mesh.volume()
         return volume.lumped().scaled(inside * float(np.max(volume.scale)))
     if _feels_potential(system, number):  # it is lumped only where the potentials are constant

@@ -5,6 +5,11 @@ state's probability over that. The first `pairs` states are those of the free pa
 the complex's; there is no `complex` if binding has no way back. `reactivity` and `losses` are the
 fluxes at u = 1 into reactions and into absorbing faces. `equation.solver(s, tolerance)` returns a
 function that solves (A + s M) u = r, on the states that are marked `live`.
+
+`equation.start` is each state's chance at time 0, and `equation.apply(u)` is A u.
+`equation.reaches(sink)` marks the states of the free pair from which diffusion leads to one where
+`sink` is above zero. `first`, `second` and `complex` say how each molecule diffuses, and their
+`drains` are their losses at absorbing faces.
 """
 
 import math
@@ -35,6 +40,7 @@ def mean_time(system: Discretization) -> float:
     If A u is the starting distribution, then M u is the time spent in each state before the
     reaction. With absorbing faces a second solve gives the mean over the pairs that react.
     """
+    # Only the course up to the first reaction is wanted, so there are no states of a complex.
     equation = PairEquation(PairProblem(system, whole_course=False))
     # Per state, whether the pair can go on from there to react or to be absorbed.
     ends = equation.reaches(equation.reactivity + equation.losses.ravel())
@@ -65,6 +71,7 @@ def transient(equation: PairEquation, times: Array) -> Array:
     u = _starting_u(equation)
     values = np.tile([*readings[:2] @ u, 0], (len(times), 1))  # those at time 0
     unsolved = times > 0
+    # u is all 0 if the model starts as a complex that this equation leaves out.
     while unsolved.any() and u.any():
         group = unsolved & (times >= times[unsolved].max() / _SPAN)
         values[group] = _krylov(equation, u, readings, times[group])
@@ -129,7 +136,8 @@ def _krylov(equation: PairEquation, start: Array, readings: Array, times: Array)
 def steady_bound(equation: PairEquation) -> float:
     """Return the chance of being bound as t → ∞, by implicit steps longer than any relaxation.
 
-    With no way back it is the chance of ever reacting, which takes one solve.
+    With no way back it is the chance of ever reacting, which takes one solve. In that case
+    `equation.live` is narrowed, for good, to the states that can lead to a reaction.
     """
     pairs, grid = equation.pairs, equation.problem.mesh.grid
     if not equation.complex:

@@ -25,7 +25,10 @@ def ranks(counts: Indices) -> tuple[Indices, Indices]:
 
 
 def sums(group: Indices, values: Array, count: int = 0) -> Array:
-    """Return the sum of the values in each group, as floats even if there are none."""
+    """Return the sum of the values in each group, as floats even if there are none.
+
+    `group` has each value's group. The result has at least `count` entries.
+    """
     return np.bincount(group, values, count).astype(np.float64)
 
 
@@ -76,6 +79,8 @@ class Polygons:
     def of(cls, simplices: Array, source: Indices, height: float) -> "Polygons":
         """Return triangles as polygons, or segments in the plane as upright ribbons of
         this height.
+
+        `source` is the number to keep for each simplex. A ribbon stands on z = 0.
         """
         count = len(simplices)
         if simplices.shape[1] == 3:
@@ -136,8 +141,9 @@ class Polygons:
     ) -> tuple["Polygons", Indices]:
         """Cut each polygon down to the part whose corners are `inside`.
 
-        `crossing(inner, outer)` must return where the edges between those corners leave the part.
-        The new edges get the flag `border`. Returns the parts, and the polygon that each came from.
+        `inside` has a flag for each corner. `crossing(inner, outer)` must return where the edges
+        between those corners leave the part. The new edges get the flag `border`, and a polygon
+        with no corner inside is dropped. Returns the parts, and the polygon that each came from.
         """
         if inside.all():
             return self, np.arange(len(self.sizes))

@@ -9,7 +9,11 @@ pairs (chance, γ).
 
 An event's spots are x, y and the site. A kernel is Doi's, which is constant within its radius, or a
 Gaussian. `Sides` describes one volume space (the domain or a region) at a membrane: `is_present`
-tells, over (side, facet), whether the space lies there, and `home` is its true shape.
+tells, over (side, facet), whether the space lies there, and `home` is its true shape, the exact
+solid that the mesh approximates. `membrane.area` and `membrane.voxel` are by cell. `spread_points`
+gives evenly spread points of some cells: their facets, their positions, and three more evenly
+spread numbers in 0..1 for each (`cube`). `require` refuses work that needs more bytes than there
+are.
 """
 
 from collections.abc import Iterator
@@ -67,6 +71,7 @@ def meetings(sides: Sides, kernel: Kernel, sight: bool) -> Iterator[Meetings]:
     for cells in _batches(membrane, count):
         facet, points, cube = membrane.spread_points(cells, count)
         feet, normals = membrane.project_to_surface(points, facet)
+        # The separations x − y, which are distributed as β.
         arms = kernel.quantiles(cube)
         # Turn every arm to the outer side. `sign` then turns it to the side that is wanted.
         arms *= np.where(dots(arms, normals) < 0, -1, 1)[:, None]
@@ -75,7 +80,7 @@ def meetings(sides: Sides, kernel: Kernel, sight: bool) -> Iterator[Meetings]:
             if not sight:  # x may then be in the space though the space is not at this side of y
                 is_possible = is_possible | sides.is_present[1 - side, facet]
             some = np.flatnonzero(is_possible)
-            for share in tested if len(some) else ():
+            for share in tested if len(some) else ():  # of the way from y to x
                 some = some[sides.contains(feet[some] + share * sign * arms[some])]
             weights = membrane.area[membrane.owner[facet[some]]] / count
             yield Meetings(facet[some], side, feet[some], sign * arms[some], weights)
@@ -84,8 +89,9 @@ def meetings(sides: Sides, kernel: Kernel, sight: bool) -> Iterator[Meetings]:
 def pairs(membrane: MembraneMesh, kernel: Kernel, placement: Placement) -> Iterator[Pairs]:
     """Yield, in batches, the points of a kernel between two molecules on a membrane.
 
-    The area within reach of each point is exact. A pair of cells is reached from both, and
-    the smaller cell, whose points are denser, counts for more.
+    About each point it takes a *disc*, the part of the membrane within a ball, and finds the exact
+    area of each cell in that. A pair of cells is reached from both, and the smaller cell, whose
+    points are denser, counts for more.
     """
     from lattice.rates.membranes.discs import Discs
 
@@ -99,6 +105,8 @@ def pairs(membrane: MembraneMesh, kernel: Kernel, placement: Placement) -> Itera
     for cells in _batches(membrane, int(count * reached / 4)):
         facet, points, cube = membrane.spread_points(cells, count)
         radii = _radii(kernel, cube[:, 0])
+        # One entry for each disc and each cell that it reaches: the disc's number, a facet of that
+        # cell, the cell's area in the disc, and the way from the centre to the middle of that.
         for centre, far, overlap, arms in discs.overlaps(facet, points, radii):
             near = facet[centre]
             near_area, far_area = area[membrane.owner[near]], area[membrane.owner[far]]
@@ -165,7 +173,7 @@ class _Between:
         self.keys, self.known = keys[self.order], {0.0: near, 1.0: far}
 
     def at(self, share: float) -> Indices:
-        """Return, for each pair, the facet at this share of the way from near end to far end.
+        """Return, for each pair, a facet of the cell at this share of the way from near to far.
 
         A chord leaves a curved surface, so points a little above and below it are tried too. If
         none is in a voxel that the ball has reached, the nearer end is taken.
@@ -174,8 +182,9 @@ class _Between:
             return self.known[share]
         membrane, grid = self.membrane, self.membrane.grid
         sites = (self.near if share <= 0.5 else self.far).copy()
+        # The pairs whose sites are still sought. A pair within one cell has its site there.
         left = np.flatnonzero(membrane.owner[self.near] != membrane.owner[self.far])
-        normals = membrane.facet_projections[1]
+        normals = membrane.facet_projections[1]  # outward, by facet
         # The lifts are in voxels along the normal, nearest first. 1e-6 is taken off them so that a
         # point on a voxel's face falls on the inner side.
         for lift in 0, 0.3, -0.3, 0.8, -0.8:

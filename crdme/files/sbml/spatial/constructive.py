@@ -4,6 +4,10 @@ A domain type is SBML's name for one kind of volume or membrane in the geometry.
 type with a shape that it fills, except where an earlier layer does. An interior point is one that
 the file says lies in a domain type. A node is an XML element of a shape: a primitive, a set
 operation or a transformation. None is the empty shape.
+
+`axes` is the geometry's box. `axes.file_dim` is the number of the file's coordinates, and
+`axes.dim` that of the model's, which is 2 for a file with one. *Probes* are points spread evenly
+through the box. VCell is a tool that writes such files.
 """
 
 import itertools
@@ -49,7 +53,8 @@ def layers_of(
     """Return the layers of a geometry's objects, under the conventions that fit the file best.
 
     The best leave fewest domain types empty, and fewest interior points outside their types. In a
-    tie, the conventions are VCell's if that tool wrote the file, and else the specification's.
+    tie, the conventions are VCell's if that tool wrote the file, and else the specification's. The
+    search starts from those, and tries changing each convention once, in turn.
     """
 
     def read(conventions: Conventions) -> list[Layer]:
@@ -122,6 +127,7 @@ class _Builder:
         if operation not in ("difference", "relativeComplement") or not parts:
             raise ModelError(f"the set operation {operation!r} of {len(parts)} shapes is not read")
         ids = [child.get("id") for child in children]
+        # The attributes complementA and complementB hold the ids of two of the parts.
         kept = node.get("complementB" if self.reading.second_less_first else "complementA")
         whole = parts.pop(ids.index(kept) if kept and kept in ids else 0)  # by default the first
         return difference(whole, parts)
@@ -141,7 +147,8 @@ class _Builder:
 
             axis = np.array([node.number(f"rotate{axis}", 0) for axis in "XYZ"])
             if self.axes.file_dim < 3 and not node.get("rotateZ"):
-                # In the plane, rotateX and rotateY give the point that it turns about.
+                # In the plane, with no attribute rotateZ, rotateX and rotateY give the point that
+                # it turns about.
                 centre, axis = axis, np.array([0.0, 0.0, 1.0])
             angle = node.number("rotateAngleInRadians") * (-1 if self.reading.clockwise else 1)
             if angle and not axis.any():
@@ -176,6 +183,7 @@ def _primitive(kind: str, matrix: Array, axes: Axes) -> Shape | None:
     lengths = np.linalg.norm(linear, axis=0)  # its half-widths along its own three axes
     rotation = linear / lengths
     unsheared = np.allclose(rotation.T @ rotation, np.eye(3), atol=1e-12)
+    # Whether the plane z = 0 passes through its centre, at right angles to its own z axis.
     cut_through_middle = not shift[2] and np.isclose(abs(rotation[2, 2]), 1, rtol=1e-12)
     if unsheared and (dim == 3 or cut_through_middle):
         equal = np.isclose(lengths, lengths[0], rtol=1e-12, atol=0)
@@ -185,7 +193,7 @@ def _primitive(kind: str, matrix: Array, axes: Axes) -> Shape | None:
         if kind in ("cube", "square") and is_along_axes:
             half = abs(linear).sum(axis=1)
             return solids.Box((shift - half)[:dim], (shift + half)[:dim])
-        if kind == "cylinder" and dim == 3 and equal[1]:
+        if kind == "cylinder" and dim == 3 and equal[1]:  # its section is still a circle
             return solids.Cylinder(shift - linear[:, 2], shift + linear[:, 2], float(lengths[0]))
     # A level set needs bounds clear of its surface: those of the cube ±1.1, after the move.
     corners = np.array(list(itertools.product((-1.1, 1.1), repeat=3))) @ linear.T + shift

@@ -2,7 +2,13 @@
 
 A domain type is SBML's name for one kind of volume or membrane in the geometry, and each
 compartment is mapped to one. A place is a region or a membrane of the model. Its measure is its
-volume, area or length in metres. A table is a dict with a model file's keys.
+volume, area or length, in powers of metres. A table is a dict with a model file's keys.
+
+`axes` is the geometry's box, in the file's `unit` of length. `axes.file_dim` is the number of the
+file's coordinates, and `axes.dim` that of the model's: a line is modelled as a strip of width 1,
+and so has 1 and 2. `domain_types.shapes` has the solid of each volume type, or None for an empty
+one. `Pixels` is a solid made of an image's pixels. A solid's `volume` is None if it has no closed
+form. A `PrebuiltSolid` carries a ready solid into the model as a level set's function.
 """
 
 import hashlib
@@ -89,7 +95,7 @@ class Places:
         shape = self.domain_types.shapes.get(domain_type)
         if shape is None:
             return False
-        if isinstance(shape, Pixels):  # a label with no pixels has None for its shape
+        if isinstance(shape, Pixels):  # it has some, as a label with none has None for its shape
             return True
         return bool(self.axes.contains(shape, self.axes.probes(_PROBES)).any())
 
@@ -109,7 +115,10 @@ class Places:
         return name
 
     def region(self, domain_type: str) -> str | None:
-        """Add a volume type's region, and return its name, or None if it fills the box."""
+        """Add a volume type's region, and return its name, or None if it fills the box.
+
+        The region is added in either case. Only a box or an image is recognized as filling the box.
+        """
         shape, axes = self.shape(domain_type), self.axes
         if isinstance(shape, solids.Box):  # cut to the geometry's box, it has an exact volume
             shape = intersection([shape, solids.Box(axes.low, axes.high)]) or shape
@@ -131,7 +140,8 @@ class Places:
 
         Where the file lists none, it has one piece. Its sides are then sought among the volumes of
         the species that react there, then among those in its name, as in "cyt_nuc_membrane", and
-        last they are the geometry's volumes, if it has no more than two.
+        last they are the geometry's volumes, if it has no more than two. Raises ModelError unless
+        that gives exactly two, or the only volume that there is.
         """
         if pairs := self.domain_types.adjacent_types.get(domain_type):
             return pairs
@@ -239,7 +249,11 @@ class Places:
         return self._measures[domain_type]
 
     def measure_place(self, place: str | None, is_membrane: bool) -> float:
-        """Return the measure of a region, a membrane or (for None) the box; refuse an empty one."""
+        """Return the measure of a region, a membrane or (for None) the box; refuse an empty one.
+
+        It is in powers of metres. For a line it is that of the strip, whose width is one unit of
+        the file.
+        """
         if place is None:
             size = float(self.axes.size.prod())
         elif is_membrane:
