@@ -1,8 +1,9 @@
 """How far the finest of two or three values may still be from their limit, as h falls to zero.
 
-This is Roache's grid convergence index. If the error goes as h^p, the finest value is off by the
-last change over r^p − 1, where r is the ratio of the last two h. That is multiplied by a safety
-factor. The order p is the one that three values show, and never more than the mesh can have.
+h is the width of a voxel. This is Roache's grid convergence index. If the error goes as h^p, the
+finest value is off by the last change over r^p − 1, where r is the ratio of the last two h. That is
+multiplied by a safety factor. The order p is the one that three values show, and never more than
+the mesh can have.
 
 The error of a mesh that cuts curved walls does not fall smoothly, so two values may agree by
 chance. The change before the last is therefore extrapolated too, and the larger result is taken.
@@ -43,6 +44,10 @@ def formal_order(resolved: ResolvedModel) -> int:
     - A membrane molecule takes up a volume molecule. It meets the concentration of a whole voxel,
       and not the lower one at the membrane. Only an uptake with no partner is corrected for that.
     - A patch of a membrane takes up a volume molecule. The flux is singular at the patch's rim.
+
+    A step is one direction of a reaction. The first case is the type VOLUME_SURFACE, and FLUX is an
+    uptake with no partner. That is on a patch if the step is confined to a `region`, or if its
+    membrane is only the part of a surface `within` one.
     """
     for step in resolved.steps:
         if step.reaction_type == ReactionType.VOLUME_SURFACE:
@@ -60,8 +65,11 @@ def formal_order(resolved: ResolvedModel) -> int:
 def remainder(h: Sequence[float] | Array, changes: Array, highest_order: float) -> Remainder:
     """Return how far the values at the finest of two or three falling h may be from their limits.
 
-    `changes` is over (step from one h to the next, ...), so it has one or two rows. Any further
-    axes hold separate quantities. No order above `highest_order` is used, whatever they show.
+    `changes` holds the differences between the values at each h and the next, so it has one or two
+    rows. Any further axes hold separate quantities. No order above `highest_order` is used,
+    whatever they show. They show none, and the order is taken as 1, if there are only two h, if the
+    changes differ in sign or one is zero, or if they shrink at the order `_HIGHEST_BELIEVED` or
+    faster.
     """
     last = changes[-1]
     observed, from_earlier = np.full(np.shape(last), np.nan), np.zeros(np.shape(last))

@@ -8,7 +8,15 @@ A feature is something that the mesh must resolve, with a function from a voxel'
 likely relative error in the counts.
 
 The argument `species` is a `Populations`: the rough counts, rates of loss and places of all the
-model's species. A *step* is one direction of a reaction; `step.changes[1]` are its new molecules.
+model's species. A *step* is one direction of a reaction; `step.changes[1]` are its new molecules,
+as (species, point of the event). h is a voxel's width, and D a diffusion constant.
+
+`species.mobile` are those that diffuse and may be present, and `species.made` those that some step
+makes other than by giving back what it had bound. `species.starts` holds (time, start) for the
+molecules that are put in at time 0 or by an event. A start puts them at the point `at`, or if that
+is None within its `region`. A region of None is the whole domain, and a species' `home` is the
+region that it is confined to. `species.timeline` holds the events' changes, and one that converts a
+species into a `product` has a `convert`.
 """
 
 import math
@@ -36,7 +44,13 @@ class _Source(NamedTuple):
 
 
 def short_reaches(species: Populations, times: Array) -> Iterator[Feature]:
-    """Yield a feature for each local source whose molecules are counted by some region nearby."""
+    """Yield a feature for each local source whose molecules are counted by some region nearby.
+
+    There is one for each source and each region other than the species' home, and its error is 0 if
+    that region's edge is far away. Only the last of the output `times` is used. `places.extent` is
+    the domain's longest side, and `decay_rate` the rate at which a molecule is lost for good. Where
+    a region ends on a face of the domain's box, that is no edge.
+    """
     resolved = species.resolved
     regions = list(resolved.regions)[:_MOST_REGIONS]
     for name, points, duration in _sources(species, times[-1]) if regions else ():
@@ -61,9 +75,10 @@ def short_reaches(species: Populations, times: Array) -> Iterator[Feature]:
 def _error(distances: Array, reach: float, width: float) -> float:
     """Return the error in a region's count, given how far a source's points are from its edge.
 
-    A steady flux over a distance ℓ = √(D/k) is off by h² / 8ℓ², and `reach` is √2 ℓ. Only the
-    molecules that come near the edge are affected, and about half of those cross it. Near is within
-    1.5 times their spread, which is the reach widened by half a voxel.
+    The error is relative, and `width` is h. A steady flux of molecules that decay at the rate k
+    spans a distance ℓ = √(D/k). It is off by h² / 8ℓ², and `reach` is √2 ℓ. Only the molecules that
+    come near the edge are affected, and about half of those cross it. Near is within 1.5 times
+    their spread, which is the reach widened by half a voxel.
     """
     near = float(np.mean(distances < 1.5 * math.hypot(reach, width / 2)))
     return near / 2 * (math.sqrt(1 + (width / reach) ** 2 / 2) - 1)

@@ -45,7 +45,8 @@ def discretize(model: Model, h: object = None, *, rates: str | None = None) -> "
 def on_mesh(model: Model, h: object, rates: str | None) -> Discretization:
     """Put a model on a mesh, ready to be sampled.
 
-    An argument that is None comes from the model's [run]. Failing that, an h is chosen and printed.
+    An argument that is None comes from the model's [run]. Failing that, an h is chosen and printed,
+    and `rates` is "auto". The result is the internal form, which `System` wraps for users.
     """
     resolved = scheme_of(model)
     rates = run_arguments(resolved, rates=rates).rates or "auto"

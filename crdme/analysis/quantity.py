@@ -2,7 +2,8 @@
 
 To *solve* is to find it with no sampling, from the master equation of two molecules. A *step* is
 one direction of a reaction. A `Run` holds the arguments of a simulation, as in a model's [run]
-table.
+table. Its `times` are None unless they were listed, and `Schedule.of` works out the output times
+either way. `scope.unit(0, 1)` spells the model's unit of time.
 """
 
 import math
@@ -75,7 +76,12 @@ def quantity_of(
 ) -> Quantity:
     """Return the quantity that the arguments of `converge` name.
 
-    `times_given` says that the times are the caller's, and not those of the model's [run].
+    `observable` is the name of a species or of one of the model's observables, or REACTION_TIME, or
+    a function of a result. `statistic` is "final", "mean", "peak" or "period", and only a species
+    or a named observable takes the last three.
+
+    `times_given` says that the times are the caller's, and not those of the model's [run]. It
+    matters only for the reaction time, whose runs otherwise go on to `_horizon`.
     """
     if not isinstance(statistic, str) or statistic not in STATISTICS:
         raise ModelError("statistic: " + unknown("name", statistic, STATISTICS))
@@ -112,7 +118,7 @@ def _statistic_of(resolved: ResolvedModel, name: str, statistic: str, run: Run) 
     run = run.updated(t_end=None, times=tuple(times.tolist()))
 
     def samples(result: "xr.Dataset") -> Array:
-        """Return the statistic's sample for each run."""
+        """Return the statistic's sample for each run; a period only for runs that show one."""
         values = time_course(result, name)
         assert values is not None
         return STATISTICS[statistic](times, values.to_numpy().astype(float))
@@ -155,7 +161,9 @@ def _horizon(resolved: ResolvedModel) -> float:
     """Return a time far longer than the first reaction takes: to mix, and then to meet.
 
     Mixing takes L² / D for the slowest species that moves. Meeting takes one over the total rate at
-    which the starting molecules would react if they were well mixed.
+    which the starting molecules would react if they were well mixed. The result is PATIENCE times
+    their sum, with L the longest side of the domain's box. The estimate is rough: every volume
+    species and volume step is given the whole domain, whatever its region.
     """
     counts = dict(zip(resolved.species, resolved.initial.tolist()))
     volume, total_rate = resolved.volume(), 0.0
@@ -170,6 +178,7 @@ def _horizon(resolved: ResolvedModel) -> float:
             counts[name] - step.reactants[:n].count(name) for n, name in enumerate(step.reactants)
         )
         if ways > 0:
+            # The constant as slowed by diffusion, or the well-mixed one if that is 0.
             constant = step.macroscopic_constant(resolved.diffusion) or step.constant
             total_rate += constant * ways * extent / (math.prod(sizes) or math.inf)
     if total_rate <= 0:
@@ -179,9 +188,11 @@ def _horizon(resolved: ResolvedModel) -> float:
 
 
 def _first_reactions(result: "xr.Dataset") -> Array:
-    """Return the time of each run's first reaction, leaving out runs that lost a molecule first.
+    """Return the time of each run's first reaction, leaving out the runs that had none.
 
-    Such a molecule left through an absorbing face. Any other run with no reaction is an error.
+    A run may lack one only if it lost a molecule through an absorbing face. Otherwise it ended too
+    soon, which is an error. The result's "first_reaction" is NaN for a run with none, and it has
+    "absorbed" only if some face absorbs.
     """
     times = result["first_reaction"].to_numpy()
     waiting = np.isnan(times)

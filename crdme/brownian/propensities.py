@@ -9,6 +9,10 @@ the counts are recorded.
 `s` is the run's whole state, and a channel's `order` is its number of reactants. The *cell lists*
 index molecules by position. `work` counts effort, so that compiled code returns to Python now and
 then.
+
+A species' `count` is its living molecules. Its `used` is its number of ranks, which in the stepped
+method also includes the dead that have not been cleared away. `run.first_reaction` is NaN until
+there has been one, and `run.passed` is the number of stops behind the run.
 """
 
 import math
@@ -28,7 +32,9 @@ def halted(s: State) -> bool:
 def update_propensities(s: State) -> None:
     """Sum the unlisted channels' propensities: bound × Π reactants' numbers, ÷ 2 for A + A.
 
-    The numbers include molecules that died in this step, whose picks are then rejected.
+    The total goes to `run.rate`, and the running sum to each row's `cumulative`. That clears
+    `run.stale`, which says that they are out of date. All are 0 once the run has halted. The
+    numbers include molecules that died in this step, whose picks are then rejected.
     """
     never_inline()
     run = s.runs[0]
@@ -49,7 +55,9 @@ def update_propensities(s: State) -> None:
 def pick_event(s: State) -> tuple[int, int, int]:
     """Return a channel drawn by its propensity, and a uniform rank for each of two reactants.
 
-    A rank has no meaning if the channel lacks that reactant.
+    The sums must be up to date, and their total above 0. A rank has no meaning if the channel lacks
+    that reactant. The two are independent, so for A + A they may be the same molecule. Such a pick
+    must not react.
     """
     target, low, high = uniform(s.rng) * s.runs[0].rate, 0, len(s.rows) - 1
     while low < high:
@@ -62,7 +70,10 @@ def pick_event(s: State) -> tuple[int, int, int]:
 
 @inner
 def pass_stop(s: State) -> None:
-    """Record the counts at the next stop, and set the time to it."""
+    """Record the counts at the next stop, and set the time to it.
+
+    A species' `absorbed` is how many of its molecules have left through absorbing faces so far.
+    """
     run = s.runs[0]
     for species in range(len(s.populations)):
         s.counts[run.passed, species] = s.populations[species].count

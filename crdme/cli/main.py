@@ -21,7 +21,9 @@ _COLLECTOR_THRESHOLD = 1_000_000
 def main(arguments: list[str] | None = None) -> None:
     """Run a command, and exit with 0, with 2 for bad input, or with 130 after an interrupt.
 
-    With no `arguments` it reads the process's own, and sets the process up for one command.
+    With no `arguments` it reads the process's own, and sets the process up for one command. The
+    typer application `app` does not return, but exits with the command's code, and the commands
+    turn an interrupt into 130 themselves.
     """
     if arguments is None:
         _set_up_process()
@@ -41,7 +43,7 @@ def main(arguments: list[str] | None = None) -> None:
 def _set_up_process() -> None:
     """Spare a short command the garbage collector, and treat SIGTERM and SIGHUP like Ctrl-C."""
     gc.set_threshold(_COLLECTOR_THRESHOLD)
-    atexit.register(gc.freeze)
+    atexit.register(gc.freeze)  # so that the last collection, at exit, has nothing to walk over
     for number in TERMINATION_SIGNALS:
         if signal.getsignal(number) is not signal.SIG_IGN:  # nohup asks to ignore SIGHUP
             signal.signal(number, signal.default_int_handler)

@@ -66,7 +66,11 @@ class Motion:
 
     @property
     def is_fixed(self) -> bool:
-        """Whether its molecules never move."""
+        """Whether its molecules never move.
+
+        A drift moves them even at D = 0, but a potential does not, since its pull goes as D.
+        `region_diffusion` holds (region, D) for the regions in which D is different.
+        """
         if self.transport is None:
             return not self.diffusion
         regional = any(diffusion for _, diffusion in self.transport.region_diffusion)
@@ -86,7 +90,9 @@ def motions_of(resolved: ResolvedModel, token: Hashable) -> dict[str, Motion]:
     """Return the motion of each species.
 
     A Python function may give other values the next time that it is called. So a motion that uses
-    one is equal only to those that were made with the same `token`.
+    one is equal only to those that were made with the same `token`. Any other `transport` is known
+    by its species' keys as the model has them, in text. A species' `potential` is None or a
+    sequence of terms, and a term or its `drift` may be such a function.
     """
     motions = {}
     for species in resolved.source.species:
@@ -110,7 +116,7 @@ def motions_of(resolved: ResolvedModel, token: Hashable) -> dict[str, Motion]:
 
 @contextmanager
 def species_refusals(species: str) -> Iterator[None]:
-    """Report the lower layers' refusals as a ModelError that names the species."""
+    """Turn a `Refusal`, the package `lattice`'s error, into a ModelError that names the species."""
     try:
         yield
     except Refusal as refusal:

@@ -10,6 +10,11 @@ A start is an initial condition. A model has `exclusions` if it has a contact ke
 cannot overlap. `fractions` are the shares of each voxel that a space fills, and a volume is
 doubtful if so much of it is in cut voxels that sub-voxels may get it wrong. Revision 1 keeps the
 mesh and the rates of release 0.1, for its checkpoints.
+
+A place is a region's name, or None for the whole domain. `system.spaces` maps each place that the
+mesh has to its space, and `region_by_species` gives the place that each species is confined to. A
+step's `before` and `after` hold its molecules as (species, spot), where the spot is the site or one
+of the two positions of a pair. A flat voxel is an index into the flattened grid.
 """
 
 import warnings
@@ -48,7 +53,7 @@ def can_seed(system: MeshedModel, species: str, region: str | None) -> bool:
 
     If not, because the mesh lacks the region or it is thinner than a sub-voxel, they must be
     scattered by its true share of each cell. The species' own region always can, since the species
-    has no other cells.
+    has no other cells. In revision 1 so can any region that the mesh has.
     """
     if region not in system.spaces:
         return False
@@ -85,7 +90,11 @@ def warn_of_wrong_volumes(system: MeshedModel) -> None:
 
 
 def site_regions(system: MeshedModel, step: Step) -> tuple[str | None, ...]:
-    """Return the regions that must all hold a step's site: its own, and then its molecules'."""
+    """Return the regions that must all hold a step's site.
+
+    The first is the step's own, which may be None. The others are those of the species whose
+    molecules are at the site itself, and not at the positions of a pair.
+    """
     homes = {
         system.resolved.region_by_species[name]
         for name, spot in step.before + step.after
@@ -101,9 +110,11 @@ def true_shares(system: MeshedModel, places: tuple[str | None, ...], source: boo
     the true volume in all of them, over the meshed volume in all but the first. It is then scaled
     so that the total true volume is kept, even where part of that lies in voxels with no cell.
 
-    The result is None if the region's own sub-voxels serve as well. A `source` also gets shares
-    when its region fills little of the box around it. Refuses a region that has no sub-voxels and
-    lies outside the other places.
+    The result is None if the region's own sub-voxels serve as well. It is also None with a contact
+    kernel, whose rates cannot be scaled, and if the region has sub-voxels but shares no meshed
+    volume with the other places. The step's region must be a space of the mesh. A `source` also
+    gets shares when its region fills little of the box around it. Refuses a region that has no
+    sub-voxels and lies outside the other places.
     """
     mesh, space = system.mesh, system.spaces[places[0]]
     if system.resolved.exclusions or not has_doubtful_volume(mesh, space):
@@ -135,7 +146,11 @@ def true_shares(system: MeshedModel, places: tuple[str | None, ...], source: boo
 def source_events(system: MeshedModel, step: Step, share: Array) -> EventList | None:
     """Return the events of a source in a thin region, cell by cell, given the region's shares.
 
+    `share` is the result of `true_shares`. There is an event for each cell in a voxel that has a
+    share, at the step's rate per volume × the share × the cell's volume.
+
     The result is None unless the step has no reactants and all its products appear in one cell.
+    They do if they live in one space, and no kernel sets them apart.
     """
     spaces = {system.space(name) for name in step.products}
     if step.before or step.kernel or len(spaces) != 1:

@@ -12,6 +12,13 @@ from the fields, or give to them, is settled at the next.
 
 *Entries* are indices into the fields' state vector. A *piece* is a connected part of a field, and
 its *stock* is the number of molecules that it can give.
+
+`unknowns.solved` names the fields, and `unknowns.of[name]` gives the entry of each of a field's
+cells. `step.changes` is whether each reactant is used up, and the *new* molecules as (species,
+point of the event); a catalyst is not among them. An `EventList` holds cells over (reactant, event)
+and over (new molecule, event), and each event's *base rate*, which is per molecule of each
+reactant. If a step's products are *placed anywhere*, its events do not give their cells. Each
+product then has a `Destination`: its possible `cells`, with `weights` that sum to 1.
 """
 
 from collections.abc import Sequence
@@ -113,6 +120,9 @@ class Coupling:
             elif name in fields:
                 gives.append(entries[name][events.products[n]])
         placed = [] if coupled.destinations else products  # those whose cells the events give
+        # The sampler takes its rates from `events`, so `rate` and `rule` are only placeholders.
+        # `stocks` gives, over (field that is taken from, event), the piece that must give a
+        # molecule.
         self.channels[coupled.number] = Channel(
             reactants=tuple(index[step.reactants[n]] for n in reactants),
             consumed=tuple(consumed[n] for n in reactants),
@@ -128,7 +138,11 @@ class Coupling:
         return reads, takes, gives
 
     def event_rates(self, state: Array) -> Array:
-        """Return the rates of the events of all the steps that read fields, at this state."""
+        """Return the rates of the events of all the steps that read fields, at this state.
+
+        They are in one array, step after step in the order of `steps`. Each is still to be
+        multiplied by the counts of the reactants that are molecules.
+        """
         rates = np.empty(len(self._base_rates))
         _fill_rates(self._base_rates, self._read, state, rates)
         return rates
@@ -137,7 +151,8 @@ class Coupling:
         """Update the fields in `state` for some events that have fired.
 
         Each firing is given by its channel's index in the sampler, and its event's index within
-        that channel. Gifts come first, so that they can be taken again.
+        that channel. Gifts come first, so that they can be taken again. Only firings of coupled
+        steps may be given. What a cell lacks is taken from the nearest cells of its piece.
         """
         rows = self._first_event[channels] + events
         given, taken = self._given[rows].ravel(), self._taken[rows].ravel()

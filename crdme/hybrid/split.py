@@ -8,6 +8,11 @@ field. A *channel* is a step in the form that the sampler runs.
 To *lump* a narrow kernel is to treat it as having no width. *Averaged* rates are a kernel's plain
 means over voxels. *Matched* ones, the mesh rates of an exact run, are scaled so that a pair on the
 mesh has the right constant.
+
+A `system` is a model on a mesh, and an *event* is one way for a step to happen, between given
+cells. A step's `Role` is FIELD if it has only fields, MOLECULAR if it has only molecules, and else
+CATALYSED or COUPLED. A *bath* is a species held at a constant concentration, which is in neither
+half. A *reservoir* is a concentration that the absorbing faces hold.
 """
 
 from collections.abc import Collection
@@ -51,8 +56,10 @@ class Regime:
 def macroscopic_factor(model: ResolvedModel, step: Step) -> float:
     """Return the factor on a step's averaged rates that gives the constant of a dilute solution.
 
-    That constant is below the kernel's integral, since diffusion slows a pair. An unbinding has
-    the factor of the binding that undoes it, and a step with no such binding has 1.
+    That constant is below the kernel's integral, since diffusion slows a pair. An unbinding has the
+    factor of the binding that undoes it, and a step with no such binding has 1. A binding is its
+    own such step. Its `constant` is the well-mixed one, which the averaged rates give. If it has a
+    `measured_constant`, a k_on, the factor is that over its `constant`.
     """
     if step.measured_constant is not None:
         return terms.slowing(model, step)
@@ -90,6 +97,8 @@ class SplitModel:
         self.catalysts = [name for name in self.molecules if name in read]
         self.is_coupled = bool(self.catalysts or self._steps[Role.COUPLED])
         conversions = [change.convert for change in model.timeline if change.convert]
+        # Whether a timed change turns a field into molecules, or back. One with no `product` only
+        # removes.
         converts_across = any(
             each.product and (each.species in self.fields) != (each.product in self.fields)
             for each in conversions
@@ -129,6 +138,8 @@ class SplitModel:
                 self.changes.append((field_change, regime))
                 sampler_changes.append(sampler_change)
         molecule_starts = [start for start in model.starts if start.species not in self.fields]
+        # The starts in the sampler's two forms: even over a space, or with a weight for each cell.
+        # `refine` lets an array of counts be coarser than the mesh.
         even, weighted = seeds_of(system, molecule_starts, system.refine)
         self.network = replace(
             first_network, starting_groups=even, weighted_groups=weighted, changes=sampler_changes
@@ -140,7 +151,13 @@ class SplitModel:
         averaged = system.with_rates("averaged")
 
         def events_of(number: int) -> EventList:
-            """Return the events of a catalysed or coupled step, at the hybrid's rates."""
+            """Return the events of a catalysed or coupled step, at the hybrid's rates.
+
+            Where the depletion of a reactant beside its partner is simulated, as for a catalysed
+            step, it keeps the rate of an exact run (`takes_mesh_rate`). Otherwise it runs at its
+            macroscopic constant. The last argument of `all_events` is the reach, in voxels, up to
+            which a kernel is lumped.
+            """
             step = model.steps[number]
             if takes_mesh_rate(model, step, fields):
                 return terms.all_events(system, number, _NARROW_IF_MATCHED)
@@ -151,6 +168,7 @@ class SplitModel:
         # Kernels that reach up to `narrow` voxels are lumped. With no molecules, the fields are
         # treated just as the mean field treats them.
         narrow = terms.FAIRLY_NARROW if self.molecules else terms.usual_narrowness(model)
+        # `distinct` are the steps whose rate equation an imported file gives as k P (P − 1).
         steps, distinct = self._steps[Role.FIELD], self.model.distinct_pairs
         equations = RateEquations(averaged, unknowns, steps, catalysed, narrow, distinct)
 

@@ -1,8 +1,11 @@
 """Defines `Model`, which validates a user's tables and keeps their resolved form.
 
 The resolved form, a `ResolvedModel`, has every quantity as a plain number in the model's units and
-every rate solved. A `Scope` holds the units, parameters and names that are needed to get there.
-Its `style` says whether numbers are bare or carry units.
+every rate solved. A `Scope` holds the units, parameters and names that are needed to get there. Its
+`style` is "declared" if the model has [units], and otherwise says whether all numbers are "bare" or
+all carry "units"; it is "open" until that is known. A table is a dict with the keys of a model
+file. An `__init__` that is marked `signature_only` is never run: it declares the arguments, and
+`_build` makes the model from them.
 """
 
 import contextlib
@@ -84,7 +87,7 @@ class Model(Contents):
     'k'
     """
 
-    documented = ("with_parameters",)
+    documented = ("with_parameters",)  # the methods that `help` shows
     _resolved: ResolvedModel = PrivateAttr()
     _reloader: Reloader | None = PrivateAttr(None)
 
@@ -109,7 +112,9 @@ class Model(Contents):
         """Build a model from its tables, give its cautions as warnings, or raise ModelError.
 
         The tables are validated twice: with no scope, which keeps them as written for the user to
-        read, and with one, which turns them into numbers for the resolved form.
+        read, and with one, which turns them into numbers for the resolved form. A caution is a
+        sentence about what the model's author may not have meant, and the timeline is what the
+        events do, in order.
         """
         data = _as_lists(data)
         scope = _scope_of(data)
@@ -155,11 +160,13 @@ class Model(Contents):
         >>> model.with_parameters(k=5).parameters
         {'k': 5}
         """
+        # Only a model that was imported from another format has a reloader.
         if self._reloader:
             return self._reloader(values)
         for name in values.keys() - self.parameters.keys():
             raise ModelError(unknown("parameter", name, self.parameters))
         model = self.model_copy(update={"parameters": self.parameters | values})
+        # Warn if a bare number replaces a value that was written in a unit other than the model's.
         for name in values:
             scheme_of(model).scope.warn_if_bare(name, self.parameters[name])
         return model
@@ -206,7 +213,11 @@ def with_reloader(model: Model, reloader: Reloader) -> Model:
 
 
 def _as_lists(data: Table) -> Table:
-    """Return the tables with species, reactions and events as lists, within their limits."""
+    """Return the tables with species, reactions and events as lists, within their limits.
+
+    A table of species by name becomes a list of tables that each have a "name". What cannot be made
+    a list is left for validation to refuse. `data` is not changed.
+    """
     data = dict(data)
     if isinstance(table := data.get("species"), dict):
         for name, entry in table.items():
@@ -236,7 +247,7 @@ def _scope_of(data: Table) -> Scope:
         return data[key] if isinstance(data.get(key), kind) else kind()
 
     def of_each_species(key: str) -> list[str | None]:
-        """Return the text that each species has under a key."""
+        """Return the text that each species has under a key, or None where that is not text."""
         items = table("species", list)
         values = [i.get(key) if isinstance(i, dict) else getattr(i, key, None) for i in items]
         return [value if isinstance(value, str) else None for value in values]

@@ -4,6 +4,11 @@ A *name* is that of a species or an observable, which is a weighted sum of speci
 the output times whose mean is drawn. `species` is the user's choice of names, and `other` a second
 result to draw over the first. An *event* is one of the model's timed changes. Sizes of figures are
 in inches, and were chosen by eye.
+
+`select` returns the names to draw, as a dict of their labels, and a note on any that it left out,
+or "". `time_course` returns a name's molecules in a region over run, time and any swept parameters,
+or None if the result cannot tell. A moment has the `indices` of its times, and a `label` such as "t
+= 2 s". The band is a confidence interval of the mean, not the spread of the runs.
 """
 
 import itertools
@@ -116,7 +121,11 @@ class Comparison:
         return [int(indices[0]) for indices in found]
 
     def draw(self, axes: Axes, values: xr.DataArray | None, along: str, color: str) -> None:
-        """Draw the mean over runs of some of the other result's values; nothing for None."""
+        """Draw the mean over runs of some of the other result's values; nothing for None.
+
+        `along` names their other dimension, which is the horizontal axis. `color` is that of the
+        first result's curve.
+        """
         if values is not None:
             mean = values.mean("run").sortby(along)
             darker = tuple(0.6 * part for part in to_rgb(color))
@@ -228,7 +237,11 @@ def sweep(
 def _at_point(
     result: xr.Dataset, name: str, point: dict[str, float], times: list[int]
 ) -> xr.DataArray | None:
-    """Return a name's mean over some times, at given values of some parameters; None if absent."""
+    """Return a name's mean over some times, at given values of some parameters; None if absent.
+
+    `times` are indices of output times. The mean is over those alone, so the result is over the
+    runs and the remaining parameter. It is None if the result lacks the name or one of the values.
+    """
     values = time_course(result, name)
     if values is None or not all(value in result[key].values for key, value in point.items()):
         return None

@@ -3,6 +3,10 @@
 A *name* is that of a species or an observable, which is a weighted sum of species. A *frame* is a
 snapshot of where a run's molecules are. A *place* is where a species lives: a membrane, a region or
 the whole domain.
+
+`frames.terms(name)` is {place: {species: weight}}. `frames.mean_in` gives a name's weighted count
+in one place, as a mean over the runs and some frames, and `frames.size_of` a place's volume or
+area. Both are over the grid of voxels, whose sides are `frames.widths`.
 """
 
 import math
@@ -27,9 +31,11 @@ def legible_width(
 ) -> float:
     """Return the width to smooth a name's mean over some frames by; 0 if it needs none.
 
-    None is needed if a molecule typically shares its voxel with another, in these runs and frames,
-    or if the counts are not whole, as in the mean field. With `summed_axis` the picture is a
-    projection, and a column of voxels counts as one.
+    The width is a Gaussian's standard deviation, in the model's unit of length, and is chosen to
+    average over about `_MOLECULES_IN_A_BLUR` molecules. None is needed if a molecule typically
+    shares its voxel with another, in these runs and frames, or if some voxel holds only a fraction
+    of a molecule, as in the mean field. With `summed_axis` the picture is a projection, and a
+    column of voxels counts as one.
     """
     weights = [abs(w) for terms in frames.terms(name).values() for w in terms.values()]
     samples = run_count(frames.result) * len(frame_numbers)
@@ -66,11 +72,12 @@ def smoothing_text(width: float, unit: str) -> str:
 
 
 def top_of_scale(pictures: Sequence[Array]) -> float:
-    """Return the top of a colour scale that suits most of some pictures; 1 if they are empty.
+    """Return the top of a colour scale that suits most of some pictures; 1 if they are all 0.
 
-    For one picture it is the level below which lie 97% of the molecules. A quantile of the pixels
-    would be set by the empty ones, and the maximum by shot noise. Of several pictures' levels it is
-    the 80th percentile, so that a few bright frames do not leave all the others pale.
+    For one picture it is the level below which lie 97% of the molecules, that is, of the sum of the
+    pixels' absolute values. A quantile of the pixels would be set by the empty ones, and the
+    maximum by shot noise. Of several pictures' levels it is the 80th percentile, so that a few
+    bright frames do not leave all the others pale.
     """
     tops = []
     for picture in pictures:

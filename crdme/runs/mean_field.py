@@ -3,7 +3,9 @@
 A *stop* is a time at which a run pauses, to be counted or recorded, or for an event. A *frame* is
 the amounts in every voxel at one time, and a *tally* is any other array of results, such as the
 counts. *Averaged* rates are the kernels' means over voxels, with no scaling to match a rate
-constant. A `system` is a model on a mesh, and a `schedule` the times to count and to record at.
+constant. A `system` is a model on a mesh, and a `schedule` the times to count and to record at. A
+*snapshot* is the solution at one time. Its `frame()` has a row for each cell of each species, with
+that cell's "species", flat "voxel" and "amount". A model is `absorbing` if a face of its box is.
 """
 
 import numbers
@@ -114,7 +116,9 @@ def solve_call(
 ) -> "Solution":
     """Solve the mean field that a user's call asks for, with all the checks and warnings of a run.
 
-    In a sweep, `part` is the point's number and `common` the voxel widths of all the points.
+    In a sweep, `part` is the point's number and `common` the voxel widths of all the points. An h
+    that the user gave comes first. With neither, one is chosen for this model alone. A mesh that is
+    too coarse is not warned of here: the caller does that, once for a whole sweep.
     """
     family_of("mean-field", options.chosen)  # refuses the options that this method does not take
     schedule = Schedule.of(resolved, options.run(resolved).updated(runs=1))
@@ -140,7 +144,11 @@ def mean_field_result(
 
 
 class Solution:
-    """The mean field at the times of a schedule. Creating one solves it."""
+    """The mean field at the times of a schedule. Creating one solves it.
+
+    A `tolerance` of None is the default. Regions are counted if `by_region` asks for that, and also
+    if one of the model's observables has a region.
+    """
 
     def __init__(
         self,

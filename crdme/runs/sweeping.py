@@ -4,6 +4,11 @@ A *point* is one combination of values, and its *part* is its number, which is a
 checkpoint. A *corner* is a point at which each parameter has its least or its greatest value. h is
 the width of a voxel, a *request* is one point's runs, planned and ready to run, and a *frame* is a
 snapshot of where a run's molecules are.
+
+A method's `Family` is its kind of solver, and BROWNIAN has no mesh. `options.run(model)` is the
+arguments of a run, with the model's [run] table for those left out. `options.chosen` names the
+options that are not at their defaults, and `options.stored` is what the checkpoint already holds,
+which is empty if there is none. A model's `scope` holds its units and its named parameters.
 """
 
 import itertools
@@ -156,7 +161,9 @@ def sweep(
 def _checked_axes(parameters: object, resolved: ResolvedModel, options: Options) -> Axes:
     """Check the argument `parameters`, and return its values as lists.
 
-    No more values are drawn from a range or a generator than could be used.
+    No more values are drawn from a range or a generator than could be used, except one to show that
+    there are too many. A name that is no parameter of the model passes here, and `_coordinate`
+    refuses it.
     """
     if not isinstance(parameters, Mapping) or not parameters:
         raise ModelError(f"parameters: must map names to lists of values, not {shown(parameters)}")
@@ -199,7 +206,11 @@ def _points(model: Model, axes: Axes) -> Iterator[ResolvedModel]:
 
 
 def corner_values(axes: Axes, coordinates: dict[str, Coordinate]) -> list[dict[str, Quantity]]:
-    """Return the parameters' values at the corners of a sweep, or at 16 of them if it has more."""
+    """Return the parameters' values at the corners of a sweep, or at 16 of them if it has more.
+
+    The values are as the user wrote them. `coordinates` has them as numbers in one unit, by which
+    the least and the greatest are found. No corner comes twice.
+    """
     masks = dict(zip([name for name, values in axes.items() if len(values) > 1], _CORNER_MASKS))
     corners = []
     for number in range(_MAX_CORNERS):
@@ -239,7 +250,9 @@ def _solve_all(
     """Solve the mean field at each of the `size` points in turn, and deliver the merged result.
 
     `common` is the voxel widths that the points share, if any. After an error or Ctrl-C, the points
-    that were solved are still written, and are the `result` of the exception that is raised.
+    that were solved are still written, and are the `result` of the exception that is raised. If the
+    output's file exists already, they go to one beside it (`partial_path`). `merge` takes None for
+    a point that is unsolved. `deliver` writes a result if it is given a path, and returns it.
     """
     solved: list[xr.Dataset] = []
     quiet = replace(options, progress=False)
@@ -303,7 +316,7 @@ class _Shape(NamedTuple):
     """What the points of a sweep must have in common for their results to be merged."""
 
     times: list[float]
-    record: list[float]
+    record: list[float]  # the times of the frames
     runs: int
     grid: object  # anything that compares equal for equal meshes
 

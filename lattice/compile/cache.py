@@ -37,7 +37,10 @@ def _digest(data: bytes) -> str:
 
 @cache
 def _source(module: str) -> str:
-    """Return the text of one of the project's modules, or "" if the name is not a module's."""
+    """Return the text of one of the project's modules, by its dotted name.
+
+    The result is "" if the name has no .py file of its own, as for a package or a function.
+    """
     path = _ROOT.joinpath(*module.split(".")).with_suffix(".py")
     return path.read_text(encoding="utf-8") if path.is_file() else ""
 
@@ -45,8 +48,8 @@ def _source(module: str) -> str:
 def _sources_digest(function: Callable) -> str:
     """Hash a function's module and all that it imports, since it may compile in their code.
 
-    Only the project's own modules are followed. Each imported name is tried as a module too.
-    numba's version is part of the hash.
+    Only the project's own modules are followed, and only through `from ... import` lines that are
+    not indented. Each imported name is tried as a module too. numba's version is part of the hash.
     """
     sources = {function.__module__: Path(function.__code__.co_filename).read_text(encoding="utf-8")}
     pending = list(sources)
@@ -96,7 +99,10 @@ class _CacheFiles:
         return self.folder / f"{self.stem}.{self.stamp}.{variant}.nbc"
 
     def load(self, key: object) -> object:
-        """Return the code saved under a key, or None if it is missing or damaged."""
+        """Return the code saved under a key, or None if it is missing or damaged.
+
+        After None numba compiles the function, so the user is told of the wait here.
+        """
         with suppress(Exception):
             data = self._path(key).read_bytes()
             check, contents = data[:_DIGEST_LENGTH], data[_DIGEST_LENGTH:]
@@ -106,7 +112,10 @@ class _CacheFiles:
         return None
 
     def save(self, key: object, compiled: object) -> None:
-        """Write a file in one atomic step, and delete those compiled from other sources."""
+        """Write compiled code under a key, in one atomic step.
+
+        This function's files from other sources are then deleted, unless the folder is `shared`.
+        """
         path, data = self._path(key), self._dumps(compiled)
         scratch = path.with_suffix(f".{secrets.token_hex(4)}.part")
         try:

@@ -7,7 +7,9 @@ speak of, as between two balls that overlap, is found by shrinking the solid unt
 
 A cleft is a narrow part of that second kind: it is itself the pool, as the gap of a synapse is. The
 simple solids, or leaves, are those of which the solid is a union, intersection or difference. A
-solid's depth at a point is the signed distance to its boundary, positive inside.
+solid's depth at a point is the signed distance to its boundary, positive inside. It may be cut off
+beyond the reach that is given as its second argument. `bounds` are the low and the high corner of a
+box. In 2D, an area here is a length, and a volume is an area.
 
 The result serves to warn of a mesh that is too coarse for a passage, so it is rough. The thresholds
 here trade passages that are missed against dents that are taken for passages.
@@ -92,7 +94,8 @@ def passages_of(solid: Shape, bounds: Bounds, landmarks: Sequence[Array]) -> lis
     """Return the passages of the part of a solid within `bounds`, narrowest first.
 
     `landmarks` are sets of points. A narrow part that holds most of one is a cleft, even if it
-    joins no two pools.
+    joins no two pools. Each set is over (point, axis). A solid that is known to be `convex` has no
+    passages. The order is only rough, by factors of two in the width.
     """
     if solid.convex:
         return []
@@ -115,7 +118,9 @@ def _rays_of(solid: Shape, bounds: Bounds) -> _Rays:
     """Return rays across a solid's narrow parts, from the walls of its simple solids.
 
     Each simple solid has as many starts as any other, so a small one that makes a pore is not
-    missed. Images and level sets have none: they show no more detail than the probes do.
+    missed. Of `_MOST_LEAVES` or more, only every `stride`-th is used, and its rays stand for that
+    many times their area. Images and level sets have none: they show no more detail than the probes
+    do.
     """
     low, high = bounds
     size, dim = float((high - low).max()), len(low)
@@ -212,6 +217,7 @@ class _Probes:
             between = points[doubtful]
             between[:, axis] += step * depth[doubtful] / (depth + following)[doubtful]
             self.open[doubtful] &= solid.depth(between, 2 * width) >= 0
+        # The neighbourhood in which points that meet only at a corner or an edge also touch.
         self._touching = ndimage.generate_binary_structure(len(size), len(size))
 
     def index_of(self, points: Array) -> tuple[Indices, ...]:
@@ -222,7 +228,9 @@ class _Probes:
     def pools(self, mask: Flags, smallest: float) -> tuple[NDArray[np.int32], Array]:
         """Number the connected parts of a mask, and return the labels with each one's volume.
 
-        Parts smaller than the volume `smallest` are given the label 0, like all outside the mask.
+        Parts smaller than the volume `smallest`, or than `_SMALLEST_POOL` of the solid, are given
+        the label 0, like all outside the mask. The volumes are indexed by label, and are 0 for
+        those.
         """
         labels = ndimage.label(mask)[0]
         volumes = np.bincount(labels.ravel()) * self.step.prod()
@@ -256,7 +264,7 @@ class _Probes:
         contacts = np.unique((around * len(volumes) + pools)[(around > 0) & (pools > 0)])
         cluster_of_contact, pool_of_contact = np.divmod(contacts, len(volumes))
         cluster_of_ray = clusters[self.index_of(rays.starts)]
-        # The clusters that hold over 80% of a set of landmarks.
+        # The clusters that hold over 80% of a set of landmarks; 0 is no cluster.
         held = set()
         for points in filter(len, landmarks):
             shares = np.bincount(clusters[self.index_of(points)]) / len(points)
@@ -335,6 +343,7 @@ def _measured(rays: _Rays, pool: float | None) -> Passage:
 
     It runs in the directions that its walls' normals avoid, and its length is its least extent in
     one of them. A sheet that is curved all round has no such direction, and is given its full size.
+    `pool` is a volume, and `rays` must not be empty.
     """
     weights, middles = rays.areas, rays.starts + rays.lengths[:, None] * rays.ways / 2
     width = float(np.average(rays.lengths, weights=weights))

@@ -7,8 +7,8 @@ neighbouring cells of weights Z = ∫ ρ obey, exactly,
 
 where s runs across a cell toward the common face, and F is the share of its Z that lies behind s.
 So a step anywhere in a cell is exact, and a sliver of a deep well is joined to the rest of that
-well, which keeps it from being a trap. Across the other axes, ρ and D ρ are averaged; see
-`barriers` for where that fails.
+well, which keeps it from being a trap. Across the other axes, ρ and D ρ are averaged; see the
+module `barriers` for where that fails.
 
 U is the potential in kT, c the concentration and v the drift velocity. A face has the open area A,
 a cell the volume |V|, and a voxel the width h. A half is the record `HALF` of one cell toward one
@@ -58,7 +58,8 @@ def even(diffusion: Array, dim: int) -> NDArray:
 def nodes(count: int) -> Array:
     """Return one point in each of `count` equal slices of 0..1, where `count` is even.
 
-    Every pair of slices holds the two points of Gauss's rule.
+    Every pair of slices holds the two points of Gauss's rule. These are nodes of quadrature, and
+    not the cells' nodes.
     """
     index = np.arange(count)
     return (index // 2 * 2 + 1 + (2 * (index % 2) - 1) / np.sqrt(3)) / count
@@ -68,8 +69,10 @@ def halves_of(room: Array, mass: Array, carried: Array, mobility: Array) -> NDAr
     """Return the halves of cells along one axis, as `HALF` over (cell, low or high face).
 
     The arguments are ∫ 1, ∫ ρ, ∫ D ρ and ∫ D over (cell, slice across that axis), with ρ divided by
-    its mean in the cell. A slice with no room takes the means of the last open one before it, or of
-    the first open one if there is none before it.
+    its mean in the cell. The slices are equally thick, run from the low face to the high one, and
+    are even in number. Each is sampled at its point from `nodes`, and every cell must have room in
+    at least one. A slice with no room takes the means of the last open one before it, or of the
+    first open one if there is none before it.
     """
     count, sums = room.shape[1], [room, mass, carried, mobility]
     if not room.all():
@@ -124,8 +127,9 @@ def _lag(x: Array) -> Array:
 def _drifted(halves: NDArray, push: Array | None) -> tuple[Array, Array, Array]:
     """Return ln R, the change in ln Z, and the Péclet number of half cells under a drift.
 
-    Along one line a drift is the potential −∫ v/D ds, taken here as 0 at the face. `push` is
-    ∫ v·dx from the node to the face, or None if there is no drift.
+    Along one line a drift is the potential −∫ v/D ds, taken here as 0 at the face. `push` is ∫ v·dx
+    from the node to the face, or None if there is no drift. The Péclet number is positive for a
+    drift toward the face. With no drift, the last two results are a single 0, which broadcasts.
     """
     resistance = np.log(halves["resistance"])
     if push is None:
@@ -141,8 +145,10 @@ def hop_rates(
 ) -> tuple[Array, Array]:
     """Return the effective D of each face in the rate D A / (h |V|), forward and backward.
 
-    `halves` and `pushes` are those of the face's first cell and of its second. `climb` is the
-    second's energy less the first's. The ratio of the two results is exp(∫ v/D ds − `climb`).
+    Forward is from the face's first cell to its second, and |V| is that of the cell that is left.
+    `halves` and `pushes` hold those of the first cell and of the second, each toward this face,
+    with an entry for each face. A push is None with no drift. `climb` is the second's energy less
+    the first's. The ratio of the two results is exp(∫ v/D ds − `climb`).
     """
     # For each half, r is ln R, z the drift's change in ln Z, and p the Péclet number.
     (r1, z1, p1), (r2, z2, p2) = map(_drifted, halves, pushes)
@@ -159,7 +165,8 @@ def boundary_rates(halves: NDArray, push: Array | None) -> tuple[Array, Array]:
     """Return the effective D₁ and D₂ of absorbing faces, out of their cells and into them.
 
     `halves` are those of the cells toward the faces, and `push` is None with no drift. Where such a
-    face holds the concentration c, the flux out through it is (D₁ n/|V| − D₂ c) / (h/2).
+    face holds the concentration c, the flux out through it is (D₁ n/|V| − D₂ c) / (h/2), for n
+    molecules in the cell.
     """
     resistance, weight, _ = _drifted(halves, push)
     return np.exp(-resistance - weight) / 2, np.exp(-resistance) / halves["face"] / 2

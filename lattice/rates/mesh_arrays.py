@@ -15,6 +15,10 @@ D is the diffusion constant. A mesh is cut if it is more than a plain box of who
 is not has no cells or hops here. A `HopBatch` holds hops in one direction at D = 1, as (origin
 cells, target cells, rates, direction), and a drain has the target −1. A cell's `volume` is in
 voxels.
+
+A space's `Cells` has, per voxel, whether it is `whole` and its `first` cell, or −1. Per cell it has
+its flat `voxel` and its `block`, which is that voxel's row of `labels`, or −1 if it is whole. A row
+of `labels` has, per sub-voxel, 0 if it is closed, and else 1 + which of the voxel's cells holds it.
 """
 
 from functools import cached_property
@@ -34,7 +38,11 @@ _LEVELS = np.array([1 + 1e-9, 3, 24])
 
 
 class Levels(NamedTuple):
-    """What a sampler needs to know of the levels. Each array is over (space, level)."""
+    """What a sampler needs to know of the levels. Each array is over (space, level).
+
+    A level above 0 that has no cells has a rate of 0 and a least volume of 1. A mesh that is not
+    cut has one space and one level here.
+    """
 
     fastest: NDArray[np.float64]  # the largest total hop rate per unit D
     smallest: NDArray[np.float64]  # the least volume, in voxels
@@ -106,7 +114,11 @@ def mesh_arrays_of(mesh: Mesh) -> MeshArrays:
 
 
 def _without_hops(mesh: Mesh) -> FlatMesh:
-    """Return the flat mesh with its cells but no hops. A 2D domain is one voxel deep."""
+    """Return the flat mesh with its cells but no hops. A 2D domain is one voxel deep.
+
+    The cells of all the spaces are numbered in one row, with an extra one at the end, and so are
+    their rows of labels. `first` and `block` are shifted to match.
+    """
     grid, pad, division = mesh.grid, 3 - mesh.grid.dim, mesh.division
     first = np.full((len(mesh.spaces), grid.voxels if mesh.cut else 0), -1, np.int32)
     cells = np.zeros(sum(len(space_cells.voxel) for space_cells in mesh.spaces) + 1, CELL)
@@ -152,7 +164,9 @@ def _outer_hops(mesh: Mesh, space: int, inner: NDArray[np.bool_]) -> list[HopBat
 def _edges(groups: list[HopBatch], cells: int, start: int) -> tuple[NDArray, NDArray]:
     """Return where each cell's hops begin, and the hops in order of cell, as an array of `EDGE`.
 
-    `cells` is the number of the space's cells, and `start` the number of its first one.
+    `cells` is the number of the space's cells, and `start` the number of its first one. The batches
+    number cells within the space, and the edges' targets among all the spaces. The first result
+    indexes the second.
     """
     origin = np.concatenate([np.zeros(0, np.int64), *(group.origin for group in groups)])
     edges, done = np.zeros(len(origin), EDGE), 0
@@ -187,8 +201,10 @@ def _fill_voxels(
 ) -> None:
     """Fill in one space's `plain` and `apertures`, the two shortcuts to a voxel's hops.
 
-    A plain hop stays in level 0 and does not wrap round a periodic edge. A voxel has an
-    aperture if it and its neighbours are one cell each, and none of its hops wraps or absorbs.
+    A plain hop stays in level 0 and does not wrap round a periodic edge. A voxel has an aperture if
+    it and its neighbours are one cell each, and none of its hops wraps or absorbs. One that has
+    none is marked by an aperture's `volume` of 0. `cells` are the space's own, with their levels
+    set.
     """
     voxel, level, division = cells["voxel"].copy(), cells["level"].astype(np.uint8), mesh.division
     shared = (np.bincount(voxel) > 1)[voxel]
@@ -200,6 +216,8 @@ def _fill_voxels(
         onward, voxels = (target > origin) == (direction % 2 == 1), voxel[origin]
         simple[origin[(target < 0) | shared[target] | ~onward]] = False
         digits[origin] += level[target].astype(digits.dtype) << 2 * direction
+        # A drain is never plain: it is at least twice as fast as a hop between whole voxels, which
+        # puts its cell above level 0.
         plain[voxels[onward & (level[origin] == 0) & (level[target] == 0)]] |= 1 << direction
         # The number of open sub-voxel faces, from rate = division × faces / (volume h²).
         faces = rate * volume[origin] * (mesh.grid.h[direction // 2] ** 2 / division)

@@ -1,13 +1,17 @@
 """A rule's events between whole voxels, from the stencil and the walls of the box.
 
 A rule says where one direction of a reaction can happen. An event puts its pair at x and y, and
-reacts at a site between them. The stencil is the table of the kernel's integral W over the voxel
-offsets of y (`partner`) and of the site (`site`), both from x's voxel.
+reacts at a site between them. The stencil is a table over the voxel offsets of y (`partner`) and of
+the site (`site`), both from x's voxel. Each axis lists the pairs of these two offsets that can
+occur along it, and `weights` has an entry for every combination of the axes' pairs. That is the
+kernel's integral W over those voxels, divided by a voxel's volume. The weights add up to the
+kernel's `mass`, its integral over all separations.
 
 A flat voxel is an index into the flattened grid, and an `Index` has one entry for each axis. "At
 unit rate" means with the kernel's rate set to 1. Under the wall rule `REFLECT`, x and y are
 mirrored in the box's walls. Otherwise an event with either outside is dropped, and `UNIFORM` then
-scales up the site's other events to make up for it.
+scales up the site's other events to make up for it. A rule's `arms` are the farthest that x and y
+can be from the site, and `grid.span` turns such a length into voxels along each axis.
 """
 
 from collections.abc import Iterator
@@ -27,7 +31,8 @@ Index = tuple[int, ...]
 def stencils(grid: Grid, rule: Rule) -> Iterator[tuple[float, Stencil]]:
     """Yield the probability and the stencil of each place at which a rule can put the site.
 
-    The site is γ x + (1 − γ) y, for a pair at x and y. A placement has one γ, or picks x or y.
+    The site is γ x + (1 − γ) y, for a pair at x and y. A placement has one γ, or picks x or y. The
+    rule must have a kernel.
     """
     assert rule.kernel is not None
     for share, gamma in rule.placement.lines:
@@ -96,9 +101,11 @@ def events(
 def inside_shares(grid: Grid, rule: Rule) -> tuple[list[NDArray[np.int64]], Array]:
     """Return the share of a site voxel's events that the box's walls let through.
 
-    It depends only on the distances to the walls. So the result is, for each axis, the layer
-    of every index along it, and then a table of the share over the layers. A layer is the distance
-    in voxels to the nearer wall, capped where the kernel no longer reaches it; 0 if periodic.
+    It depends only on the distances to the walls. So the result is, for each axis, the layer of
+    every index along it, and then a table of the share over the layers. A layer is the distance in
+    voxels to the nearer wall, capped where the kernel no longer reaches it; 0 if periodic. The
+    table has one axis for each of the grid's, and the share is by weight, so it is 1 far from the
+    walls.
     """
     assert rule.kernel is not None
     layers = []

@@ -1,8 +1,9 @@
 """Draw random numbers in compiled loops, with SFC64 inlined and its state in a four-word array.
 
 numpy's generators cost a call through a pointer per draw, and their state cannot be saved from
-compiled code. The stream is the same as that of `numpy.random.SFC64`, whose state is the words (a,
-b, c, counter). The shifts in `next_state` are that generator's definition.
+compiled code. From a given state, the words (a, b, c, counter), the stream is the same as that of
+`numpy.random.SFC64`. A *draw* is its next 64 bits, and a function that takes `rng` advances that
+state in place. The shifts in `next_state` are that generator's definition.
 
 Exponential and normal numbers come from a *ziggurat*, a stack of 256 rectangular *layers* of equal
 area that covers the density. A draw's low 8 bits pick a layer, and its top bits a point x across
@@ -88,8 +89,8 @@ def scaled(typing_context: object, drawn: types.Integer, count: types.Integer) -
 def remixed(drawn: Bits) -> Bits:
     """Return bits that are uniform again, given that the draw is known to lie in some range.
 
-    Multiples of the golden ratio spread any run of integers evenly. So one draw can choose a row
-    and then a molecule.
+    Multiples of the golden ratio spread any run of integers evenly. So one draw can choose a kind
+    of event by the range that it lies in, and then a molecule by these bits.
     """
     return drawn * uint64(0x9E3779B97F4A7C15)
 
@@ -106,8 +107,9 @@ def _ziggurat(
     """Return the widths and floor heights of 256 layers of equal area under a falling density.
 
     This is Marsaglia and Tsang's ziggurat (2000). `inverse` is the density's inverse, and `area`
-    that of one layer. The lowest layer includes the tail past `edge`. Both arrays have a last entry
-    for the top, of width 0.
+    that of one layer. The lowest layer includes the tail past `edge`, so its width is that of a
+    rectangle of the same area, and its entry among the heights is never used. Both arrays have a
+    last entry for the top, of width 0.
     """
     widths = [area / density(edge), edge]
     while len(widths) < 256:

@@ -15,6 +15,11 @@ A *try* is a proposed event, a *batch* is the tries drawn for one interval, and 
 series of them made in one tight loop. Molecules are stored by their coordinates (CELL_LISTS) or by
 their cells' numbers (OCCUPANCY); both names are constants at compile time. The second store may
 draw a *block* of tries ahead.
+
+A batch covers the time from `run.time` to its `until`. It has `drawn` tries, of which `left` are
+still to be made, and `run.time` does not move while they are. `run.rate` is the total weight, and
+`run.passed` the number of stops behind the run. A *draw* is 64 random bits, which pick a try's row
+and then its molecule.
 """
 
 from lattice.compile.byref import by_reference
@@ -52,7 +57,9 @@ def _may_go_on(s: State, limit: int) -> bool:
 def _burst(s: State, limit: int) -> tuple[int, Bits, int]:
     """Make tries in the fastest loop that serves, until one needs the general code.
 
-    Returns how many were made, the last draw, and its row if it is still to be tried, or -1.
+    Returns how many were made, the last draw, and its row if it is still to be tried, or -1. The
+    number includes that last try. `blocks.serves` if a block is under way, or if the run is one
+    that gains by blocks.
     """
     left = s.picker.batches[0].left
     most = min(left, limit - s.runs[0].work)
@@ -88,7 +95,11 @@ def _index_weights(s: State) -> None:
 
 @inline
 def _start_batch(s: State) -> None:
-    """Draw the number of tries from now to the next stop, or to an earlier time if that is far."""
+    """Draw the number of tries from now to the next stop, or to an earlier time if that is far.
+
+    At a rate of 0 the division gives infinity in compiled code, so the batch is empty and lasts
+    until the stop.
+    """
     run, batch = s.runs[0], s.picker.batches[0]
     batch.until = min(s.stops[run.passed], run.time + _BATCH / run.rate)
     batch.drawn = batch.left = poisson(s.rng, run.rate * (batch.until - run.time))
@@ -99,6 +110,7 @@ def _drop_batch(s: State) -> None:
     """Move the time to that of the last try made, so that the rest of the batch can be dropped.
 
     The fraction of the interval that has passed is a Beta variate, drawn as a ratio of two gammas.
+    If no try has been made, the time stays.
     """
     run, batch = s.runs[0], s.picker.batches[0]
     if batch.drawn > batch.left:
@@ -109,7 +121,11 @@ def _drop_batch(s: State) -> None:
 
 @entry
 def advance(state: State, stops: int, work: int) -> int:
-    """Try events until `stops` stops are passed or `work` is done, and return the status."""
+    """Try events until `stops` stops are passed or `work` more is done, and return the status.
+
+    `stops` is counted from the start of the run. The status is DONE if they are passed, else FULL
+    if the arrays must grow before the run can go on, and else PAUSED.
+    """
     s = by_reference(state)
     run, batch = s.runs[0], s.picker.batches[0]
     limit = run.work + work

@@ -25,10 +25,12 @@ from ssa.steps.weights import set_weight
 
 @inner
 def update_weights(s: State) -> None:
-    """Make the rows' weights, and their total, bound the propensities again.
+    """Make the rows' weights, and their total `run.rate`, bound the propensities again.
 
-    The run's time must be up to date. The first reaction asks for this call, so its time is noted
-    here. If the run `halts` at that reaction, every weight then becomes zero.
+    The run's time must be up to date. The run's first reaction sets `reacted` and asks for this
+    call, so its time is noted here, in `first_reaction`, which is NaN until then. If the run
+    `halts` at that reaction, `set_weight` gives every row zero from then on. So with TREE, that
+    case updates all the rows, as a new plan does.
     """
     never_inline()
     run = s.runs[0]
@@ -48,7 +50,11 @@ def update_weights(s: State) -> None:
 
 @inner
 def _update_all(s: State) -> None:
-    """Renew all the bounds, and weigh every row."""
+    """Renew all the bounds, weigh every row, and put the total in `run.rate`.
+
+    The bounds are those on each kind's count and on the partners that a row can find. `set_bounds`
+    first makes a new plan, if one is due.
+    """
     if OCCUPANCY:
         by_node.set_bounds(s)
     else:
@@ -63,7 +69,11 @@ def _update_all(s: State) -> None:
 
 @inner
 def record_stop(s: State) -> None:
-    """Move the run's time to its next stop, and record the counts there."""
+    """Move the run's time to its next stop, and record the counts there.
+
+    `run.passed` is the number of stops behind it. A species' `absorbed` is how many of its
+    molecules have left through absorbing faces so far.
+    """
     run = s.runs[0]
     for species in range(len(s.tallies)):
         s.counts[run.passed, species] = s.tallies[species].count

@@ -1,15 +1,19 @@
-"""Draw points and separations. Their unit is the voxel, and in 2D the third coordinate is ½.
+"""Draw points and separations. Their unit is the voxel, and in 2D a point has z = ½.
 
 A *separation* is the vector between the points x and y of a reacting pair, and the *site* is the
 point of their complex. A *channel* is one direction of a reaction, and its *kernel* is its rate as
-a function of the separation. `s` is the state of the run. `m` is a molecule's *address*, its index
-in `s.molecules`. A *space* is the whole domain (0) or a region, to which a species is confined.
+a function of the separation. A kernel's `radius`, `sigma` and `reach` are in the model's lengths,
+as are a voxel's widths `geometry.h`. `s` is the state of the run. `m` is a molecule's *address*,
+its index in `s.molecules`. A *space* is the whole domain (0) or a region, to which a species is
+confined.
 
 On a *cut* mesh, curved walls divide some voxels, and a cell is one connected *piece* of a voxel.
 Such a voxel is divided into sub-voxels, `division` = 2^`shift` to a side. Its row of
 `geometry.labels`, the `block`, holds 1 + the piece of each. Molecules of level 0 are in whole
 voxels. Names such as POTENTIALS are constants at compile time, which say whether the model uses
-that feature. With OCCUPANCY, molecules are stored by their cells' numbers.
+that feature. With OCCUPANCY, molecules are stored by their cells' numbers. Otherwise they are
+stored by their coordinates, in *cell lists*, and `s.filings[m].kind` gives a molecule's species and
+level. Pieces are counted from 0 within each voxel, and a whole voxel's `block` is -1.
 """
 
 import math
@@ -62,7 +66,8 @@ def point_in_range(s: State, low: NDArray[np.int64], high: NDArray[np.int64]) ->
 def _point_in_piece(s: State, space: int, voxel: Voxel, piece: int) -> Point:
     """Draw a uniform point in one piece of a voxel.
 
-    Sub-voxels are drawn until one has the piece's label, which is quick even in a sliver.
+    The space must have that piece in that voxel. Sub-voxels are drawn until one has the piece's
+    label, which is quick even in a sliver.
     """
     geometry, point = s.geometry, point_in_voxel(s, (0, 0, 0))
     block = -1
@@ -86,7 +91,7 @@ def point_of(s: State, species: int, m: int) -> Point:
     """Draw a point in a molecule's cell: uniform, or in a potential by Boltzmann's factor.
 
     Points are drawn until one is accepted. In a potential the chance of that is the factor over its
-    highest value in the cell. With cell lists a point of the voxel must fall in the molecule's
+    highest value in the voxel. With cell lists a point of the voxel must fall in the molecule's
     piece.
     """
     never_inline()
@@ -109,9 +114,10 @@ def point_of(s: State, species: int, m: int) -> Point:
 def try_separation(s: State, channel: ChannelInfo) -> tuple[Point, bool]:
     """Draw a candidate for a separation, and return it with whether it is accepted.
 
-    Those accepted are distributed as the kernel. For a ball, a point of the enclosing cube must
-    fall inside it. A Gaussian is cut off at its reach along each axis. For a sphere, a normal
-    vector is scaled to the radius. `has_z` is 1 in three dimensions, and 0 in two.
+    The channel's kernel must be a ball, a sphere or a Gaussian. Those accepted are distributed as
+    the kernel. For a ball, a point of the enclosing cube must fall inside it. A Gaussian is cut off
+    at its reach along each axis. For a sphere, a normal vector is scaled to the radius. `has_z` is
+    1 in three dimensions, and 0 in two.
     """
     rng, h, has_z = s.rng, s.geometry.h, s.geometry.dim - 2
     if channel.kernel == KernelShape.BALL:
@@ -151,7 +157,10 @@ def draw_gamma(s: State, channel: ChannelInfo) -> float:
 
 @inline
 def nearest_offset(s: State, axis: int, offset: int) -> int:
-    """Return an offset along an axis, by the shorter way round if the axis is periodic."""
+    """Return an offset along an axis, by the shorter way round if the axis is periodic.
+
+    It must be that between two voxels of the grid, and so be shorter than the side.
+    """
     side = s.geometry.n[axis]
     if s.geometry.periodic[axis] and 2 * abs(offset) > side:
         return offset - side if offset > 0 else offset + side

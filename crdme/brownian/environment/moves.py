@@ -13,6 +13,12 @@ membranes and forces. U is the potential, in kT. A path's *outcome* is LANDED, R
 stays), or ABSORBED plus the number of the face, and its `resistance` is ∫ dx / D along it.
 `fastest` is a species' largest D. `run.work` counts effort, so that compiled code returns to Python
 now and then; the amounts added to it are rough costs.
+
+dt is `run.step`. Points are measured from the box's low corner. `env.fields[species]` says what
+acts on a species: it is `forced` if a smooth potential or a drift does, and its `membrane` is the
+one that it lives on, or -1. MEMBRANES is a constant at compile time, true if the model has any. A
+path goes from a point along u, and turns at walls. Its `end` is wrapped into the box, `moved` is
+its whole displacement without that wrapping, and its `u` is as it was after the last turn.
 """
 
 import math
@@ -61,7 +67,9 @@ def _path(s: State, species: int, p: Point, u: Point, here: Medium) -> Path:
 def _draw_step(s: State, species: int, p: Point, sign: float) -> tuple[int, Point, Point]:
     """Draw a step from p, and return its outcome, its end and its displacement.
 
-    A `sign` of -1 turns the forces round, which gives a step backwards in time.
+    The last two mean nothing unless the outcome is LANDED. A `sign` of -1 turns round the first
+    half kick, which gives a step backwards in time. Such a step is asked only whether it is
+    absorbed. That is known before Metropolis's test, so the test ignores the sign.
     """
     never_inline()
     env, here = s.environment, medium_at(s, species, p)
@@ -111,8 +119,10 @@ def _near_face(s: State, p: Point, width: float, faces: int) -> bool:
 def _admit(s: State, species: int, p: Point) -> None:
     """Add a molecule at p if a step backwards from there reaches an absorbing face.
 
-    Points are tried at the highest level, so one from a lower face is kept in proportion.
+    Such a step retraces that of a molecule that came in from the reservoir. Points are tried at the
+    highest level, so one from a lower face is kept in proportion.
     """
+    # ABSORBED is above the other outcomes, so they give a negative face.
     face, field = _draw_step(s, species, p, -1.0)[0] - ABSORBED, s.environment.fields[species]
     if face >= 0:
         share = field.levels[face] / field.reservoir
@@ -122,7 +132,12 @@ def _admit(s: State, species: int, p: Point) -> None:
 
 @inner
 def _let_in_on_membrane(s: State, species: int, width: float) -> None:
-    """Try points of a species' membrane, and admit those within `width` of an absorbing face."""
+    """Try points of a species' membrane, and admit those within `width` of an absorbing face.
+
+    The points are drawn evenly over simple pieces of surface that hold the whole membrane, and
+    whose total is its `area` here. Those that miss the membrane are not `found`. `settled` wraps a
+    point into the box.
+    """
     env = s.environment
     membrane = env.fields[species].membrane
     for _ in range(poisson(s.rng, env.fields[species].reservoir * env.membranes[membrane].area)):
@@ -166,7 +181,12 @@ def _let_in(s: State, species: int) -> None:
 
 @inner
 def move_molecules(s: State) -> None:
-    """Move every molecule by one step. Contact partners must be in the cell lists."""
+    """Move every molecule by one step, and let in those that come from reservoirs.
+
+    Dead molecules must have been cleared away, so that all the `used` ranks are alive. Contact
+    partners, which may not overlap, must be in the cell lists that index molecules by position:
+    `try_move` looks there, and leaves a molecule where it is if it would overlap one.
+    """
     never_inline()
     env = s.environment
     for species in range(len(s.populations)):

@@ -6,6 +6,11 @@ point is outside its box. A *patch* is a whole plane, sphere or endless cylinder
 triangle. A `framed` one lies on a face of the box. A *nudge* is the tiny distance, 1e-10 of the
 box, at which a surface's two sides are told apart.
 
+Points are measured from the low corner of the box, so an axis runs from 0 to its `size`. They have
+three coordinates even in 2D. An axis's `absorbs` has a flag for its low face and its high one. A
+patch's `height` at a point is the distance from it, negative inside. A triangle's `surface` is the
+number of the closed surface that it is part of, and that of any other patch is -1.
+
 `plus(a, k, b)` is a + k b. The patches are held in a tree of boxes. `next_leaf` steps through its
 leaves that meet a given box, starting from -1 and ending with -1. A leaf is a row of `members`:
 patches' numbers, padded with -1.
@@ -49,7 +54,10 @@ def wrapped(env: Environment, p: Point) -> Point:
 
 @inner
 def _in_surface(env: Environment, surface: int, p: Point) -> bool:
-    """Return whether a ray from p crosses a closed surface an odd number of times."""
+    """Return whether a ray from p crosses a closed surface an odd number of times.
+
+    If so, p is inside it. The ray runs towards x = +∞.
+    """
     never_inline()
     inside, end = False, (math.inf, p[1], p[2])
     leaf = next_leaf(env, -1, p, end)
@@ -63,7 +71,12 @@ def _in_surface(env: Environment, surface: int, p: Point) -> bool:
 
 @inner
 def contains(env: Environment, solid: int, point: Point) -> bool:
-    """Return whether a solid holds a point, by evaluating its formula."""
+    """Return whether a solid holds a point, by evaluating its formula.
+
+    `env.formulas` says where each solid's terms begin. A term's `index` is the number of its patch,
+    surface, image or guard's box. The `skip` terms after a guard are the part of the formula that
+    is known to be False outside that box.
+    """
     never_inline()
     p, stack = wrapped(env, point), 0  # a stack of answers, one to a bit, with the top lowest
     index, end = env.formulas[solid], env.formulas[solid + 1]
@@ -123,9 +136,10 @@ def _unit_vector(axis: int) -> Point:
 def next_crossing(env: Environment, p: Point, d: Point) -> tuple[float, Point]:
     """Return the share of the way from p to p + d at which a line first meets some surface.
 
-    The share is 1 if it meets none. With it comes the normal there that points onward. A surface
-    is a face of the box, a patch, or the edge of an image's pixels, whether or not it bounds any
-    solid at that place: the caller asks what lies beyond it.
+    p must be in the box. With the share comes the unit normal there that points onward. If the line
+    meets no surface, the share is 1 and the normal is of no use. A surface is a face of the box, a
+    patch, or the boundary of an image's chosen pixels, whether or not it bounds any solid at that
+    place: the caller asks what lies beyond it.
     """
     never_inline()
     first, normal = 1.0, (0.0, 0.0, 0.0)
@@ -138,9 +152,12 @@ def next_crossing(env: Environment, p: Point, d: Point) -> tuple[float, Point]:
     leaf = next_leaf(env, -1, low, high)
     while leaf >= 0:
         for number in env.members[leaf]:
+            # A framed patch has been met above, as a face of the box.
             if number < 0 or env.patches[number].framed:
                 continue
             patch = env.patches[number]
+            # The share is NaN or negative for a miss. A triangle is met as its whole plane, so the
+            # point must also lie within its edges.
             share = first_root(patch, p, d)
             if 0 < share < first and beyond_edges(patch, plus(p, share, d)) <= env.nudge:
                 first, normal = share, normal_of(patch, plus(p, share, d))
@@ -155,7 +172,11 @@ def next_crossing(env: Environment, p: Point, d: Point) -> tuple[float, Point]:
 
 @inner
 def visible(env: Environment, solid: int, start: Point, end: Point) -> bool:
-    """Return whether the straight line between two points stays in a solid."""
+    """Return whether the straight line between two points stays in a solid.
+
+    `end` is not wrapped: it lies beyond a periodic face if the line is to cross that. The solid is
+    asked about at the start, and a nudge past each surface on the way.
+    """
     never_inline()
     p, d = wrapped(env, start), plus(end, -1.0, start)
     while contains(env, solid, p):

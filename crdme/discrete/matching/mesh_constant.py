@@ -1,10 +1,10 @@
-"""The report of what a mesh makes of one pair's rate constant, and the two that need no solving.
+"""The report of what a mesh makes of one pair's rate constant, and two cases in closed form.
 
 A step is one direction of a reaction, and its kernel is its pair's reaction rate as a function of
 their separation. Its `constant` is its rate constant if it were well mixed, and its
-`macroscopic_constant` is that as slowed by diffusion, or the measured k_on if one was given. The
-particle model is the same reaction in continuous space. A step is matched if its rate is scaled so
-that the mesh gives that model's constant.
+`macroscopic_constant` is that as slowed by diffusion, or the measured k_on if one was given
+(`given_by_k_on`). The particle model is the same reaction in continuous space. A step is matched if
+its rate is scaled so that the mesh gives that model's constant.
 """
 
 import math
@@ -37,7 +37,10 @@ class MeshConstant:
 
     @property
     def error(self) -> float:
-        """Return the relative error that the mesh makes in the constant."""
+        """Return the relative error that the mesh makes in the constant.
+
+        It is negative if the mesh is too slow.
+        """
         if not self.asked:
             return math.inf if self.meshed else 0.0
         return self.meshed / self.asked - 1
@@ -47,7 +50,8 @@ def well_mixed_constant(resolved: ResolvedModel, number: int) -> MeshConstant:
     """Report on a step, by its number, in a well-mixed box, where no diffusion slows its kernel.
 
     A kernel that was fitted to a k_on allows for that slowing, so there it is faster than was
-    asked.
+    asked. `asked` is the k_on if there is one, and otherwise the well-mixed constant. `meshed` is
+    always the well-mixed one.
     """
     step = resolved.steps[number]
     asked = step.macroscopic_constant(resolved.diffusion) if step.given_by_k_on else step.constant
@@ -64,7 +68,9 @@ def local_constant(
 
     As in the classic RDME, the mesh slows the kernel's rate k to k_h, where 1 / k_h = 1 / k + G(0)
     / D. `diffusion` is the pair's relative D, and `resistance` is G(0), the lattice's Green's
-    function at its source. That grows without bound as the voxel's width h falls.
+    function at its source. That grows without bound as the voxel's width h falls. In 2D it is
+    measured against the distance from which partners come, so it can be negative on a very coarse
+    mesh, and is then taken as 0. `meshed` is `constant` × k_h / k, and is 0 if D is.
     """
     step = resolved.steps[number]
     total = diffusion + step.rate * max(resistance, 0)

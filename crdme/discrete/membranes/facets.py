@@ -15,6 +15,13 @@ mesh gives each facet's area in `sizes` and its cell in `owner`, and each cell's
 says where a species lives and how it moves. A volume species' Boltzmann profile gives, per cell,
 the lowest U in its voxel (`energy`) and the `mean` of exp(−U) measured from that. A `shared`
 function builds its result once for equal arguments.
+
+A `Place` has a species' `membrane`, which is None in the volume, or else its `region`, which is
+None for the whole domain. A space is the domain or a region with cells of its own, by its number in
+the mesh. A motion's `transport` holds its potential, drift and D by region, and is None if it has
+none of them. A mesh is `cut` if it is more than a plain box of whole voxels. A solid's `depth` is
+the signed distance to its boundary, positive inside and exact up to the given reach. A `Sides` has,
+over (side, facet), whether a volume species `is_present` there.
 """
 
 from collections.abc import Mapping
@@ -71,7 +78,7 @@ class MembraneStep:
     meets_volume
         Whether the pair, on one side of the equation, is a volume and a membrane molecule.
     keeps_partner
-        Whether the molecules at x before and after the step are of one species.
+        Whether just one species is at x, among the reactants and the products together.
     kernel, placement, region, line_of_sight, metropolis
         The step's own: how its pair's rate depends on their separation, where its site lies between
         them, the region that must hold the site, whether the two must see each other, and whether
@@ -127,7 +134,8 @@ class MembraneStep:
 def _molecules(motions: Mapping[str, Motion], placed: Placed) -> tuple[Molecule, ...]:
     """Return one side of a step, with each species' name replaced by its motion.
 
-    A plain D is set to 1, so that steps which differ only in their D are equal.
+    The D of a species that moves and has no `transport` is set to 1, so that steps which differ
+    only in their D are equal.
     """
     return tuple(Molecule(motions[name].at_unit_speed(), spot) for name, spot in placed)
 
@@ -148,7 +156,11 @@ def surface_of(meshed: MeshedModel, step: Step) -> MembraneRegions:
 
 @shared
 def region_share(geometry: MeshedGeometry, surface: MembraneRegions, region: str | None) -> Array:
-    """Return the share of each facet of a membrane that lies in a region."""
+    """Return the share of each facet of a membrane that lies in a region.
+
+    It is 1 throughout for None, and for a region that defines the membrane, since a region holds
+    its own surface. Where a region ends on a face of the grid's box, that is not a boundary.
+    """
     membrane, grid, shapes = geometry.membrane(surface), geometry.grid, geometry.shapes
     if region is None or region in (surface.of, surface.within):
         return np.ones(len(membrane.sizes))
@@ -201,7 +213,10 @@ def cover(geometry: MeshedGeometry, surface: MembraneRegions, patch: MembraneReg
 
 
 def site_share(geometry: MeshedGeometry, step: MembraneStep) -> Array:
-    """Return the share of each facet that is in a step's region and beside its volume species."""
+    """Return the share of each facet that is in a step's region and beside its volume species.
+
+    The result is over facets. It is 0 where any of those species is on neither side.
+    """
     beside: Flags = np.ones(1, bool)
     for motion, _ in step.molecules:
         if not motion.place.membrane:
@@ -218,7 +233,10 @@ def active_share(geometry: MeshedGeometry, step: MembraneStep) -> Array:
 
 
 def acceptance(geometry: MeshedGeometry, step: MembraneStep) -> Array:
-    """Return Metropolis's chance min(1, exp(−ΔU)), for molecules that are all at one facet."""
+    """Return Metropolis's chance min(1, exp(−ΔU)), for molecules that are all at one facet.
+
+    It is 1 for a step that is not subject to Metropolis's rule.
+    """
     if not step.metropolis:
         return np.ones((2, 1))
     before, after = (
@@ -317,6 +335,7 @@ class SpeciesAtMembrane:
 @shared
 def _sides(geometry: MeshedGeometry, surface: MembraneRegions, place: Place) -> Sides:
     """Return the cells of a place in the volume that lie on each side of a membrane's facets."""
+    # The whole domain lies on the inner side of all its walls, which needs no test.
     is_its_wall = place.region is None and surface.of is None
     membrane, space = geometry.membrane(surface), geometry.space(place)
     return sides_of(membrane, geometry.mesh, space, geometry.true_shape(place), is_its_wall)
@@ -329,6 +348,8 @@ def _hosts(geometry: MeshedGeometry, space: int) -> Indices:
     That is the cell itself, or for a sliver the far larger neighbour that it is most open to.
     """
     cells = geometry.mesh.spaces[space]
+    # The faces that are not between two whole voxels: their two cells, and how open each is. Each
+    # is taken both ways round. `volume` is in voxels.
     lower, upper, area = map(np.concatenate, zip(*cells.cut_faces))
     guest, host, volume = np.append(lower, upper), np.append(upper, lower), cells.volume
     fits = np.flatnonzero((volume[guest] < _SLIVER) & (volume[host] > _HOST_RATIO * volume[guest]))
@@ -343,7 +364,11 @@ def _hosts(geometry: MeshedGeometry, space: int) -> Indices:
 def _energy_and_diffusion(
     geometry: MeshedGeometry, surface: MembraneRegions, motion: Motion
 ) -> Array:
-    """Return a species' U and D, over (U or D, side, facet)."""
+    """Return a species' U and D, over (U or D, side, facet).
+
+    A membrane species has the same values on both sides. So has a volume species that lives on only
+    one. Where a species does not live at all, U is 0 and D is `motion.diffusion`.
+    """
     species = SpeciesAtMembrane(geometry, surface, motion)
     values = np.zeros((2, 2, len(species.membrane.sizes)))
     values[1] = motion.diffusion
@@ -360,7 +385,11 @@ def _energy_and_diffusion(
 
 
 def _normalised(species: SpeciesAtMembrane, facet: Indices, energy: Array) -> Array:
-    """Shift a membrane species' U on some facets, so that Σ area × exp(−U) is each cell's Z."""
+    """Shift a membrane species' U on some facets, so that Σ area × exp(−U) is each cell's Z.
+
+    `facet` must list all the facets that the species covers, and `energy` holds U on each. The
+    shift is one constant for each cell.
+    """
     cells, row = np.unique(species.cover.cell[facet], return_inverse=True)
     areas = (species.membrane.sizes * species.cover.share)[facet]
     least = np.full(len(cells), np.inf)

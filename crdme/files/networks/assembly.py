@@ -3,7 +3,9 @@
 A network is the species and reactions of an SBML or .net file. A step is one direction of a
 reaction. A table is a dict with the keys of a model file, and a `Tree` is a parsed formula. A
 species' symbol is its id in a formula, which stands for an amount or a concentration. A `Measure`
-is a number with its powers of metres and seconds.
+is a number with its powers of metres and seconds. A step's `reaction` is the name of the file's
+reaction that it comes from, and it `acts` if its rate is ever above zero. A layout's `writer` makes
+the model's tables of reactions, events and parameters.
 """
 
 from abc import ABC, abstractmethod
@@ -81,7 +83,11 @@ class Layout(ABC):
 
 
 def assemble(layout: Layout) -> Model:
-    """Build the Model of a layout's network, or raise one ModelError with all that is wrong."""
+    """Build the Model of a layout's network, or raise one ModelError with all that is wrong.
+
+    `collecting_errors` keeps the error of one species or reaction and goes on, and `raise_errors`
+    raises them together. A reaction that the layout locates nowhere is left out.
+    """
     network, writer = layout.network, layout.writer
     species: Table = {}
     for name, listed in network.file.species.items():
@@ -139,7 +145,8 @@ def is_reversible_at_membrane(step: MassActionStep, membranes: MembraneBySpecies
     """Tell whether the model takes a step at a membrane and its reverse as one reversible reaction.
 
     It must do so whichever is written first. `membranes` gives the membrane of each species that
-    lives on one.
+    lives on one. `reaction_types_of` is called only for its refusal of an equation that the model
+    cannot run at a membrane.
     """
     try:
         for sides in (step.reactants, step.products), (step.products, step.reactants):

@@ -2,7 +2,12 @@
 
 A species' symbol is its id in a formula, which stands for an amount or a concentration. A level is
 one of SBML's editions, 1 to 3. A `Measure` is (value, length, time): value × metre^length ×
-second^time.
+second^time. So a unit's `length` is its dimension, and `units.SIZES` maps 1, 2 and 3 to the kinds
+"length", "area" and "volume".
+
+`units.unit(model, kind, name)` returns the named unit, or with no name the model's unit of that
+kind, and raises ModelError if it is of another kind. `units.named` only looks a name up, and gives
+None if it cannot. `units.declared` is the name of the model's unit, or "" if it has none.
 """
 
 import math
@@ -34,7 +39,9 @@ class Compartments:
     def unit(self, name: str) -> Measure | None:
         """Return the unit of a compartment's size.
 
-        Return None if it has no dimensions, or if its unit is no length, area or volume.
+        A length, area or volume that the compartment names is taken, whatever its dimension.
+        Failing that, the result is None if its dimension is 0, or if its unit cannot be taken as a
+        size.
         """
         model, compartment = self.document.model, self.document.compartments[name]
         dimensions = compartment.getSpatialDimensionsAsDouble()
@@ -63,7 +70,10 @@ class Compartments:
         return units.unit(model, "extent").value if declared else None
 
     def has_size(self, name: str) -> bool:
-        """Tell whether the file gives a compartment's size. In level 1 it defaults to 1."""
+        """Tell whether the file gives a compartment's size, as a number or by a formula.
+
+        In level 1 it always does, since the size defaults to 1.
+        """
         document = self.document
         return (
             document.compartments[name].isSetSize()
@@ -79,8 +89,8 @@ class Compartments:
     def size(self, name: str) -> float:
         """Return a compartment's size in its own unit, where no formula gives it.
 
-        If the file has none, it is that from `default_size`, and failing that the compartment is
-        refused.
+        If the file has none, it is 1 for a compartment whose `unit` is None. For any other it is
+        that from `default_size`, and failing that the compartment is refused.
         """
         if self.has_size(name):
             size = self.document.compartments[name].getSize()

@@ -1,7 +1,8 @@
 """This module splits a rate law into one-way mass-action steps, one for each of its terms.
 
 A law is a `Polynomial`, which maps (monomial, sign) to a size of at least 0. The sign is 1 for a
-term that is added and -1 for one taken away. A monomial is a set of (name, power).
+term that is added and -1 for one taken away. A monomial is a set of (name, power). A name is a
+species' count, and "P-1" stands for the factor (P − 1).
 """
 
 import math
@@ -36,8 +37,11 @@ def mass_action(law: Polynomial, sides: Sides, reversible: bool) -> dict[Term, f
     differ.
 
     If the reaction is not marked `reversible`, a term that is taken away is merged into another
-    where that is possible.
+    where that is possible, and otherwise still runs backward. So is any term that is no step by
+    itself. One that cannot be merged is refused, unless its size is 0. A step of more than two
+    reactants raises ModelError. The caller's `law` is not changed.
     """
+    # After this, P − 1 occurs only as a factor of P (P − 1).
     law = expand_lone_decrements(law)
     for monomial, sign in list(law):
         if (monomial, sign) not in law:  # an earlier turn has merged it away
@@ -62,7 +66,8 @@ def mass_action(law: Polynomial, sides: Sides, reversible: bool) -> dict[Term, f
 def _absorb(law: Polynomial, monomial: Monomial, sign: int) -> None:
     """Merge a term that is no step of its own into another, in place, if it is part of one.
 
-    So k A − c A becomes (k − c) A, and k P² − k P becomes k P (P − 1).
+    So k A − c A becomes (k − c) A, and k P² − k P becomes k P (P − 1). If c exceeds k, the term
+    that is left is (c − k) A with the sign of c A, and that is tried against a square.
     """
     size, opposite = law[monomial, sign], (monomial, -sign)
     if opposite in law and law[opposite] >= size * (1 - _ROUND_OFF):

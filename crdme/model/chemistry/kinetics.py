@@ -13,6 +13,16 @@ membrane) turns a constant into that of one pair in free space.
 
 A bath is a species held at a constant concentration. `reaction.sides` is the equation, turned
 round if it is reversible and only its right side is a pair; "forward" means from its left.
+
+A reaction gives either a microscopic strength (`rate`, or its kernel's own) or a measured one
+(`measured_k_on`, which is a draft's `k_on` and its forward step's `measured_constant`; else those
+are None). If reversible, it also gives one of the microscopic `reverse_rate`, the measured `k_off`,
+and `kd` = k_off / k_on. Where `reaction.kernel` is None, a pair gets the default kernel: a ball of
+radius `DEFAULT_RADIUS`, 5 nm, or the local kernel in a well-mixed box.
+
+A draft's `reaction` and `reverse` are a Reaction and a Step. A step's `reaction` is only that
+reaction's index in the model, and its `reverse` says whether it runs against the user's equation.
+Its `region` is the one that it is confined to, or None if it acts everywhere.
 """
 
 import math
@@ -79,7 +89,11 @@ class Kinetics:
         self._no_diffusion = {s.name for s in geometry.source.species if s.diffusion is None}
 
     def steps(self) -> list[Step]:
-        """Return each reaction's step as written, and then its reverse if it has one."""
+        """Return each reaction's step as written, and then its reverse if it has one.
+
+        A reaction that fails raises nothing here, but is noted in `problems`. Its steps are then
+        missing or unsolved.
+        """
         drafts = []
         for number, reaction in enumerate(self.geometry.source.reactions):
             with self.noting(number):
@@ -131,7 +145,8 @@ class Kinetics:
         """Return the reaction with its baths folded into its constants, and whether it is turned.
 
         It is turned if its forward direction runs against the user's equation. `number` is its
-        index in the model.
+        index in the model. To fold a bath in is to take it out of the equation, and to multiply the
+        constant of each direction that draws on it by its concentration.
         """
         sides = reaction.sides
         if self.baths.keys().isdisjoint(sides.reactants + sides.products):
@@ -166,8 +181,10 @@ class Kinetics:
     def _measured_constants(self, reaction: Reaction, number: int) -> tuple[float, float]:
         """Return the measured constants (forward, reverse) of a reaction that has a bath.
 
-        Those that are not given are worked out from the kernel, as if the bath were molecules. The
-        reverse constant of a one-way reaction is 0.
+        Those that are not given are worked out from the kernel, as if the bath were molecules. That
+        needs each reactant's diffusion constant, so a bath that has none is then refused. With
+        fewer than two reactants nothing has to meet, so `rate` is the forward constant. The reverse
+        constant of a one-way reaction is 0.
         """
         sides = reaction.sides
         k_on = reaction.rate if len(sides.reactants) < 2 else reaction.measured_k_on
@@ -193,9 +210,11 @@ class Kinetics:
     def _solve_group(self, group: list[Draft], reverses: list[Step]) -> None:
         """Solve one pair's rates, and then make the reverse steps of its reactions.
 
-        `reverses` are the steps by which the pair undoes other reactions, whose rates are held.
-        Reactions that act everywhere are solved first, and then those of each region. A load is
-        the constant that a reaction with a k_on asks of the pair; see `_load`.
+        The drafts of `group` are changed in place. Only those with a k_on have a rate to solve, and
+        the others keep theirs and compete. `reverses` are the steps by which the pair undoes other
+        reactions, whose rates are held. Reactions that act everywhere are solved first, and then
+        those of each region. A load is the constant that a reaction with a k_on asks of the pair;
+        see `_load`.
         """
         first = group[0].forward
         # D is left at 0 for a group with no diffusion limit.
@@ -234,7 +253,8 @@ class Kinetics:
         That is its k_on, with one addition. For A + B <-> C + D, with the kernels β⁺ and β⁻, the
         net rate w obeys ∇²w = (β⁺ / D_AB + β⁻ / D_CD) w, so the reverse direction takes k_off D_AB
         / D_CD too. This is allowed for only with the default kernel: the rate of a kernel that the
-        user gave is solved from k_on alone. `diffusion` is D_AB.
+        user gave is solved from k_on alone. `diffusion` is D_AB, or 0 if the pair has no diffusion
+        limit. Nothing is added if neither C nor D moves.
         """
         forward, reaction, k_on = draft.forward, draft.reaction, draft.k_on or 0.0
         load = k_on * forward.symmetry_factor
@@ -267,6 +287,8 @@ class Kinetics:
         """Note each of a pair's steps that a competitor in one region slows below its k_on.
 
         A step that acts everywhere has one rate, which cannot be raised for that region alone.
+        `diffusion` is the pair's relative diffusion constant. `shared_constant` gives a channel's
+        constant as slowed by diffusion and by its competitors.
         """
         for region in sorted({step.region for step in steps if step.region}):
             for step in steps:
@@ -314,14 +336,18 @@ def _kernel_of(step: Step) -> Kernel:
 def _limited_pair(step: Step) -> Pair:
     """Return a step's reactants in sorted order if they have a diffusion limit, and else ().
 
-    A pair has none in two dimensions, or with the local kernel, which acts within one voxel.
+    A pair has none in two dimensions, within a membrane, or with the local kernel, which acts
+    within one voxel.
     """
     limited = len(step.before) == 2 and step.kernel and not constants.reaction_limited(step.kernel)
     return tuple(sorted(step.reactants)) if limited else ()
 
 
 def _competitors(steps: Iterable[Step], step: Step) -> Channels:
-    """Return the kernels and rates of the other reactions' steps that act wherever `step` does."""
+    """Return the kernels and rates of the other reactions' steps that act wherever `step` does.
+
+    `steps` must all be those of one pair of species.
+    """
     return tuple(
         (other.kernel, other.rate)
         for other in steps

@@ -3,6 +3,9 @@
 A shape is the user's description, as a class or as its table (a dict of its keys). It is resolved
 once its quantities are numbers in the model's units. A solid is the geometric object that is built
 from a resolved shape, and from which a mesh is cut. A combination holds its parts in `of`.
+
+An `__init__` that is marked `signature_only` is never run. It only declares the arguments, which
+pydantic validates as the class's fields.
 """
 
 from collections.abc import Iterable
@@ -50,7 +53,10 @@ MAX_SHAPES = 10_000
 
 
 def _within_limits(parts: tuple[ShapePart, ...]) -> tuple[ShapePart, ...]:
-    """Check the number, the depth of nesting and the dimension of a combination's shapes."""
+    """Check the number, the depth of nesting and the dimension of a combination's shapes.
+
+    The count includes the shapes within them, at every depth. Returns `parts` unchanged.
+    """
     if not parts:
         raise ModelError("needs at least one shape")
     at_this_depth, count = list(parts), 0
@@ -202,7 +208,11 @@ def solid(shape: ShapePart) -> solids.Shape:
 
 
 def dimension(shape: object) -> int | None:
-    """Return the number of axes of a shape or of its raw table, or None if that cannot be told."""
+    """Return the number of axes of a shape or of its raw table, or None if that cannot be told.
+
+    A combination has that of its first simple shape. A box and a level set show it by their `size`,
+    a ball by its `center`, and a cylinder by its `start`. An image's file is read to find it.
+    """
     for _ in range(MAX_NESTING + 1):  # go down to a combination's first simple shape
         fields = shape if isinstance(shape, dict) else getattr(shape, "__dict__", {})
         if not (isinstance(parts := fields.get("of"), list | tuple) and parts):

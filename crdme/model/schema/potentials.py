@@ -18,7 +18,10 @@ MAX_ENERGY = 200  # so that a product of Boltzmann factors stays within floating
 
 
 def _within_range(energy: float | str) -> float | str:
-    """Check that an energy's Boltzmann factor cannot overflow."""
+    """Check that an energy's Boltzmann factor cannot overflow.
+
+    Returns the energy. Text passes, and is checked once a model has turned it into a number.
+    """
     if not isinstance(energy, str) and abs(energy) > MAX_ENERGY:
         raise ModelError(
             f"{energy:g} kT would overflow; the limit is {MAX_ENERGY}. To keep a species out of a "
@@ -60,7 +63,10 @@ class Linear(Part):
 
 
 def _or_function(value: object, validate: Callable[[object], object]) -> object:
-    """Let a function through as it is, and validate anything else as a term's table."""
+    """Let a function through as it is, and validate anything else as a term's table.
+
+    A table is a dict of the keys of one of the three classes, chosen by its `type`.
+    """
     return value if callable(value) else validate(value)
 
 

@@ -1,7 +1,8 @@
 """Finds on which sides of a membrane a region lies, with no mesh.
 
-The membrane is the surface of a solid, whose `depth` is positive inside it and negative outside. A
-probe is a pair of points, one just inside that surface and one just outside.
+The membrane is the surface of a solid, whose `depth` is positive inside it and negative outside.
+Its size is the distance to the surface, and may be cut off beyond the reach that is given as its
+second argument. A probe is a pair of points, one just inside that surface and one just outside.
 """
 
 from collections.abc import Mapping
@@ -34,10 +35,15 @@ class MembraneProbes:
     ) -> None:
         """Probe the surface of `enclosed`, where it lies in the domain or on a reflecting wall.
 
-        `box` holds the low and the high corner of the box around the domain, and `faces` the
-        boundary of its low and its high face on each axis.
+        `box` holds the low and the high corner of the box around the domain, and `faces` the kind
+        of boundary of its low and its high face on each axis. A face is a wall if that is
+        "reflect". Any other face absorbs or is periodic, and a probe that reaches past it is
+        dropped. `regions` holds the solids, by name, that `sides_reached` may be asked about. There
+        may be no probes at all, if the solid is very thin.
         """
         self._regions = regions
+        # By region, or None for the domain: whether it holds each point, over (inside or outside,
+        # probe).
         self._reached: dict[str | None, NDArray[np.bool_]] = {}
         solid_low, solid_high = enclosed.bounds()
         low, high = np.maximum(solid_low, box[0]), np.minimum(solid_high, box[1])
@@ -68,7 +74,8 @@ class MembraneProbes:
         """Return probes of a solid, over (inside or outside, probe, axis).
 
         Each of `points` that is inside is joined to one that is outside, and the surface is found
-        between them by bisection.
+        between them by bisection. The probe's two points lie on that line, `_offset` to each side
+        of the surface. The points that are left without a mate are not used.
         """
         is_inside = self._holds(solid, points)
         count = min(is_inside.sum(), (~is_inside).sum())

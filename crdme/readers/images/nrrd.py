@@ -27,7 +27,8 @@ _MOST_SHEAR = 1e-3  # the cosine between two axes; headers round their direction
 def read(path: str, choice: Choice) -> Picture:
     """Return a file's image or volume, with its spacings.
 
-    The file's first spatial axis is x. Its origin and orientation are not used.
+    The file's first spatial axis is x. Its origin and orientation are not used. If the spacings may
+    be in another unit than the model's, the picture's `size_doubt` holds a warning of that.
     """
     nrrd = import_extra("nrrd", "geometry")
     with open(path, "rb") as file:
@@ -47,6 +48,7 @@ def read(path: str, choice: Choice) -> Picture:
             axis = roles.index(key)
             pixels = pixels.take(choice.chosen(path, key, pixels.shape[axis]), axis)
             del roles[axis]
+        # The file has no such axis, so this call only refuses an index above 0.
         elif key == "frame" or "colour" not in roles:  # a channel may also pick one colour, below
             choice.chosen(path, key, 1)
     if "frame" in roles or "channel" in roles:  # the file had a second axis of that role
@@ -67,7 +69,10 @@ def read(path: str, choice: Choice) -> Picture:
 
 
 def _directions(header: Header) -> list[np.ndarray | None]:
-    """Return the step from one pixel to the next along each axis; None where it is not spatial."""
+    """Return the step from one pixel to the next along each axis; None where it is not spatial.
+
+    The list is empty if the header gives no directions at all.
+    """
     rows = header.get("space directions", ())
     return [None if row is None or np.isnan(row).any() else np.array(row) for row in rows]
 
@@ -95,7 +100,9 @@ def _axis_roles(header: Header, count: int) -> list[str]:
 def _pixel_size(path: str, header: Header, axes: list[int]) -> PixelSize | None:
     """Return the spacings along the array's spatial `axes`, or None if the file has no scale.
 
-    Each is text with its unit, or a bare number if the header has no units.
+    Each is text with its unit, or a bare number if the header has no units. A file has no scale if
+    it gives no spacings, if one is not finite and positive, or if a unit is one of `_NO_UNIT`. Axes
+    that are not at right angles are refused.
     """
     if directions := _directions(header):
         steps = np.array([directions[axis] for axis in axes])

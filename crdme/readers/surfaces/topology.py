@@ -12,8 +12,8 @@ Indices = NDArray[np.intp]
 def shells_of(triangles: Array, name: str) -> list[Array]:
     """Return the triangles of each closed shell, or refuse a surface that is open.
 
-    A shell is a set of faces joined by edges, each edge in two of them. Errors call the surface
-    `name`.
+    A shell is a set of faces joined by edges, each edge in two of them. The triangles do not keep
+    their orientation, since each one's corners are sorted. Errors call the surface `name`.
     """
     if len(triangles) < 4:
         raise ModelError(f"{name} has {len(triangles)} faces; a closed surface needs at least 4")
@@ -48,7 +48,10 @@ def shells_of(triangles: Array, name: str) -> list[Array]:
 
 
 def _unique_rows(rows: NDArray) -> tuple[Indices, Indices]:
-    """Return where each distinct row first occurs, and which of them each row is."""
+    """Return where each distinct row first occurs, and which of them each row is.
+
+    The distinct rows are numbered in lexicographic order.
+    """
     order = np.lexsort(rows.T[::-1])
     new = np.ones(len(rows), bool)
     new[1:] = (np.diff(rows[order], axis=0) != 0).any(axis=1)

@@ -4,6 +4,11 @@ A *frame* is a snapshot of where a run's molecules are. It has a row for each mo
 a molecule's place on the mesh, and may lie partly in a region. A *stop* is a time at which a run
 pauses, to be counted or recorded, or for an event. A *tally* is a run's other results: its counts
 over time, and how often each reaction fired.
+
+A frame is a dict of arrays over its rows: "species", by index, and on a mesh "cell", among that
+species' cells, or with no mesh "position". An *engine* does one run at a time. Its `passed` is the
+number of stops behind it, and its *work* is computing effort, which bounds how long one call takes.
+A region's `depth` at a point is the signed distance to its surface, positive inside.
 """
 
 from collections.abc import Callable
@@ -67,7 +72,9 @@ class _ByShare:
         """Join the species' shares, each over (region, cell), into one table over (region, column).
 
         Returns the table, and for each species the column of its cell 0. Species that have the very
-        same array of shares use the same columns. One that has no array gets the column 0.
+        same array of shares use the same columns. One that has no array gets the column 0. That is
+        a constant species, which has no rows in a frame. The table's regions are the model's,
+        without the whole domain.
         """
         last = self._last  # read once, since threads share a counter
         if last is None or last[0] is not by_species:
@@ -108,7 +115,7 @@ class ByRegion:
     times, counted
         The time of each of the engine's stops, and whether it is an output time.
     shape
-        That of one time's counts.
+        That of one time's counts: (1 + regions, species). They are NaN until the run gets there.
     """
 
     def __init__(
@@ -137,7 +144,8 @@ class ByRegion:
     def advance(self, stops: int, work: int = WORK) -> bool:
         """Do some work toward passing `stops` stops, and return whether they have been passed.
 
-        It pauses at each output time, to count the regions there.
+        `stops` is counted from the start of the run. One call goes no further than the next output
+        time, and counts the regions if it gets there. So it may return False with work to spare.
         """
         row = int(self.marks.searchsorted(self.passed, "right"))
         if row == len(self.marks) or self.marks[row] > stops:  # no output time lies on the way

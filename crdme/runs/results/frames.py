@@ -5,6 +5,11 @@ checkpoint, or of a temporary file. A run's *position* is its index in the resul
 number if some runs are unfinished. A run has *exploded* if its population outgrew the limits.
 *Tracks* are the positions of the molecules that are followed one by one. A request `has_fields` if
 it is for the hybrid method, whose counts are not whole numbers.
+
+`runs` holds the number of the run at each position. A request's `schedule.record` are the times of
+the frames, and its `mesh` is None for Brownian dynamics. `store.get` returns a dict of arrays,
+which is empty if nothing was stored. On a mesh that holds the occupied `places` of a flattened
+(species, voxel) array, and their `counts`.
 """
 
 import math
@@ -29,9 +34,10 @@ Entries = tuple[NDArray, NDArray]
 class FrameVariable:
     """A variable of a result that may be too large for memory. Its last axes are one frame.
 
-    It has one of two readers, which take a run's position and a frame's. `rows` returns the first
-    rows of the frame, whose other rows are `blank`. `entries` returns a sparse frame. Both return
-    None for a frame that the run did not reach, which is all `blank`.
+    It has one of two readers, which take a run's position and a frame's index among the recorded
+    times. `rows` returns the first rows of the frame, whose other rows are `blank`. `entries`
+    returns a sparse frame. Both return None for a frame that the run did not reach, which is all
+    `blank`.
     """
 
     name: str
@@ -54,12 +60,15 @@ class FrameVariable:
         return self.dims.index("record_time") + 1
 
     def frames(self) -> Iterator[tuple[tuple[int, ...], int, int]]:
-        """Yield each frame's index in the variable, with the run and the frame to read it by."""
+        """Yield each frame's index in the variable, with the two arguments to read it by.
+
+        Those are the run's position, which is 0 in a mean over runs, and the frame's index in time.
+        """
         for index in np.ndindex(self.shape[: self.leading]):
             yield index, index[0] if self.leading == 2 else 0, index[-1]
 
     def _fill(self, out: NDArray, run: int, frame: int) -> None:
-        """Read one frame into an array of zeros."""
+        """Read one frame into an array of zeros. `run` is the run's position."""
         if self.entries and (entries := self.entries(run, frame)):
             places, values = entries
             out.flat[places] = values
@@ -168,6 +177,7 @@ def _voxel_variable(
 
         If no run has finished, the result holds only one that exploded. Its frame is read.
         """
+        # The store keeps each frame's sum over the `finished` runs, under the run number 0.
         total = store.get("total", 0, frame)
         return (total["places"], total["counts"] / ensemble.finished) if total else counts(0, frame)
 

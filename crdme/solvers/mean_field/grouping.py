@@ -6,6 +6,12 @@ in a cube of voxels as one group, it is the coarse problem of an iterative one.
 The equations are a sum of *polynomials*. Each holds a sparse matrix, `linear`, and `pairs`: terms
 of two reactants. A term is a list of like events, and each event has a *record* of state entries,
 with its reactants first. A *tally* is an entry of the state that counts a term's events so far.
+
+An event's *flux* is its rate times the state at its two reactants. All the records of a term have
+one width, and share the amounts by which an event changes each of their entries. In `Pairs` the
+records lie end to end in `entries`. Per term, `first_entry` says where they begin, `first_event`
+where its `rates` do, and `first_amount` where its amounts do. The last two have one more item, for
+the end. `pair_records` yields each term's records over (event, entry), its amounts and its tally.
 """
 
 import numpy as np
@@ -29,8 +35,9 @@ class GroupedJacobian:
     """The matrix R J P, where R sums a group's entries and P spreads an amount over a group.
 
     `groups` gives the group of each entry of the state, or −1 for an entry that is left out.
-    `weights` gives the share of its group's amount that an entry receives. The matrix is a list
-    of values at fixed `rows` and `columns`, in which a position may come more than once.
+    `weights` gives the share of its group's amount that an entry receives. The matrix is a list of
+    values at fixed `rows` and `columns`, in which a position may come more than once. The values at
+    one position are to be added. `size` is the number of groups.
     """
 
     def __init__(self, polynomials: list[Polynomial], groups: NDArray, weights: Array) -> None:
@@ -95,8 +102,9 @@ def _sum_partials(
 ) -> None:
     """Add each event's derivatives by its reactants' groups to those of its merged event.
 
-    `merged` gives the merged event of each. `partials` has two numbers for each merged event: the
-    derivatives of its flux by the group of its first reactant, and by that of its second.
+    `merged` gives the merged event of each, and `weights` each state entry's share of its group.
+    `partials` has two numbers for each merged event: the derivatives of its flux by the group of
+    its first reactant, and by that of its second.
     """
     for term in range(len(pairs.tally)):
         record = pairs.first_entry[term]
@@ -109,8 +117,13 @@ def _sum_partials(
 
 
 def coarse_groups(unknowns: Unknowns, grid: Grid) -> NDArray[np.int32]:
-    """Return a group for each solved cell: one for each species in each cube of voxels. The cubes
-    are the smallest that keep the groups few."""
+    """Return a group for each solved cell: one for each species in each cube of voxels.
+
+    The cubes are about the smallest that keep the groups few, and grow no further once one covers
+    the grid. Groups are numbered from 0 with no gaps. The result is over the state's first
+    `cell_count` entries, for which `unknowns` gives the flat `voxel` and the index of the
+    `species`.
+    """
     species = len(unknowns.solved)
     fewest = max(_FEWEST_GROUPS, 8 * species)  # room for two cubes to a side, in three dimensions
     most = np.clip(unknowns.cell_count / _COARSENING[grid.dim], fewest, _MOST_GROUPS)

@@ -1,7 +1,9 @@
 """The layout of the mean field's state vector, and what starts and timed changes do to it.
 
 A *start* puts molecules of one species in, at time 0 or at a timed change. A *step* is one
-direction of a reaction. A *flat* voxel is its index in the flattened grid.
+direction of a reaction. A *flat* voxel is its index in the flattened grid. A `system` is a model on
+a mesh, and `system.cells` gives the flat voxel and the size of each of a species' cells. A model's
+`baths` are its constant species, which are never solved.
 """
 
 from collections.abc import Collection, Iterable
@@ -89,7 +91,11 @@ class Unknowns:
         return cells
 
     def sums(self, values: Array) -> Array:
-        """Return two rows over species: the sums of its cells' values, and of their moduli."""
+        """Return two rows over species: the sums of its cells' values, and of their moduli.
+
+        `values` is laid out like a state, and only part 1 is read. All the model's species have a
+        column.
+        """
         sums = np.zeros((2, self.species_count))
         _sum_by_species(self.species, values, sums)
         return sums
@@ -110,7 +116,12 @@ class Unknowns:
             state[self.of[start.species]] += mean_counts_of(system, start)
 
     def apply_change(self, state: Array, system: Discretization, change: TimedChange) -> None:
-        """Carry out a timed change on a state: its conversion, and then its additions."""
+        """Carry out a timed change on a state: its conversion, and then its additions.
+
+        Either may be missing. A conversion turns a share of one species into a `product`, and its
+        `chances` are that share, for each cell or one for all. Where the product has no cell,
+        nothing is converted. The state is changed in place.
+        """
         if given := change.convert:
             conversion, sources = timeline.conversion_of(system, given), self.of[given.species]
             moved = state[sources] * conversion.chances

@@ -1,6 +1,8 @@
 """Cut polygons at the faces of the voxels, and pair up the edges that coincide.
 
-All positions here are in voxel units.
+All positions here are in voxel units from the grid's low corner, and have three coordinates even in
+2D. `Polygons` are flat and convex. Their corners are stored end to end in `points`, and `sizes`
+gives each polygon's number of corners. An edge has the number of the corner that it starts from.
 
 A polygon's source is the triangle (in 2D, the segment) that it was cut from. A corner's border flag
 says that the membrane ends at the edge from it to the next corner, so that edge needs no partner.
@@ -43,8 +45,8 @@ def sliced(whole: Polygons, normals: Array, shape: tuple[int, ...], h: Array, gu
     """Cut polygons at the voxels' faces, on a grid of this shape and these widths.
 
     A polygon that lies on a face goes to the voxel on its inner side, by the `normals` of the
-    source simplices. `guess` is about how many parts there will be; if too low, the work is done
-    twice.
+    source simplices, which point outward. One beyond the grid goes to the nearest voxel. `guess` is
+    about how many parts there will be; if too low, the work is done twice.
     """
     given = whole.points, whole.border, whole.sizes, whole.source, normals
     # Room for the parts that wait to be cut. There is at most one for each axis, besides the two
@@ -64,8 +66,10 @@ def sliced(whole: Polygons, normals: Array, shape: tuple[int, ...], h: Array, gu
 def partners(polygons: Polygons, following: Indices, periods: Indices) -> Indices:
     """Return, per corner, the corner whose edge has the same middle and runs the other way.
 
-    A corner's edge is that to the `following` corner. It gets LOOSE unless there is exactly one
-    such partner, and IDLE if it needs none. `periods` are the grid's sides, or 0 if not periodic.
+    A corner's edge is that to the `following` corner. It gets IDLE if it needs no partner, being a
+    border or no longer than SHORTEST. It gets LOOSE if it finds none; see `_pair` for more than two
+    edges with one middle. `periods` has, for each of three axes, the grid's side in voxels, or 0 if
+    it is not periodic.
     """
     count = len(polygons.points)
     found, keys = np.full(count, IDLE), np.empty(count, np.int64)
@@ -110,7 +114,8 @@ def _layers(corners: Array, size: int, axis: int) -> tuple[int, int]:
     """Return the first layer of voxels that a polygon reaches along an axis, and the one past its
     last.
 
-    Corners within round-off of a face are moved onto it, in place.
+    Corners within round-off of a face are moved onto it, in place. The two results are equal for a
+    polygon that lies flat on a face.
     """
     least, most = math.inf, -math.inf
     for n in range(size):
@@ -123,7 +128,10 @@ def _layers(corners: Array, size: int, axis: int) -> tuple[int, int]:
 
 @inline
 def _measure(corners: Array, size: int, h: Array, moments: Array) -> None:
-    """Write ∫ x, ∫ y, ∫ z and ∫ 1 over a polygon into `moments`, for voxels of widths h."""
+    """Write ∫ x, ∫ y, ∫ z and ∫ 1 over a polygon into `moments`, for voxels of widths h.
+
+    The polygon is the first `size` rows of `corners`. The results are in the model's lengths.
+    """
     x = y = z = total = 0.0
     a = corners[0]
     for n in range(1, size - 1):
@@ -210,8 +218,10 @@ def _hash(
 def _pair(points: Array, following: Indices, keys: Indices, slots: NDArray, found: Indices) -> None:
     """Write into `found` each edge's partner: the one with the same key that runs the other way.
 
-    `slots` is an empty hash table. If a third edge comes with the key of a pair, all three are
-    LOOSE.
+    `slots` is an empty hash table, all −1, which keeps the first edge of each key. An edge whose
+    key is 0 is left as it is in `found`. Any other is LOOSE until it is paired, and is only ever
+    compared with that first edge. If a third edge comes with the key of a pair, all three are
+    LOOSE, and the first is free to pair with a fourth.
     """
     mask = len(slots) - 1
     for edge in range(len(keys)):

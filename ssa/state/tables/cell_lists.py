@@ -10,6 +10,11 @@ a row is `flipped` if that is the second.
 *Contact partners* are species that react on touching, and cannot overlap. A species `excludes` if
 it has any. With `two_levels`, which is only for a box, level 1 holds the molecules that may be
 beside a partner. A *hopper* holds what the fast loop of hops reads of one row.
+
+`network.hops.levels` holds, over (space, level), the fastest total hop rate at a diffusion constant
+D of 1, and the least volume of a cell. A *space* is the domain or a region, and `network.spaces`
+gives each species' own. A row is built as a dict of its fields. Its action is SINGLE for a reaction
+of one molecule, and PAIR for one of two, whose partner's species is `sought`.
 """
 
 import math
@@ -59,9 +64,10 @@ def _kinds(network: Network, species: int, excludes: bool, two_levels: bool) -> 
 def hop_rows(network: Network, species: Records[SpeciesInfo], two_levels: bool) -> list[RowFields]:
     """Return the rows of hops of all the species that diffuse.
 
-    A kind whose hops all have the free rate gets a HOP row for each axis of more than one voxel.
-    One above level 0, or that may be beside a contact partner, gets a single ROUGH_HOP row for all
-    directions. A partner can speed a hop up by MAX_CONDUCTANCE_RATIO at most.
+    A kind whose hops all have the free rate gets a HOP row for each axis of more than one voxel, at
+    the rate of both ways together. One above level 0, or that may be beside a contact partner (as
+    any kind of a species that `excludes` may, without `two_levels`), gets a single ROUGH_HOP row
+    for all directions. A partner can speed a hop up by MAX_CONDUCTANCE_RATIO at most.
     """
     rows: list[RowFields] = []
     levels, shape = level_count(network, two_levels), network.mesh.grid.shape
@@ -89,7 +95,7 @@ def reaction_rows(
     """Return a row for each source, and for each kind of each reactant of the other channels.
 
     A source is a channel with no reactant. A pair has rows for both its reactants as seekers, and a
-    run gives weight to one set at a time.
+    run gives weight to one set at a time. A channel whose rate is 0 has none.
     """
     rows: list[RowFields] = []
     infos = cast(NDArray[np.void], channels)
@@ -118,7 +124,9 @@ def _pair_row(grid: Grid, channel: Channel, info: np.void, smallest: float) -> R
     A pair's rate is at most the kernel's peak, and at most its integral (`mass`) over the seeker's
     volume. If the second bound is the lower, a try draws a separation from the kernel
     (`by_kernel`); otherwise it draws a point in each cell. A contact kernel has its rates in a
-    table by offset, and its bound is their largest. `info` is the channel's `ChannelInfo`.
+    table by offset, and its bound is their largest. These bounds are at unit rate. `pair_unit_rate`
+    multiplies by the channel's rate, halves it for two of one species, and allows for a wall rule
+    that raises rates. `info` is the channel's `ChannelInfo`.
     """
     kernel = channel.rule.kernel
     assert kernel is not None
@@ -137,7 +145,14 @@ def _pair_row(grid: Grid, channel: Channel, info: np.void, smallest: float) -> R
 def hopper_table(network: Network, rows: Records[Row], levels: int) -> Records[Hopper]:
     """Return a hopper for each row of hops, with the fields that never change, and an idle one.
 
-    The idle one is last, and takes no picks. `Hopper` explains each field.
+    The idle one is last, and takes no picks. The rows of hops are those whose action is HOP (0) or
+    ROUGH_HOP (1).
+
+    A hopper's `side` is the number of voxels along its axis, and `stride` that axis's step in flat
+    voxels, which only a mesh with curved walls or regions (`cut`) needs. `wrap` is what is taken
+    back from a hop past the last voxel: the side on a periodic axis, or else the hop itself, which
+    is STEP in a packed coordinate. `bumps` is 1 in that second case, where the hop meets a wall.
+    `space` is where the species' space begins in an array that is flattened from (space, voxel).
     """
     grid = network.mesh.grid
     rows = rows[rows["action"] <= layout.ROUGH_HOP]

@@ -12,6 +12,12 @@ slack and misses, and a bound on its count in any one cell.
 A *plan* chooses which reactant seeks; a channel or a row is `flipped` if that is the second. The
 species that are sought are then *counted* cell by cell. *Ties* are pairs within one level. A row
 that goes *by point* draws a point from the kernel, and looks up the partners' density there.
+
+A pair's row takes partners of the species `sought`, which is -1 in other rows, at the levels from
+`lowest` to `highest`. It `takes_ties` if `highest` is the seeker's own level. A *channel* is one
+direction of a reaction, and its `rows` are a start and an end in `s.rows`. A kind's index is
+species × levels + level. *Work* is computing effort, in units of about one hop. TREE is a constant
+at compile time, true for a large network whose weights are kept in a tree of sums.
 """
 
 import math
@@ -48,6 +54,7 @@ def top_level(s: State, row: Row) -> int:
     """Return the highest level at which a row takes partners under the present plan.
 
     A row leaves those at the seeker's own level to the other reactant, if that is the one to seek.
+    The result is below `row.lowest` if that leaves the row no partners.
     """
     other_seeks = row.flipped != s.channel_states[uint64(row.channel)].flipped
     return row.highest - (row.takes_ties & other_seeks)
@@ -55,7 +62,11 @@ def top_level(s: State, row: Row) -> int:
 
 @inner
 def _tries_within_levels(s: State, channel: ChannelInfo, flipped: bool) -> float:
-    """Estimate the rate of tries for pairs within one level, if the search goes this way."""
+    """Estimate the rate of tries for pairs within one level, if the search goes this way.
+
+    `flipped` is true for a search by the second reactant. A species' `voxels` is the volume that it
+    lives in, in voxels, or on a membrane its number of cells.
+    """
     tries = 0.0
     for index in range(channel.rows[0], channel.rows[1]):
         row = s.rows[index]
@@ -70,7 +81,11 @@ def _tries_within_levels(s: State, channel: ChannelInfo, flipped: bool) -> float
 
 @inner
 def _plan_search(s: State) -> None:
-    """Choose who seeks whom, count those who are sought, and tighten the bounds on their counts."""
+    """Choose who seeks whom, count those who are sought, and tighten the bounds on their counts.
+
+    The last comes of counting afresh: every species stops being counted, and those that are
+    `wanted` start again. The next plan is then set for after a given amount of work.
+    """
     never_inline()
     run, nodes = s.runs[0], s.occupancy.nodes
     for species in range(len(nodes)):
@@ -97,6 +112,8 @@ def set_cap(s: State, index: int) -> None:
     Updates of the weights and misses both cost time, and the slack finds its own balance between
     them. It grows by half when the cap is passed, and shrinks by a third, which undoes that, when
     the misses have cost over half of an update. Each change is at least 1, unless the slack is 0.
+    `index` is the kind's. If its array has too little `room` for the cap and a margin of new
+    molecules, the run is marked `full`, and pauses to grow it.
     """
     kind, census = s.kinds[index], s.occupancy.censuses[index]
     if 2 * census.misses > most_misses(s):
@@ -113,7 +130,12 @@ def set_cap(s: State, index: int) -> None:
 
 @inline
 def set_partner_bound(s: State, row: Row) -> None:
-    """Bound the partners that a pair's row can find: their count, or by point their density."""
+    """Set `row.bound` to a bound on the partners that a pair's row can find in any one cell.
+
+    That is their count, or for a row that goes by point their density per voxel. A kind's
+    `unit_density` is the highest density that one molecule gives in any of its cells. The bound is
+    0 if the row has no level to take partners at.
+    """
     first, row.bound = row.sought * s.tables.levels, 0.0
     for index in range(first + row.lowest, first + top_level(s, row) + 1):
         census = s.occupancy.censuses[index]

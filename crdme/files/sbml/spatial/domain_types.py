@@ -2,6 +2,10 @@
 
 A domain type is SBML's name for one kind of volume or membrane in the geometry. A domain is one
 piece of a type. A layer is a type with a shape that it fills, except where an earlier layer does.
+
+`axes` is the geometry's box, from `low` to `high` in the file's unit of length. Its `file_dim` is
+the number of coordinates in the file, 1 to 3. Its `dim` is the model's, which is the same but that
+a line becomes a 2D strip of width 1. `axes.everywhere` is a solid that more than covers the box.
 """
 
 import itertools
@@ -31,8 +35,9 @@ class DomainTypes:
 
     `shapes` holds the solid of each type that fills space, with None for an empty one. The others,
     of lower dimension, are `membrane_types`, and `adjacent_types` holds the types on the two sides
-    of each of their pieces, as far as the file says. `bind` puts values into a formula, and
-    `fields` gives the names that vary in space.
+    of each of their pieces, as far as the file says. `dimensions` holds each type's dimension as
+    the file states it. `bind` puts values into a formula, and `fields` gives the names that vary in
+    space.
     """
 
     def __init__(
@@ -103,7 +108,10 @@ class DomainTypes:
     def _layers(self, definition: Element) -> list[Layer]:
         """Return the layers of a geometry's definition, of whichever kind, topmost first.
 
-        This also sets `image_shape` for an image whose pixels tile the box.
+        A layer's shape is None if it is empty. A mixed geometry gives its parts' layers, by falling
+        ordinal. An image gives a layer for each type's pixels; but if it is a smooth field
+        (`is_linear`) that is divided by ranges of values, it gives the solids between its level
+        sets. This also sets `image_shape` for an image whose pixels tile the box.
         """
         axes = self.axes
         if definition.tag == "analyticGeometry":
@@ -159,8 +167,9 @@ class DomainTypes:
     def _completed(self, layers: list[Layer]) -> list[Layer]:
         """Return a parametric geometry's layers, and one more if just one volume type has none.
 
-        That type is the space around the surfaces. In 3D these often lie outside the stated box, so
-        `self.axes` is then moved to hold them.
+        That type is the space around the surfaces. In 3D the surfaces often reach outside the
+        stated box. With a warning, `self.axes` is then widened to hold them, or moved to them if
+        they lie wholly apart from it.
         """
         axes = self.axes
         bounds = [layer.shape.bounds() for layer in layers if layer.shape]
@@ -197,7 +206,9 @@ class DomainTypes:
 def active_definition(document: Document) -> Element:
     """Return the definition of the geometry that is to be read.
 
-    spatial-model-editor simulates its image, and leaves the file's older definitions active.
+    Of several active ones it is the first in `_DEFINITIONS`, and a file's only definition need not
+    be marked active. In a file from spatial-model-editor the image comes first, since that tool
+    simulates its image and leaves the older definitions active.
     """
     geometry = document.geometry
     assert geometry is not None

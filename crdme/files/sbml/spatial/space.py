@@ -5,6 +5,12 @@ geometry. The mapping's unitSize is the compartment's size per unit of that type
 volume, area or length in metres, and a "size" is in a compartment's own unit. A species' symbol is
 its id in a formula. To bind a formula is to put in the values of its names. A `Measure` is (value,
 length, time): value × metre^length × second^time.
+
+A unit of size is a `Measure` whose `length` is its dimension, and `units.SIZES` maps 1, 2 and 3 to
+"length", "area" and "volume". `axes` is the geometry's box, in the length `axes.unit`. Its
+`file_dim` is the number of coordinates in the file, and its `dim` the model's, which is the same
+but that a line becomes a 2D strip. A compartment's place is the region or membrane that it fills in
+the model. An override is a value that the user gives for one of the file's names.
 """
 
 import hashlib
@@ -80,7 +86,8 @@ class Space(Compartments):
         """Yield each name that varies in space, with its function of position.
 
         Those are parameters that refer to a coordinate or a sampled field, and the coordinates'
-        ids, which formulas of the geometry may use.
+        ids, which formulas of the geometry may use. An id that also names a parameter, a species or
+        a compartment does not stand for its coordinate.
         """
         axes, document = self.axes, self.document
         stored = {element.get("id"): element for element in self.geometry.listed("SampledFields")}
@@ -127,7 +134,12 @@ class Space(Compartments):
         return unit.value if unit else 1.0
 
     def unit(self, name: str) -> Measure:
-        """Return the unit of a compartment's size: its own, the model's, or from the axes."""
+        """Return the unit of a compartment's size: its own, the model's, or from the axes.
+
+        The last is a power of the axes' unit of length. A compartment that states no dimension has
+        that of its domain type. In a 2D file from spatial-model-editor, sizes are volumes, or areas
+        for a membrane.
+        """
         compartment = self.document.compartments[name]
         if compartment.getUnits() and not self._by_sme and (named := super().unit(name)):
             return named
@@ -199,8 +211,11 @@ class Space(Compartments):
     def value_from_geometry(self, name: str) -> Tree | None:
         """Return a compartment's size, or the value of a parameter that refers to the geometry.
 
-        Such a parameter is a face's position, a mapping's unitSize, or a domain's size. For any
-        other name, return None.
+        Such a parameter is a face's position in the axes' unit, a mapping's unitSize, or a domain's
+        size in the unit of its compartment. None leaves the value to the file. That is the result
+        for any other name, for a unitSize that is assigned, and for a parameter that has a value
+        and refers to a missing axis y or z. Any other reference is refused. Names in `coordinates`
+        have no single value, and must not be asked for.
         """
         if name in self.mappings:
             return self._size(name)
@@ -221,7 +236,8 @@ class Space(Compartments):
     def _compartment_filling(self, target: str) -> str | None:
         """Return a compartment that is mapped to the domain type, or to the domain, with this id.
 
-        A domain is one piece of a type, and counts only if it is the type's only piece.
+        A domain is one piece of a type, and counts only if it is the type's only piece. Return None
+        if there is no such compartment.
         """
         domains = list(self.geometry.listed("Domains"))
         type_of_each = [domain.get("domainType") for domain in domains]
@@ -233,7 +249,10 @@ class Space(Compartments):
         return next(mapped, None)
 
     def check_sizes(self) -> None:
-        """Warn of compartments whose stated sizes the geometry contradicts."""
+        """Warn of compartments whose stated sizes the geometry contradicts.
+
+        Only volumes with some part in the box (`is_filled`) are checked, and no membranes.
+        """
         stale = []
         for name, domain_type in self.type_by_compartment.items():
             compartment = self.document.compartments[name]
