@@ -281,10 +281,24 @@ class _Part:
         ]
         if step.membrane is None:
             return resolved.volume(step.region, *regions)
-        # A volume species with no region of its own meets a membrane from both sides, if that is
-        # the surface `of` a region and not the domain's own wall.
-        two_sided = regions and resolved.membranes[step.membrane].of and not all(regions)
-        return resolved.area(step.membrane, step.region) * (2 if two_sided else 1)
+        area = resolved.area(step.membrane, step.region, *regions)
+        return area * self._sides(step.membrane, step.region, regions)
+
+    def _sides(self, membrane: str, limit: str | None, regions: list[str | None]) -> float:
+        """Return on how many sides of a membrane a step happens, on average over its area.
+
+        It happens on both wherever one of its volume species lives on both. `regions` has each such
+        species' region, and `limit` is the step's own; None stands for the whole domain.
+        """
+        surface_of, within = self.resolved.membranes[membrane]
+        if not (regions and surface_of):  # with no `surface_of` it is the domain's wall
+            return 1.0
+        probes = self.resolved.probes(surface_of)  # places spread over the surface
+        happens = np.all([probes.sides_reached(r) > 0 for r in (within, limit, *regions)], axis=0)
+        if not happens.any():  # too small a place to probe, so go by which species have a region
+            return 1.0 if all(regions) else 2.0
+        sides = np.max([probes.sides_reached(region) for region in regions], axis=0)
+        return float(sides[happens].mean())
 
     def _constants(self, factors: dict[int, float]) -> Array:
         """Return constant × room, summed over each direction's steps, over (exchange, direction).

@@ -132,11 +132,11 @@ def conserved_masses(change: NDArray[np.int64]) -> NDArray[np.float64] | None:
 def conserved_sums(resolved: ResolvedModel) -> list[dict[str, int]]:
     """Return a basis of the sums of counts that no reaction, event or absorbing face changes.
 
-    Each maps species to whole weights, which are positive wherever that can be arranged. Whether a
-    species can reach an absorbing face is judged by its motion at the start.
+    Each maps species to whole weights, which are positive wherever that can be arranged.
     """
     fires = np.zeros(len(resolved.steps), bool)  # whether a step has a rate at any time
-    for revision in {resolved, *(change.resolved or resolved for change in resolved.timeline)}:
+    revisions = {resolved, *(change.resolved or resolved for change in resolved.timeline)}
+    for revision in revisions:
         fires |= np.array([step.rate > 0 for step in revision.steps], bool)
     # `change` gets a row for each way in which the counts can change.
     unit = dict(zip(resolved.species, np.eye(len(resolved.species), dtype=np.int64)))
@@ -150,7 +150,8 @@ def conserved_sums(resolved: ResolvedModel) -> list[dict[str, int]]:
     loose = {start.species for timed in resolved.timeline for start in timed.add}
     loose |= set(resolved.baths)
     if resolved.absorbing:
-        loose |= {name for name in resolved.species if is_mobile(resolved, name)}
+        for revision in revisions:
+            loose |= {name for name in resolved.species if is_mobile(revision, name)}
     change = np.vstack([change, *(unit[name] for name in sorted(loose))])
     sums = []
     for found in dependencies(change.T[order]):

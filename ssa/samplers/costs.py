@@ -190,7 +190,7 @@ def tries_pairs_rarely(network: Network) -> bool:
     for channel in network.channels:
         if len(channel.reactants) == 2 and channel.events and len(channel.events.rates):
             total_rate = channel.events.rates.sum() * channel.event_scale
-            cells = [np.count_nonzero(np.bincount(row)) for row in channel.events.reactants]
+            cells = [len(np.unique(row)) for row in channel.events.reactants]
             first, second = counts[list(channel.reactants)]
             # Either reactant may be the one to seek, so take the dearer way.
             tries += total_rate * max(

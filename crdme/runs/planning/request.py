@@ -112,6 +112,8 @@ class Request:
             "model": model,
             "functions": dict(self.resolved.fingerprints),
             "revision": self.options.revision,
+            # A field starts unrounded, and a model's description may give only whole counts.
+            "starting amounts": self.resolved.amounts.tolist() if self.has_fields else None,
             "rates": None,  # for Brownian dynamics; any other method's attributes replace it
             **{name: np.asarray(value).tolist() for name, value in self.attributes.items()},
             "seed": seed,

@@ -138,3 +138,10 @@ def test_the_report_of_a_large_network_is_short():
     found = crdme.audit(model([9, 9], {"E": 1} | {f"S{n}": 1 for n in range(201)}, *steps), 3)
     assert len(found.reasons) == 200 and len(str(found).splitlines()) < 170
     assert max(map(len, str(found).splitlines())) < 160
+
+
+def test_a_species_that_an_event_sets_moving_toward_absorbing_faces_is_not_conserved():
+    species = {"A": {"diffusion": "D", "initial": 9}, "M": {"diffusion": 0, "initial": 7}}
+    freed = {"parameters": {"D": 0}, "events": [crdme.Event(1, set={"D": 1})]}
+    found = crdme.audit(model(Box([1, 1], boundary="absorb"), species, **freed), 0.25)
+    assert found.conserved == {"M": 7}

@@ -1,4 +1,6 @@
+import numpy as np
 import pytest
+from scipy.linalg import null_space
 
 import crdme
 from crdme import Doi, Reaction
@@ -44,3 +46,23 @@ def test_networks_agree_with_one_voxel(closing):
 def test_refusals():
     refused("no way back", crdme.equilibrium, annihilation([20, 20]))
     refused("between 0 and 1", crdme.calibrate, binding([20] * 3), 1.2)
+
+
+@pytest.mark.parametrize(("region", "sides"), [(None, 2), ("all", 2), ("nucleus", 1)])
+def test_a_driven_cycle_meets_a_membrane_from_each_side_on_which_it_lives(region, sides):
+    built = model(
+        [4, 4],
+        {"A": {"initial": 20, "region": region}, "B": {"region": region}, "M": {"membrane": "m"}},
+        Reaction("A <-> M", rate=1, off_rate=1),
+        Reaction("M <-> B", rate=3, off_rate=0.1),
+        Reaction("B <-> A", rate=2, off_rate=0.1),
+        regions={"all": crdme.Ball(5, [2, 2]), "nucleus": crdme.Ball(1, [2, 2])},
+        membranes={"m": {"of": "nucleus"}},
+    )
+    # The molecules are independent, so this is the steady state of one that goes round A, B and M.
+    reach = sides * 2 * np.pi / (np.pi if region == "nucleus" else 16)  # area over volume
+    rates = np.array([[0, 0.1, reach], [2, 0, 0.1 * reach], [sides, 3 * sides, 0]])
+    steady = null_space((rates - np.diag(rates.sum(axis=1))).T)[:, 0]
+    assert crdme.equilibrium(built)["mean"].values == pytest.approx(
+        20 * steady / steady.sum(), 2e-3
+    )

@@ -15,6 +15,7 @@ from crdme.hybrid.plan import plan_hybrid
 from crdme.model.model import scheme_of
 from crdme.model.settings import Schedule, run_arguments
 from tests.helpers import counts, final, model, refused
+from tests.net_files import net
 
 LEFT = {"left": Box([0.5, 1])}
 
@@ -239,3 +240,12 @@ def test_an_unbinding_that_keeps_its_equilibrium_is_not_warned_of(fields, region
 def test_a_field_that_blows_up_is_named():
     built = model(Box([1, 1, 1], well_mixed=True), {"A": 1e4}, Reaction("2 A -> 3 A", k_on=1e-4))
     refused("past t = .*A has reached", hybrid, built, 2, continuous=["A"], dt=1)
+
+
+def test_a_checkpoint_tells_fields_apart_whose_starts_round_alike():
+    def run(start):
+        built = crdme.load(net([f"A() {start}", "B() 5"], ["1 0 k", "2 0 k"], ["k 1"]))
+        return hybrid(built, t_end=1, h=None, continuous=["S1"], checkpoint="saved.db")
+
+    assert run(1000.1)["counts"].sel(species="S1")[0, 0] == pytest.approx(1000.1)
+    refused("starting amounts", run, 1000.4)

@@ -161,13 +161,17 @@ class Space(Compartments):
         one is a unit of length deep.
         """
         unit, length = self.unit(name), self.axes.unit.value
+        return self._unit_size(name) * length ** (unit.length - self.dimension(name)) / unit.value
+
+    def _unit_size(self, name: str) -> float:
+        """Return the unitSize of a compartment's mapping, or the value that is assigned to it."""
         unit_size = self.mappings[name].number("unitSize", 1)
         for parameter, target in self.references.items():
             if target == self.mappings[name].get("id") and self._is_assigned(parameter):
                 unit_size = self.start.number(parameter, f"the unit size of {name!r}")
         if not unit_size > 0:
             raise ModelError(f"the compartment {name!r} must have a unitSize above zero")
-        return unit_size * length ** (unit.length - self.dimension(name)) / unit.value
+        return unit_size
 
     def unnamed_size_per_measure(self) -> float:
         """Return `size_per_measure` for a membrane that is no compartment of the file.
@@ -228,7 +232,7 @@ class Space(Compartments):
             if target == mapping.get("id"):
                 return None if self._is_assigned(name) else mapping.number("unitSize", 1)
         if (compartment := self._compartment_filling(target)) is not None:
-            return self._size(compartment) / self.mappings[compartment].number("unitSize", 1)
+            return self._size(compartment) / self._unit_size(compartment)
         if self.document.parameters[name].isSetValue() and target.lower() in ("y", "z"):
             return None  # an axis that the geometry lacks
         raise ModelError(f"{name!r} refers to {target!r} of the geometry, which has no value")

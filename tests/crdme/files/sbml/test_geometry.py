@@ -15,7 +15,7 @@ import crdme
 from crdme.model.model import scheme_of
 from tests import sbml_geometries as g
 from tests.helpers import DATA, needs_data, refused
-from tests.sbml_files import tag
+from tests.sbml_files import assignment, parameter, tag
 
 PI = math.pi
 START = g.spread("A", 1)
@@ -285,3 +285,16 @@ def test_binary_samples_that_are_not_finite_are_refused():
     field = tag("s_sampledField", text, id="image", compression="deflated", **sides)
     path = g.document([8, 3, 1], g.sampled(c=7), *START, fields=[field])
     refused("other than finite numbers", crdme.load, path)
+
+
+@pytest.mark.parametrize("assigned", [False, True])
+def test_a_domain_s_size_does_not_depend_on_its_compartment_s_unit_size(assigned):
+    def refer(name, target):
+        return parameter(name, None, tag("s_spatialSymbolReference", spatialRef=target))
+
+    half = [g.place("c", share=0.5)]
+    if assigned:
+        half = [g.place("c", share=1), refer("u", "c_map"), assignment("u", "0.5")]
+    path = g.document([2, 2], g.analytic(c=1), *half, refer("V", "c0"), *g.spread("A", "V"))
+    # The concentration is the domain's size, 4, and the compartment is half that size.
+    assert scheme_of(crdme.load(path)).amounts[0] == pytest.approx(8)
