@@ -194,8 +194,8 @@ class Polarity(Study):
         }
 
     def lattice(self, h: float) -> Measured:
-        """Measure 8 runs, with matched rates."""
-        result = self.simulate(polarity(), h, times=self.times, record=True, runs=8)
+        """Measure 32 runs, with matched rates."""
+        result = self.simulate(polarity(), h, times=self.times, record=True, runs=32)
         active = result["voxel_counts"].sel(species=["T", "GT"]).sum("species")
         return self._observe(np.stack([active.sum(axis) for axis in "yx"], axis=1))
 
@@ -204,17 +204,17 @@ class Polarity(Study):
         return super().simulate(model, h, rates="matched", **more)
 
     def brownian(self, dt: float) -> Measured:
-        """Measure 3 runs of the very same model."""
-        result = self.referee(polarity(), dt, times=self.times, record=True, runs=3)
+        """Measure 12 runs of the very same model."""
+        result = self.referee(polarity(), dt, times=self.times, record=True, runs=12)
         edges = np.linspace(0, self.side, 129)
         along = [_histograms(result, ["T", "GT"], axis, edges) for axis in (0, 1)]
         return self._observe(np.stack(along, axis=1))
 
     def smoldyn(self, dt: float) -> Measured:
-        """Measure 3 runs."""
+        """Measure 12 runs."""
         span, runs = f"0 {self.side}", []
         commands = [f"molcountspace {s} {a} {span} 128 {span} 0" for s in ("T", "GT") for a in "01"]
-        for seed in 1, 2, 3:
+        for seed in range(1, 13):
             tables, _ = peer.run(self.lines(dt, seed), self.times[-1], dt, seed, commands, 0.5)
             along = np.array(tables)[:, -len(self.times) :, 1:]
             runs.append(along[:2] + along[2:])
@@ -237,7 +237,8 @@ class Spine(Study):
         """Take the example's shape, or a real spine's file. Its head is then all above 1.5 µm."""
         self.surface, self.name = surface, "real spine" if surface else "spine"
         self.head_above, self.span = (1.5, range(3, 7)) if surface else (0.66, range(10, 21))
-        self.referee_step = 4e-6 if surface else None
+        if surface:  # Smoldyn nears its limit more slowly there
+            self.steps, self.referee_step = (*self.steps, 6.25e-6), 4e-6
 
     def _tables(self) -> dict[str, Any]:
         """Return the model's tables."""
