@@ -89,6 +89,7 @@ def observed_order(h: Sequence[float] | Array, changes: Array) -> Array:
     `changes` is over (earlier and last, ...). The result is NaN where they differ in sign or one
     is zero, as no p then fits. It is clipped to between 0.01 and 4.
     """
+    # The ratio is tabulated at orders 0.01 apart, and inverted. At an order of 0 it is 0 / 0.
     orders = np.linspace(0.01, 4, 400)
     coarse, middle, fine = ((width / h[1]) ** orders for width in h)
     ratio_by_order = (coarse - middle) / (middle - fine)  # of the earlier change to the last; rises

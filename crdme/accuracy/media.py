@@ -77,6 +77,7 @@ def _region(
     resolved = species.resolved
     home = resolved.region_by_species[name]
     place, volume = species.places.place(home, region), species.places.place(home).volume
+    # The volumes are estimates, so a region within 0.1% of the whole counts as all of it.
     if not 0 < place.volume < 0.999 * volume:
         return
     hindrance = min(math.exp(energy) / max(speed, 1e-100), _MOST_HINDRANCE)
@@ -178,6 +179,8 @@ def _smooth_potential(
     resolved, potential = species.resolved, field.smooth_potential
     assert potential is not None
     place = species.places.place(resolved.region_by_species[name])
+    # Second differences lose to round-off as 1 / step², and to truncation as step². The two balance
+    # near 1e-4, the fourth root of a float's precision.
     step, axes = 1e-4 * species.places.extent, tuple(range(resolved.dim))
     solid = resolved.solid(resolved.region_by_species[name])  # the function may fail outside it
     points = place.points[solid.depth(place.points, 2 * step) > step]

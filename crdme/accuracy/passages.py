@@ -93,6 +93,8 @@ def _feature(species: Populations, name: str, passage: Passage, times: Array) ->
         shift = _MOUTH_ERROR * width * min(width / passage.width, 1) ** _RESOLVED_GAIN
         if passage.is_aligned and width < passage.length:
             within = min(width, passage.width)
+            # The power 1.5 belongs with `_ALIGNED_ERROR`: it is how fast the error, in voxels,
+            # falls once a voxel is narrower than the passage.
             shift = _ALIGNED_ERROR * within * (within / passage.width) ** 1.5
             shift += _ALIGNED_GROWTH * (width - within)
         return (1 + shift / length) ** power - 1

@@ -203,6 +203,7 @@ def _in_region(
     else:
         place = species.places.place(resolved.region_by_species[name], region)
         inside, edge, axes = place.volume, place.area, place.axes
+    # The sizes are estimates, so a region within 0.1% of the whole counts as all of it.
     if not (edge and 0 < inside < 0.999 * volume):
         return  # the region is empty, or is all of the species' place
     diffusion, thickness = resolved.diffusion[name], 2 * inside / edge
@@ -223,6 +224,7 @@ def _in_region(
 
     size = length_text(resolved, thickness)
     what = f"the region {region!r} ({size} thick) where {name} reacts"
+    # The message names the penetration only if that is under about a third of the thickness.
     if used > 0.9:
         what += f" within {length_text(resolved, penetration)} of its edge"
     rate = diffusion * edge / ((length + depth) * volume)

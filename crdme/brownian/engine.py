@@ -159,6 +159,7 @@ class BrownianEngine(CompiledEngine):
 
     def _place_sampled(self, sampler: PositionSampler) -> None:
         """Add a sampler's molecules, trying ever more points at once while few succeed."""
+        # The first batch should do if half of its points fit; the 16 more are for small counts.
         left, tries, misses = sampler.count, min(2 * sampler.count + 16, _MOST_TRIES), 0
         while left:
             with self._generator() as rng:
@@ -193,6 +194,8 @@ class BrownianEngine(CompiledEngine):
         when this happens.
         """
         state, populations = self.state, self.state.populations
+        # `margin` is the most molecules that can appear at once. Room for twice that, and a few
+        # more, keeps a scarce species from needing to grow again straight away.
         old, new = resize_segments(
             populations, "used", counts + counts // 2 + 2 * state.margin + 16
         )

@@ -215,6 +215,8 @@ class _OnMembrane(PositionSampler):
             return highest
         spacing = np.sort(np.linalg.norm(self.samples - best, axis=1))[:_BROAD_PEAK].max()
         rng, compiled_point = np.random.default_rng(0), builder.formulas.point
+        # The last moves are a thousandth of the spacing. Going finer would resolve a narrower peak,
+        # but leave fewer moves at each length.
         for length in spacing * np.geomspace(1, 1e-3, _SEARCH_MOVES):
             trial, found = best + length * rng.normal(size=len(best)), compiled_point(best)
             membranes.nearest(self.environment, self.membrane, compiled_point(trial), found)

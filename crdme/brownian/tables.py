@@ -59,6 +59,7 @@ def shell_width(diffusion: list[float], dt: float) -> float:
     """
     total = sum(diffusion)
     alike = 2 * math.sqrt(math.prod(diffusion)) / total if total else 0.0
+    # `alike` goes from 0, if one partner is still, to 1 for equal constants.
     return (0.8 - 0.2 * alike) * math.sqrt(2 * total * dt)
 
 
@@ -183,6 +184,7 @@ class BrownianTables:
                     "a smaller box, or the mean field"
                 )
             if mean:
+                # By Bernstein's inequality, the chance of more than this is under exp(−50).
                 most = max(most, int(mean + 10 * math.sqrt(mean) + 50))
         return most
 

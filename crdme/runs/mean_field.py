@@ -101,6 +101,7 @@ def mean_field(
     69
     """
     options = Options.of(locals(), method="mean-field")
+    # Much below 1e-12, round-off would swamp the estimate of a step's error.
     if not (tolerance is None or (isinstance(tolerance, numbers.Real) and 1e-12 <= tolerance < 1)):
         raise ModelError(f"tolerance: must be from 1e-12 to below 1, not {shown(tolerance)}")
     warn_of_coarse_mesh([scheme_of(model)], options)

@@ -56,6 +56,9 @@ class Mesh:
             from lattice.mesh.cells import find_cells
             from lattice.shapes.shells import at_revision
 
+            # `_mirrored` lists the flat voxels whose sample points were reflected within their
+            # sub-voxels, so that errors of volume cancel. `sample_points` needs it to find them
+            # again.
             carvings, self._mirrored = carve(
                 [at_revision(shape, revision) for shape in shapes], grid, revision
             )
@@ -141,7 +144,10 @@ class Mesh:
         return self.spaces[space].voxel[cells] if self.cut else cells
 
     def cells_in(self, space: int, voxels: NDArray[np.int64]) -> NDArray[np.int64]:
-        """Return all the cells that a space has in these flat voxels."""
+        """Return all the cells that a space has in these flat voxels.
+
+        On a cut mesh they are in increasing order, each once. Otherwise they are `voxels` as given.
+        """
         return np.flatnonzero(np.isin(self.spaces[space].voxel, voxels)) if self.cut else voxels
 
     def pieces(self, space: int = 0) -> list[float]:
@@ -208,9 +214,12 @@ class Mesh:
     def nearest_cell(self, space: int, point: NDArray[np.float64]) -> tuple[int, int] | None:
         """Return the flat voxel at a point in voxel units, and which of its cells holds the point.
 
-        The point is measured from the grid's low corner, and the cell is counted from 0 within its
-        voxel. A point on a wall may fall in a closed sub-voxel. It then goes to the nearest open
-        one within four sub-voxels along each axis, and the result is None if there is none.
+        The point is measured from the grid's low corner, and must have 0 ≤ point < shape along each
+        axis, as `Grid.scaled` ensures. The cell is counted from 0 within its voxel.
+
+        A point on a wall may fall in a closed sub-voxel. It then goes to the nearest open one
+        within four sub-voxels along each axis, and the result is None if there is none. One would
+        do at a flat wall. Four allows for corners and tips, yet does not move a point far.
         """
         grid = self.grid
         if not self.cut:

@@ -311,6 +311,8 @@ class _Probes:
         dim, finest = len(self.low), float(self.step.max())
         depth = ndimage.distance_transform_edt(self.open, self.step)
         pieces = ndimage.label(self.open)[0]
+        # An open probe beside a wall is up to `finest` deep, so the first radius strips those. The
+        # search ends when no core could be 1.5 times as wide as the neck, and so count as a pool.
         radius = 1.01 * finest
         while 1.5 * radius < depth.max():
             cores, count = ndimage.label(depth > radius)
@@ -334,6 +336,7 @@ class _Probes:
                 section = solids.ball_volume(width / 2, dim - 1)
                 position = self.low + (np.array(middle) + 0.5) * self.step
                 return [Passage(position, width, length, section, pool)]
+            # Smaller steps would give the neck's width more closely, but each labels every probe.
             radius *= 1.3
         return []
 

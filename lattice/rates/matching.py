@@ -157,6 +157,7 @@ class Encounter:
                 break
             if abs(error).max() < 1e-8:
                 return factors
+            # A step of 1e-5 is far above round-off, and gives slopes good to about that share.
             slopes = [(errors(logs + 1e-5 * unit) - error) / 1e-5 for unit in np.eye(len(logs))]
             # No step changes a factor by more than e, so that a poor slope cannot throw it far.
             logs = logs - np.clip(np.linalg.lstsq(np.transpose(slopes), error)[0], -1, 1)

@@ -67,6 +67,7 @@ def points_per_site(sites: int, budget: float) -> int:
 
     It is a power of two, as Sobol' points need, from 32 to 262,144.
     """
+    # The floor keeps each site's estimate usable, even over budget. The cap bounds its memory.
     return 2 ** int(np.clip(np.log2(budget / max(sites, 1)), 5, 18))
 
 

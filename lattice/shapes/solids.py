@@ -108,6 +108,7 @@ class Box(Shape):
 
     def without_faces_on(self, low: Array, high: Array) -> Shape:
         """Return this box, with each face on or beyond a face of low..high moved far outward."""
+        # At a thousand times the box, a moved face is never the nearest, yet depths stay finite.
         far = 1e3 * (high - low).max()
         slack = 1e-12 * (high - low)
         return Box(
@@ -328,6 +329,8 @@ def measure(shape: Shape) -> float:
     inside = [shape.depth(low + points.random(2**18) * (high - low), reach) >= 0 for _ in range(8)]
     if np.sum(inside) >= _ENOUGH_HITS:
         return float(np.mean(inside) * np.prod(high - low))
+    # More boxes would fit the shape more closely, but each costs a depth. With a million points in
+    # all, each box gets at least 16.
     corners, size = covering_boxes(shape, low, high, 2**16)
     if not len(corners):
         return 0.0

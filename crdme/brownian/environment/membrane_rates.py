@@ -10,14 +10,18 @@ the *load* κ σ / D. Revision 1 serves only old checkpoints.
 The other steps at a membrane are an INFLUX, a source per unit area; a RELEASE, in which a membrane
 molecule puts a product into the volume at a separation drawn from its *kernel*; and a dissociation
 within the membrane, which has a kernel too. A membrane is the surface `of` a region, and may be
-confined `within` another. It lies on *patches*: planes, spheres, tubes or triangles. Its `area`
-here is that of the parts of them from which points are tried.
+confined `within` another. It lies on *patches*: planes, spheres, tubes or triangles. Its `sheets`
+are its range in `env.sheets`, whose rows name the patches on which it may lie. Its `area` here is
+that of the parts of them from which points are tried.
 
 A step's `region` must hold its site, and None is everywhere. A volume species' *home* is the region
 that it is confined to. A membrane is `triangulated` if some of its patches are triangles. The
 builder's *samples* are some points of a membrane, beside which regions are tested on both sides. A
 kernel's `peak` is its highest value, its `mass` its integral, and its `reach` the distance at which
-it ends.
+it ends. A Gaussian's reach is along each axis, so it ends on a cube.
+
+A step is `metropolis` if its events are accepted by their change of potential energy. It is
+`anywhere` if its new products appear uniformly in their own places, however far from the reactant.
 """
 
 import math
@@ -115,10 +119,13 @@ class MembraneRates:
         the area over which one try is spread.
 
         On planes, spheres and tubes a try picks one of the patches, and a point of a disc on it.
+        On triangles it picks a point of the membrane within a ball. A Gaussian is cut off on a
+        cube, and only that ball is widened to hold the cube's corners. A disc may miss them, which
+        does no harm: they are over 6 standard deviations out, with under 1e-7 of the kernel's mass.
         """
         env = self.environment
         if env.membranes["triangulated"][membrane]:
-            # A Gaussian is cut off on a cube, whose corners are √3 times as far as its faces.
+            # A cube's corners are √3 times as far as its faces.
             radius = kernel.reach * (3**0.5 if kernel.kind == KernelShape.GAUSSIAN else 1)
             return radius, 1 / near_point_density(radius)
         patches = env.patches[env.sheets["patch"][slice(*env.membranes["sheets"][membrane])]]
@@ -226,7 +233,11 @@ class MembraneRates:
 
     def _is_doubled(self, step: Step) -> bool:
         """Return whether, somewhere, a product of a reversible step lives on both sides of the
-        membrane and no reactant does. The step then happens once for each side."""
+        membrane and no reactant does. The step then happens once for each side.
+
+        It is False for a step with a kernel, since the kernel already spreads the products over
+        all the places open to them. A release, for one, always tries both sides.
+        """
         if step.kernel or not self._is_reversible(step):
             return False
         before, after = (
@@ -247,7 +258,7 @@ class MembraneRates:
         return float(values[lives].max(initial=0))
 
     def _spread(self, uptake: Step) -> float:
-        """Return σ, the spread of an uptake's probes: that of a step, √(2 D dt)."""
+        """Return σ, the spread of an uptake's probes: √(2 D dt), as for one time step's move."""
         return math.sqrt(2 * self._diffusion(uptake) * self.dt)
 
     def _rate(self, step: Step) -> float:
@@ -272,7 +283,15 @@ def _is_uptake(step: Step) -> bool:
 def _detour(reach: float, radius: float) -> float:
     """Return a bound on a geodesic's length over `reach`, on a sphere or tube of this radius.
 
-    The geodesic goes from a point's projection on the patch to a place within reach of the point.
-    On a thin patch it may go half-way round.
+    The geodesic goes from the projection of a dissociation's site on the patch to any place of the
+    patch that is within `reach` of the site in a straight line. The site is on the membrane, but
+    perhaps on another of its patches, and so off this one.
+
+    Let the geodesic turn by θ about the centre or axis, and go z along a tube, so that its length
+    is √((radius θ)² + z²). The site is on the normal at its start, and its end is
+    √((radius sin θ)² + z²) from that line. So the length is at most θ / sin θ times `reach`. If
+    `reach` is at most half the radius, then θ ≤ π/6 and that factor is at most π/3, which 1.5
+    covers with room to spare. On a thinner patch the geodesic may go half-way round, which is
+    π radius, and `reach` along the axis. A bound that is too high only wastes tries.
     """
     return 1.5 if 2 * reach <= radius else math.hypot(math.pi * radius / reach, 1)

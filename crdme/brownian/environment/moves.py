@@ -191,6 +191,8 @@ def move_molecules(s: State) -> None:
     env = s.environment
     for species in range(len(s.populations)):
         population, field = s.populations[species], env.fields[species]
+        # This is a rough cost, in hops on the lattice. A move costs more with more patches, but not
+        # without limit, as a tree finds the near ones. It sets only when Python gets control.
         s.runs[0].work += 2 + population.used * (20 + min(len(env.patches), 60))
         for rank in range(population.used if field.fastest else 0):
             start = position(molecule_at(s, species, rank))

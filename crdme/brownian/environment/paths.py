@@ -114,6 +114,7 @@ def volume_path(s: State, species: int, p: Point, u: Point, here: Medium) -> Pat
                 break
             return Path(LANDED, hit, u, moved, resistance)
 
+        # This is the rough cost of a leg, in hops on the lattice.
         s.runs[0].work += 20
         face = absorbing_face_at(env, far)
         if face >= 0:
@@ -153,6 +154,7 @@ def _leg_ends(
     if _goes_on(s, species, patch, geodesic(surface, p, u, time * last)[0], here):
         return last, beyond
 
+    # Bisection down to a nudge takes up to some 30 tests, each counted as 10 units of work.
     s.runs[0].work += 300
     low, high = 0.0, last
     while (high - low) ** 2 * time**2 * dot(u, u) > env.nudge**2:

@@ -340,6 +340,7 @@ def similar_places(values: Array, most: int) -> list[Indices]:
         groups = np.zeros(values.shape[1], np.int64)
         for row in np.rint(logs / width).astype(np.int64):
             groups = np.unique(groups * (np.ptp(row) + 1) + row - row.min(), return_inverse=True)[1]
+        # A bin over 100 wide spans a factor of 1e43, so only extremes such as 0 are still apart.
         if groups.max() < most or width > 100:
             return [np.flatnonzero(groups == group) for group in range(groups.max() + 1)]
         width *= 4

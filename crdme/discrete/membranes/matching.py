@@ -240,6 +240,7 @@ class _AtMembrane(Surroundings):
         cells = np.flatnonzero(weights * strengths)
         if not len(cells):
             return int(np.argmax(weights)), failed
+        # The maximum would let a few unusual cells speak for the whole membrane.
         usual = np.quantile(strengths[cells], 0.9, method="nearest")
         return int(np.argmax(weights * (strengths == usual))), failed
 
@@ -310,6 +311,7 @@ class _Solution(NamedTuple):
         if self.flat is None:
             return 1.0
         multiple = self.multiples[cell]
+        # A wider band would average over more cells, but they would be less like this one.
         weights = self.weights * (abs(self.multiples / multiple - 1) < 0.02)
         strengths = self.strengths * multiple
         return resistance.mean_ratio(self.flat, strengths, factors, self.excess, weights, far)

@@ -70,6 +70,7 @@ def _voxels_of(membrane: MembraneMesh) -> Array:
     neighbouring cell. A facet that lies on a voxel's face goes to the voxel on its inner side.
     """
     grid = membrane.grid
+    # Step inward along the normal by a millionth of a voxel, which is just to beat round-off.
     inside = membrane.facets.mean(axis=1) - 1e-6 * grid.h * membrane.facet_projections[1]
     index = np.clip((inside - grid.origin) // grid.h, 0, np.array(grid.shape) - 1).astype(np.int64)
     return np.ravel_multi_index(tuple(index.T), grid.shape)

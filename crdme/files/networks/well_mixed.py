@@ -85,7 +85,11 @@ class WellMixedLayout(Layout):
         return self.network.molecules(name, value) * self.writer.scale
 
     def initial(self, name: str, value: Tree) -> Table:
-        """Return a count, or a concentration if the count is not whole."""
+        """Return the `initial` table that gives the species `name` an amount.
+
+        `value` is a formula for the species' symbol: its own id for the start, or what an event
+        assigns to it. The table holds a count, or a concentration if the count is not whole.
+        """
         return count_or_concentration(self._molecules(name, value), self._voxel)
 
     def pairing_key(self, step: MassActionStep) -> str:
@@ -100,7 +104,11 @@ class WellMixedLayout(Layout):
         return {}
 
     def constant_unit(self, step: MassActionStep, reversible: bool) -> Measure:
-        """Return volume^(order − 1) per second, which turns a step's rate into its constant."""
+        """Return volume^(order − 1) per second, which turns a step's rate into its constant.
+
+        The rate is in events per second for each ordered choice of reactant molecules, of which A
+        has n and A + A has n (n − 1). The constant is that of mass action, in concentrations.
+        """
         return Measure(1, 0, -1).times(self._voxel, len(step.reactants) - 1)
 
     def kernel(self, steps: Directions) -> Table:
@@ -121,8 +129,9 @@ class WellMixedLayout(Layout):
         """Record the derived species, and the steps whose rate equation has P (P − 1) and not P².
 
         P is the count of a species that pairs with itself. `reactions` holds the one or two steps
-        of each of the model's reactions. This also warns if a new volume leaves next to no
-        molecules.
+        of each of the model's reactions. Such steps are recorded only at a scale of 1, and only
+        then is the model's description, `source`, rewritten to give its starts as whole counts.
+        This also warns if a new volume leaves next to no molecules.
         """
         most = max((self._molecules(name, name) for name in self.network.simulated), default=0)
         if self._resized and 0 < most < _TOO_FEW_MOLECULES:

@@ -86,6 +86,7 @@ def transport_field_of(
     elif species.drift:
         drift = partial(_uniform, species.drift)
     smooth = partial(_summed, smooth_terms) if smooth_terms else None
+    # The last argument is `reach`. Only the sign of a depth is used, so any short one will do.
     return TransportField(
         smooth,
         region_energies,

@@ -3,8 +3,12 @@
 A *frame* is a snapshot with a row for each molecule. Its `track` is -1 for one that is not
 followed, and `images` counts its net crossings of the periodic faces along each axis. It has a
 `position` in continuous space. On a mesh it has a flat `voxel` index, and a `cell`, which for a
-membrane species is its patch of the membrane. A *track* is one followed molecule. A *bath* is a
-constant species, which is not simulated. `schedule.record` holds the times of the frames.
+membrane species is its patch of the membrane. Its `species` is the index of what the molecule is
+now, which may not be what it began as.
+
+A *track* is one followed molecule. It goes on through catalysis and one-to-one conversions, and
+ends when the molecule is consumed in any other way, or absorbed. A *bath* is a constant species,
+which is not simulated. `schedule.record` holds the times of the frames.
 """
 
 from dataclasses import dataclass, field

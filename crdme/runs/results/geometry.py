@@ -1,9 +1,13 @@
 """The geometry that a result with frames carries, so that it can be drawn with no model.
 
 A *frame* is a snapshot of where a run's molecules are. A *space* is the number by which a mesh
-knows the domain or a region. A mesh is `cut` unless it is a plain box. A `system` is a model on a
-mesh. A variable is given as xarray takes it: (dimensions, values[, attributes]), or labels alone.
-In a membrane's mesh, `voxel` and `area` are over its cells, and `owner` is each facet's cell.
+knows the domain or a region. A mesh is `cut` if the domain is not a box, or has absorbing faces, or
+has regions that need cells of their own. A face between two voxels is *open* in a region if
+molecules there can hop across it; a voxel that a wall divides has the faces of its largest piece.
+
+A `system` is a model on a mesh. A variable is given as xarray takes it: (dimensions, values[,
+attributes]), or labels alone. In a membrane's mesh, `voxel` and `area` are over its cells, and
+`owner` is each facet's cell.
 """
 
 from collections.abc import Mapping
@@ -32,8 +36,9 @@ def geometry_variables(
     Brownian dynamics has no `system`, and gets a mesh for this alone. With `by_region`, the result
     counts molecules by region, and `open_fraction`, each region's share of each voxel, has every
     region, as it shares that axis with the counts; otherwise it has those in which volume species
-    live, start or react. `observed_shares` adds, for observables that are limited to a region, its
-    share of each voxel.
+    live, start or react. Without `by_region`, a mesh that is not cut gets no variables by region,
+    since all its voxels are whole. `observed_shares` adds, for observables that are limited to a
+    region, its share of each voxel.
     """
     regions = [
         None,

@@ -108,6 +108,7 @@ class ContourTriangulation(Triangulation):
             crossed = (abs(middle) <= spread).sum()
             cubes = cubes[abs(middle) < 2 * spread]
             widest = step.max() / spacing
+            # 1.001 is one voxel, with room for round-off.
             if widest < 1 / 8 or (widest < 1.001 and crossed > _ENOUGH) or not len(cubes):
                 return cubes, step
             # Refuse too many simplices, by a rough estimate of what the halved cubes will give.

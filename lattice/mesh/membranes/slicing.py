@@ -229,6 +229,7 @@ def _pair(points: Array, following: Indices, keys: Indices, slots: NDArray, foun
         prefetch(slots, (keys[min(edge + 16, len(keys) - 1)] >> 24) & mask)
         if keys[edge] == 0:
             continue
+        # The slot comes from the key's middle bits, which are better mixed than its lowest.
         found[edge], slot = LOOSE, (keys[edge] >> 24) & mask
         while slots[slot] >= 0 and keys[slots[slot]] != keys[edge]:
             slot = (slot + 1) & mask

@@ -88,6 +88,8 @@ def area_of(domain: Shape, region: Shape | None, limits: Sequence[Shape], grid: 
 
     It is exact for a whole ball, box, cylinder or surface file, and otherwise right to about 1e-3.
     """
+    # The surface is 48 voxels across in 3D, and 1024 in 2D, where facets are far fewer. The error
+    # falls as the square of their width, and in 3D the cost rises as fast.
     surface = _surface_across(MembraneShapes.on(domain, region, limits, grid), 48, 1024)
     return surface.area() if surface else 0.0
 
@@ -113,6 +115,7 @@ class PatchSize(NamedTuple):
 
 def measure_patch(shapes: MembraneShapes) -> PatchSize:
     """Return the rough measures of a membrane, whatever the grid's voxels are."""
+    # Rough measures need only a coarse, quick surface: 16 voxels across in 3D, and 256 in 2D.
     surface = _surface_across(shapes, 16, 256)
     if surface is None or not (area := surface.area()):
         return PatchSize(0.0, 0.0, ())

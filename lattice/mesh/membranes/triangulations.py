@@ -169,6 +169,7 @@ def _geodesic(ball: Ball, window: Bounds, widest: float) -> tuple[Array, float]:
         check_facet_count(4 * len(unit))
         middles = unit + np.roll(unit, -1, axis=1)
         corners = np.concatenate([unit, middles / lengths(middles)[..., None]], axis=1)
+        # 0 to 2 are a triangle's corners, and 3 to 5 the middles of its edges 01, 12 and 20.
         unit = corners[:, [[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]]].reshape(-1, 3, 3)
         angle /= 2
     return unit, angle

@@ -83,6 +83,8 @@ class Discs:
         shape = self.facets, membrane.owner, self.table, self.links, self.periods
         while done < len(balls):
             size = _RECORDS + len(slots)
+            # `found` holds (ball, facet). `sums` holds a moment along each of three axes, the area,
+            # and the largest overlap with one facet.
             found, sums = np.empty((size, 2), np.int64), np.empty((size, 5))
             slots[:] = -1
             scratch = seen, slots, queue

@@ -54,6 +54,7 @@ def fill_shortcut(s: State) -> None:
     An entry whose draws all pick one row of hops that the loop can take names that row's hopper.
     The others name the last, idle hopper, which sends the draw to the general code.
     """
+    # Of the 53 bits that pick a row, the top ones index `shortcut`, and `low_bits` are the rest.
     grid, shortcut, low_bits = s.lists.grids[0], s.picker.shortcut, 53 - SHORTCUT_BITS
     idle, begin = s.tables.hop_rows, 0
     if idle == 0:  # the one hopper that there is takes no picks

@@ -65,6 +65,7 @@ class Axes:
 
     def probes(self, count: int) -> Array:
         """Return points spread evenly through the box, by irrational steps along each axis."""
+        # The roots of different primes have no rational relation, so the axes never fall in step.
         steps = np.sqrt([2, 3, 5])[: self.dim]
         return self.low + (np.arange(1, count + 1)[:, None] * steps % 1) * self.size
 

@@ -150,6 +150,7 @@ class _SignedDistance:
         from scipy.spatial import KDTree
 
         lengths = np.linalg.norm(self.edges[:, 1] - self.edges[:, 0], axis=1)
+        # More marks make a larger tree, but the nearest is then more surely on the nearest edge.
         counts = np.ceil(4000 * lengths / lengths.sum()).astype(np.int64)
         edge = np.repeat(np.arange(len(counts)), counts)
         first_mark = np.cumsum(counts) - counts  # by edge
