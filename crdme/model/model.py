@@ -116,7 +116,7 @@ class Model(Contents):
         sentence about what the model's author may not have meant, and the timeline is what the
         events do, in order.
         """
-        data = _as_lists(data)
+        data = _as_lists({key: _as_dicts(value) for key, value in data.items()})
         scope = _scope_of(data)
         try:
             if scope.style == "open":  # the commoner style is the model's, and the other an error
@@ -212,11 +212,24 @@ def with_reloader(model: Model, reloader: Reloader) -> Model:
     return model
 
 
+def _as_dict(value: object) -> object:
+    """Return any mapping as a dict, and anything else as it is."""
+    return dict(value) if isinstance(value, Mapping) else value
+
+
+def _as_dicts(argument: object) -> object:
+    """Return an argument of `Model` with a dict for it and for each entry, if they are mappings."""
+    if not isinstance(argument, Mapping):
+        return argument
+    return {name: _as_dict(entry) for name, entry in argument.items()}
+
+
 def _as_lists(data: Table) -> Table:
     """Return the tables with species, reactions and events as lists, within their limits.
 
-    A table of species by name becomes a list of tables that each have a "name". What cannot be made
-    a list is left for validation to refuse. `data` is not changed.
+    A table of species by name becomes a list of tables that each have a "name". Mappings in the
+    lists become dicts. What cannot be made a list is left for validation to refuse. `data` is not
+    changed.
     """
     data = dict(data)
     if isinstance(table := data.get("species"), dict):
@@ -228,8 +241,10 @@ def _as_lists(data: Table) -> Table:
     for key, limit in limits.items():
         if key in data:
             data[key] = as_list(data[key])
-            if isinstance(items := data[key], list) and len(items) > limit:
-                raise ModelError(f"{key}: there are {len(items):,}; the limit is {limit:,}")
+            if isinstance(items := data[key], list):
+                if len(items) > limit:
+                    raise ModelError(f"{key}: there are {len(items):,}; the limit is {limit:,}")
+                data[key] = [_as_dict(item) for item in items]
     return data
 
 

@@ -19,7 +19,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
-from scipy import ndimage, spatial
+from scipy import ndimage, sparse, spatial
 
 from crdme.analysis.observing import names
 from crdme.analysis.observing.frames import Frames, Place
@@ -38,24 +38,28 @@ _PIXELS = 400, 200  # across and up
 _SAMPLES = 120_000  # points on the membrane; a few more than there are pixels
 _BANDS, _SECTORS = 24, 48  # in which the spread of area round the polar axis is measured
 _LONG = 1.3  # times as long as wide, from which a membrane is unrolled as a rectangle
-# Seen from its centre, a convex membrane fills the sky once. One that is open fills less, and one
-# that is folded, or in several pieces, more.
+# The limits on a membrane's solid angle from its centre, over 4π. A closed convex one has 1.
+# Holes lower it and folds raise it. Separate pieces can give any value, so they are counted apart.
 _SKY = 0.85, 1.25
-_LEAST_SMOOTHING = 0.6  # voxels, unless none is asked for; it evens out the small cells
+_LEAST_SMOOTHING = 0.6  # the least automatic width, in voxels; it evens out the small cells
 
 
 class FlatMembrane:
     """The pixels of one membrane's map, and the voxel that each of them shows.
 
     `axis` names the polar axis, or is None to have it chosen from the shape. `cap` is a direction
-    to keep near the middle of the map, or None. A membrane that is not closed is refused.
+    to keep near the middle of the map, or None. A membrane in several pieces is refused, and so
+    is one that is wide open or deeply folded. Small holes pass, up to 15% of the view from the
+    centre, and the map shows the rest of the membrane in their place.
     """
 
     def __init__(self, frames: Frames, membrane: str, axis: str | None, cap: Array | None) -> None:
         facets, facet_voxels = frames.facets(membrane)
         points, facet_of_point = _even_points(facets)
         centre = points.mean(axis=0)
-        if not _SKY[0] < _sky_covered(facets - centre) < _SKY[1]:
+        area = facet_sizes(facets).sum()
+        surrounds_centre = _SKY[0] < _sky_covered(facets - centre) < _SKY[1]
+        if not surrounds_centre or _piece_count(points, area) > 1:
             raise ModelError(
                 f"the membrane {membrane} is not closed like a sphere or a capsule, so it has no "
                 'map. Draw it as "projection" or "3d"'
@@ -77,7 +81,7 @@ class FlatMembrane:
         pixel_below, pixel_before, self.inside = _rectangle() if self.is_long else _mollweide()
         _, nearest = tree.query(_on_sphere(pixel_below[self.inside], pixel_before[self.inside]))
         self.voxels = facet_voxels[facet_of_point[nearest]]
-        area, length = facet_sizes(facets).sum(), np.ptp(heights)
+        length = np.ptp(heights)
         # Height over width. A rectangle's is the girth over the length, within what stays legible.
         self.aspect = float(np.clip(area / length**2, 0.3, 0.8)) if self.is_long else 0.5
 
@@ -125,6 +129,20 @@ def _even_points(facets: Array) -> tuple[Array, NDArray]:
     shares = np.where(shares.sum(axis=1, keepdims=True) > 1, 1 - shares, shares)
     a, b, c = facets[owners].swapaxes(0, 1)
     return a + shares[:, :1] * (b - a) + shares[:, 1:] * (c - a), owners
+
+
+def _piece_count(points: Array, area: float) -> int:
+    """Return the number of separate pieces of a surface, from points spread evenly over its area.
+
+    Space is cut into cubes, and those that hold points are joined if they touch. A cube is twice as
+    wide as the points' spacing, so that chance gaps between points do not split a piece. Pieces
+    that come within a cube or two of each other count as one.
+    """
+    width = 2 * np.sqrt(area / len(points))
+    cubes = np.unique(np.floor(points / width), axis=0)
+    pairs = spatial.KDTree(cubes).query_pairs(1, p=np.inf, output_type="ndarray")
+    touching = sparse.coo_matrix((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(cubes),) * 2)
+    return int(sparse.csgraph.connected_components(touching, directed=False)[0])
 
 
 def _sky_covered(triangles: Array) -> float:

@@ -2,7 +2,9 @@
 
 A *frame* is a snapshot of a run at one `record_time`, and is given by its index among those times.
 A result holds them in one of three forms: `voxel_counts` for each run, `voxel_mean` over the runs,
-or the `positions` of Brownian dynamics. A count of -1 marks a frame that its run did not reach.
+or the `positions` of Brownian dynamics. A run that *exploded*, by outgrowing the limits on its
+population, did not reach its later frames. Those are -1 in integer counts, NaN in other counts, and
+empty in `positions`.
 
 An *observable* is a weighted sum of species, which may be limited to a region. A *bath* is a
 constant species. *Facets* are a membrane's triangles, or in 2D its segments. A *flat* voxel is its
@@ -52,6 +54,8 @@ class Frames:
 
     Attributes
     ----------
+    result : the Dataset that holds the frames.
+    dim : the number of axes, 2 or 3.
     edges : for each axis, the coordinates of the voxels' faces.
     shape, widths, low, high : by axis, the number of voxels, their width, and the grid's two ends.
     runs : the number of runs; 1 if only their mean is held.
@@ -119,7 +123,12 @@ class Frames:
 
     @cached_property
     def fractions(self) -> dict[str, Array]:
-        """The open share of each voxel, for the domain and then each region; empty for a box."""
+        """The share of each voxel's volume that lies in the domain, and in each region, by name.
+
+        The domain comes first, as `WHOLE_DOMAIN`. A result with counts by region has every region;
+        any other has those in which volume species live, start or react. The dict is empty if the
+        result has no `open_fraction`, as for a plain box with no such regions.
+        """
         if "open_fraction" not in self.result:
             return {}
         return dict(zip(self.result["region"].values, self.result["open_fraction"].to_numpy()))
@@ -192,7 +201,10 @@ class Frames:
         return self._terms[name]
 
     def is_held(self, name: str) -> bool:
-        """Say whether the frames hold all the species of a name, none of them being a bath."""
+        """Say whether none of a name's species is a bath, which frames never hold.
+
+        It does not check whether a species has been dropped from the result.
+        """
         species = weights_of(self.result, name)
         return not any(self.species[each].get("constant") for each in species)
 
@@ -243,7 +255,8 @@ class Frames:
         """Return how many molecules of a species are in each voxel, in one frame of positions.
 
         The mesh joins a sliver of membrane to a neighbouring voxel. So a molecule in a voxel with
-        no facets is counted in the voxel of the nearest facet.
+        no facets is counted in the voxel of the nearest facet. A point outside the grid is counted
+        in the nearest voxel at its edge.
         """
         points = self.positions(species, run, frame)
         index = ((points - self.low) / self.widths).astype(np.int64)
@@ -256,14 +269,43 @@ class Frames:
                 voxels[stray] = facet_voxels[KDTree(facets.mean(axis=1)).query(points[stray])[1]]
         return np.bincount(voxels, minlength=np.prod(self.shape)).reshape(self.shape)
 
+    @cached_property
+    def _known_reached(self) -> Array:
+        """For each run, a time that it is known to have reached; infinite unless it exploded.
+
+        A run that exploded has NaN among its `counts`, and this is the last time that has a number.
+        """
+        known = np.full(self.runs, np.inf)
+        if "counts" in self.result and "time" in self.result.coords:
+            counts = self.result["counts"].isel(species=0, missing_dims="ignore")
+            missing = np.isnan(counts.to_numpy()).reshape(self.runs, -1)  # over (run, time)
+            times = np.atleast_1d(self.result["time"].to_numpy())
+            for run in np.flatnonzero(missing.any(axis=1)):
+                known[run] = times[~missing[run]].max(initial=-np.inf)
+        return known
+
+    def _has_positions(self, run: int, frame: int) -> bool:
+        """Say whether a run of Brownian dynamics reached a frame.
+
+        A frame with no molecules may be truly empty. It is taken as not reached only if the run
+        exploded, and has no counts from the frame's time or later.
+        """
+        if self.result["record_time"].to_numpy()[frame] <= self._known_reached[run]:
+            return True
+        return bool((self.result["molecule_species"].variable[run, frame].to_numpy() >= 0).any())
+
     def _species_counts(self, species: str, place: Place, run: int, frames: list[int]) -> Array:
         """Return a species' molecules over (frame, voxels).
 
-        From `voxel_counts`, a frame that the run did not reach is NaN. `voxel_mean` ignores `run`.
+        A frame that the run did not reach is NaN. `voxel_mean` ignores `run`.
         """
         result = self.result
         if "positions" in result:
-            return np.array([self._binned(species, place, run, frame) for frame in frames])
+            binned = np.full((len(frames), *self.shape), np.nan)
+            for row, frame in enumerate(frames):
+                if self._has_positions(run, frame):
+                    binned[row] = self._binned(species, place, run, frame)
+            return binned
         column = result.indexes["species"].get_loc(species)
         if "voxel_mean" in result:
             return result["voxel_mean"].variable[frames, column].to_numpy()

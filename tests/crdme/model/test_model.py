@@ -1,6 +1,8 @@
 """Building models, and the errors that name what is wrong."""
 
 import math
+from collections import ChainMap
+from types import MappingProxyType
 
 import numpy as np
 import pytest
@@ -98,3 +100,21 @@ def test_names_stay_text_in_a_notebook():
     built = model([9, 9], {"A": 1}, regions={"<b>": Box([1, 1])})
     assert "region &lt;b&gt;" in built._repr_html_()
     assert "<table>" in crdme.audit(built, 3)._repr_html_()
+
+
+@pytest.mark.parametrize("mapping", [ChainMap, MappingProxyType])
+@pytest.mark.parametrize("by_name", [True, False])
+def test_any_mapping_serves_as_a_table(mapping, by_name):
+    def built(table):
+        keys = {"diffusion": "k", "membrane": "wall"}
+        return crdme.Model(
+            table({"size": [4, 4]}),
+            table({"A": table(keys)}) if by_name else [table(keys | {"name": "A"})],
+            [table({"equation": "A -> 0", "rate": "k"})],
+            parameters=table({"k": 2}),
+            regions=table({"core": table({"size": [1, 1], "origin": [1, 1]})}),
+            membranes=table({"wall": crdme.Membrane("core")}),
+            observables=table({"twice": table({"sum": "2 A"})}),
+        )
+
+    assert built(mapping) == built(dict)

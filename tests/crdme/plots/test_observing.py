@@ -170,6 +170,13 @@ def test_what_has_no_map_is_refused(result):
     refused("not closed like a sphere", crdme.plot, apart, "map")
 
 
+@pytest.mark.parametrize("other", [Ball(1, center=[2.3, 0, 0]), Ball(0.4, center=[2, 0, 0])])
+def test_pieces_that_fill_the_view_about_once_have_no_map(other):
+    with pytest.warns(UserWarning, match="2 disconnected pieces"):
+        apart = on_the_wall(Union([Ball(1), other]), Ball(2))
+    refused("not closed like a sphere", crdme.plot, apart, "map")
+
+
 def test_a_sparse_slice_is_legible_with_no_options():
     built = model(Ball(1), {"A": 2000}, diffusion=1, units=UNITS)
     sparse = crdme.simulate(built, times=[0], h=0.04, record=True, seed=1)

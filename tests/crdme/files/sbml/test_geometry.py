@@ -133,6 +133,24 @@ def test_constructive(node, expected):
     assert volume([10] * 3, built(moved(node, 5, 5, 5))) == pytest.approx(expected, rel=2e-3)
 
 
+@pytest.mark.parametrize(
+    ("kind", "length"),
+    [("circle", 4), ("sphere", 4), ("square", 4), ("cube", 4), ("cylinder", 4), ("cone", 2)],
+)
+@pytest.mark.parametrize("across", [0.5, 2])
+def test_a_solid_on_a_line_is_its_section(kind, length, across):
+    node = moved(scaled(primitive(kind), 2, across), 5)
+    assert volume([10], built(node)) == pytest.approx(length, rel=1e-3)
+
+
+def test_a_scaling_is_about_the_middle_of_the_shape_itself():
+    ellipse = moved(scaled(primitive("circle"), 4, 1), 5, 0)
+    pair = combined("union", primitive("circle"), ellipse)  # from x = -1 to 9
+    volume([30, 4], built(moved(scaled(pair, 2, 1), 10, 2)), inner={"c": [4.5, 2]})
+    ends = [3.95, 2], [4.05, 2], [23.95, 2], [24.05, 2]
+    assert holds(*ends) == [False, True, True, False]
+
+
 def test_an_interior_point_settles_the_sense_of_a_rotation():
     rod = scaled(primitive("square"), 2, 0.2)
     node = built(
