@@ -26,7 +26,7 @@ from benchmarks.observables import (
     rebinding,
 )
 from benchmarks.peers import smoldyn_cells as peer
-from crdme.model.model import scheme_of
+from crdme.model.model import resolved_of
 from lattice.shapes.solids import Shape
 
 Measured = dict[str, Estimate]  # by observable
@@ -256,7 +256,7 @@ class Spine(Study):
     @cached_property
     def _geometry(self) -> tuple[NDArray, NDArray, dict[str, int]]:
         """The triangles, facing inward; even points inside them; and the starting counts."""
-        resolved = scheme_of(self.model())
+        resolved = resolved_of(self.model())
         shape = resolved.domain
         triangles = getattr(shape, "triangles", None)
         triangles = _triangulated(shape) if triangles is None else triangles

@@ -15,7 +15,7 @@ import time
 from pathlib import Path
 
 import crdme
-from crdme.model.model import scheme_of
+from crdme.model.model import resolved_of
 from crdme.runs import cost
 from crdme.runs.planning.dispatch import build_request
 from crdme.runs.planning.options import Options
@@ -63,7 +63,7 @@ def in_this_process(task: str, name: str) -> tuple[float, float]:
         model = crdme.load(path)
     options = Options(given | {"runs": 1, "workers": 1, "seed": 1})
     if task == "forecast":
-        resolved = scheme_of(model)
+        resolved = resolved_of(model)
         forecast = cost.measure(lambda: build_request(resolved, options.run(resolved), options))[1]
         return forecast.seconds, forecast.megabytes
     import xarray  # noqa: F401  (so that its import is not timed)

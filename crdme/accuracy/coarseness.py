@@ -17,7 +17,7 @@ from crdme.accuracy.features import features_of
 from crdme.errors import MeshWarning
 from lattice.shapes.solids import Array
 
-_MOST_CASES = 12  # of a sweep's points, evenly picked, with the first and the last
+_MOST_CASES = 16  # of a sweep's points, evenly picked; as many as it has corners to be judged at
 _MOST_NAMED = 3  # features in one message
 
 

@@ -31,7 +31,7 @@ from crdme.discrete.discretization import Discretization
 from crdme.errors import ModelError, refusals
 from crdme.model import description
 from crdme.model.description import format_sum
-from crdme.model.model import Model, scheme_of
+from crdme.model.model import Model, resolved_of
 from crdme.model.resolved import ResolvedModel
 from crdme.model.settings import run_arguments
 from crdme.report import Report
@@ -85,7 +85,7 @@ def audit(model: Model, h: object = None, *, rates: str | None = None) -> "Audit
     >>> found.balanced, found.conserved
     (True, {'A + B': 7})
     """
-    resolved = scheme_of(model)
+    resolved = resolved_of(model)
     rates = run_arguments(resolved, rates=rates).rates or "auto"
     # A model with too many molecules for exact runs still has a mean field, and hybrid runs.
     countable = bool(resolved.amounts.sum() <= MAX_MOLECULES)

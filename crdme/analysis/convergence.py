@@ -31,7 +31,7 @@ from crdme.analysis.refinement import Level, Series, Study
 from crdme.analysis.tolerance import Refinement, Verdict
 from crdme.errors import MeshWarning, ModelError, shown, unknown
 from crdme.methods import Family, family_of
-from crdme.model.model import Model, scheme_of
+from crdme.model.model import Model, resolved_of
 from crdme.model.parsing.base import as_list
 from crdme.model.resolved import ResolvedModel
 from crdme.model.settings import run_arguments, voxel_widths
@@ -164,7 +164,7 @@ def converge(
             )
         h = as_list(h)[0]
     # The variable's own values are left out of the options, since each level sets one.
-    options, resolved = Options.of(locals(), **{variable: None}), scheme_of(model)
+    options, resolved = Options.of(locals(), **{variable: None}), resolved_of(model)
     allowed = Budget(budget_seconds(budget, math.inf if tolerance is None else DEFAULT_SECONDS))
     comparisons = _comparisons(compare, options, resolved, variable, observable)
     run = options.run(resolved)

@@ -3,7 +3,7 @@
 from crdme.accuracy import given_or_chosen_h
 from crdme.discrete.discretization import Discretization
 from crdme.discrete.system import System
-from crdme.model.model import Model, scheme_of
+from crdme.model.model import Model, resolved_of
 from crdme.model.settings import run_arguments
 
 
@@ -48,6 +48,6 @@ def on_mesh(model: Model, h: object, rates: str | None) -> Discretization:
     An argument that is None comes from the model's [run]. Failing that, an h is chosen and printed,
     and `rates` is "auto". The result is the internal form, which `System` wraps for users.
     """
-    resolved = scheme_of(model)
+    resolved = resolved_of(model)
     rates = run_arguments(resolved, rates=rates).rates or "auto"
     return Discretization(resolved, given_or_chosen_h(resolved, h, rates), rates=rates)

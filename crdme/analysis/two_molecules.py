@@ -11,7 +11,7 @@ import numpy as np
 from crdme.analysis.discretizing import on_mesh
 from crdme.discrete import matching
 from crdme.discrete.discretization import Discretization
-from crdme.model.model import Model, scheme_of
+from crdme.model.model import Model, resolved_of
 from crdme.model.settings import Schedule, run_arguments
 from lattice.shapes.solids import Array
 
@@ -114,7 +114,7 @@ def solve_pair(
     from crdme.solvers.pair.problem import PairProblem
     from crdme.solvers.pair.solutions import steady_bound, transient
 
-    resolved = scheme_of(model)
+    resolved = resolved_of(model)
     run = run_arguments(resolved, t_end=t_end, times=times, record=False)
     output_times = Schedule.of(resolved, run).times
     system = on_mesh(model, h, rates)

@@ -28,7 +28,7 @@ from crdme.accuracy import Case, first_guess
 from crdme.analysis.states import reachable_states, state_keys
 from crdme.discrete.discretization import Discretization
 from crdme.errors import ModelError, shown
-from crdme.model.model import Model, scheme_of
+from crdme.model.model import Model, resolved_of
 from crdme.model.resolved import ResolvedModel
 from crdme.solvers.network import (
     Exchange,
@@ -82,7 +82,7 @@ def equilibrium(model: Model) -> "xr.Dataset":
 
     from crdme.runs.results.dataset import provenance
 
-    resolved = scheme_of(model)
+    resolved = resolved_of(model)
     mean, std = resolved.initial.astype(float), np.zeros(len(resolved.species))
     for name, level in resolved.baths.items():
         mean[resolved.species.index(name)] = level * resolved.available_size(name)
@@ -131,7 +131,7 @@ def calibrate(model: Model, bound_fraction: float, *, reaction: int = 0) -> floa
     """
     from scipy.optimize import brentq
 
-    resolved = scheme_of(model)
+    resolved = resolved_of(model)
     if not isinstance(bound_fraction, numbers.Real) or not 0 < bound_fraction < 1:
         raise ModelError(f"bound_fraction: must be between 0 and 1, not {shown(bound_fraction)}")
     directions = resolved.directions(reaction)

@@ -65,7 +65,8 @@ class PositionSampler(ABC):
         """Keep the start, its count and its species' number."""
         self.resolved, self.start, self.count = resolved, start, start.count
         self.species = resolved.species.index(start.species)
-        self._reach = float((resolved.high - resolved.low).max()) / 1000  # for shapes' depths
+        # A shape may cut off depths beyond this, and still gives the right sign.
+        self._reach = float((resolved.high - resolved.low).max()) / 1000
         self._least_energy = 0.0
 
     @abstractmethod
@@ -243,7 +244,7 @@ class _AtMembranePoint(_OnMembrane):
     def __init__(
         self, resolved: ResolvedModel, start: InitialCondition, builder: EnvironmentBuilder
     ) -> None:
-        """Take the nearest sample, unless the point's projection on some sheet is nearer."""
+        """Take the nearest sample, unless a projection on one of the membrane's parts is nearer."""
         super().__init__(resolved, start, builder)
         at = np.asarray(start.at)
         best = builder.formulas.point(

@@ -9,6 +9,7 @@ species. `cost.measure_instead` gives it for another method, or None if that met
 model.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import asdict
 
@@ -22,7 +23,7 @@ from crdme.discrete import matching
 from crdme.errors import ModelError
 from crdme.methods import Family, family_of
 from crdme.model.description import constants_table
-from crdme.model.model import Model, scheme_of
+from crdme.model.model import Model, resolved_of
 from crdme.model.resolved import ResolvedModel
 from crdme.model.schema.options import Run
 from crdme.model.settings import available_cores
@@ -45,7 +46,7 @@ _AUDITED = (
 
 def summary_of_check(model: Model, options: Options) -> Summary:
     """Audit a model on the mesh that a run would use, and forecast that run."""
-    resolved = scheme_of(model)
+    resolved = resolved_of(model)
     # This refuses options that the method does not take, but for the two that the audit uses.
     family_of(options.run(resolved).method, options.chosen - {"h", "rates"})
     run = with_widths(resolved, options)
@@ -139,7 +140,7 @@ def _cost_lines(request: Request, forecast: cost.Cost, span: str) -> Iterator[st
         line += f", after {format_duration(forecast.set_up_seconds)} of set-up"
     if span == "run" and runs > 1:
         cores = min(available_cores(), runs)
-        total = forecast.set_up_seconds + forecast.run_seconds * runs / cores
+        total = forecast.set_up_seconds + forecast.run_seconds * math.ceil(runs / cores)
         line += f"; {format_duration(total)} for {runs:,} runs on {cores} cores"
     yield line
     yield f"memory: about {forecast.megabytes:,.0f} MB for one run, with no frames recorded"

@@ -21,7 +21,7 @@ from crdme.cli import options as o
 from crdme.cli.checking import summary_of_check
 from crdme.errors import ModelError, shown, unknown
 from crdme.methods import Family, family_of
-from crdme.model.model import scheme_of
+from crdme.model.model import resolved_of
 from crdme.model.settings import run_arguments
 from crdme.plots.interface import KINDS, check_output
 from crdme.readers.access import check_writable
@@ -135,7 +135,7 @@ def run(
     output = output or Path(f"{model.stem}.nc")
     with o.opened_model(model, flags) as loaded:
         picture = _check_files(model, output, plot, checkpoint)
-        family = family_of(method or run_arguments(scheme_of(loaded)).method)
+        family = family_of(method or run_arguments(resolved_of(loaded)).method)
         mean_field_file = output.with_name(f"{output.stem}-mean-field.nc")
         if compare is not None:
             if compare != "mean-field":
@@ -227,7 +227,7 @@ def _has_unbinding_map(model: crdme.Model, reaction: int) -> bool:
     It is if the user picked a `reaction` other than the default, number 0. It also is if reaction 0
     has a complex in the volume that parts into two, which a kernel sets apart.
     """
-    steps = [step for step in scheme_of(model).steps if step.reaction == reaction]
+    steps = [step for step in resolved_of(model).steps if step.reaction == reaction]
     return bool(reaction) or any(
         step.kernel and len(step.before) == 1 and not step.membrane for step in steps
     )
@@ -239,7 +239,7 @@ def _audit_for_map(model: crdme.Model, h: str | None) -> Audit:
     If neither the flag nor the model gives h, it is half of the least reaction radius, so that the
     map resolves the kernel. But the longest side gets at least 4 voxels, and for speed at most 64.
     """
-    resolved = scheme_of(model)
+    resolved = resolved_of(model)
     if h is not None or run_arguments(resolved).h is not None:
         return crdme.audit(model, o.split_if_list(h))
     side = float((resolved.high - resolved.low).max())

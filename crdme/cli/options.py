@@ -16,7 +16,7 @@ from typer.models import OptionInfo
 from crdme.errors import ModelError, shown
 from crdme.files.loading import load
 from crdme.methods import METHODS
-from crdme.model.model import Model, scheme_of
+from crdme.model.model import Model, resolved_of
 from crdme.model.schema.options import Run
 from crdme.readers.access import import_extra
 from crdme.report import printable
@@ -75,7 +75,7 @@ def split_if_list(given: str | None) -> str | list[str] | None:
 
 def length_text(model: Model, value: float) -> str:
     """Write a length in a model's own unit, in a form that the model reads back exactly."""
-    return f"{value!r} {scheme_of(model).scope.unit(1, 0)}".strip()
+    return f"{value!r} {resolved_of(model).scope.unit(1, 0)}".strip()
 
 
 def assignments(flag: str, given: list[str] | None) -> dict[str, str]:

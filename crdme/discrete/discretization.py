@@ -32,7 +32,7 @@ from crdme.discrete.step_events import Index, StepEvents, VolumeEvents
 from crdme.errors import ModelError, refusals
 from crdme.model.chemistry.steps import Step
 from crdme.model.meshing import warn_of_pieces
-from crdme.model.model import Model, scheme_of
+from crdme.model.model import Model, resolved_of
 from crdme.model.resolved import ResolvedModel
 from crdme.model.settings import run_arguments, voxel_widths
 from lattice.rates.cell_rates import EventList, HopRates
@@ -56,7 +56,7 @@ def discretization(model: Model, h: object, rates: str | None = None) -> "Discre
     `h` is the voxel width as the user gave it, and `rates` is as in `Discretization`. If either is
     None it comes from the model's [run] settings, which must then have an h.
     """
-    resolved = scheme_of(model)
+    resolved = resolved_of(model)
     rates = run_arguments(resolved, rates=rates).rates or "auto"
     return Discretization(resolved, voxel_widths(resolved, h), rates=rates)
 

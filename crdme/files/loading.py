@@ -2,7 +2,7 @@
 
 A network is the species and reactions of an SBML or .net file. Its host is a TOML file that names
 it, in a table under one of `TABLE_NAMES`, and gives it a space. A `Table` is a dict parsed from
-TOML. Overrides are the user's new values for a file's parameters. `scheme_of(model)` is a model's
+TOML. Overrides are the user's new values for a file's parameters. `resolved_of(model)` is a model's
 resolved form, whose `scope` holds its units and named parameters.
 
 A *layout* says where a network's species live, and `assemble` builds the model from it. A network's
@@ -27,7 +27,7 @@ from crdme.files.networks.network import NetworkFile
 from crdme.files.networks.options import TABLE_NAMES, NetworkOptions, take_options
 from crdme.files.networks.tables import LARGEST, Table
 from crdme.files.networks.well_mixed import WellMixedLayout
-from crdme.model.model import Model, scheme_of, with_reloader
+from crdme.model.model import Model, resolved_of, with_reloader
 from crdme.model.parsing.base import build
 from crdme.readers.access import PathLike, read_text, resolve_path
 from crdme.runs.results.files import is_result
@@ -142,7 +142,7 @@ class _Source:
         else:
             model = build(Model, tables)
         for name, old_value in replaced.items():  # warn where a bare number replaces "10 nm", say
-            scheme_of(model).scope.warn_if_bare(name, old_value)
+            resolved_of(model).scope.warn_if_bare(name, old_value)
         return model
 
 
@@ -229,7 +229,7 @@ def _import_network(
     # A sweep checks its names against the scope's parameters, so the file's are added there. One
     # that only a formula gives is NaN in the file; it gets 0, as only its name is needed.
     known = {name: x if abs(x) < LARGEST else 0.0 for name, x in file.parameters.items()}
-    scope = scheme_of(model).scope
+    scope = resolved_of(model).scope
     scope.parameters = known | values | scope.parameters
     return model
 

@@ -23,7 +23,7 @@ class Role(Enum):
 
 
 def changed_species(step: Step) -> tuple[list[str], list[str]]:
-    """Return the species of the molecules that a step uses up, and of those that it makes.
+    """Return the species, fields included, that a step uses up, and those that it makes.
 
     A reactant that comes out of the step as the same species at the same point is in neither list.
     A species is listed once for each of its molecules.
@@ -57,7 +57,8 @@ def takes_mesh_rate(model: ResolvedModel, step: Step, fields: Collection[str]) -
     That rate is higher than the macroscopic constant, to make up for a reactant being depleted
     beside its partner on the mesh. So it is right where that depletion is simulated: a molecule
     beside a molecule, or a field beside a catalyst. The reverse of a step of two molecules takes it
-    too, to keep the equilibrium. Every other step runs at its macroscopic constant.
+    too, to keep the equilibrium. So does any step among molecules alone, whatever its order. Every
+    other step runs at its macroscopic constant.
     """
     if role_of(step, fields) in (Role.MOLECULAR, Role.CATALYSED):
         return True

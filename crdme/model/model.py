@@ -168,7 +168,7 @@ class Model(Contents):
         model = self.model_copy(update={"parameters": self.parameters | values})
         # Warn if a bare number replaces a value that was written in a unit other than the model's.
         for name in values:
-            scheme_of(model).scope.warn_if_bare(name, self.parameters[name])
+            resolved_of(model).scope.warn_if_bare(name, self.parameters[name])
         return model
 
     def __eq__(self, other: object) -> bool:
@@ -196,7 +196,7 @@ class Model(Contents):
         return sketch_of(self._resolved).html() + describe_model(self._resolved).html()
 
 
-def scheme_of(model: object) -> ResolvedModel:
+def resolved_of(model: object) -> ResolvedModel:
     """Return a model's resolved form, and refuse anything that is not a Model."""
     if not isinstance(model, Model):
         raise ModelError(f"expected a Model, not {shown(model)}; crdme.load reads one from a file")

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from crdme.analysis.auditing import Audit, discretization_of
 from crdme.errors import ModelError, unknown
-from crdme.model.model import Model, scheme_of
+from crdme.model.model import Model, resolved_of
 from crdme.model.parsing.base import Quantities, Quantity
 from crdme.readers.access import PathLike, check_writable, import_extra, replacing
 from crdme.runs.results import files
@@ -108,8 +108,9 @@ def plot(
     Raises
     ------
     ModelError
-        If the source does not hold what the kind needs, a name is unknown, an argument does not
-        apply to the kind, or the output cannot be written.
+        If the source does not hold what the kind needs, a name is unknown, the kind does not take
+        the `compare`, `center` or `smooth` that is given, or the output cannot be written. A kind
+        that has no use for `axis`, `at` or a single `time` ignores it.
 
     Examples
     --------
@@ -208,7 +209,7 @@ def _of_model(model: Model, suffix: str) -> "Picture":
     from crdme.drawing.page import plotly_figure
     from crdme.model.sketch import sketch_of
 
-    sketch = sketch_of(scheme_of(model))
+    sketch = sketch_of(resolved_of(model))
     if suffix != ".html":
         return sketch.figure()
     if len(sketch.low) != 3:

@@ -12,6 +12,7 @@ A request's `system` is its model on its mesh, of voxel width h; Brownian dynami
 every molecule on the mesh. `resolved.amounts` holds each species' molecules at the start.
 """
 
+import math
 import sys
 import time
 import warnings
@@ -115,14 +116,14 @@ def announce_if_long(studies: list[tuple[Request, int]], workers: int) -> None:
     """Print how long some requests will take, and what is cheaper, if that is over ten minutes.
 
     Each request comes with the number of its runs that are left. The first, the middle and the last
-    request stand for them all.
+    request stand for them all. Runs that halt at their first reaction get no notice.
     """
     left = [(request, runs) for request, runs in studies if runs]
     if not left:
         return
     samples = [left[n][0] for n in sorted({0, len(left) // 2, len(left) - 1})]
     runs = sum(runs for _, runs in left)
-    rounds = runs / min(workers, runs)  # the runs that each worker does, one after another
+    rounds = math.ceil(runs / workers)  # the runs that the busiest worker does, one after another
     guesses = [rough_seconds(request) for request in samples]
     if np.mean(guesses) * rounds < _WORTH_MEASURING:
         return
@@ -191,7 +192,10 @@ class _Pilot:
         self.request = request
         t_end = request.schedule.times[-1]
         times = t_end * _PILOT_TIMES
-        if step := request.attributes.get("dt"):  # stops closer than dt would shorten the steps
+        # Stops closer than dt would shorten the steps. But a hybrid run that has no fields takes
+        # the whole run as its one step, and a pilot would never get to the end of that.
+        step = request.attributes.get("dt")
+        if step and step < t_end:
             times = np.minimum(np.ceil(times / step) * step, t_end)
         self.times = Stops.of(request.resolved, Schedule(np.unique(times), np.zeros(0))).times
         engine = request.engine(self.times, np.zeros(len(self.times), bool), request.halts)
@@ -268,6 +272,7 @@ def _expected_history(request: Request) -> History:
             raise _OutOfBudget
 
     with suppress(ModelError, _OutOfBudget), _silence():
+        # A rough solution serves, so rates are not matched, and no limit on sampling is checked.
         system = Discretization(resolved, h, rates="averaged", sampled=False)
         snapshots = solve(system, middles, _COARSE_TOLERANCE, check_budget, rough=True)
         for row, snapshot in enumerate(snapshots):

@@ -17,7 +17,7 @@ from crdme.discrete.discretization import Discretization
 from crdme.errors import ModelError, refusals, shown
 from crdme.methods import family_of
 from crdme.model.achieved import warn_of_slow_pairs
-from crdme.model.model import Model, scheme_of
+from crdme.model.model import Model, resolved_of
 from crdme.model.parsing.base import Quantities, Quantity
 from crdme.model.resolved import ResolvedModel
 from crdme.model.settings import Schedule
@@ -104,8 +104,8 @@ def mean_field(
     # Much below 1e-12, round-off would swamp the estimate of a step's error.
     if not (tolerance is None or (isinstance(tolerance, numbers.Real) and 1e-12 <= tolerance < 1)):
         raise ModelError(f"tolerance: must be from 1e-12 to below 1, not {shown(tolerance)}")
-    warn_of_coarse_mesh([scheme_of(model)], options)
-    return solve_call(scheme_of(model), options, tolerance=tolerance).dataset()
+    warn_of_coarse_mesh([resolved_of(model)], options)
+    return solve_call(resolved_of(model), options, tolerance=tolerance).dataset()
 
 
 def solve_call(

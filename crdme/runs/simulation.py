@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from crdme.errors import ModelError
 from crdme.methods import Family, family_of
-from crdme.model.model import Model, scheme_of
+from crdme.model.model import Model, resolved_of
 from crdme.model.parsing.base import Quantities, Quantity
 from crdme.readers.access import PathLike
 from crdme.runs.interrupts import deferred_interrupts
@@ -138,7 +138,7 @@ def result_of(model: Model, options: Options) -> "xr.Dataset":
     The mean field is solved once, and has no frames in a store. Any other method is sampled run by
     run, and `run_all` delivers its result.
     """
-    resolved = scheme_of(model)
+    resolved = resolved_of(model)
     if family_of(options.run(resolved).method) is not Family.MEAN_FIELD:
         request = request_of(resolved, options)
         warn_of_coarse_mesh([resolved], options)

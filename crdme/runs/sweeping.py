@@ -24,7 +24,7 @@ import numpy as np
 
 from crdme.errors import ModelError, refusals, shown, unknown
 from crdme.methods import Family, family_of
-from crdme.model.model import Model, scheme_of
+from crdme.model.model import Model, resolved_of
 from crdme.model.parsing.base import Quantities, Quantity
 from crdme.model.parsing.quantities import unit_in
 from crdme.model.parsing.scope import as_written
@@ -86,7 +86,8 @@ def sweep(
 ) -> "xr.Dataset":
     """Simulate a model at every combination of values of some of its named parameters.
 
-    Every point has the same seed, so it equals a call of `simulate` on that point's model.
+    Every point has the same seed, so it equals a call of `simulate` on that point's model with the
+    same h.
 
     Parameters
     ----------
@@ -138,7 +139,7 @@ def sweep(
     array([36.8, 13.5])
     """
     options = Options.of(locals())
-    resolved = scheme_of(model)
+    resolved = resolved_of(model)
     family = family_of(options.run(resolved).method, options.chosen)
     axes = _checked_axes(parameters, resolved, options)
     coordinates = {name: _coordinate(resolved, name, values) for name, values in axes.items()}
@@ -202,7 +203,7 @@ def _can_name_dimension(name: str) -> bool:
 def _points(model: Model, axes: Axes) -> Iterator[ResolvedModel]:
     """Yield the model at each combination of values, with the last parameter changing fastest."""
     for values in itertools.product(*axes.values()):
-        yield scheme_of(model.with_parameters(**dict(zip(axes, values))))
+        yield resolved_of(model.with_parameters(**dict(zip(axes, values))))
 
 
 def corner_values(axes: Axes, coordinates: dict[str, Coordinate]) -> list[dict[str, Quantity]]:
@@ -228,19 +229,20 @@ def _common_widths(
 ) -> Array | None:
     """Choose one h for all the points, so that they differ by their parameters alone.
 
-    It is the finest that suits the sweep's corners. Returns None if the checkpoint already has an
-    h for its points, or if the domain's size is swept, so that each point chooses its own. It also
-    returns None if the user gave an h, after warning if that is too coarse at any corner.
+    It is the finest that suits the sweep's corners. If the checkpoint's points share an h, points
+    that are new to it get that one. Returns None, so that each point has its own, if the domain's
+    size is swept or the checkpoint's points differ. It also returns None if the user gave an h,
+    after warning if that is too coarse at any corner.
     """
-    is_given = options.run(scheme_of(model)).h is not None
-    if options.stored and not is_given:
-        return None
-    corners = [scheme_of(model.with_parameters(**values)) for values in at_corners]
-    if is_given:
+    corners = [resolved_of(model.with_parameters(**values)) for values in at_corners]
+    if options.run(resolved_of(model)).h is not None:
         warn_of_coarse_mesh(corners, options)
         return None
     if len({tuple(corner.high - corner.low) for corner in corners}) > 1:
         return None
+    if options.stored:
+        stored = {tuple(settings.get("h", ())) for settings in options.stored.values()}
+        return np.array(stored.pop()) if len(stored) == 1 and () not in stored else None
     return chosen_widths(corners, options)
 
 

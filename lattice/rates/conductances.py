@@ -8,9 +8,9 @@ Two corrections serve coarse meshes, and keep that symmetry: one at the mouth of
 `mouths`), and one where few voxels lie between two absorbing faces.
 
 A space is the domain (0) or a region, and a cell is a connected piece of it within one voxel, of
-volume |V_i|. A mesh is cut if it is more than a plain box of whole voxels. A drain is the hop from
-a cell into an absorbing face. Revision 1 of the mesh, kept for the checkpoints of release 0.1, has
-neither correction.
+volume |V_i|. A mesh is cut if it has a shape, a region or an absorbing face. A drain is the hop
+from a cell into an absorbing face. Revision 1 of the mesh, kept for the checkpoints of release 0.1,
+has neither correction.
 """
 
 from collections.abc import Iterator
@@ -26,7 +26,7 @@ from lattice.rates.cell_rates import Indices
 from lattice.shapes.solids import Array
 
 _CHUNK = 2**19  # faces in one batch of hops, which bounds the memory of its temporary arrays
-FEW_VOXELS = 8  # between absorbing faces; with more, the slowest decay is within 1% uncorrected
+FEW_VOXELS = 8  # between absorbing faces; with more, the slowest decay is off by about 1% at most
 # For each mesh, the results of `mouths.conducting_shares` by space and axis.
 _CONDUCTING_SHARES: WeakKeyDictionary[Mesh, dict[tuple[int, int], Array]] = WeakKeyDictionary()
 
@@ -119,7 +119,8 @@ def thin_slab_axes(mesh: Mesh) -> list[int]:
 def _drains(mesh: Mesh, space: int, corrected: bool = True) -> Iterator[HopBatch]:
     """Yield the hops into each absorbing face, which lies half a voxel from the cells beside it.
 
-    If `corrected`, a cell drains faster where few open voxels join it to the opposite face.
+    If `corrected`, a cell drains faster if it has an open line to the opposite absorbing face, and
+    that is only a few voxels long.
     """
     # `rates` has each cell's rate of loss at D = 1, which is 0 away from that face.
     for direction, rates in mesh.drains(space):
@@ -144,5 +145,5 @@ def slab_factor(count: int) -> float:
     (count − 1) / 2, must then lose through its drain what it would lose to a next voxel of that
     mode. The result is that rate over the usual 2 D / h².
     """
-    theta = np.arccos(complex(1 - (np.pi / count) ** 2 / 2))  # it is imaginary for one voxel
+    theta = np.arccos(complex(1 - (np.pi / count) ** 2 / 2))  # it is not real for one voxel
     return float((1 - np.cos(theta * (count + 1) / 2) / np.cos(theta * (count - 1) / 2)).real / 2)

@@ -8,12 +8,13 @@ simple part of it that holds all that the membrane covers. Compiled code measure
 box's low corner, with z = ½ in 2D.
 
 A term is (operation, index, skip). IN_PATCH, IN_SURFACE and IN_IMAGE ask about the one numbered
-`index`; AND, OR and LESS (difference) join the last two answers; and a GUARD skips `skip` terms. A
-patch's `at` is a point of a plane or of a tube's axis, or a sphere's centre. Its `axis` is a
-plane's outward normal, a tube's direction, or 0. A framed plane on a periodic face recurs at the
-distance `period`. A *nudge* is the tiny distance at which a surface's two sides are told apart, and
-a *leaf* is a shape that is no combination of others. An *image* is a `Pixels` shape. A leaf that is
-no box, ball, cylinder or image is a `Polyhedron` from a surface file, or a level set.
+`index`; AND, OR and LESS (difference) join the last two answers; and a GUARD, for a point outside
+its box, answers False in place of the next `skip` terms. A patch's `at` is a point of a plane or of
+a tube's axis, or a sphere's centre. Its `axis` is a plane's outward normal, a tube's direction, or
+0. A framed plane on a periodic face recurs at the distance `period`. A *nudge* is the tiny distance
+at which a surface's two sides are told apart, and a *leaf* is a shape that is no combination of
+others. An *image* is a `Pixels` shape. A leaf that is no box, ball, cylinder or image is a
+`Polyhedron` from a surface file, or a level set.
 """
 
 import math

@@ -47,13 +47,19 @@ def periodic_height(patch: Patch, p: Point) -> float:
 
 @inline
 def normal_of(patch: Patch, p: Point) -> Point:
-    """Return the unit normal at the point of a patch nearest to p, along which `height` grows."""
+    """Return the unit normal at the point of a patch nearest to p, along which `height` grows.
+
+    At a sphere's centre, or on a tube's axis, it is 0.
+    """
     return triple(patch.axis) if is_flat(patch) else unit(radius_vector(patch, p))
 
 
 @inner
 def project(patch: Patch, p: Point) -> Point:
-    """Return the point of a patch, or of a triangle's plane, that is nearest to p."""
+    """Return the point of a patch, or of a triangle's plane, that is nearest to p.
+
+    A sphere's centre, or a point of a tube's axis, is returned unmoved.
+    """
     return plus(p, -periodic_height(patch, p), normal_of(patch, p))
 
 
@@ -168,7 +174,10 @@ def geodesic(patch: Patch, p: Point, u: Point, time: float) -> tuple[Point, Poin
 
 @inner
 def geodesic_velocity(patch: Patch, p: Point, q: Point) -> Point:
-    """Return the velocity at p of the shortest geodesic that reaches q in unit time."""
+    """Return the velocity at p of the shortest geodesic that reaches q in unit time.
+
+    Between exactly opposite points no one way round is shortest, and the turn is left out.
+    """
     chord = plus(q, -1.0, p)
     if is_flat(patch):
         return chord

@@ -6,6 +6,7 @@ second^time. Where a `Scope` is given, a value may also be the name of one of it
 `Scope.read` returns a value's number and its unit, which is None for a bare number.
 """
 
+import math
 from collections.abc import Mapping
 
 from crdme.errors import ModelError, shown, unknown
@@ -17,9 +18,14 @@ from crdme.model.parsing.scope import Scope
 
 def bare_number(name: str, value: object, scope: Scope | None = None) -> float:
     """Return the number that a user gives for the parameter `name`, or refuse one with a unit."""
-    number, unit = (scope or Scope()).read(value)
+    try:
+        number, unit = (scope or Scope()).read(value)
+    except ModelError as error:
+        raise ModelError(f"{name}: {error}") from None
     if unit is not None:
         raise ModelError(f"{name}: give a bare number in the file's units, not {shown(value)}")
+    if not math.isfinite(number):
+        raise ModelError(f"{name}: must be finite, not {shown(value)}")
     return float(number)
 
 

@@ -41,7 +41,7 @@ from crdme.files.networks.options import (
 )
 from crdme.files.networks.places import HostSpace, Place, Site
 from crdme.files.networks.tables import Table, TableWriter, count_or_concentration, quantity_text
-from crdme.model.model import Model, scheme_of
+from crdme.model.model import Model, resolved_of
 from crdme.model.parsing.messages import join_problems
 from crdme.model.parsing.quantities import Measure
 
@@ -396,7 +396,7 @@ class HostedLayout(Layout):
 
     def finish(self, model: Model, reactions: list[Directions]) -> None:
         """Warn of steps that were given `anywhere`, and of compartments that overlap."""
-        resolved = scheme_of(model)
+        resolved = resolved_of(model)
         self.network.warn_about_space(self._size_of_place, set(resolved.observables))
         carried = [step for steps in reactions for step in steps if self._site(step).anywhere]
         if carried:

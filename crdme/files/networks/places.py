@@ -26,7 +26,7 @@ from numpy.typing import NDArray
 from crdme.errors import ModelError, refusals, unknown
 from crdme.files.networks.surfaces import membrane_pieces
 from crdme.files.networks.tables import Table
-from crdme.model.model import Model, scheme_of
+from crdme.model.model import Model, resolved_of
 from crdme.model.parsing.base import build
 from crdme.model.parsing.quantities import Measure
 from crdme.model.resolved import ResolvedModel
@@ -102,7 +102,7 @@ class HostSpace:
         tables = self._tables | {"species": {"A": {"diffusion": 0}}}
         if more_membranes:
             tables["membranes"] = tables.get("membranes", {}) | more_membranes
-        return scheme_of(build(Model, tables))
+        return resolved_of(build(Model, tables))
 
     def place_in(self, keys: Table) -> Place:
         """Return the place that a species' keys name, or refuse a name that the space lacks."""

@@ -17,7 +17,7 @@ from crdme.files.networks.assembly import Directions, Layout
 from crdme.files.networks.formulas import Tree
 from crdme.files.networks.network import MassActionStep, NetworkFile
 from crdme.files.networks.tables import Table, TableWriter, count_or_concentration, unit_name
-from crdme.model.model import Model, scheme_of
+from crdme.model.model import Model, resolved_of
 from crdme.model.parsing.quantities import Measure
 from crdme.model.schema.species import Initial
 
@@ -140,7 +140,7 @@ class WellMixedLayout(Layout):
                 "the file counts molecules and its size is a placeholder, leave out volume",
                 stacklevel=2,
             )
-        resolved = scheme_of(model)
+        resolved = resolved_of(model)
         resolved.derived = self._derived
         if self.writer.scale == 1:  # only then is the 1 in the file's P − 1 one of our molecules
             _describe_by_counts(model)
@@ -158,7 +158,7 @@ def _describe_by_counts(model: Model) -> None:
     That description, `source`, is what a checkpoint compares to know its model. Earlier releases
     wrote counts there, and their checkpoints must still match.
     """
-    resolved = scheme_of(model)
+    resolved = resolved_of(model)
     counts = {start.species: start.count for start in resolved.starts}
     species = [
         one if one.constant else one.rewritten(initial=Initial(count=counts.get(one.name, 0)))

@@ -14,7 +14,7 @@ A step's `constant` is its well-mixed rate constant, with no slowing by diffusio
 `measured_constant` is the k_on that the user gave, or None. Its `changes` are (whether each
 reactant is consumed, the new molecules). It is `anywhere` if its products appear uniformly in their
 own places, and `metropolis` if it is reversible and a potential acts on it. Its `region` must hold
-the site, and None is everywhere. A mesh is `cut` unless it is a plain box.
+the site, and None is everywhere. A mesh is `cut` if it has a shape, a region or an absorbing face.
 """
 
 from collections.abc import Callable, Iterator

@@ -8,7 +8,7 @@ import pytest
 import crdme
 from crdme import Ball, Box, Difference, Membrane, MeshWarning, Reaction
 from crdme.accuracy import Case, chosen_h, estimate_error, first_guess
-from crdme.model.model import scheme_of
+from crdme.model.model import resolved_of
 from tests import small_features
 from tests.crdme.accuracy.closed_forms import decaying_wave
 from tests.helpers import model
@@ -16,7 +16,7 @@ from tests.small_features import count_in
 
 
 def guessed(*arguments, **more):
-    return first_guess(Case(scheme_of(model(*arguments, **more))))[0]
+    return first_guess(Case(resolved_of(model(*arguments, **more))))[0]
 
 
 def test_the_first_guess_is_half_the_shortest_length():
@@ -31,7 +31,7 @@ def test_a_ball_that_coincides_with_a_hole_asks_nothing_of_h(capsys):
     more = {"regions": {"cell": hole}, "membranes": {"pm": Membrane("cell")}, "diffusion": 1}
     species = {"A": 10, "R": {"membrane": "pm", "initial": 10}}
     built = model(Difference([Box([8] * 3), hole]), species, **more)
-    assert first_guess(Case(scheme_of(built))).min() == 0.5
+    assert first_guess(Case(resolved_of(built))).min() == 0.5
 
 
 @pytest.mark.parametrize("thickness", [1e-3, 1e-6])
@@ -83,7 +83,7 @@ def test_a_mesh_that_is_not_affordable_gives_way_to_the_finest_that_is(capsys):
     sink = Reaction("A -> 0", rate=math.inf, membrane="pm", region="pore")
     more = {"regions": {"pore": Ball(0.002, [0.3, 0.4, 0])}, "membranes": {"pm": Membrane()}}
     case = Case(
-        scheme_of(model(Ball(0.5), {"A": 1000}, sink, diffusion=1, **more)), np.array([60.0])
+        resolved_of(model(Ball(0.5), {"A": 1000}, sink, diffusion=1, **more)), np.array([60.0])
     )
     with pytest.warns(MeshWarning, match="finest that is affordable.*'pore'.*Use h = 0.000"):
         h = chosen_h([case])
@@ -95,7 +95,7 @@ def test_the_mean_field_estimates_the_error_of_a_region():
     times = np.array([known.t_end])
     result = crdme.mean_field(known.model, times=times, h=1 / 24, by_region=True)
     error = abs(count_in(result, known) / known.count - 1)
-    estimate = estimate_error(Case(scheme_of(known.model), times), 1 / 24)
+    estimate = estimate_error(Case(resolved_of(known.model), times), 1 / 24)
     assert estimate.regions == {"A": "trough"}
     assert error < estimate.errors["A"] < 3 * error
 
@@ -110,5 +110,5 @@ def test_the_mean_field_refines_what_no_feature_asks_for(capsys):
 def test_an_even_model_is_not_solved_for_an_error_that_it_cannot_have():
     built = model([1, 1], {"A": 10}, Reaction("A -> 0", rate=1))
     assert (
-        "evenly spread" in estimate_error(Case(scheme_of(built), np.array([1.0])), 0.5).lines()[0]
+        "evenly spread" in estimate_error(Case(resolved_of(built), np.array([1.0])), 0.5).lines()[0]
     )

@@ -9,7 +9,7 @@ import crdme
 from crdme.accuracy import Case, estimate_error
 from crdme.accuracy.extrapolation import SAFETY_FACTOR, formal_order, remainder
 from crdme.analysis.tolerance import assess
-from crdme.model.model import scheme_of
+from crdme.model.model import resolved_of
 from tests import small_features
 from tests.crdme.accuracy import closed_forms
 
@@ -65,7 +65,7 @@ def test_an_uptake_by_a_partner_is_of_first_order(by_enzyme, order):
     known = closed_forms.gradient("slab", by_enzyme)
     errors = study_of(known, [1, 0.5])["value"].values / known.count - 1
     assert math.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.1)
-    assert formal_order(scheme_of(known.model)) == order
+    assert formal_order(resolved_of(known.model)) == order
 
 
 @pytest.mark.parametrize(
@@ -84,7 +84,7 @@ def test_an_uptake_by_a_partner_is_of_first_order(by_enzyme, order):
 )
 def test_the_estimate_is_above_the_true_error_and_not_far_above(known, h):
     error = abs(study_of(known, [h])["value"].item() / known.count - 1)
-    estimate = estimate_error(Case(scheme_of(known.model), np.array([known.t_end])), h)
+    estimate = estimate_error(Case(resolved_of(known.model), np.array([known.t_end])), h)
     assert error < estimate.errors["A"] < 3 * error
 
 

@@ -14,7 +14,7 @@ import pytest
 import crdme
 from crdme import Ball, Box, Cylinder, Difference, Membrane, MeshWarning, Reaction, Union
 from crdme.accuracy import Case, warn_if_coarse
-from crdme.model.model import scheme_of
+from crdme.model.model import resolved_of
 from tests import small_features
 from tests.helpers import EXAMPLES, model
 from tests.small_features import count_in
@@ -22,7 +22,7 @@ from tests.small_features import count_in
 
 def judge(built, t_end, h):
     """Give the warning of a run, without the run."""
-    return warn_if_coarse([Case(scheme_of(built), np.linspace(0, t_end, 101))], h)
+    return warn_if_coarse([Case(resolved_of(built), np.linspace(0, t_end, 101))], h)
 
 
 def advised(warning):
@@ -129,7 +129,9 @@ def test_a_sink_that_an_event_switches_on_is_judged():
 
 def test_a_rate_that_is_wrong_but_settled_before_the_output_needs_no_warning():
     known = small_features.tube()
-    assert warn_if_coarse([Case(scheme_of(known.model), np.array([50 * known.t_end]))], 0.1) is None
+    assert (
+        warn_if_coarse([Case(resolved_of(known.model), np.array([50 * known.t_end]))], 0.1) is None
+    )
 
 
 def _quiet_models():
@@ -212,6 +214,6 @@ def test_no_false_alarm(name):
 
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.toml")), ids=lambda path: path.stem)
 def test_no_example_is_too_coarse(path):
-    resolved = scheme_of(crdme.load(path))
+    resolved = resolved_of(crdme.load(path))
     if (h := resolved.source.run.h) is not None:
         assert warn_if_coarse([Case(resolved)], np.array(h)) is None

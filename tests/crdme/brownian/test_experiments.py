@@ -8,7 +8,7 @@ import crdme
 from crdme import Box, Contact, Doi, Event, Reaction
 from crdme.brownian.engine import BrownianEngine
 from crdme.brownian.tables import BrownianTables
-from crdme.model.model import scheme_of
+from crdme.model.model import resolved_of
 from tests.helpers import agree, counts, distributed_as, final, model, periodic, refused
 
 HALF = {"left": Box([50, 100])}
@@ -101,7 +101,7 @@ def test_a_run_that_is_saved_and_taken_up_at_every_pause_is_the_same():
     built = model(
         Box([100, 100], boundary="absorb"), species, reaction, parameters={"k": 1}, events=events
     )
-    tables, stops = BrownianTables(scheme_of(built), 4e-6), np.array([1e-4, 2e-4, 3e-4, 4e-4])
+    tables, stops = BrownianTables(resolved_of(built), 4e-6), np.array([1e-4, 2e-4, 3e-4, 4e-4])
     whole, own = (BrownianEngine(tables, stops, stops < 0, False) for _ in range(2))
     whole.start(1, 0), own.start(1, 0)
     while not whole.advance(4):

@@ -6,7 +6,7 @@ import pytest
 import crdme
 from crdme import Ball, Box, Doi, Membrane, Reaction
 from crdme.brownian.tables import BrownianTables
-from crdme.model.model import scheme_of
+from crdme.model.model import resolved_of
 from tests.helpers import agree, counts, distributed_as, final, model
 
 ANYWHERE = {"type": "anywhere"}
@@ -138,6 +138,6 @@ def test_a_start_keeps_the_shape_of_a_peak_narrower_than_the_samplers_boxes(cent
 def test_the_bound_on_a_membrane_holds_a_peak_between_its_samples():
     start = {"count": 1, "density": spot([12, 0, 16], 0.05)}
     built = model(Ball(20), {"R": WHOLE | {"initial": start}}, membranes={"pm": Membrane()})
-    (sampler,) = BrownianTables(scheme_of(built), 1e-6).start.samplers
+    (sampler,) = BrownianTables(resolved_of(built), 1e-6).start.samplers
     assert start["density"](*sampler.samples.T).max() < 0.5
     assert 1 <= sampler.bound <= 1.25

@@ -14,7 +14,7 @@ from crdme import Ball, Box, Cylinder, Difference, Doi, LevelSet, Membrane, Reac
 from crdme.brownian.shapes.covers import cover_of
 from crdme.brownian.shapes.level_sets import facets_of
 from crdme.brownian.shapes.tree import build_tree
-from crdme.model.model import scheme_of
+from crdme.model.model import resolved_of
 from lattice.shapes import solids
 from tests.helpers import DATA, ROOT, agree, counts, final, model, needs_data, periodic, refused
 
@@ -228,7 +228,7 @@ def test_molecules_stay_even_in_a_real_spine_and_on_it():
     spine = crdme.Surface(DATA / "meshes" / "spine_mushroom.stl")
     built = model(spine, {"A": 2000, "R": ON | {"initial": 2000}}, diffusion=1, **WALL)
     first, last = simulate(built, [0, 0.1], 2e-3, record=True)["positions"].values[0]
-    depth = scheme_of(built).domain.depth(last, 0.01)
+    depth = resolved_of(built).domain.depth(last, 0.01)
     assert depth[:2000].min() > 0 and abs(depth[2000:]).max() < 1e-7
     for part in slice(2000), slice(2000, None):
         assert stats.ks_2samp(first[part, 2], last[part, 2]).pvalue > 6e-5

@@ -9,14 +9,14 @@ import crdme
 from crdme import Ball, Box, Difference, Membrane
 from crdme.discrete.discretization import Discretization
 from crdme.discrete.starts import mean_counts_of
-from crdme.model.model import scheme_of
+from crdme.model.model import resolved_of
 from tests.helpers import agree, final, model
 
 CENTRE = [0.81, 0.79, 0.803]
 
 
 def meshed(built, h, revision=2):
-    resolved = scheme_of(built)
+    resolved = resolved_of(built)
     return Discretization(resolved, np.ones(resolved.dim) * h, sampled=False, revision=revision)
 
 

@@ -7,7 +7,7 @@ import pytest
 import tifffile
 
 import crdme
-from crdme.model.model import scheme_of
+from crdme.model.model import resolved_of
 from tests.helpers import EXAMPLES, refused
 from tests.net_files import net
 
@@ -27,7 +27,10 @@ def load(data):
 )
 def test_encodings_and_line_ends(encoding, ending):
     found = load(TEXT.replace("\n", ending).encode(encoding))
-    assert scheme_of(found).description == scheme_of(crdme.load(EXAMPLES / "cube.toml")).description
+    assert (
+        resolved_of(found).description
+        == resolved_of(crdme.load(EXAMPLES / "cube.toml")).description
+    )
 
 
 def test_typeset_quotes():
@@ -68,7 +71,9 @@ def test_missing_and_huge_files():
 
 def test_parameters():
     path = EXAMPLES / "tethers.toml"
-    assert scheme_of(crdme.load(path, parameters={"reach": "0.02 um"})).steps[0].kernel.radius == 20
+    assert (
+        resolved_of(crdme.load(path, parameters={"reach": "0.02 um"})).steps[0].kernel.radius == 20
+    )
     refused("did you mean 'reach'", crdme.load, path, parameters={"raech": 1})
 
 

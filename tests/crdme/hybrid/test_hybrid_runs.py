@@ -12,7 +12,7 @@ import crdme
 from crdme import Box, Contact, Doi, Event, Local, Reaction
 from crdme.discrete.discretization import Discretization
 from crdme.hybrid.plan import plan_hybrid
-from crdme.model.model import scheme_of
+from crdme.model.model import resolved_of
 from crdme.model.settings import Schedule, run_arguments
 from tests.helpers import counts, final, model, refused
 from tests.net_files import net
@@ -114,7 +114,7 @@ def test_a_run_is_the_same_however_it_is_paused_saved_and_sent():
         Event(at=0.05, set={"k": 0.01}),
         Event(at=0.1, convert={"equation": "P -> E", "fraction": 0.01}),
     ]
-    resolved = scheme_of(enzymes(events=events))
+    resolved = resolved_of(enzymes(events=events))
     run = run_arguments(resolved, times=[0.05, 0.1, 0.15])
     schedule = Schedule.of(resolved, run)
     plan = plan_hybrid(Discretization(resolved, np.full(2, 0.1), sampled=False), run, schedule)
@@ -212,7 +212,7 @@ def binding_in_a_region(unbinding_region=None, **strength):
 
 
 def plan_for(built, fields):
-    resolved = scheme_of(built)
+    resolved = resolved_of(built)
     run = run_arguments(resolved, times=[1e-3], method="hybrid", continuous=fields)
     system = Discretization(resolved, np.full(3, 0.25), sampled=False)
     return plan_hybrid(system, run, Schedule.of(resolved, run))

@@ -7,7 +7,7 @@ import pytest
 
 import crdme
 from crdme import Box, Event, LevelSet, Union
-from crdme.model.model import scheme_of
+from crdme.model.model import resolved_of
 from tests.helpers import model, refused
 
 
@@ -44,13 +44,13 @@ USES = {
 
 @pytest.mark.parametrize("use", USES)
 def test_a_fingerprint_changes_with_the_function_and_with_nothing_else(use):
-    first, again, changed = (scheme_of(USES[use](r)).fingerprints for r in (0.2, 0.2, 0.4))
+    first, again, changed = (resolved_of(USES[use](r)).fingerprints for r in (0.2, 0.2, 0.4))
     assert len(first) == 1 and first == again != changed
 
 
 def test_the_last_bits_of_a_value_do_not_count():
     one, other = (lambda x, y: np.sin(x) * y), (lambda x, y: y * np.cos(math.pi / 2 - x))
-    first, second = (scheme_of(with_species(potential=f)).fingerprints for f in (one, other))
+    first, second = (resolved_of(with_species(potential=f)).fingerprints for f in (one, other))
     assert first == second
 
 

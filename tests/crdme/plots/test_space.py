@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import crdme
-from crdme.model.model import scheme_of
+from crdme.model.model import resolved_of
 from crdme.model.sketch import sketch_of
 from crdme.plots.scene import Scene
 from tests.helpers import EXAMPLES, ROOT, model, refused
@@ -99,7 +99,7 @@ def test_a_models_membrane_is_the_part_within_its_region():
     top = crdme.Box([4, 4, 1], origin=[-2, -2, 0.5])
     membranes = {"cap": crdme.Membrane(within="top")}
     built = model(crdme.Ball(1), {"A": 1}, regions={"top": top}, membranes=membranes)
-    cap = sketch_of(scheme_of(built)).stage().walls[0].facets
+    cap = sketch_of(resolved_of(built)).stage().walls[0].facets
     area = np.linalg.norm(np.cross(cap[:, 1] - cap[:, 0], cap[:, 2] - cap[:, 0]), axis=1).sum() / 2
     assert area == pytest.approx(np.pi, rel=0.03) and radii(cap) == pytest.approx(1, abs=0.01)
 

@@ -13,7 +13,7 @@ import pytest
 import tifffile
 
 import crdme
-from crdme.model.model import scheme_of
+from crdme.model.model import resolved_of
 from crdme.readers import images
 from tests.helpers import refused
 
@@ -29,7 +29,7 @@ def domain(file, **keys):
         [crdme.Species("A", diffusion=1, initial=1)],
         units={"length": "um", "time": "s"},
     )
-    return scheme_of(built)
+    return resolved_of(built)
 
 
 def assert_is_the_cell(file, nucleus=2, **keys):

@@ -12,7 +12,7 @@ import tifffile
 
 import crdme
 from crdme.errors import install_hint
-from crdme.model.model import scheme_of
+from crdme.model.model import resolved_of
 from crdme.readers import images
 from tests.helpers import ROOT, model, refused
 
@@ -23,7 +23,7 @@ SPOT[1:5, 2:8] = True
 
 def volume(file, **options):
     shape = crdme.Image(file, **{"pixel_size": 1} | options)
-    return scheme_of(model(shape, {"A": 1})).volume()
+    return resolved_of(model(shape, {"A": 1})).volume()
 
 
 def chosen(file, *labels, **choice):

@@ -9,7 +9,7 @@ import pytest
 
 import crdme
 from crdme.discrete.forecast import forecast
-from crdme.model.model import scheme_of
+from crdme.model.model import resolved_of
 from crdme.report import format_duration
 from crdme.runs import cost, study
 from crdme.runs.planning import lattice
@@ -26,7 +26,7 @@ run = { t_end = 4500, h = 3 }
 
 
 def planned(built, **given):
-    resolved, options = scheme_of(built), Options(given)
+    resolved, options = resolved_of(built), Options(given)
     return build_request(resolved, options.run(resolved), options)
 
 
@@ -93,3 +93,9 @@ def test_a_short_run_says_nothing_and_pays_for_no_pilot(monkeypatch, capsys):
 )
 def test_durations_are_written_to_two_digits(seconds, text):
     assert format_duration(seconds) == text
+
+
+def test_the_pilot_of_a_hybrid_run_with_no_fields_stops_early():
+    request = planned(model([8, 8], {"A": 20}), t_end=1, h=2, method="hybrid", continuous=[])
+    first_stop = cost._Pilot(request).times[0]  # noqa: SLF001
+    assert request.attributes["dt"] == 1 and first_stop < 1e-3

@@ -9,7 +9,7 @@ from scipy import stats
 import crdme
 from crdme import Event, Reaction
 from crdme.discrete.discretization import Discretization
-from crdme.model.model import scheme_of
+from crdme.model.model import resolved_of
 from tests.helpers import HOPPERS, agree, counts, distributed_as, final, model, periodic, refused
 
 LEFT = {"left": crdme.Box([0.5, 1])}
@@ -115,7 +115,7 @@ def test_ten_thousand_pulses_build_two_sets_of_rates(method):
     built = square(
         {"A": 0, "B": 0}, Reaction("0 -> A", rate="k"), parameters={"k": 0}, events=events
     )
-    network = Discretization(scheme_of(built), np.ones(2)).network
+    network = Discretization(resolved_of(built), np.ones(2)).network
     assert len({id(change.network) for change in network.changes}) == 2
     result = run(built, [4999.75, 10_000], method, h=1, runs=2)
     assert counts(result, "B").tolist() == [[5000, 10_000]] * 2

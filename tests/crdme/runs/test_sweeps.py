@@ -6,6 +6,7 @@ import itertools
 import pytest
 
 import crdme
+from crdme.accuracy.coarseness import some_of
 from crdme.runs import sweeping
 from tests.helpers import model, refused
 
@@ -87,3 +88,18 @@ def test_sixteen_corners_hold_all_four_of_every_pair_of_parameters():
     assert len(corners) == 16
     for first, second in itertools.combinations(axes, 2):
         assert len({(corner[first], corner[second]) for corner in corners}) == 4
+
+
+def test_a_point_that_is_added_to_a_checkpoint_gets_the_mesh_of_the_others():
+    first = crdme.sweep(decay("k"), {"k": [100, 10]}, 0.01, seed=1, checkpoint="c.db")
+    longer = crdme.sweep(decay("k"), {"k": [100, 10, 1]}, 0.01, checkpoint="c.db")
+    assert "h_used" not in longer and (longer.attrs["h"] == first.attrs["h"]).all()
+    alone = crdme.simulate(decay("k").with_parameters(k=1), 0.01)
+    assert (alone.attrs["h"] > first.attrs["h"]).all()
+
+
+def test_every_corner_of_a_sweep_is_judged():
+    axes = {name: [1, 2] for name in "abcd"}
+    corners = sweeping.corner_values(axes, {name: (name, [1, 2], {}) for name in axes})
+    assert len(corners) == 16
+    assert some_of(corners) == corners

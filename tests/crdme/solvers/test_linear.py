@@ -5,7 +5,7 @@ import pytest
 
 from crdme import Ball, Doi, Reaction
 from crdme.discrete.discretization import Discretization
-from crdme.model.model import scheme_of
+from crdme.model.model import resolved_of
 from crdme.solvers.mean_field import gmres, terms
 from crdme.solvers.mean_field.equations import RateEquations
 from crdme.solvers.mean_field.linear import DirectSolver, IterativeSolver
@@ -21,7 +21,7 @@ def test_a_solver_inverts_the_jacobian_of_the_rates(solver, c):
         Reaction("A + A -> B", kernel=Doi(0.01, 1e2)),
     )
     built = model(Ball(1, center=[0, 0]), {"A": 1, "B": 1, "C": 0}, *reactions, diffusion=1)
-    system = Discretization(scheme_of(built), np.full(2, 0.2), rates="averaged", sampled=False)
+    system = Discretization(resolved_of(built), np.full(2, 0.2), rates="averaged", sampled=False)
     unknowns, generator = Unknowns(system), np.random.default_rng(0)
     equations = RateEquations(system, unknowns, narrow=terms.FAIRLY_NARROW)
     state, b = generator.random((2, unknowns.size))

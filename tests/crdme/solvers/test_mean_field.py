@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 
 import crdme
 from crdme import Ball, Box, Doi, Event, Reaction
-from crdme.model.model import scheme_of
+from crdme.model.model import resolved_of
 from tests.helpers import model, periodic
 
 HALF = {"left": Box([50, 100])}
@@ -313,7 +313,7 @@ def test_a_law_of_distinct_pairs_holds_after_an_event_too():
     m = model(
         Box([1, 1, 1], well_mixed=True), {"P": 5}, pairing, parameters={"k": 0}, events=[start]
     )
-    scheme_of(m).distinct_pairs = {(0, False)}
+    resolved_of(m).distinct_pairs = {(0, False)}
     assert counts(crdme.mean_field(m, 20), "P")[-1] == pytest.approx(1, rel=1e-6)
 
 

@@ -21,7 +21,7 @@ from crdme.files.networks.formulas import Tree
 from crdme.files.networks.tables import Table, unit_name
 from crdme.files.sbml.spatial.domain_types import DomainTypes
 from crdme.files.sbml.spatial.layers import intersection, union
-from crdme.model.model import Model, scheme_of
+from crdme.model.model import Model, resolved_of
 from crdme.model.parsing.base import build
 from crdme.model.parsing.quantities import Measure
 from crdme.model.resolved import ResolvedModel
@@ -238,7 +238,7 @@ class Places:
 
     def geometry_model(self) -> ResolvedModel:
         """Build a model of the geometry, with one dummy species, to measure its membranes."""
-        return scheme_of(build(Model, self.tables() | {"species": {"A": {"diffusion": 0}}}))
+        return resolved_of(build(Model, self.tables() | {"species": {"A": {"diffusion": 0}}}))
 
     def measure(self, domain_type: str) -> float:
         """Return a domain type's measure, in m³, m² or m."""

@@ -13,7 +13,7 @@ from crdme import Ball, Box, Doi, Reaction
 from crdme.discrete import matching
 from crdme.discrete.discretization import Discretization
 from crdme.model.achieved import warn_of_slow_pairs
-from crdme.model.model import scheme_of
+from crdme.model.model import resolved_of
 from tests.helpers import ROOT, agree, alike, model, periodic
 
 FAULTS = ROOT / "tests" / "data" / "faults"
@@ -22,7 +22,7 @@ TURNOVERS = 192  # of short_lived_2d.toml, from the closed form of k(κ)
 
 
 def meshed(built, h, rates="matched", revision=2):
-    resolved = scheme_of(built)
+    resolved = resolved_of(built)
     return Discretization(resolved, np.full(resolved.dim, h), rates=rates, revision=revision)
 
 
@@ -245,7 +245,7 @@ def test_a_run_says_what_a_membrane_pair_achieves_and_then_achieves_it():
 def test_the_methods_with_no_matching_can_say_the_same_with_no_mesh():
     built = crdme.load(FAULTS / "membrane_k_on.toml")
     with pytest.warns(UserWarning, match="The mean field leaves this out") as caught:
-        warn_of_slow_pairs(scheme_of(built), mean_field=True)
+        warn_of_slow_pairs(resolved_of(built), mean_field=True)
     assert str(caught[0].message).startswith(matching.mismatches(meshed(built, 0.2, "auto"))[0])
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import crdme
-from crdme.model.model import scheme_of
+from crdme.model.model import resolved_of
 from tests.helpers import DATA, EXAMPLES, agree, final, needs_data, refused
 from tests.net_files import net, rate_equations
 
@@ -15,7 +15,7 @@ EXAMPLE = EXAMPLES / "receptor_rules.net"
 
 def propensities(path, **keywords):
     """Return each step's rate per ordered choice of its reactants, by its equation."""
-    resolved = scheme_of(crdme.load(path, **keywords))
+    resolved = resolved_of(crdme.load(path, **keywords))
     return {s.label: s.constant * resolved.volume() ** (1 - len(s.before)) for s in resolved.steps}
 
 
@@ -76,11 +76,13 @@ def test_parameters_formulas_and_functions_of_them():
     assert propensities(path) == pytest.approx({"S1 -> 0": 18, "0 -> S1": 6})
     assert propensities(path, parameters={"k": 1}) == pytest.approx({"S1 -> 0": 2, "0 -> S1": 2})
     assert propensities(path, parameters={"V": 20})["0 -> S1"] == pytest.approx(60)
-    assert scheme_of(crdme.load(path).with_parameters(late=7)).initial.tolist() == [14]
+    assert resolved_of(crdme.load(path).with_parameters(late=7)).initial.tolist() == [14]
     with pytest.warns(UserWarning, match="setting spare changes nothing"):
         crdme.load(path, parameters={"spare": 1})
     refused("did you mean 'late'", crdme.load, path, parameters={"lat": 1})
     refused("bare number", crdme.load, path, parameters={"k": "1 /s"})
+    for endless in float("nan"), "1e999":
+        refused("k: must be", crdme.load, path, parameters={"k": endless})
 
 
 def test_a_sweep_takes_the_files_parameters():
@@ -169,4 +171,4 @@ def test_bad_files(text, match):
 def test_a_group_named_like_a_species_is_renamed():
     with pytest.warns(UserWarning, match="S1 is named S1_"):
         model = crdme.load(net(["E() 1", "S() 2"], ["2 0 1"], groups=["S1 2"]))
-    assert scheme_of(model).observables["S1_"].weights == {"S2": 1}
+    assert resolved_of(model).observables["S1_"].weights == {"S2": 1}

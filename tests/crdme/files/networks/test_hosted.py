@@ -8,7 +8,7 @@ import pytest
 import tifffile
 
 import crdme
-from crdme.model.model import scheme_of
+from crdme.model.model import resolved_of
 from tests import sbml_files as sbml
 from tests.helpers import DATA, EXAMPLES, alike, needs_data, refused
 from tests.net_files import net, rate_equations
@@ -69,10 +69,10 @@ def test_later_patterns_override_earlier_and_species_overrides_all():
         'match = "K*", diffusion = 7',
         diffusion=1,
     )
-    assert scheme_of(model).diffusion == {"S1": 1, "S2": 2, "S3": 2, "S4": 4, "X": 5}
+    assert resolved_of(model).diffusion == {"S1": 1, "S2": 2, "S3": 2, "S4": 4, "X": 5}
     assert places(model) == {"S1": None, "S2": "wall", "S3": "wall", "S4": None, "X": None}
-    assert scheme_of(model).initial.tolist() == [9, 2, 0, 3, 0]
-    assert scheme_of(model).steps[0].measured_constant == pytest.approx(0.03)  # 0.01 × the volume
+    assert resolved_of(model).initial.tolist() == [9, 2, 0, 3, 0]
+    assert resolved_of(model).steps[0].measured_constant == pytest.approx(0.03)  # 0.01 × the volume
 
 
 @pytest.mark.parametrize(
@@ -200,7 +200,7 @@ def sbml_receptor():
 
 def test_an_sbml_surface_is_the_membrane_of_its_name_and_keeps_its_constants():
     model = hosted(sbml_receptor(), SLABS)
-    resolved = scheme_of(model)
+    resolved = resolved_of(model)
     assert places(model) == {"L": None, "R": "wall", "C": "wall", "D": "wall"}
     assert resolved.amounts == pytest.approx([10 * 3, 5 * 14, 0, 0])
     assert [step.measured_constant for step in resolved.steps] == pytest.approx([0.3, 2, 0.05])
@@ -253,7 +253,7 @@ def test_nested_compartments_lose_no_reaction():
     path = DATA / "bionetgen" / "Motivating_example_cBNGL.net"
     with pytest.warns(UserWarning, match="10 from 'PM' to 'EM'"):
         model = hosted(path, CELL)
-    assert len(scheme_of(model).steps) == 354
+    assert len(resolved_of(model).steps) == 354
     result = crdme.mean_field(model, times=[1, 10], h=0.25)
     expected = np.transpose(list(rate_equations(path, [1, 10])[1].values()))
     assert result["observables"].values[0] == pytest.approx(expected, rel=0.02, abs=1e-3)

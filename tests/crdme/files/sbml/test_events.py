@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import crdme
-from crdme.model.model import scheme_of
+from crdme.model.model import resolved_of
 from crdme.model.parsing.quantities import AVOGADRO
 from tests import sbml_files as s
 from tests.helpers import DATA, agree, counts, needs_data, refused
@@ -86,7 +86,7 @@ def test_rules_are_put_into_laws_and_their_species_are_reported():
     given = s.species("total", 0), s.species("ratio", 0), s.species("A", 10), s.species("B", 1)
     rules = s.rule("total", "A + B"), s.rule("ratio", "A / total + time")
     model = crdme.load(s.document(*given, *rules, s.reaction("> B", "2 * total")))
-    assert {step.label for step in scheme_of(model).steps} == {"A -> A + B", "B -> B + B"}
+    assert {step.label for step in resolved_of(model).steps} == {"A -> A + B", "B -> B + B"}
     result = crdme.simulate(model, 1, runs=3, seed=1)
     total = counts(result, "A") + counts(result, "B")
     assert (counts(result, "total") == total).all()

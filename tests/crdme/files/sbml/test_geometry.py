@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import crdme
-from crdme.model.model import scheme_of
+from crdme.model.model import resolved_of
 from tests import sbml_geometries as g
 from tests.helpers import DATA, needs_data, refused
 from tests.sbml_files import assignment, parameter, tag
@@ -23,11 +23,11 @@ START = g.spread("A", 1)
 
 def volume(size, definition, **options):
     """Of the compartment c."""
-    return scheme_of(crdme.load(g.document(size, definition, *START, **options))).amounts[0]
+    return resolved_of(crdme.load(g.document(size, definition, *START, **options))).amounts[0]
 
 
 def holds(*points):
-    region = scheme_of(crdme.load("m.xml")).regions["c"]
+    region = resolved_of(crdme.load("m.xml")).regions["c"]
     return (region.depth(np.array(points, float), 0.01) > 0).tolist()
 
 
@@ -76,7 +76,7 @@ def test_sampled(packed):
 def test_vcell_centres_its_outer_pixels_on_the_faces():
     mark = '<annotation><v:info xmlns:v="http://sourceforge.net/projects/vcell"/></annotation>'
     path = g.document([3, 2, 1], g.sampled(c=7), *START, mark, fields=[g.field("image", IMAGE)])
-    assert scheme_of(crdme.load(path)).amounts == pytest.approx([0.5 * 1.5 * 0.5], rel=1e-3)
+    assert resolved_of(crdme.load(path)).amounts == pytest.approx([0.5 * 1.5 * 0.5], rel=1e-3)
 
 
 def test_a_sampled_level_set():
@@ -250,7 +250,7 @@ def test_untidy_files_warn():
     )
     path.write_text(text)
     with pytest.warns() as caught:
-        assert scheme_of(crdme.load(path)).amounts == [6]
+        assert resolved_of(crdme.load(path)).amounts == [6]
     for warning, words in zip(
         caught, ["despite 1 error", "taken in um", "has 6, not 50"], strict=True
     ):
@@ -289,7 +289,7 @@ def test_other_tools_files(path):
         return
     expected = UNTIDY.get(path.stem)
     with pytest.warns(UserWarning, match=expected) if expected else nullcontext():
-        resolved = scheme_of(crdme.load(path))
+        resolved = resolved_of(crdme.load(path))
     filled = sum(map(resolved.volume, resolved.regions))
     assert filled == pytest.approx(
         3149 if len(resolved.regions) == 1 else resolved.volume(), rel=1e-3
@@ -315,4 +315,4 @@ def test_a_domain_s_size_does_not_depend_on_its_compartment_s_unit_size(assigned
         half = [g.place("c", share=1), refer("u", "c_map"), assignment("u", "0.5")]
     path = g.document([2, 2], g.analytic(c=1), *half, refer("V", "c0"), *g.spread("A", "V"))
     # The concentration is the domain's size, 4, and the compartment is half that size.
-    assert scheme_of(crdme.load(path)).amounts[0] == pytest.approx(8)
+    assert resolved_of(crdme.load(path)).amounts[0] == pytest.approx(8)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import crdme
-from crdme.model.model import scheme_of
+from crdme.model.model import resolved_of
 from tests.helpers import DATA, EXAMPLES, SAMPLERS, needs_data, refused
 
 CASES = sorted(path.name for path in (DATA / "dsmts").glob("0*"))
@@ -79,7 +79,7 @@ def write(equation, law, reversible=False, amounts=True, level=(3, 2), edit=None
 
 def propensities(path, **keywords):
     """Per step, over the ordered choices of its reactants."""
-    resolved = scheme_of(crdme.load(path, **keywords))
+    resolved = resolved_of(crdme.load(path, **keywords))
     return {s.label: s.constant * resolved.volume() ** (1 - len(s.before)) for s in resolved.steps}
 
 
@@ -168,7 +168,7 @@ def test_parameters_and_rules():
 @pytest.mark.parametrize("name", ["enzyme.xml", "enzyme.toml"])
 def test_molar_units_well_mixed_and_in_space(name):
     built = crdme.load(EXAMPLES / name)
-    assert scheme_of(built).initial.tolist() == [60, 301, 0, 0]
+    assert resolved_of(built).initial.tolist() == [60, 301, 0, 0]
     for text in "= 1e+07 /M/s", "= 2e-07 M", "2 /s", "4 /s":
         assert text in str(built)
 

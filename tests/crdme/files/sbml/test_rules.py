@@ -5,7 +5,7 @@ import math
 import pytest
 
 import crdme
-from crdme.model.model import scheme_of
+from crdme.model.model import resolved_of
 from tests.helpers import DATA, needs_data
 from tests.sbml_files import (
     assignment,
@@ -22,7 +22,7 @@ from tests.sbml_files import (
 
 def observables(*parts):
     decay = [species("A", 10), species("B", 5), parameter("k", 2), reaction("A >", "k * A")]
-    found = scheme_of(crdme.load(document(*decay, *parts))).observables
+    found = resolved_of(crdme.load(document(*decay, *parts))).observables
     return {name: observable.weights for name, observable in found.items()}
 
 
@@ -83,7 +83,7 @@ def named(name):
 
 
 def test_bionetgens_export_of_compartments_is_warned_of():
-    assert scheme_of(crdme.load(named("R(l,d)"))).display_names == ["R(l,d)"]
+    assert resolved_of(crdme.load(named("R(l,d)"))).display_names == ["R(l,d)"]
     with pytest.warns(UserWarning, match=r"BioNetGen.*\.net file"):
         crdme.load(named("@PM::R(l,d)"))
 
@@ -92,4 +92,4 @@ def test_bionetgens_export_of_compartments_is_warned_of():
 def test_bionetgens_own_export():
     with pytest.warns(UserWarning, match=r"BioNetGen.*\.net file"):
         model = crdme.load(DATA / "bionetgen" / "rec_dim_comp.xml")
-    assert scheme_of(model).observables["RecBound"].weights == {"S3": 1, "S4": 2}
+    assert resolved_of(model).observables["RecBound"].weights == {"S3": 1, "S4": 2}

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import crdme
-from crdme.model.model import scheme_of
+from crdme.model.model import resolved_of
 from crdme.model.parsing.quantities import AVOGADRO
 from tests import sbml_files as s
 from tests import sbml_geometries as g
@@ -103,7 +103,7 @@ def test_starts_from_formulas_and_fields():
 def test_a_small_patch_and_a_start_on_a_membrane():
     patch = g.spread("A", "piecewise(1e4, 2 < x < 2.03 && 2 < y < 2.01, 0)")
     path = g.document([4, 4], DISC, *patch, *g.spread("R", "(x - 2)^2", "m"), **CELL)
-    assert scheme_of(crdme.load(path)).amounts == pytest.approx([3, PI], rel=2e-3)
+    assert resolved_of(crdme.load(path)).amounts == pytest.approx([3, PI], rel=2e-3)
 
 
 @pytest.mark.parametrize(("velocity", "mean"), [(2, 5), ("x / 2", 3 * math.exp(0.5))])
@@ -194,7 +194,7 @@ def test_what_spatial_model_editor_leaves_behind():
     parts = *g.spread("A", 1, substanceUnits="mole"), g.spread("gone", 1)[1], settings("")
     path = g.document([2, 3, 1], both, *parts, fields=[g.field("image", np.ones((2, 2, 1)))])
     with pytest.warns(match="species that it lacks: gone"):
-        assert scheme_of(crdme.load(path)).amounts == [6]
+        assert resolved_of(crdme.load(path)).amounts == [6]
 
 
 def test_scale_keeps_the_mean_field_and_samples_approach_it():
@@ -248,7 +248,7 @@ def test_what_has_no_meaning_here_is_refused(parts, match):
 
 def test_equal_coefficients_by_axis_are_isotropic():
     path = g.document([1, 1], OPEN, B, along("X", 2), along("Y", 2))
-    assert scheme_of(crdme.load(path)).diffusion == {"B": 2}
+    assert resolved_of(crdme.load(path)).diffusion == {"B": 2}
 
 
 @needs_data

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import crdme
-from crdme.model.model import scheme_of
+from crdme.model.model import resolved_of
 from crdme.model.parsing.quantities import AVOGADRO
 from tests import sbml_files as s
 from tests.helpers import EXAMPLES, ROOT, agree, final, refused
@@ -52,11 +52,11 @@ def test_any_unit_of_time(seconds):
 
 
 def amounts(path, **options):
-    return scheme_of(crdme.load(path, **options)).amounts.tolist()
+    return resolved_of(crdme.load(path, **options)).amounts.tolist()
 
 
 def constants(path, **options):
-    return [step.constant for step in scheme_of(crdme.load(path, **options)).steps]
+    return [step.constant for step in resolved_of(crdme.load(path, **options)).steps]
 
 
 def test_the_unit_attributes_of_early_level_2():
@@ -74,7 +74,7 @@ def test_a_delay_in_its_own_unit():
     path = s.document(
         ITEMS, s.unit("minute", ("second", 1, 60)), s.species("A", 5), late, level=(2, 1)
     )
-    assert [change.time for change in scheme_of(crdme.load(path)).timeline] == [121]
+    assert [change.time for change in resolved_of(crdme.load(path)).timeline] == [121]
 
 
 def test_compound_and_fractional_units():
@@ -86,7 +86,7 @@ def test_compound_and_fractional_units():
         *units, s.compartment(size=2, units="v"), s.species("A", 1, substanceUnits="n")
     )
     assert amounts(path) == pytest.approx([602.214076])
-    assert scheme_of(crdme.load(path)).volume() == pytest.approx(2)
+    assert resolved_of(crdme.load(path)).volume() == pytest.approx(2)
     refused("moles or items", crdme.load, s.document(s.species("A", 1, substanceUnits="gram")))
 
 

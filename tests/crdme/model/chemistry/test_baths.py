@@ -5,7 +5,7 @@ import pytest
 
 import crdme
 from crdme import Ball, Box, Difference, Reaction, Species
-from crdme.model.model import scheme_of
+from crdme.model.model import resolved_of
 
 LEVEL = 1e5
 NUCLEUS = Ball(0.6, [1, 1])
@@ -35,7 +35,7 @@ def model_with(reaction, others, surface_of="nucleus", region=None, constant=Tru
 def adsorption(surface_of, region):
     """Return the one step of L -> C, by which the bath sticks to the membrane."""
     bound = Species("C", diffusion=1, membrane="m")
-    (step,) = scheme_of(model_with(Reaction("L -> C", rate=1), [bound], surface_of, region)).steps
+    (step,) = resolved_of(model_with(Reaction("L -> C", rate=1), [bound], surface_of, region)).steps
     return step
 
 
@@ -101,7 +101,7 @@ def test_transport_from_a_bath_is_that_from_a_plentiful_species(reaction, region
 def test_an_unbinding_written_first_takes_its_rate_from_either_key(key):
     species = [Species("A", diffusion=1), Species("C", diffusion=1)]
     model = model_with(Reaction("C <-> A + L", k_on=2, **{key: 3}), species)
-    assert {step.label: step.rate for step in scheme_of(model).steps} == {
+    assert {step.label: step.rate for step in resolved_of(model).steps} == {
         "C -> A": 3,
         "A -> C": 2 * LEVEL,
     }
@@ -118,4 +118,4 @@ def test_periodic_faces_are_no_part_of_a_slab_s_membrane():
         regions={"slab": Box([2, 1], origin=[0, 0.5])},
         membranes={"m": {"of": "slab"}},
     )
-    assert scheme_of(model).steps[0].rate == 2 * LEVEL
+    assert resolved_of(model).steps[0].rate == 2 * LEVEL

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from crdme import Doi, Reaction
-from crdme.model.model import scheme_of
+from crdme.model.model import resolved_of
 from lattice.rates.green import UNSCREENED
 from tests.helpers import model
 
@@ -15,7 +15,7 @@ WAVES = np.array([0.01, 1, 30, 1e4])  # q², at which Green's functions are comp
 def memory(pair, *reactions, **diffusion):
     """All species have D = ½ unless told, so that a pair's is 1."""
     species = {name: {"diffusion": diffusion.get(name, 0.5)} for name in "ABCEIJP"}
-    resolved = scheme_of(model([9, 9], species, Reaction(pair, kernel=KERNEL), *reactions))
+    resolved = resolved_of(model([9, 9], species, Reaction(pair, kernel=KERNEL), *reactions))
     return resolved.lifetimes.memory(resolved.steps[0], 1.0, {})
 
 

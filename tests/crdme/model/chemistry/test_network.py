@@ -5,7 +5,7 @@ import cProfile
 import pytest
 
 from crdme import Box, Doi, Reaction
-from crdme.model.model import scheme_of
+from crdme.model.model import resolved_of
 from tests.helpers import model
 
 UM_S = {"length": "um", "time": "s"}
@@ -14,7 +14,7 @@ UM_S = {"length": "um", "time": "s"}
 def reverses(*reactions):
     """Return, for each step, the reactions of the steps that undo it."""
     regions = {"left": Box([50, 100]), "right": Box([50, 100], origin=[50, 0])}
-    resolved = scheme_of(model([100, 100], dict.fromkeys("ABC", 0), *reactions, regions=regions))
+    resolved = resolved_of(model([100, 100], dict.fromkeys("ABC", 0), *reactions, regions=regions))
     return [[other.reaction for other in resolved.reverse_steps(step)] for step in resolved.steps]
 
 
@@ -34,7 +34,7 @@ def gene(k_on, count=1):
 
 
 def test_a_default_radius_far_above_a_molecules_gets_one_line():
-    assert not scheme_of(gene("1e8 /M/s")).cautions  # 26 nm
+    assert not resolved_of(gene("1e8 /M/s")).cautions  # 26 nm
     with pytest.warns(UserWarning, match=r"\(and 2 more\).*radius of 440 nm") as caught:
         gene(2.7646, count=3)
     assert len(caught) == 1

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import crdme
 from crdme import Doi, Reaction
-from crdme.model.model import scheme_of
+from crdme.model.model import resolved_of
 from crdme.model.parsing.equations import parse_equation
 from crdme.model.parsing.quantities import parse_quantity
 from tests.helpers import agree, annihilation, binding, model, periodic, refused
@@ -33,7 +33,7 @@ NM_S = {"length": "nm", "time": "s"}
 )
 def test_spellings_of_one_quantity(text):
     built = model([9, 9], {"A": 1}, diffusion=text, units=NM_S)
-    assert scheme_of(built).diffusion["A"] == pytest.approx(1e6, rel=1e-14)
+    assert resolved_of(built).diffusion["A"] == pytest.approx(1e6, rel=1e-14)
 
 
 def test_two_systems_of_units_give_the_same_rates():
@@ -49,7 +49,7 @@ def test_two_systems_of_units_give_the_same_rates():
         )
         system, voxel = crdme.discretize(built, "5 nm"), (0, 1, 2)
         found = system.binding_rate(voxel, (1, 1, 1)), system.unbinding_rate(voxel)
-        return [rate * per_second for rate in found] + [scheme_of(built).initial[0]]
+        return [rate * per_second for rate in found] + [resolved_of(built).initial[0]]
 
     assert rates("um", "ms", 1e3) == pytest.approx(rates("nm", "s", 1), rel=1e-9)  # s is a root
     assert rates("nm", "s", 1)[2] == 6
@@ -72,14 +72,14 @@ def test_k_on_inverts_the_doi_constant():
     z = 10 * math.sqrt(1e5 / 2e6)
     k_on = 4 * math.pi * 2e6 * 10 * (1 - math.tanh(z) / z)
     built = binding([50] * 3, kernel=Doi(10, k_on=k_on), off_rate=None, k_off=7)
-    assert scheme_of(built).steps[0].rate == pytest.approx(1e5, rel=1e-10)
+    assert resolved_of(built).steps[0].rate == pytest.approx(1e5, rel=1e-10)
     assert crdme.audit(built, 10).kd == pytest.approx([7 / k_on])
     refused("radius above 20", annihilation, [50] * 3, Doi(10, k_on=4 * math.pi * 2e6 * 20))
 
 
 def test_in_two_dimensions_k_on_is_reaction_limited():
     built = annihilation([50, 50], Doi(10, k_on=1e9))
-    assert scheme_of(built).steps[0].rate == pytest.approx(1e9 / math.pi / 100)
+    assert resolved_of(built).steps[0].rate == pytest.approx(1e9 / math.pi / 100)
     assert "reaction-limited" in str(built)
 
 
@@ -141,7 +141,7 @@ def test_a_quantity_is_a_number_or_an_error(text):
     with contextlib.suppress(crdme.ModelError):
         assert isinstance(parse_quantity(text)[0], float)
         assert math.isfinite(
-            scheme_of(model([9, 9], {"A": 1}, diffusion=text, units=NM_S)).diffusion["A"]
+            resolved_of(model([9, 9], {"A": 1}, diffusion=text, units=NM_S)).diffusion["A"]
         )
 
 

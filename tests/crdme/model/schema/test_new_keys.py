@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import crdme
 from crdme import Ball, Box, Doi, Event, Reaction
-from crdme.model.model import scheme_of
+from crdme.model.model import resolved_of
 from crdme.model.parsing.equations import parse_sum
 from crdme.model.settings import run_arguments
 from tests.helpers import model, refused
@@ -25,7 +25,7 @@ def observed(**observables):
 
 def test_observables_become_weights():
     sums = {"total": "A + 2 B", "net": {"sum": "-A + 0.5*B + 2e1 + A+A", "region": "left"}}
-    resolved = scheme_of(observed(**sums, none="0"))
+    resolved = resolved_of(observed(**sums, none="0"))
     assert resolved.observable_weights.tolist() == [[1, 2, 0], [1, 0.5, 2], [0, 0, 0]]
     assert [item.region for item in resolved.observables.values()] == [None, "left", None]
     assert json.loads(resolved.description)["observables"]["total"] == {"sum": "A + 2 B"}
@@ -66,12 +66,12 @@ def test_several_starts_add_up_and_each_keeps_its_place():
     built = model([10, 10], {"A": {"initial": starts}}, diffusion=0, events=[pulse])
     result = crdme.simulate(built, times=[0, 2], h=5, record=True, workers=1)
     assert result["voxel_counts"][0, :, 0].values.tolist() == [[[34, 0], [6, 0]], [[34, 2], [6, 3]]]
-    assert scheme_of(built).initial.tolist() == [40]
+    assert resolved_of(built).initial.tolist() == [40]
 
 
 def test_each_of_several_starts_is_rounded_and_checked_by_itself():
     halves = [{"concentration": 0.21, "region": "left"}] * 2
-    resolved = scheme_of(model([10, 10], {"A": {"initial": halves}}, regions=LEFT))
+    resolved = resolved_of(model([10, 10], {"A": {"initial": halves}}, regions=LEFT))
     assert resolved.amounts == pytest.approx([21])
     assert resolved.initial.tolist() == [sum(start.count for start in resolved.starts)]
     outside = [{"count": 1}, {"count": 1, "at": [11, 0]}]
@@ -87,18 +87,20 @@ def chamber(reservoir, **more):
 
 
 def test_each_absorbing_face_holds_its_own_level():
-    resolved = scheme_of(chamber({"x_low": "3 /um^2", "y_high": "c"}, parameters={"c": 1}))
+    resolved = resolved_of(chamber({"x_low": "3 /um^2", "y_high": "c"}, parameters={"c": 1}))
     assert resolved.reservoir_levels["L"].tolist() == [[3, 0], [0, 1]]
     assert resolved.uneven_reservoirs == ["L"]
     for even in 2, {"x_low": 2, "default": 2}:
-        resolved = scheme_of(chamber(even))
+        resolved = resolved_of(chamber(even))
         assert resolved.reservoir_levels["L"].tolist() == [[2, 2], [0, 2]]
         assert not resolved.uneven_reservoirs
 
 
 def test_an_event_can_change_the_level_of_one_face():
     events = [Event(1, set={"c": 5})]
-    resolved = scheme_of(chamber({"x_low": "c", "default": 1}, parameters={"c": 1}, events=events))
+    resolved = resolved_of(
+        chamber({"x_low": "c", "default": 1}, parameters={"c": 1}, events=events)
+    )
     assert resolved.timeline[0].resolved.reservoir_levels["L"][0].tolist() == [5, 1]
     assert (resolved.uneven_reservoirs, resolved.timeline[0].resolved.uneven_reservoirs) == (
         [],
@@ -136,7 +138,7 @@ def cell(*reactions, **species):
 @pytest.mark.parametrize("equation", ["R <-> Re", "L <-> Re", "R <-> L"])
 def test_the_rates_of_anywhere_are_per_molecule_wherever_it_lives(equation):
     built = cell(Reaction(equation, rate="6 /min", k_off="1 /s", placement=ANYWHERE))
-    steps = scheme_of(built).steps
+    steps = resolved_of(built).steps
     assert [(s.anywhere, s.membrane, s.kernel) for s in steps] == [(True, None, None)] * 2
     assert [step.rate for step in steps] == pytest.approx([0.1, 1])
     assert "0.1 /s" in str(built)
@@ -167,7 +169,7 @@ def test_a_step_between_two_surfaces_is_pointed_to_anywhere():
 
 
 def test_the_names_of_fields_are_checked():
-    resolved = scheme_of(model([9, 9], {"K": 1, "Kp": 1}, run={"continuous": ["K"], "dt": 0.5}))
+    resolved = resolved_of(model([9, 9], {"K": 1, "Kp": 1}, run={"continuous": ["K"], "dt": 0.5}))
     assert run_arguments(resolved).continuous == ("K",)
     assert run_arguments(resolved, continuous="Kp, K").continuous == ("Kp", "K")
     assert run_arguments(resolved, continuous=np.array(["Kp"])).continuous == ("Kp",)
@@ -177,7 +179,7 @@ def test_the_names_of_fields_are_checked():
 
 def test_a_display_name_does_not_change_the_model():
     plain, named = (
-        scheme_of(model([9, 9], {"S1": keys})) for keys in ({}, {"display_name": "R(l)"})
+        resolved_of(model([9, 9], {"S1": keys})) for keys in ({}, {"display_name": "R(l)"})
     )
     assert (plain.display_names, named.display_names) == (["S1"], ["R(l)"])
     assert plain.description == named.description

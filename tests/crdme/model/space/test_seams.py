@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from crdme import Ball, Box, Cylinder, Difference, Event, Intersection, Union
-from crdme.model.model import scheme_of
+from crdme.model.model import resolved_of
 from tests.helpers import model, periodic
 
 BOX = periodic(2, 1, 1)
@@ -35,11 +35,11 @@ def test_a_cut_region_and_a_cut_hole_are_named():
 )
 def test_shapes_that_are_flush_or_run_through_or_have_their_image_are_fine(shape):
     for domain in BOX, Difference([BOX, shape]), Intersection([BOX, shape]):
-        assert not scheme_of(model(domain, {"A": 1}, regions={"r": shape})).cautions
+        assert not resolved_of(model(domain, {"A": 1}, regions={"r": shape})).cautions
 
 
 def test_a_wall_is_no_seam():
-    assert not scheme_of(
+    assert not resolved_of(
         model([2, 1, 1], {"A": {"potential": well(0.1)}}, regions={"r": ACROSS})
     ).cautions
 
@@ -59,7 +59,7 @@ def test_a_potential_that_jumps_at_a_seam_is_named(match, potential):
 
 @pytest.mark.parametrize("potential", [well(1), well(0.7, 200), lambda x, y, z: np.sin(np.pi * x)])
 def test_a_potential_that_is_continuous_or_too_high_to_visit_there_is_fine(potential):
-    assert not scheme_of(model(BOX, {"A": {"potential": potential}})).cautions
+    assert not resolved_of(model(BOX, {"A": {"potential": potential}})).cautions
 
 
 def test_a_potential_that_an_event_switches_on_is_named_once():
