@@ -331,7 +331,7 @@ class HybridEngine:
             tally[name][:, self._field_columns] = values
         fired = self._state[self._unknowns.fired].copy()
         # `sampled` lists the directions that the sampler carries out, in the order of its channels.
-        fired[sampled] = tally["fired"][: len(sampled)]  # the sampler's later ones are reservoirs
+        fired[sampled] = tally["fired"][: len(sampled)]  # later channels are inflows at faces
         return tally | {"fired": fired}
 
     def save(self) -> Arrays:

@@ -105,6 +105,7 @@ class ResolvedModel(ModelGeometry):
         self._released_baths = False  # whether to fold baths into the rates as release 0.1 did
         with refusals():
             problems = list(self._check_shapes())
+            self._share_measures()
             if (self.high > self.low).all():  # nothing more can be checked in an empty domain
                 problems += [*self._read_rates(), *self._read_starts()]
             if problems:

@@ -73,6 +73,9 @@ def halves_of(room: Array, mass: Array, carried: Array, mobility: Array) -> NDAr
     are even in number. Each is sampled at its point from `nodes`, and every cell must have room in
     at least one. A slice with no room takes the means of the last open one before it, or of the
     first open one if there is none before it.
+
+    A membrane gives means over whole slices instead. A linear U's slope then comes out 13% low,
+    which moves a hop's rate by 0.1% at 1 kT a voxel and 1% at 4 kT, and no equilibrium.
     """
     count, sums = room.shape[1], [room, mass, carried, mobility]
     if not room.all():

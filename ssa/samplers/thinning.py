@@ -58,8 +58,8 @@ def _burst(s: State, limit: int) -> tuple[int, Bits, int]:
     """Make tries in the fastest loop that serves, until one needs the general code.
 
     Returns how many were made, the last draw, and its row if it is still to be tried, or -1. The
-    number includes that last try. `blocks.serves` if a block is under way, or if the run is one
-    that gains by blocks.
+    number includes that last try. `blocks.serves` is true if a block is under way, or if the run is
+    one that gains by blocks.
     """
     left = s.picker.batches[0].left
     most = min(left, limit - s.runs[0].work)
@@ -78,7 +78,7 @@ def _run_batch(s: State, limit: int) -> None:
         s.picker.batches[0].left -= done
         s.runs[0].work += done
         if row >= 0:
-            try_event(s, row, remixed(drawn))  # fresh bits from the draw that picked the row
+            try_event(s, row, remixed(drawn))  # the draw that picked the row, made uniform again
     if OCCUPANCY:
         blocks.drop_block(s)
 

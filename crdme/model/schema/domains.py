@@ -122,7 +122,7 @@ class Intersection(_Combination):
     Parameters
     ----------
     of : list of shapes
-        The shapes, or their tables. If the first is a box, a domain keeps its boundaries.
+        The shapes, or their tables. If the first is a box, its ``boundary`` is a domain's.
     shape : str, default "intersection"
         The shape's name in a model file.
 
@@ -157,7 +157,7 @@ class Difference(_Combination):
     Parameters
     ----------
     of : list of shapes
-        The shapes, or their tables. If the first is a box, a domain keeps its boundaries.
+        The shapes, or their tables. If the first is a box, its ``boundary`` is a domain's.
     shape : str, default "difference"
         The shape's name in a model file.
 

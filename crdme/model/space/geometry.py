@@ -11,7 +11,8 @@ subclass `ResolvedModel`, as it checks the model.
 """
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
+from functools import lru_cache
 
 from numpy.typing import ArrayLike
 
@@ -23,6 +24,18 @@ from crdme.model.space.membrane_sides import MembraneProbes
 from crdme.model.space.transport_fields import TransportField, transport_field_of
 from lattice.mesh.grid import Grid
 from lattice.shapes import solids
+
+Measures = dict[tuple[str | None, frozenset[str]], float]
+"""Volumes and areas that are known, by membrane (None for a volume) and regions."""
+
+
+@lru_cache(maxsize=8)  # a script seldom takes turns among more geometries
+def _shared_measures(shapes: Hashable) -> Measures:
+    """Return the one table of measures for all models with these shapes; it starts empty.
+
+    Measuring takes some tenths of a second, which each point of a sweep would otherwise pay.
+    """
+    return {}
 
 
 class ModelGeometry:
@@ -63,8 +76,7 @@ class ModelGeometry:
         self.transport_fields: dict[str, TransportField] = {}
         self.checksums: dict[str, str] = {}
         self._probes: dict[str, MembraneProbes] = {}  # by the region whose surface they are on
-        # Volumes and areas that are known, by membrane (None for a volume) and regions.
-        self._measures: dict[tuple[str | None, frozenset[str]], float] = {}
+        self._measures: Measures = {}
         for name, shape in source.regions.items():
             function = getattr(shape, "function", None)  # a file's reader may know the exact volume
             if isinstance(function, domains.PrebuiltSolid) and function.volume is not None:
@@ -149,6 +161,18 @@ class ModelGeometry:
             if not species.constant
         }
         self.transport_fields = {name: field for name, field in fields.items() if field}
+
+    def _share_measures(self) -> None:
+        """Keep volumes and areas together with other models that have the same shapes and files.
+
+        `checksums` must be filled in. A shape that is given by a function may change, so a model
+        with one keeps its own.
+        """
+        shapes = self.named_shapes()
+        leaves = (leaf for shape in shapes.values() for leaf in domains.leaves(shape))
+        if not any(getattr(leaf, "function", None) for leaf in leaves):
+            tables = shapes, self.membranes, self.checksums
+            self._measures = _shared_measures(tuple(tuple(table.items()) for table in tables))
 
     def _check_shapes(self) -> Iterator[str]:
         """Yield a message for each fault of the shapes and membranes, and fill in `checksums`."""

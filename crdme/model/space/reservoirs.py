@@ -2,7 +2,7 @@
 
 A species' reservoir is a concentration, or level, that is held at the absorbing faces of the
 domain's box. It is one number, or a table by face ("x_low", "x_high", ...) with an optional
-"default". `faces` gives the boundary of the low and the high face of each axis.
+"default". `faces` holds a (low, high) pair of boundary conditions for each axis, such as "absorb".
 """
 
 from collections.abc import Mapping
@@ -20,7 +20,7 @@ def levels_by_face(reservoir: float | Mapping[str, float], faces: Faces) -> Arra
 
     A face that does not absorb holds 0. Naming such a face is an error, and so is a domain with no
     absorbing face. An absorbing face that a table does not name holds its "default", or else 0. The
-    caller puts the key before each message.
+    schema has checked the names of the faces, and the caller begins each error with the species.
     """
     boundaries = dict(zip(FACE_NAMES, (face for pair in faces for face in pair)))
     if "absorb" not in boundaries.values():

@@ -26,11 +26,12 @@ from lattice.shapes.solids import Array
 def request_of(
     resolved: ResolvedModel, options: Options, part: int = 0, common: Array | None = None
 ) -> Request:
-    """Plan the ensemble that a user's call asks for, with all the checks and warnings of a run.
+    """Plan the ensemble that a user's call asks for, check it, and warn of its events and rates.
 
-    `part` is its place in the checkpoint, and `common` the voxel widths of a sweep's points. Those
-    serve only if neither the call nor the checkpoint gives an h. The hybrid method's own planning
-    warns of its rate constants.
+    It does not judge whether a given h is too coarse: the caller does, by `warn_of_coarse_mesh`.
+    `part` is the ensemble's place in the checkpoint, and `common` the voxel widths of a sweep's
+    points. Those serve only if the call, the model's [run] and the checkpoint give no h, and
+    without them one is chosen. The hybrid method's own planning warns of its rate constants.
     """
     if options.revision == 1:  # the checkpoint is of release 0.1, and keeps its rates
         resolved = resolved.as_released()
@@ -54,7 +55,11 @@ def request_of(
 
 
 def build_request(resolved: ResolvedModel, run: Run, options: Options, part: int = 0) -> Request:
-    """Plan an ensemble whose h is settled, and give no warning that its mesh is coarse."""
+    """Plan an ensemble whose h is settled, without the checks and warnings of `request_of`.
+
+    Meshing, and the method's own planning, may still warn. `part` is the ensemble's place in a
+    study, and only for part 0 does the hybrid method print its choices.
+    """
     family = family_of(run.method)
     if family is Family.BROWNIAN:
         return brownian_request(resolved, run, options, exact=run.method == "bd-exact")

@@ -113,7 +113,8 @@ def _staircase(mask: NDArray[np.bool_]) -> tuple[Array, Indices, Array, NDArray]
             pixels.append(found)
             corners.append(found[:, None] + ring[::sign] + (sign > 0) * axes[axis])
             outward.append(np.tile((sign * axes[axis]).astype(np.int8), (len(found), 1)))
-    check_facet_count(2 * sum(map(len, pixels)))
+    # A square face makes two triangles. Their number is the image's, whatever h is.
+    check_facet_count(2 * sum(map(len, pixels)), "Crop the image, or give it larger pixels")
     pixel, corner, normals = np.vstack(pixels), np.vstack(corners), np.vstack(outward)
     strides = np.cumprod((1, *mask.shape[:0:-1]))[::-1]
     # For each corner of each face, find the pattern of the pixels round it, and the cluster in that
@@ -190,7 +191,9 @@ def _relaxed(start: Array, sloped: Array, faces: Indices, fans: Indices, pinned:
     whole, curved = _links(faces, count), _links(faces[~flat], count)
     on_flat = curved.sum(axis=1) == 0
     links = curved + sparse.diags_array(1.0 * on_flat) @ whole
-    degree, pinned = links.sum(axis=1), pinned | (on_flat[:, None] & (dim == 2))
+    # In 2D a cut is one straight line, which keeps its shape if its inner corners stay as they are.
+    pinned = pinned | (on_flat[:, None] & (dim == 2))
+    degree = links.sum(axis=1)  # an ordinary corner's is 2^dim
     # A floor under the squared gradient, so that no corner at a fold is pushed far.
     least = 0.2 * np.minimum(degree / 2**dim, 1) ** 2
     members = (np.repeat(np.arange(len(fans)), dim), fans.ravel())

@@ -71,11 +71,11 @@ def wound_outward(simplices: Array, outward: Array) -> Array:
     return np.where(turned[:, None, None], simplices[:, ::-1], simplices)
 
 
-def check_facet_count(facets: float) -> None:
-    """Refuse a surface that would have more than MAX_FACETS facets."""
+def check_facet_count(facets: float, advice: str = "Use a larger h") -> None:
+    """Refuse a surface that would have more than MAX_FACETS facets, and say what to do."""
     if facets > MAX_FACETS:
         raise Refusal(
-            f"the membrane needs {facets:.3g} facets; the limit is {MAX_FACETS:,}. Use a larger h"
+            f"the membrane needs {facets:.3g} facets; the limit is {MAX_FACETS:,}. {advice}"
         )
 
 

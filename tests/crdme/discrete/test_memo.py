@@ -9,6 +9,8 @@ import crdme
 from crdme import Ball, Doi, Membrane, Reaction
 from crdme.discrete import memo
 from crdme.discrete.discretization import discretization
+from crdme.model.model import resolved_of
+from lattice.shapes import solids
 from tests.helpers import model
 
 
@@ -75,3 +77,14 @@ def test_a_kept_mesh_still_gives_its_warnings():
     for _ in range(2):
         with pytest.warns(UserWarning, match="2 disconnected pieces"):
             discretization(apart, 0.5)
+
+
+def test_a_shape_is_measured_once_for_all_models_that_have_it(monkeypatch):
+    def amount(radius, level):
+        peanut = crdme.Union([Ball(radius, [0, 0]), Ball(1.0123, [1, 0])])
+        return resolved_of(model(peanut, {"A": {"initial": {"concentration": level}}})).amounts[0]
+
+    measured, measure = [], solids.measure
+    monkeypatch.setattr(solids, "measure", lambda shape: measured.append(1) or measure(shape))
+    assert amount(1, 200) == 2 * amount(1, 100) and len(measured) == 1
+    assert amount(3, 100) == pytest.approx(900 * np.pi, rel=1e-3) and len(measured) == 2

@@ -90,7 +90,7 @@ def cell(kinase=300, receptors=30):
 
 
 def test_with_no_fields_it_is_the_exact_sampler():
-    given = {"t_end": 0.3, "h": 0.25, "runs": 2}
+    given = {"t_end": 0.6, "h": 0.25, "runs": 3}
     ours, exact = hybrid(cell(), continuous=[], **given), hybrid(cell(), method="thinning", **given)
     assert exact["fired"].sum() > 20
     for name in "counts", "fired", "hops":
