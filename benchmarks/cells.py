@@ -22,6 +22,7 @@ import crdme
 from benchmarks.cell_studies import Mapk, Measured, Min, Polarity, Spine, Study
 from benchmarks.peers import smoldyn_cells as peer
 from benchmarks.timing import cpu, report
+from crdme.discrete import memo
 
 STORE = Path(__file__).with_name("cells_accuracy.json")
 CODES = ("brownian", "lattice", "smoldyn")
@@ -143,6 +144,7 @@ def _lattice_seconds(study: Study, h: float) -> float:
     model, span = study.model(), study.timed_span / study.seconds_per_unit
     run = partial(study.simulate, model, record=False)
     run(1.1 * h, times=[span / 1000])  # loads the compiled code
+    memo.forget()  # a coarse mesh may be the same at that h
     set_up, again = (cpu(partial(run, h, times=[span / 1000]))[0] for _ in range(2))
     repeats, seconds = 1, 0.0
     while seconds < 1:  # long enough to stand out from the set-up

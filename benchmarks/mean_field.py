@@ -22,6 +22,7 @@ from threadpoolctl import threadpool_limits
 
 import crdme
 from benchmarks.timing import best, cpu, footprint, report
+from crdme.discrete import memo
 
 T_END = 100
 PER_PIXEL = 6.02214076e26  # molecules at unit concentration: these files' pixels are 1 m³
@@ -56,6 +57,7 @@ crdme.mean_field(model, 0.01, h=10, tolerance=1e-4)
 def ours(path: Path, case: Case, h: float, tolerance: float | None) -> tuple[float, Any]:
     """Return the CPU seconds of our solution, and its totals."""
     model, widths = crdme.load(path), [h, h, 1 if case.flat else h]
+    memo.forget()  # or else a later round would not pay for its mesh
     seconds, result = cpu(
         lambda: crdme.mean_field(model, times=[0, T_END], h=widths, tolerance=tolerance)
     )
