@@ -54,7 +54,8 @@ def discretization(model: Model, h: object, rates: str | None = None) -> "Discre
     """Put a model on a mesh, ready to be sampled.
 
     `h` is the voxel width as the user gave it, and `rates` is as in `Discretization`. If either is
-    None it comes from the model's [run] settings, which must then have an h.
+    None it comes from the model's [run] settings. One of the two places must give an h, unless the
+    model is a well-mixed box, which is always one voxel.
     """
     resolved = resolved_of(model)
     rates = run_arguments(resolved, rates=rates).rates or "auto"
@@ -77,10 +78,13 @@ class Discretization(MeshedModel):
     refine
         Whether an array of initial counts may be coarser than the mesh.
     rates
-        "auto", "matched" or "averaged"; by default, that of the model's [run].
+        Which kernels are matched. "matched" matches all that can be. "averaged" matches none, so a
+        kernel is only averaged over voxels. "auto" matches those given by a measured k_on, in a 3D
+        volume or at a membrane. The default is that of the model's [run], or else "auto".
     like
-        A discretization of the same geometry, whose mesh and revision are taken over. `h`,
-        `sampled` and `revision` are then ignored.
+        A discretization of the same geometry, whose mesh and revision are taken over, with its
+        `origins`, the record of where molecules that cannot move were put. `h`, `sampled` and
+        `revision` are then ignored.
     sampled
         Whether to check at once that the model can be sampled.
     revision
@@ -106,6 +110,7 @@ class Discretization(MeshedModel):
         grid = resolved.grid(h)
         if sampled:
             self.initial = resolved.initial  # which refuses too many molecules, before any work
+        # Regions that only hold starts or reactions may be too thin to have cells.
         optional = thin.regions_needing_no_cells(resolved)
         super().__init__(resolved, MeshedGeometry(resolved, grid, optional, revision), rates)
         with refusals():
@@ -152,6 +157,8 @@ class Discretization(MeshedModel):
     def _uptake(self, species: str) -> "RobinCorrection | None":
         """Return the correction for a species' uptake at membranes, if that changes its hops.
 
+        An uptake is a step by which a membrane takes one molecule from the volume. The correction
+        allows for the layer between the membrane and a voxel's centre, which hops do not resolve.
         Its `face_factors` scale the hops across faces, and are empty if all would be 1.
         """
         if not self.resolved.membranes:
@@ -208,7 +215,8 @@ class Discretization(MeshedModel):
     def reservoir_channel(self, species: str) -> Channel:
         """Return the inflow from a species' reservoir, in the form that a sampler takes."""
         events = self.inflows[species]
-        # The channel has no reactants and one product. Its nominal rate is per unit volume.
+        # The channel has no reactants and one product, which appears at the event's site. The rule
+        # is empty, and the rate per unit volume is nominal, since the events hold the true rates.
         rate = float(events.rates.sum() / self.mesh.volume())
         return Channel((), (), ((self.index[species], Spot.SITE),), rate, Rule(), events)
 
@@ -226,7 +234,7 @@ class Discretization(MeshedModel):
 
         If `moving` is given, a volume species that is not in it gets no table of its own hops. The
         hybrid method names there the species that it samples as molecules. A membrane species,
-        whose space is −1, has a table either way, unless it is a bath.
+        for which `space` gives −1, has a table either way, unless it is a bath.
         """
         resolved, index = self.resolved, self.index
         listed = [
@@ -272,7 +280,8 @@ class Discretization(MeshedModel):
     def non_overlap_fraction(self, step: Step, offsets: NDArray) -> Array:
         """Return φ for a contact step's pair at some offsets between voxels; 1 for any other step.
 
-        `offsets` is over (axis, ...), and the result over the remaining axes.
+        `offsets` holds differences of voxel indices, over (axis, ...). The result is over the
+        remaining axes.
         """
         if not step.contact or step.kernel is None:
             return np.ones(offsets.shape[1:])

@@ -22,8 +22,8 @@ _MOST_POINTS = 400_000  # about 10 MB of them, unless there are more voxels than
 class SamplePoints:
     """Gives a model's diffusion constants, energies and regions at sample points.
 
-    Every value is an array over the points, or has length 1 if it is alike everywhere. So a model
-    in even space never makes the points.
+    Every value is an array over the points, or has length 1 if nothing in the model makes it vary.
+    The points are made only when needed, so in even space only when a region is asked about.
     """
 
     def __init__(self, resolved: ResolvedModel, mesh: Mesh) -> None:
