@@ -100,6 +100,7 @@ def _traces(stage: Stage, frame: int) -> list[Trace]:
     """Return all the traces at a frame. Those that change come first, as in `_frame_data`."""
     traces = _field_traces(stage)
     for cloud in stage.clouds:
+        # `dot_area` is in square points, but Plotly takes a marker's diameter.
         marker = {"color": cloud.color, "size": 0.5 + stage.dot_area**0.5 / 2}
         traces.append({"name": _escape(cloud.label), "mode": "markers", "marker": marker})
     traces = [trace | data for trace, data in zip(traces, _frame_data(stage, frame))]

@@ -6,6 +6,12 @@ units of about one hop. Setting `stale` has the compiled loop renew its bounds o
 the next event. A *plan* chooses which reactant of each pair seeks the other, and is due at once if
 `next_plan` is 0.
 
+A *cell* is a voxel, a piece of one that walls divide, or a patch of a membrane. Each species
+numbers its own. A *network* holds the species and channels with their rates, and a change may bring
+a new one. A channel may have an `EventList`, whose *events* are the ways in which it can fire. Each
+names the cells of the reactants and of the products, and has a rate. *Contact partners* are species
+whose molecules may not come within a given distance of each other.
+
 A *coupled* sampler takes turns with another solver, which may set the rates of *adjustable*
 channels and read the firings of *logged* ones. A *stock* is a supply of molecules that the other
 solver holds, and that events may use up. Molecules are then stored by *node*, the sampler's number
@@ -45,7 +51,11 @@ __all__ = ["SAMPLERS", "Firings", "Program", "Sampler"]
 
 
 def _advance_pair_clock(state: State, stops: int, work: int) -> int:
-    """Run the pair-clock sampler, with its tables of displacements."""
+    """Run the pair-clock sampler, with its tables of displacements, and return the run's status.
+
+    Like each of `SAMPLERS`, it pauses when `stops` stops have been passed since time 0, when `work`
+    more is done, or when an array must grow.
+    """
     return pair_clock.advance(state, stops, work, skellam.tables())
 
 
@@ -100,7 +110,8 @@ class Sampler(CompiledEngine):
     def prepare(self) -> None:
         """Compile the code, or load it from the cache.
 
-        Each compiled function is called with no molecules, and so nothing to do.
+        Each compiled function is called with no molecules, and so nothing to do. That resets the
+        run, so call this before `start` or `restore`.
         """
         placements = self.program.placements
         placing.place_molecules(self.state, placements._replace(groups=placements.groups[:0]), True)
@@ -188,7 +199,11 @@ class Sampler(CompiledEngine):
         return frame
 
     def tally(self) -> Arrays:
-        """Return copies of the run's counts so far."""
+        """Return copies of the run's counts so far.
+
+        They are `counts` and `absorbed` over (stop, species), `fired` for each channel, `hops`, and
+        `first_reaction`, which is a time or NaN. Stops not yet passed hold -1.
+        """
         return self._tally(self.state.channel_states["fired"], self.state.runs["hops"][0])
 
     def save(self) -> Arrays:
@@ -221,8 +236,8 @@ class Sampler(CompiledEngine):
         stop = stops[passed]
         if not self.state.runs["time"][0] <= time <= stop:
             raise ValueError("the time must lie between the present and the next stop")
-        # Thinning may have drawn its tries up to a later time. None of those has been made yet, so
-        # they can be drawn again.
+        # Thinning may have drawn its tries, or proposed events, up to a later time. None of those
+        # has been made yet, so they can be drawn again.
         if self.state.picker.batches["until"][0] > time:
             self.state.runs["stale"] = True
         stops[passed] = time  # the compiled loop takes it for the stop, which is undone below
@@ -238,8 +253,15 @@ class Sampler(CompiledEngine):
     def set_event_rates(self, rates: Array) -> None:
         """Replace the rates of the events of all the adjustable channels, in order of channel.
 
+        `rates` has one entry for each event of those channels' `EventList`s, laid end to end. An
+        entry is a rate per molecule in the event's cell, or the whole rate if there is no reactant.
+        The sampler multiplies it by the channel's `event_scale`.
+
         Call it at a stop, or when `run_until` has arrived. A new run, and a change that brings a
-        network, go back to the rates in that network's lists.
+        network, go back to the rates in that network's `EventList`s.
+
+        Raises ValueError if a rate is negative, too large or NaN. The old rates then stay in force,
+        but `save` would store the refused ones.
         """
         self.state.exchange.rates[:] = rates
         if not exchange.take_up_rates(self.state):
