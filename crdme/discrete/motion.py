@@ -17,7 +17,11 @@ from lattice.errors import Refusal
 
 
 class Place(NamedTuple):
-    """Where a species lives. With neither field, that is the whole domain."""
+    """Says where a species lives: in a named region of the volume, or on a membrane, never both.
+
+    With neither field, that is the whole domain. A membrane is given by the region whose surface it
+    is, and the region, if any, that it is cut down to.
+    """
 
     region: str | None = None
     membrane: MembraneRegions | None = None
@@ -91,8 +95,8 @@ def motions_of(resolved: ResolvedModel, token: Hashable) -> dict[str, Motion]:
 
     A Python function may give other values the next time that it is called. So a motion that uses
     one is equal only to those that were made with the same `token`. Any other `transport` is known
-    by its species' keys as the model has them, in text. A species' `potential` is None or a
-    sequence of terms, and a term or its `drift` may be such a function.
+    by the `repr` of its species' `diffusion`, `potential` and `drift`. The `potential` is None or a
+    sequence of terms. Any of those terms, and the `drift`, may be a Python function.
     """
     motions = {}
     for species in resolved.source.species:

@@ -142,7 +142,11 @@ class _VolumePairs:
     """
 
     def __init__(self, meshed: MeshedModel, points: SamplePoints) -> None:
-        """Solve the pairs. Those that hold a reaction's written direction come first."""
+        """Solve the pairs. Those that hold a reaction's written direction come first.
+
+        A step that is not `wanted` is held at s = 1. That too is handed on to its reverses, so a
+        reverse whose pair comes later is not solved for where it takes that 1, even if wanted.
+        """
         self.resolved, self.points, self.revision = meshed.resolved, points, meshed.revision
         self.matches: list[tuple[list[int], PairMatch]] = []
         self.factors: dict[int, tuple[Step, Array]] = {}
@@ -222,13 +226,18 @@ class _Volume(Surroundings):
         return self.points.diffusion(step.reactants)
 
     def acceptance(self, step: Step) -> Array:
-        """Return Metropolis's chance for a step whose molecules coincide."""
+        """Return, by point, the chance min(1, exp(−ΔU)) that a step is accepted there.
+
+        ΔU is the products' potential less the reactants', in kT, with all of them at that point.
+        The chance is 1 for a step that Metropolis's rule does not apply to, such as a one-way one.
+        """
         return self.points.acceptance(step)
 
     def share(self, step: Step) -> Array:
         """Return 1 in a step's region, and 0 outside.
 
         A step of one reactant also needs its products' regions there, unless they appear anywhere.
+        The matcher asks about such steps because they limit how long the pair's partners last.
         """
         inside = self.points.inside(step.region)
         if len(step.before) == 1 and not step.anywhere:
@@ -249,9 +258,10 @@ class _Volume(Surroundings):
         return self.meshed.mesh.volume()
 
     def factors(self, channels: Channels, held: Array) -> Array:
-        """Return s over (channel, place), so that each kernel keeps its own share of the constant.
+        """Return s over (channel, place), at which each channel has its particle model's constant.
 
-        Places with like strengths are solved together. s stays NaN where a channel does not act.
+        Settled factors are kept as they are. Places with like strengths are solved together. The s
+        that is solved for stays NaN where its channel does not act, or there is no match.
         `held` has the shape of the result, and each of its rows is all NaN or all settled. This is
         called only if some channel is to be solved for, so a lone channel is never held.
         """
