@@ -108,11 +108,14 @@ class ErrorEstimate:
 def estimate_error(case: Case, h: Array | float, negligible: float = 0.01) -> ErrorEstimate:
     """Return the estimated error of each species' counts, with voxels no wider than h.
 
-    It compares h, 2h and 4h. Where that would take more than a few seconds it compares three
-    coarser meshes, and scales their error down to h. Where coarser meshes would mislead, it
-    compares h/2, h and 2h. Finer meshes are added, if they are quick to solve, while an error above
-    `negligible` rests on an order that is unclear. `case` is the model with its output times. If no
-    comparison is made, the result has only a `note` that says why.
+    It compares h, 2h and 4h. Where h has more than MOST_UNKNOWNS unknowns it compares three coarser
+    meshes, and scales their error down to h. Where coarser meshes would mislead, it compares h/2, h
+    and 2h. Finer meshes are added, if they are quick to solve, while an error above `negligible`
+    rests on an order that is unclear. `case` is the model with its output times.
+
+    It gives up, and does not coarsen, if the network is too large, if h/2 is needed and has too
+    many unknowns, or if either of the first two meshes is refused or takes too many time steps. If
+    no comparison is made, the result has only a `note` that says why.
     """
     resolved, times = case.resolved, case.compared_times()
     if not counts_can_vary(resolved):
@@ -182,7 +185,7 @@ def _finest_scale(resolved: ResolvedModel, widths: Array) -> float:
 def _solve_on_meshes(
     resolved: ResolvedModel, finest: Array, times: Array
 ) -> tuple[list[Array], list[Array]]:
-    """Solve the mean field at once, twice and four times these voxel widths.
+    """Solve the mean field at 1, 2 and 4 times these voxel widths.
 
     Returns the widths as fitted to the domain, and the counts on each, both from the coarsest. A
     mesh that is the same as a finer one is left out, and so is a third that the model refuses.
@@ -211,7 +214,8 @@ def _errors_at(
     All three are over (place, species). `meshes` are voxel widths, from the coarsest, and
     `solutions` the counts on each, over (time, place, species). Each error is the largest of those
     in a count's last value, peak and mean. An order is clear if the three finest meshes show it,
-    and it is at least 1.
+    and it is at least 1. `highest_order` is the order that theory gives the model's leading error,
+    1 or 2.
     """
     finest = solutions[-1]
     figures = np.array([compared_figures(counts) for counts in solutions])
@@ -233,7 +237,9 @@ def _errors_at(
 
 
 def _relative_sizes(meshes: Array) -> Array:
-    """Return one falling size for each of some meshes, given their widths over (mesh, axis).
+    """Return one voxel width for each of some meshes, given their widths over (mesh, axis).
+
+    The results fall from mesh to mesh. They are absolute lengths, and are not normalised.
 
     Fitted to the domain, the axes do not all halve exactly. The one with the narrowest voxels is
     taken, as the likeliest to matter, among those that change each time. If none does, the size is
@@ -267,6 +273,10 @@ def _counts(resolved: ResolvedModel, h: Array, times: Array) -> Array:
 
     The places are the whole domain and then each region. Raises _TooMuchWork if the solver needs
     too many time steps.
+
+    `refine` lets an array of initial counts be coarser than the mesh. "averaged" rates are not
+    matched to the particle model's constants. `sampled=False` skips the check that the model can be
+    sampled. A `rough` solution lumps each kernel that is narrow beside a voxel.
     """
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # they are of another mesh
         system = Discretization(resolved, h, refine=True, rates="averaged", sampled=False)

@@ -120,12 +120,15 @@ class System:
     def binding_rate(self, i: Index, j: Index, k: Index | None = None, reaction: int = 0) -> float:
         """Return the rate at which one pair of molecules in given voxels reacts.
 
+        For a contact kernel, the rate is conditional on the two molecules not overlapping.
+
         Parameters
         ----------
         i, j : tuple of int
             The voxels of the first reactant and of the second.
         k : tuple of int, optional
-            The voxel in which the product appears. By default the rate is summed over all.
+            The voxel of the reaction's site, where a single product appears. (Two products take the
+            reactants' places instead.) By default the rate is summed over all sites.
         reaction : int, default 0
             The reaction's index in the model.
 
@@ -177,12 +180,14 @@ class System:
         Returns
         -------
         float
-            The rate, per unit of time. It is 0 for a binding that has no way back.
+            The rate, per unit of time. It is 0 for an irreversible binding, and the voxels are then
+            not checked.
 
         Raises
         ------
         ModelError
-            If a voxel is not in the mesh, or the reaction has no kernel in the volume.
+            If a voxel is not in the mesh, or the reaction has no kernel in the volume. Also if it
+            is reversible and neither direction parts one molecule into two, as in A + B <-> C + D.
 
         Examples
         --------
@@ -251,7 +256,8 @@ class System:
             axes = []
             for a, b, side, periodic, span in zip(i, j, self.shape, grid.periodic, spans):
                 # Along this axis, take each periodic image of j that the kernel can reach, and the
-                # voxels on either side of the site between the two centres.
+                # voxels on either side of the site between the two centres. No image beyond the
+                # next can be reached: a periodic side under twice the kernel's reach is refused.
                 images = [b + n * side for n in (-1, 0, 1) if periodic or n == 0]
                 sites = [
                     a + (1 - gamma) * (image - a) for image in images if abs(image - a) <= span

@@ -8,6 +8,7 @@ resolved form, whose `scope` holds its units and named parameters.
 A *layout* says where a network's species live, and `assemble` builds the model from it. A network's
 file `has_geometry` if it is SBML with a spatial geometry of its own. `with_reloader` returns the
 model, and has it call the given source when it is asked for other values of parameters.
+`refusals()` turns a `Refusal`, which the packages `lattice` and `ssa` raise, into a ModelError.
 """
 
 import os
@@ -260,7 +261,10 @@ def _parse_toml(text: str) -> Table:
 
 
 def _resolve_paths(tables: Table, folder: Path) -> None:
-    """Make each path in a model file's tables start from the file's folder, in place."""
+    """Make the paths of shapes and densities start from the model file's folder, in place.
+
+    The path of the network's file is left as it is, for `_host_network` to resolve.
+    """
     with_files = [*_shapes(tables)]
     for start in _starts(tables):
         density = start.get("density")

@@ -2,7 +2,9 @@
 
 Walls mirror the path, and on a membrane it is a geodesic. Such a path can be run backwards and
 keeps volumes in (x, u), so with u standard normal it keeps the equilibrium exactly, at any dt.
-A *leg* is the part of it between two surfaces.
+A *leg* is the part of it between two surfaces. There is one exception: on a membrane, a leg can
+jump a gap or another medium narrower than itself (see `_leg_ends`). Not every path can then be run
+backwards, and the equilibrium near that strip is only approximate.
 
 A *medium* is the pair of D and the regions' energy at a point. d is a displacement, and a *share*
 is a fraction of it; `near` and `far` lie just before and just past a surface. A *patch* is a whole
@@ -19,7 +21,8 @@ So `here[0]` is D, and `s.runs[0].step` is dt. A path that is REFUSED or ABSORBE
 `end`. `next_crossing` gives the share of d at which a line first meets any surface, or 1 for none,
 and the normal there that points onward. That surface need not be a wall of the species.
 `absorbing_face_at` gives a face's number, or -1 for none. `patch_orientation` is 0 where a point is
-off the patch, or not on the membrane.
+off the patch, or not on the membrane. `settled` wraps a point into the box and, on a periodic face,
+puts it at the end where the membrane's solid is.
 """
 
 import math
@@ -141,8 +144,12 @@ def _leg_ends(
 ) -> tuple[float, float]:
     """Return the shares of a geodesic just before and after it leaves its patch or its medium.
 
-    The geodesic sets out from p with the velocity u, and lasts for `time`. Here that is the length
-    that it travels per unit |u|, not a share of the step. Both shares are 1 if it ends first.
+    The geodesic sets out from p along u, and is `time` × |u| long. So `time` is a length, not a
+    duration or a share of the step. Both shares are 1 if it ends first.
+
+    A triangle's edges are always found. For the membrane and the medium, only the leg's end is
+    tested, and bisection follows if that fails. So the leg can jump a gap in the membrane, or a
+    strip of another medium, that is narrower than the leg is long.
     """
     env, surface = s.environment, s.environment.patches[patch]
     last = beyond = 1.0

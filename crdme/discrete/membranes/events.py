@@ -3,7 +3,8 @@
 A step is one direction of a reaction. A table lists each event of a reaction once: its molecules'
 cells, and its rate in each direction at unit constant. The matching factor scales a pair's rate so
 that the mesh gives the particle model's constant. A reaction's ways are its first step and the
-steps that undo it. A facet is one triangle of a membrane's cell, or in 2D one segment.
+steps that undo it. A facet is one triangle of a membrane's cell, or in 2D one segment. A
+kernel says how fast a pair reacts at each distance, or how far apart two products appear.
 
 A table's `species_cells` is over (molecule, event), with the first step's reactants and then its
 products, and its `weights` are the areas of membrane that the events stand for. A step's `before`
@@ -14,10 +15,11 @@ the mesh and the rates of release 0.1, for its checkpoints. A `shared` function 
 once for equal arguments.
 
 A step's `reverse` says that it runs against the equation as written, and its `region`, if it has
-one, must hold the point where it happens. FLUX is the reaction type of an uptake. A `Match` finds
-the matching factors of one step with two reactants. It takes one partner as held at its membrane
-cell, and `held_cells` gives that cell for each event. A species' `cover` gives, for each facet, the
-species' cell that lies on it and the share of the facet that is covered.
+one, must hold the point where it happens. A step of the type FLUX has one reactant, from the
+volume, and is an uptake only if it consumes it. A `Match` finds the matching factors of one step
+with two reactants. It takes one partner as held at its membrane cell, and `held_cells` gives that
+cell for each event. A species' `cover` gives, for each facet, the species' cell that lies on it and
+the share of the facet that is covered.
 """
 
 import hashlib
@@ -60,7 +62,10 @@ class MembraneReactions:
         return MembraneEvents(self._meshed, step, self._reaction(step.reaction))
 
     def constants(self) -> list[MeshConstant]:
-        """Return what the mesh makes of the constant of each pair at a membrane that has a rate."""
+        """Return the rate constants asked for, each with the one that the mesh achieves.
+
+        There is an entry for each step at a membrane that has two reactants and a nonzero rate.
+        """
         steps = self._meshed.resolved.steps
         paired = dict.fromkeys(s.reaction for s in steps if s.membrane and len(s.before) == 2)
         return [constant for number in paired for constant in self._reaction(number).constants]
@@ -232,9 +237,11 @@ class _Reaction:
 
     @cached_property
     def constants(self) -> list[MeshConstant]:
-        """What the mesh makes of the constant of each direction that has a pair and a rate.
+        """The rate constants asked for, each with the one that the mesh achieves.
 
-        It is by the last of the matches, which is the reaction's own wherever that is used at all.
+        There is an entry for each direction with two reactants and a nonzero rate. They come from
+        the last of `_matches`. That is the match of this reaction's first step, unless ways that
+        come earlier in the model already cover all of the membrane where it acts.
         """
         steps = self.environment.resolved.steps
         pairs = [n for n in self.numbers if len(steps[n].before) == 2 and steps[n].rate]
@@ -245,9 +252,10 @@ class _Reaction:
     def _matches(self) -> list[_MatchInUse]:
         """The matches that give the reaction its factors; there are none if no way has a pair.
 
-        Ways that undo each other must take the same factor, but only where both act. So each part
-        of the membrane takes the match of the way that comes first in the model, among those that
-        have two reactants and act there. In revision 1, the first of all served everywhere.
+        Ways that undo each other must take the same factor, but only where both act. So at each
+        point of the membrane, consider the ways that have two reactants and act there. The one that
+        comes first in the model supplies the match. In revision 1, the first of all served
+        everywhere.
         """
         environment, meshed = self.environment, self.environment.meshed
         in_region = partial(facets.region_share, meshed.geometry, environment.surface)
@@ -256,6 +264,7 @@ class _Reaction:
         found = []
         taken = np.zeros(len(acts))  # per facet, the share that the matches so far have taken
         for binding in sorted(bindings, key=lambda way: way.reaction):
+            # The larger share stands for the union, which assumes that regions nest within a facet.
             covered = np.maximum(taken, in_region(binding.region))
             is_last = (covered >= in_region(self.first.region))[acts > 0].all()
             if is_last or meshed.revision == 1:

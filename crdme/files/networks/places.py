@@ -129,7 +129,10 @@ class HostSpace:
         return self._in_metres(size, bool(place.membrane))
 
     def _site(self, reactants: tuple[Place, ...], products: tuple[Place, ...]) -> Site:
-        """Return where a step between these places happens, or refuse one that cannot."""
+        """Return where a step between these places happens, or refuse one that cannot.
+
+        It may add a membrane to the geometry, through `_meeting_site`.
+        """
         places = frozenset(reactants + products)
         if (site := self._meeting_site(places, reactants)) is not None:
             return site
@@ -151,6 +154,7 @@ class HostSpace:
         `places` are those of all of a step's species, and `reactants` has one for each molecule
         that it takes. Of several membranes among them, the smallest is the site. Volumes that do
         not overlap meet at a membrane between them, but only for a step of under two reactants.
+        If the geometry has none there, `_membrane_between` may add one.
         """
         on_membranes = [place for place in places if place.membrane]
         if not on_membranes:
@@ -226,7 +230,7 @@ class HostSpace:
         """Count, for each piece of a membrane, on how many of its sides a place is: 0, 1 or 2.
 
         A place that is itself a membrane counts 1 where it is the same surface, as a patch is of
-        its whole.
+        its whole. That means that both have the same `of`: surfaces that merely coincide count 0.
         """
         points, shares = self._probes(membrane)
         if place.membrane == membrane:
@@ -275,7 +279,8 @@ class HostSpace:
         """Return the volume or the area on which a step between these places happens.
 
         A constant at a membrane is per side. `partners` are the places of the volume molecules
-        that come to it, in the step or in its reverse.
+        that come to it, in the step or in its reverse. `site` must be the one that `_site` gives
+        for these places, and not an `anywhere` site, whose places need not overlap.
         """
         if site.membrane:
             return self._in_metres(self._exposure(site.membrane, places, partners), True)
@@ -300,7 +305,10 @@ def _probes_of(resolved: ResolvedModel, membrane: str) -> _Probes:
 
 
 def _pixel_size(resolved: ResolvedModel, membrane: str) -> Array:
-    """Return, per axis, the largest pixel of any image that shapes a membrane; 0 if none does."""
+    """Return, per axis, the largest pixel of any image in the shape that a membrane is `of`.
+
+    It is 0 if that shape has no image. The region that the membrane is `within` is not searched.
+    """
     of = resolved.membranes[membrane].of
     shape = resolved.source.regions[of] if of else resolved.source.domain
     sizes = [solid.size for solid in map(solid_of, leaves(shape)) if isinstance(solid, Pixels)]

@@ -6,8 +6,10 @@ second^time. So a unit's `length` is its dimension, and `units.SIZES` maps 1, 2 
 "length", "area" and "volume".
 
 `units.unit(model, kind, name)` returns the named unit, or with no name the model's unit of that
-kind, and raises ModelError if it is of another kind. `units.named` only looks a name up, and gives
-None if it cannot. `units.declared` is the name of the model's unit, or "" if it has none.
+kind, and raises ModelError if it is of another kind. A dimensionless unit is accepted, as a
+multiple of the default: molecules, seconds, litres, square metres or metres. `units.named` only
+looks a name up, and gives None if it cannot. `units.declared` is the name of the model's unit, or
+"" if it has none.
 """
 
 import math
@@ -39,9 +41,10 @@ class Compartments:
     def unit(self, name: str) -> Measure | None:
         """Return the unit of a compartment's size.
 
-        A length, area or volume that the compartment names is taken, whatever its dimension.
-        Failing that, the result is None if its dimension is 0, or if its unit cannot be taken as a
-        size.
+        A compartment that names no unit has the model's unit of volume, area or length, according
+        to its dimension. A length, area or volume that it names is taken, whatever its dimension.
+        Failing that, the result is None if its dimension is 0, or if its unit is neither a size nor
+        dimensionless.
         """
         model, compartment = self.document.model, self.document.compartments[name]
         dimensions = compartment.getSpatialDimensionsAsDouble()
@@ -87,10 +90,11 @@ class Compartments:
         return None
 
     def size(self, name: str) -> float:
-        """Return a compartment's size in its own unit, where no formula gives it.
+        """Return a compartment's size as a multiple of its `unit`, where no formula gives it.
 
         If the file has none, it is 1 for a compartment whose `unit` is None. For any other it is
-        that from `default_size`, and failing that the compartment is refused.
+        that from `default_size`, and failing that the compartment is refused. A default of another
+        dimension, such as an area for a volume, is returned in the model's unit of that dimension.
         """
         if self.has_size(name):
             size = self.document.compartments[name].getSize()
@@ -102,7 +106,7 @@ class Compartments:
                 f"the compartment {name!r} has no size. Give it one with --set {name}=SIZE, in the "
                 "file's units"
             )
-        if measure.length != unit.length:  # it takes the dimension of the place that it fills
+        if measure.length != unit.length:  # the default's dimension overrides the compartment's
             unit = units.unit(self.document.model, units.SIZES[measure.length])
         return measure.value / unit.value
 

@@ -76,8 +76,8 @@ class SbmlFile(NetworkFile):
         """Return the network of a file that has no geometry, with some parameters overridden.
 
         `default_size` sizes the compartments that the file does not, and `firings` are changes of
-        parameters from outside the file. A compartment whose size changes adds to the network's
-        errors.
+        parameters from outside the file. A compartment that holds species, and whose rule changes
+        its size, adds to the network's errors. Those that hold none are not checked here.
         """
         document = self.document
         start = InitialSymbols(document, Compartments(document, default_size), overrides)

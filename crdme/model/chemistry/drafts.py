@@ -15,6 +15,10 @@ SURFACE has all its reactants on a membrane. In VOLUME_SURFACE a volume molecule
 molecule, and in RELEASE a membrane molecule parts into such a pair. `kd` is the dissociation
 constant, and `reaction.reverse_rate` is the microscopic rate from the right of `sides`, or None if
 it is not given.
+
+A step's `competing_channels` are the other ways in which its pair reacts, with their rates. Its
+`macroscopic_constant` is its measured constant if it has one. Otherwise it is computed: the
+constant as slowed by diffusion, while those channels compete for the same encounters.
 """
 
 import math
@@ -37,7 +41,10 @@ from lattice.rates.kernels import Kernel, KernelShape, Placement, sphere_area
 from lattice.rates.rule import WallRule
 
 DEFAULT_RADIUS = 5e-9
-"""The radius of a kernel that is not given, in metres: two typical proteins that touch."""
+"""The radius of a kernel that is not given, in metres: two typical proteins that touch.
+
+`kinetics` widens it later if a pair's k_on would ask for more than half the diffusion limit.
+"""
 
 KERNEL_SHAPES = {
     "local": KernelShape.LOCAL,
@@ -49,7 +56,7 @@ KERNEL_SHAPES = {
 
 @dataclass(eq=False)
 class Draft:
-    """Holds a reaction while it is solved. If either side is a pair, `forward` starts from it."""
+    """Holds a reaction while it is solved. `forward` starts from the left of `reaction.sides`."""
 
     reaction: Reaction
     forward: Step  # its rate is 0 until a k_on has been solved
@@ -111,7 +118,8 @@ class Drafter:
         if len(sides.reactants) == 2:
             rate = (given_kernel and given_kernel.rate) or 0.0
             if isinstance(given_kernel, Contact) and given_kernel.alpha is not None:
-                # The definition of alpha, as `Contact` documents it.
+                # alpha is a reactivity in length/time. `Contact` defines the intrinsic constant as
+                # √2 alpha times the area of the sphere of contact.
                 rate = (
                     math.sqrt(2)
                     * given_kernel.alpha
