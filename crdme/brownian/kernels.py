@@ -2,9 +2,12 @@
 
 A *channel* is one direction of a reaction. Its *kernel* β(r) is the rate at which a pair at x and y
 reacts, with r = x − y. It is flat between the radii `inner` and `reach` or, if `sigma` is not 0, a
-Gaussian cut off on a cube of half-width `reach`. The *site* is where a single product appears.
-It is γ x + (1 − γ) y, and the channel's `weight` is γ. But if the channel's placement is `either`,
-the site is x or y, and `weight` is the chance ρ that it is x. `s` is the run's whole state.
+Gaussian with that standard deviation on each axis, cut off on a cube of half-width `reach`.
+
+The *site* is where a single product appears. It is γ x + (1 − γ) y, and the channel's `weight` is
+γ. But if the channel's placement is `either`, the site is x or y, and `weight` is the chance ρ that
+it is x. `s` is the run's whole state. The decorator `inner` has nothing to do with the radius: it
+marks a function that only compiled code may call.
 """
 
 import math
@@ -28,7 +31,8 @@ def in_kernel(channel: Channel, r: Point) -> bool:
 def draw_separation(s: State, channel: Channel) -> Point:
     """Return a separation drawn in proportion to the kernel.
 
-    A channel with no kernel has a `reach` of 0, and gives the zero vector.
+    A channel with no kernel has a `reach` of 0, and gives the zero vector. One that sets its
+    products a fixed distance apart has `inner` equal to `reach`, and only the direction is random.
     """
     never_inline()
     dim = s.dim

@@ -6,7 +6,8 @@ the voxel that lies. The cleft would otherwise be up to half a voxel too long or
 
 Lengths here are in voxels. Let the cleft fill the share A of a face, and run on for the mean length
 x into a cell of volume V. The cell's resistance toward that face is ∫ F / a ds, as in `fluxes`,
-where a is the open cross-section and F the share of the volume that lies behind s:
+where s runs through the cell toward the face, a is the open cross-section at s, and F is the share
+of the cell's volume that lies farther from the face than s:
 
     R = x / A − x² / 2V + (1 − x)² / 2V + the resistance of spreading out from the mouth
 
@@ -41,18 +42,19 @@ _SPREADING = np.sqrt(np.pi) / 4
 
 
 def conducting_shares(mesh: Mesh, space: int, axis: int) -> Array:
-    """Return the share that conducts, for each of a space's cut faces across an axis.
+    """Return the share that conducts, for each of a space's cut faces normal to an axis.
 
     It is the face's open share, except in a thin cleft, where it is 1 / (R_i + R_j) for the cells i
     and j on its two sides. It is rounded to whole faces of sub-voxels, as the samplers' tables
-    need, and is never 0.
+    need, and is never 0 or above 1. A pore in 3D may be thin along both of the other axes, and the
+    one that is tried last then sets its share.
     """
     cells, fractions = mesh.spaces[space], mesh.fractions(space)
     lower, upper, opening = cells.cut_faces[axis]
     shares, narrow = opening.copy(), np.flatnonzero(opening <= _NARROW)
     for across in set(range(mesh.grid.dim)) - {axis}:
-        # A narrow face may be in a cleft if, on either side of it, the two neighbouring voxels
-        # along `across` are mostly closed.
+        # A narrow face may be in a cleft if, for at least one of its two voxels, that voxel's two
+        # neighbours along `across` are mostly closed.
         beside = _beside(mesh, fractions, across)[cells.voxel[[lower[narrow], upper[narrow]]]]
         faces = narrow[beside.min(axis=0) <= _NARROW]
         thickness, section = _cross_section(mesh, space, lower[faces], upper[faces], axis, across)
@@ -62,6 +64,7 @@ def conducting_shares(mesh: Mesh, space: int, axis: int) -> Array:
         for side in lower[faces], upper[faces]:
             wide = _wide_share(mesh, space, side, across, thickness)
             at_mouth = _resistance(section, cells.volume[side], 1 - wide)
+            # A cell with no mouth counts as one that the cleft runs right through.
             resistance += np.where(wide > 0, at_mouth, 0.5 / section)
         shares[faces] = 1 / resistance
     subfaces = mesh.division ** (mesh.grid.dim - 1)
@@ -74,13 +77,17 @@ def _resistance(opening: Array, volume: Array, length: Array) -> Array:
     The part of R without spreading is kept at or above ½, which is that of a whole voxel.
     """
     outside = np.minimum((1 - length) / volume, 1)  # the share of the cell beyond the mouth
-    # Spreading vanishes for a fully open face, and counts by F² at the mouth.
+    # Spreading vanishes for a fully open face, and is weighted by the square of `outside`, which
+    # is F at the mouth.
     spreading = _SPREADING * (1 / np.sqrt(opening) - 1) * outside**2
     return np.maximum(length / opening + (1 - 2 * length) / (2 * volume), 0.5) + spreading
 
 
 def _beside(mesh: Mesh, fractions: Array, axis: int) -> Array:
-    """Return, for each flat voxel, the summed open shares of its two neighbours along an axis."""
+    """Return, for each flat voxel, the summed open shares of its two neighbours along an axis.
+
+    What lies beyond the grid counts as closed, unless the axis is periodic.
+    """
     margins = [(int(other == axis),) * 2 for other in range(mesh.grid.dim)]
     padded = np.pad(fractions, margins, "wrap" if mesh.grid.periodic[axis] else "constant")
     padded = np.moveaxis(padded, axis, 0)
@@ -123,7 +130,8 @@ def _cross_section(
 def _wide_share(mesh: Mesh, space: int, chosen: Indices, across: int, thickness: Array) -> Array:
     """Return the share of each cell's columns along `across` that lie beyond a cleft's mouth.
 
-    Those are the fully open ones. It is 0 unless nearly all the others are as thin as the cleft.
+    Those are the columns of its voxel that the cell fills, and their share is taken as 1 − x. It is
+    0 if more than the share `_GRADUAL` of all the columns are thicker than the cleft but not full.
     `chosen` are the cells, and `thickness` is that of the cleft at each. A whole voxel gets 1.
     """
     cells, division = mesh.spaces[space], mesh.division
