@@ -3,7 +3,8 @@
 To *solve* is to find it with no sampling, from the master equation of two molecules. A *step* is
 one direction of a reaction. A `Run` holds the arguments of a simulation, as in a model's [run]
 table. Its `times` are None unless they were listed, and `Schedule.of` works out the output times
-either way. `scope.unit(0, 1)` spells the model's unit of time.
+either way. Its `record` lists the times at which positions are kept, and is cleared for a quantity
+that needs none. `scope.unit(0, 1)` spells the model's unit of time.
 """
 
 import math
@@ -33,7 +34,10 @@ _TIMES_FOR_A_PERIOD = 1001  # resolves up to 160 cycles
 
 
 class Estimate(NamedTuple):
-    """A value, its standard error, and the number of runs behind it: 0 if it was solved."""
+    """A value, its standard error, and the number of runs behind it: 0 if it was solved.
+
+    Runs that gave no sample are counted too.
+    """
 
     value: float
     error: float
@@ -118,7 +122,11 @@ def _statistic_of(resolved: ResolvedModel, name: str, statistic: str, run: Run) 
     run = run.updated(t_end=None, times=tuple(times.tolist()))
 
     def samples(result: "xr.Dataset") -> Array:
-        """Return the statistic's sample for each run; a period only for runs that show one."""
+        """Return the statistic's sample for each run; a period only for runs that show one.
+
+        The samples' mean is the statistic. So a run's "peak" is its value at the time when the mean
+        over the runs is highest, and not its own maximum.
+        """
         values = time_course(result, name)
         assert values is not None
         return STATISTICS[statistic](times, values.to_numpy().astype(float))
@@ -178,7 +186,8 @@ def _horizon(resolved: ResolvedModel) -> float:
             counts[name] - step.reactants[:n].count(name) for n, name in enumerate(step.reactants)
         )
         if ways > 0:
-            # The constant as slowed by diffusion, or the well-mixed one if that is 0.
+            # Take the constant as slowed by diffusion. That is 0 for a pair in 3D of which neither
+            # moves, and then the well-mixed constant stands in.
             constant = step.macroscopic_constant(resolved.diffusion) or step.constant
             total_rate += constant * ways * extent / (math.prod(sizes) or math.inf)
     if total_rate <= 0:
