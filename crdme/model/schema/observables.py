@@ -35,7 +35,10 @@ class Observable(Part):
 
 
 def _sum_alone(value: object) -> object:
-    """Expand the short form of an observable, which is just the text of its sum."""
+    """Expand the short form of an observable, which is just the text of its sum.
+
+    A table or an `Observable` is returned as it is, and anything else is refused.
+    """
     if not isinstance(value, str | dict | Observable):
         raise ModelError(
             f'must be a sum like "A + 2 B", or a table of sum and region, not {shown(value)}'
@@ -43,4 +46,5 @@ def _sum_alone(value: object) -> object:
     return {"sum": value} if isinstance(value, str) else value
 
 
+# This is the type of an entry in a model's `observables`, which may be in the short form.
 ObservableOrSum = Annotated[Observable, BeforeValidator(_sum_alone)]

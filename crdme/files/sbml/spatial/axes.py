@@ -89,7 +89,8 @@ class Axes:
                 cut = n > 0 and isinstance(shape, solids.Difference)
                 inside[inside] = self.contains(part, points[inside]) != cut
         elif not isinstance(shape, solids.Box):  # a box is its own bounds
-            # Only the depth's sign is needed, so it is asked for no further than a short reach.
+            # The second argument is the distance beyond which the depth's size may be cut off. Its
+            # sign is always right, and only that is needed, so a short distance will do.
             inside[inside] = shape.depth(points[inside], float(self.size.max()) / 500) >= 0
         return inside
 
@@ -102,7 +103,11 @@ class Axes:
         return np.maximum(low, self.low), np.minimum(high, self.high)
 
     def volume(self, shape: solids.Shape) -> float:
-        """Return the volume of a shape's part in the box, to about 1e-4."""
+        """Return the volume of a shape's part in the box, in `unit` to the power `dim`.
+
+        It is found by sampling `clipped_bounds`. The relative error is about 1e-4 for a smooth
+        shape that fills much of those bounds. A shape that fills very little of them may give 0.
+        """
         low, high = self.clipped_bounds(shape)
         if (high <= low).any():
             return 0.0
@@ -113,7 +118,10 @@ class Axes:
 
 @cache
 def _sobol(dim: int) -> Array:
-    """Return a fixed set of evenly spread points in the unit cube."""
+    """Return `QUADRATURE_POINTS` fixed, evenly spread points in the unit cube.
+
+    Callers share the cached array, in which each axis's coordinates are contiguous.
+    """
     from scipy.stats import qmc
 
     return np.asfortranarray(qmc.Sobol(dim, seed=0).random(QUADRATURE_POINTS))
@@ -129,6 +137,7 @@ def axes_of(document: Document, geometry: Element) -> Axes:
     if (system := geometry.get("coordinateSystem", "cartesian")).lower() != "cartesian":
         raise ModelError(f"its coordinate system is {shown(system)}; only cartesian is read")
     listed = list(geometry.listed("CoordinateComponents"))
+    # A coordinate with no `type` may name its axis in the attribute `componentType`.
     by_type = {element.get("type") or element.get("componentType"): element for element in listed}
     if not listed or by_type.keys() != set(COORDINATE_TYPES[: len(listed)]) or len(listed) > 3:
         raise ModelError("its geometry needs the coordinates x, x and y, or x, y and z, once each")
