@@ -38,7 +38,10 @@ def peak(times: Array, values: Array) -> Array:
     """Return each run's value at the time when the mean over runs is highest.
 
     The mean of each run's own maximum would grow with the noise and with the number of output
-    times, and the mean field could not be compared with it.
+    times, and the mean field (the deterministic solution) could not be compared with it.
+
+    Warns if the true peak may lie between two output times and be over 2% higher. That estimate
+    takes the times to be evenly spaced, and is not made for a peak at the first or the last time.
     """
     top = int(values.mean(axis=0).argmax())
     if 0 < top < len(times) - 1:
@@ -60,7 +63,11 @@ def period(times: Array, values: Array) -> Array:
 
     The first quarter of the time is left out, and so is a linear trend. The autocorrelation over
     all the runs tells whether there is an oscillation, and roughly its period. Each run's cycles
-    are then timed between upward crossings of its mean.
+    are then timed between upward crossings of its mean. A cycle counts only if its length is within
+    50% of the rough period.
+
+    The result is also empty if fewer than 12 output times are left, if any value is not finite, if
+    the swings are too small to tell from a solver's error, or if no rough period is found.
     """
     from scipy import ndimage, signal
 
@@ -89,8 +96,8 @@ def period(times: Array, values: Array) -> Array:
 def _rough_period(swings: Array) -> int:
     """Return the lag, in output times, of the autocorrelation's first crest; 0 if it has none.
 
-    `swings` is over (run, time). It is 0 too if the crest is weak, lies at the longest lag that is
-    tried (half the length), or comes before `_FEWEST_PER_CYCLE`.
+    `swings` is over (run, time). The result is also 0 if the crest is weak, lies at the longest lag
+    that is tried (half the length), or comes before `_FEWEST_PER_CYCLE`.
     """
     length = swings.shape[1]
     # The transform is padded to twice the length, so that the correlation does not wrap round.

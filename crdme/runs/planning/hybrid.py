@@ -28,9 +28,11 @@ _PER_EXCHANGE, _PER_CELL = 3e-4, 1e-7
 def hybrid_request(system: Discretization, run: Run, options: Options, part: int = 0) -> Request:
     """Plan hybrid runs, and print the fields and the time step if they had to be chosen.
 
-    `part` numbers this ensemble among those of a study, from 0. `options.stored` holds the settings
-    of each part in the checkpoint, if there is one. Fields or a dt that the user left as None are
-    taken from there, so that a resumed run goes on with the same.
+    `part` numbers this ensemble, from 0, among those of one call, such as the points of a sweep.
+    Only part 0 prints its choices, although each point of a sweep makes its own.
+
+    `options.stored` holds the settings of each part in the checkpoint, if there is one. Fields or a
+    dt that the user left as None are taken from there, so that a resumed run goes on with the same.
     """
     from crdme.hybrid.plan import plan_hybrid
 
@@ -42,12 +44,13 @@ def hybrid_request(system: Discretization, run: Run, options: Options, part: int
     if run.dt is None and "continuous" in stored:
         run = run.updated(dt=stored["dt"])
     plan = plan_hybrid(system, run, schedule, tracked_names(resolved, options.track))
-    if plan.explanation and not part:  # a study's later parts would repeat it
+    if plan.explanation and not part:
         print(printable(plan.explanation), file=sys.stderr)
     attributes = {"method": "hybrid", **mesh_attributes(system)}
     attributes |= {"dt": plan.dt, "continuous": list(plan.continuous)}
     per_exchange = _PER_EXCHANGE + _PER_CELL * len(plan.continuous) * system.grid.voxels
     by_region = needs_region_counts(resolved, options.by_region)
+    # A plan's dt is positive even if there are no fields: by default it is then the whole run.
     return Request(
         resolved,
         run,
