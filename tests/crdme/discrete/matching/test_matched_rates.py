@@ -97,3 +97,17 @@ def test_the_chosen_h_needs_no_warning_for_a_kernel_that_is_not_matched(held):
     species = {name: {"initial": 1, "membrane": "pm" if name in held else None} for name in "AB"}
     reaction = Reaction("A + B -> 0", kernel=Doi(10, 1e5))
     assert not crdme.audit(model(Ball(32), species, reaction, membranes={"pm": {}})).warnings
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_k_on_is_matched_whether_or_not_its_reverse_is_written_first(order):
+    by_rate = Reaction("A + B -> C + D", kernel=Doi(0.1, 500))
+    measured = Reaction("C + D -> A + B", kernel=Doi(0.1), k_on=1.0)
+    built = model([2] * 3, dict.fromkeys("ABCD", 5), *[by_rate, measured][::order], diffusion=1)
+    rates = {
+        choice: crdme.discretize(built, 0.5, rates=choice).binding_rate((1, 1, 1), (1, 1, 1))
+        for choice in ("auto", "matched", "averaged")
+    }
+    assert (
+        rates["auto"] == pytest.approx(rates["matched"]) and rates["auto"] < rates["averaged"] / 2
+    )
