@@ -24,7 +24,8 @@ _BASE = {
     "becquerel": Measure(1, 0, -1),
     "katal": Measure(AVOGADRO, 0, -1),
 }
-# Before level 3 these names stand for themselves, unless the file defines them.
+# Before level 3 these are the names of a model's units, with these sizes unless the file defines
+# them. `named` accepts them at every level.
 _BUILT_IN = {
     "substance": _BASE["mole"],
     "volume": _BASE["litre"],
@@ -39,7 +40,8 @@ def named(model: LibsbmlObject, name: str) -> Measure | None:
     """Return the unit that a name stands for in a model, with amounts in molecules.
 
     Return None if it is undefined, or is not made of amounts, lengths and times alone. So too if it
-    has an offset, a power that is not whole, or a size that is not positive and finite.
+    has an offset, a part with a power beyond ±9, a total power of length or time that is not whole,
+    or a multiplier or size that is not positive and finite.
     """
     if (definition := model.getUnitDefinition(name)) is None:
         return (_BASE | _BUILT_IN).get(name)
@@ -77,9 +79,11 @@ def declared(model: LibsbmlObject, kind: str) -> str:
 def unit(model: LibsbmlObject, kind: str, stated: str = "") -> Measure:
     """Return the unit of "substance", "extent", "time", "volume", "area" or "length".
 
-    The name `stated` overrides the model's. What a file leaves unsaid is in molecules, seconds,
-    litres, square metres or metres, and a dimensionless unit is taken as a multiple of that one.
-    With no unit of extent, that of substance serves. Raises ModelError for a unit of another kind.
+    The name `stated` overrides the model's. With no unit of extent, that of substance serves. What
+    a level 3 file leaves unsaid is in molecules, seconds, litres, square metres or metres; earlier
+    levels have moles in place of molecules. At every level, a dimensionless unit is taken as a
+    multiple of level 3's default. Raises ModelError for a unit of another kind, or one for which
+    `named` returns None.
     """
     base_kind = "substance" if kind == "extent" else kind
     usual = Measure(1) if base_kind == "substance" else _BUILT_IN[base_kind]

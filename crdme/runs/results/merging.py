@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 Coordinate = tuple[str, list[float], dict[str, str]]
-"""A parameter's name, values and attributes, as xarray takes them."""
+"""A parameter's name, which is also its dimension, its values and its attributes, for xarray."""
 
 _RESERVED = {
     "run", "time", "species", "reaction", "direction", "record_time", "x", "y", "z", "axis",
@@ -32,7 +32,7 @@ _GEOMETRY_DIMENSIONS = ["x", "y", "z", "membrane", "corner", "facet"]
 
 
 def reserved_names(resolved: ResolvedModel, tracks: bool) -> set[str]:
-    """Return the names that a model's results use, and which a swept parameter cannot have.
+    """Return the names that a model's results may use, and which a swept parameter cannot have.
 
     `tracks` says whether the runs follow the paths of single molecules.
     """
@@ -56,10 +56,15 @@ def merge_points(
 ) -> "xr.Dataset":
     """Merge the points' results, which are listed with the last parameter changing fastest.
 
-    None stands for a point with no finished run, and the runs that did not finish are NaN. An
+    Every variable gains a leading dimension for each parameter, in the order of `coordinates`. An
     attribute that differs between the points becomes a variable, such as `h_used`. `description` is
     the text of the model as it was before any parameter was swept, for the attribute "model".
-    `coordinates` has one entry for each parameter, and at least one point must have a result.
+    Where a point lacks a run, molecule, track or facet that another has, its entries are NaN, or
+    the value in `_PADDING`. If the points' voxels differ, the geometry is left out.
+
+    None stands for a point with no finished run; at least one point must have a result. Variables
+    with no dimension "run", such as `voxel_mean`, `h_used` and the geometry, are not blank at a
+    point that is None: they repeat those of the first point that has a result.
     """
     import xarray as xr
 
@@ -107,7 +112,8 @@ def merge_points(
 def _as_variable(attribute: ArrayLike) -> tuple[list[str], ArrayLike]:
     """Return an attribute as a variable's dimensions and values.
 
-    A list of names becomes one text, an array lies along "axis", and a single value stays one.
+    A list of names becomes one text, an array lies along "axis" (the axes of space), and a single
+    value stays one.
     """
     if isinstance(attribute, list):
         return [], ", ".join(map(str, attribute))
