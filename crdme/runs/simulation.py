@@ -67,6 +67,7 @@ def simulate(
         ``"nrm"``, ``"thinning"`` and ``"pair-clock"`` sample the same process exactly, and
         ``"auto"``, the default, picks the fastest. ``"hybrid"`` treats abundant species as fields,
         which is far faster but loses their own noise. ``"mean-field"`` calls `mean_field`.
+        Brownian dynamics is refused as an argument, but runs if the ``[run]`` table names it.
     rates : {"auto", "matched", "averaged"}, optional
         ``"matched"`` scales each kernel so that this mesh gives the particle model's rate constant,
         and ``"averaged"`` does not. The default, ``"auto"``, matches those given by ``k_on``,
@@ -135,8 +136,12 @@ def simulate(
 def result_of(model: Model, options: Options) -> "xr.Dataset":
     """Simulate a model by whichever method the options name, and deliver the result.
 
-    The mean field is solved once, and has no frames in a store. Any other method is sampled run by
-    run, and `run_all` delivers its result.
+    To deliver a result is to write it to `options.output`, if there is one, and return it. A method
+    that the options leave out comes from the model's [run] table, and may be Brownian dynamics.
+
+    The mean field is solved once. Its Dataset is complete, so `deliver` gets an empty list of the
+    recorded snapshots that it would otherwise read from the runs' store. Any other method is
+    sampled run by run, and `run_all` delivers its result.
     """
     resolved = resolved_of(model)
     if family_of(options.run(resolved).method) is not Family.MEAN_FIELD:

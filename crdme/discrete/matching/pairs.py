@@ -64,8 +64,9 @@ class PairMatch:
     """Finds the factor s on each of one pair's steps, and says what the mesh makes of them.
 
     `home` is the region within which the match is made. A step in that region is taken to act at
-    every place, and any other step only where its own region is. `held` gives the factors by place,
-    for each row whose factor is not to be solved for.
+    every place, and any other step only where its own region is. If `home` is None, each step acts
+    only in its own region, or everywhere if it has none. `held` gives the factors by place, for
+    each row whose factor is not to be solved for.
     """
 
     def __init__(
@@ -227,7 +228,12 @@ class PairMatch:
         was matched, a note, whether it failed, the particle model's true constant, and κ. A step
         with no strength at that place is reported as having the constant asked for. The report is
         marked as failed if the surroundings find factors lacking, or if losses to third molecules
-        would change the result by more than `_DOUBTFUL`.
+        would change the result by more than `_DOUBTFUL`. In the second case it is still matched.
+
+        The step of `number` is the one in `row`, or at a membrane it may be that step's reverse.
+        The surroundings' `reading` has each channel's strength at the place, and the `ratio` of the
+        mesh's constant to the particle model's. The mesh's constant is reported as the one asked
+        for, times that ratio.
         """
         around, step = self.surroundings, self.resolved.steps[number]
         asked = step.macroscopic_constant(self.resolved.diffusion)
@@ -290,13 +296,15 @@ class PairMatch:
         Levels change, so the match leaves these losses out. That matters only in 2D, where the
         resistance to a lasting pair grows without bound. So it is 0 in 3D, as also in revision 1
         and for a pair that diffusion hardly slows. `amounts` are the starting numbers of molecules.
+        `collision_losses` yields the third molecule's species, and the step by which it takes one
+        of the partners.
         """
         resolved, rate = self.resolved, 0.0
         if self.revision == 1 or kernel_of(step).dim != 2 or not self._is_limited():
             return 0.0
         for name, loss in resolved.lifetimes.collision_losses(step):
             if (amount := resolved.amounts[resolved.species_index[name]]) <= 2:
-                continue  # they are the pair itself
+                continue  # so few are taken to be the pair itself, whatever their species
             constant = loss.macroscopic_constant(resolved.diffusion)
             if kernel_of(loss).dim == 2:  # slowed by a typical resistance, ln(20) / 2π ≈ ½
                 diffusion = loss.relative_diffusion(resolved.diffusion)
