@@ -12,6 +12,10 @@ faces. A *group* is a set of molecules that compiled code places uniformly, and 
 in Python, the places of those that follow a density or lie on a membrane. Compiled code measures
 positions from `origin`, the low corner of the box.
 
+*Contact partners* are species that may not come closer than a contact radius. A molecule *fits* at
+a point of its species' own region where it overlaps no such partner. A membrane species' point is
+taken to fit without a test.
+
 `tables` holds what all runs share; its `dt` is the time step, or 0 for the exact method.
 `state.runs` is an array of one record, with the run's scalars. A species' `used` entries include
 molecules that died in this time step and are no longer `alive`; its `count` does not.
@@ -120,7 +124,7 @@ class BrownianEngine(CompiledEngine):
         """Convert each molecule of a species, within a region, with the conversion's chance.
 
         With no `region`, all its molecules take part. With no `product`, the chosen ones are
-        removed.
+        removed. A chosen molecule stays as it is if its product would not fit where it stands.
         """
         resolved, index = self.tables.resolved, self.tables.index
         base, used = (
@@ -130,6 +134,7 @@ class BrownianEngine(CompiledEngine):
             ranks = np.flatnonzero(rng.random(used) < conversion.fraction)
         if conversion.region and len(ranks):
             # A region holds its own surface, so a depth just below zero counts as inside.
+            # Depths beyond the second argument of `depth` may be cut off, but keep their sign.
             points = self.state.molecules["at"][base + ranks, : resolved.dim] + self.origin
             size = float(self.tables.size.max())
             depth = resolved.regions[conversion.region].depth(points, size * 1e-6)
@@ -158,7 +163,10 @@ class BrownianEngine(CompiledEngine):
             self._grow(populations["used"] + more)
 
     def _place_sampled(self, sampler: PositionSampler) -> None:
-        """Add a sampler's molecules, trying ever more points at once while few succeed."""
+        """Add a sampler's molecules, trying ever more points at once while few succeed.
+
+        Their species must already have room for them in `molecules`.
+        """
         # The first batch should do if half of its points fit; the 16 more are for small counts.
         left, tries, misses = sampler.count, min(2 * sampler.count + 16, _MOST_TRIES), 0
         while left:
@@ -190,8 +198,8 @@ class BrownianEngine(CompiledEngine):
     def _grow(self, counts: NDArray[np.int64]) -> None:
         """Resize the arrays for 1.5 times these counts per species, with some spare room.
 
-        The hash table grows to match. Only addresses change, so a run's result does not depend on
-        when this happens.
+        The hash table grows to match, and nothing ever shrinks. Only addresses change, so a run's
+        result does not depend on when this happens.
         """
         state, populations = self.state, self.state.populations
         # `margin` is the most molecules that can appear at once. Room for twice that, and a few
@@ -209,7 +217,10 @@ class BrownianEngine(CompiledEngine):
             relink_all(self.state)
 
     def frame(self) -> Arrays:
-        """Return the living molecules' species and positions, and their tracks if there are any."""
+        """Return the living molecules' species and positions, and their tracks if there are any.
+
+        A molecule that is not followed has the track -1.
+        """
         populations = self.state.populations
         molecules = self.state.molecules[used_addresses(populations, "used")]
         species = np.repeat(np.arange(len(populations)), populations["used"])[molecules["alive"]]

@@ -100,7 +100,10 @@ class View:
         return figure, [figure.add_subplot(rows, columns, n + 1) for n in range(count)]
 
     def draw(self, axes: Axes, picture: Array, fractions: Iterable[Array], title: str) -> AxesImage:
-        """Draw a flattened field with the outlines of the domain and its regions."""
+        """Draw a flattened field with the outlines of the domain and its regions.
+
+        Pixels that are NaN show `OUTSIDE_COLOR`. `fractions` are as for `draw_outlines`.
+        """
         x, y = (self.edges[n] for n in self.shown_axes)
         extent = x[0], x[-1], y[0], y[-1]
         axes.set_facecolor(OUTSIDE_COLOR)
@@ -113,7 +116,7 @@ class View:
         return image
 
     def draw_outlines(self, axes: Axes, fractions: Iterable[Array]) -> None:
-        """Outline the domain, whose open fractions come first, and in dashes each region.
+        """Outline the domain, whose fractions come first, and in dashes each region.
 
         The fractions are over the voxels, not yet flattened. A sum shows their silhouettes.
         """
