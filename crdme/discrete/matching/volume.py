@@ -58,6 +58,20 @@ def wanted(resolved: ResolvedModel, rates: str, step: Step) -> bool:
     return rates == "matched" or (step.given_by_k_on and resolved.dim == 3)
 
 
+def _is_matched(meshed: MeshedModel, step: Step) -> bool:
+    """Return whether a step is matched: if it is `wanted`, or if a step that undoes it is.
+
+    The two share one factor, so otherwise it would depend on which was written first. Under
+    revision 1, which resumes the checkpoints of release 0.1, it does.
+    """
+    resolved = meshed.resolved
+    if wanted(resolved, meshed.rates, step):
+        return True
+    if meshed.revision == 1 or not wanted(resolved, "matched", step):  # the latter: it cannot be
+        return False
+    return any(wanted(resolved, meshed.rates, reverse) for reverse in resolved.reverse_steps(step))
+
+
 def scales(meshed: MeshedModel) -> list[float | Array]:
     """Return each step's factor s: one number, or an array over flat site voxels if it varies.
 
@@ -87,7 +101,7 @@ def volume_constants(meshed: MeshedModel) -> Iterator[MeshConstant]:
     resolved = meshed.resolved
     for numbers, match in _VolumePairs(meshed, SamplePoints(resolved, meshed.mesh)).matches:
         for row, (number, step) in enumerate(zip(numbers, match.steps)):
-            constant = match.constant(row, number, wanted(resolved, meshed.rates, step))
+            constant = match.constant(row, number, _is_matched(meshed, step))
             if resolved.source.reactions[step.reaction].unbinding_radius is not None:
                 note = "A reaction with an unbinding_radius is never matched. Use a smaller h"
                 constant = replace(constant, note=note)
@@ -144,8 +158,7 @@ class _VolumePairs:
     def __init__(self, meshed: MeshedModel, points: SamplePoints) -> None:
         """Solve the pairs. Those that hold a reaction's written direction come first.
 
-        A step that is not `wanted` is held at s = 1. That too is handed on to its reverses, so a
-        reverse whose pair comes later is not solved for where it takes that 1, even if wanted.
+        A step that is not to be matched is held at s = 1. That too is handed on to its reverses.
         """
         self.resolved, self.points, self.revision = meshed.resolved, points, meshed.revision
         self.matches: list[tuple[list[int], PairMatch]] = []
@@ -162,7 +175,7 @@ class _VolumePairs:
             for row, step in enumerate(steps):
                 if step.reaction in settled:
                     held[row] = self.factors[step.reaction][1]
-                elif not wanted(self.resolved, meshed.rates, step):
+                elif not _is_matched(meshed, step):
                     held[row] = np.ones(1)
             regions = {step.region for step in steps}
             # If all the steps are in one region, the match need not know where that is.
