@@ -62,9 +62,9 @@ def merge_points(
     Where a point lacks a run, molecule, track or facet that another has, its entries are NaN, or
     the value in `_PADDING`. If the points' voxels differ, the geometry is left out.
 
-    None stands for a point with no finished run; at least one point must have a result. Variables
-    with no dimension "run", such as `voxel_mean`, `h_used` and the geometry, are not blank at a
-    point that is None: they repeat those of the first point that has a result.
+    None stands for a point with no finished run; at least one point must have a result. Its counts
+    and frames are NaN. Its geometry and variables such as `h_used` repeat those of the first point
+    that has a result.
     """
     import xarray as xr
 
@@ -80,7 +80,7 @@ def merge_points(
     same_voxels = all(voxel_centres(point) == voxel_centres(done[0]) for point in done)
     parts = []
     for point in points:
-        part = done[0].isel(run=[]) if point is None else point  # a result with no runs
+        part = _without_runs(done[0]) if point is None else point
         if not same_voxels:
             part = part.drop_dims(_GEOMETRY_DIMENSIONS, errors="ignore")
         # Labels along these dimensions let xarray pad them to the longest.
@@ -107,6 +107,14 @@ def merge_points(
     result = result.set_coords(result.data_vars.keys() & {"track_species"})
     result.attrs = {name: value for name, value in attributes.items() if name not in varying}
     return result
+
+
+def _without_runs(result: "xr.Dataset") -> "xr.Dataset":
+    """Return a result like this one that has no runs, and so no mean over them either."""
+    blank = result.isel(run=[])
+    if "voxel_mean" in blank:
+        blank["voxel_mean"] = blank["voxel_mean"].where(False)
+    return blank
 
 
 def _as_variable(attribute: ArrayLike) -> tuple[list[str], ArrayLike]:

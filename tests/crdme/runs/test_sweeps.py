@@ -8,6 +8,7 @@ import pytest
 import crdme
 from crdme.accuracy.coarseness import some_of
 from crdme.runs import sweeping
+from crdme.runs.results.merging import merge_points
 from tests.helpers import model, refused
 
 
@@ -103,3 +104,9 @@ def test_every_corner_of_a_sweep_is_judged():
     corners = sweeping.corner_values(axes, {name: (name, [1, 2], {}) for name in axes})
     assert len(corners) == 16
     assert some_of(corners) == corners
+
+
+def test_a_point_that_was_not_reached_has_no_mean_frame():
+    first = crdme.simulate(decay("k"), 0.01, h=3, runs=2, record=[0.01], record_mean=True)
+    merged = merge_points([first, None], {"k": ("k", [1, 2], {})}, first.attrs["model"])
+    assert merged["voxel_mean"].sel(k=1).sum() > 0 and merged["voxel_mean"].sel(k=2).isnull().all()
