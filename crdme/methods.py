@@ -1,4 +1,9 @@
-"""The table of methods: their names, their families, and the options that each one refuses."""
+"""The table of methods: their names, their families, and the options that each one refuses.
+
+An *option* is a keyword of `simulate`. Of these, `h` is the width of a voxel, `rates` says whether
+the reactions' kernels are scaled to suit the mesh, and `continuous` names the species that the
+hybrid method treats as *fields*, and not as single molecules.
+"""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -19,7 +24,7 @@ class Family(Enum):
 
 @dataclass(frozen=True)
 class Method:
-    """One way to simulate a model. `refuses` says why it cannot take each of some options."""
+    """One way to simulate a model. `refuses` maps each option that it cannot take to the reason."""
 
     family: Family
     refuses: Mapping[str, str]
@@ -51,9 +56,8 @@ METHODS = {
 def family_of(method: str | None, options: Collection[str] = ()) -> Family:
     """Return a method's family, after checking that it takes all the options that were given.
 
-    None stands for "auto". An unknown method, or an option that it refuses, is a ModelError.
-
-    `options` holds the names of those options.
+    `options` holds the names of the options that the user chose. A `method` of None stands for
+    "auto". An unknown method, or an option that it refuses, is a ModelError.
     """
     name = "auto" if method is None else method
     if name not in METHODS:

@@ -1,7 +1,8 @@
 """What a picture in three dimensions holds, whichever library draws it.
 
-*Facets* are a surface's triangles, and a *frame* is one recorded time. A *cap* is a side of a
-membrane on which a species has gathered.
+A *wall* is a translucent surface: a membrane, or the boundary of the domain or of a region.
+*Facets* are a surface's triangles, and a *frame* is one recorded time, given by its index. A *cap*
+is a side of a membrane on which a species has gathered.
 """
 
 from dataclasses import dataclass, field
@@ -16,12 +17,12 @@ _TURN, _TILT = np.radians([24, 20])  # of the camera; chosen by eye, so that thr
 
 
 class SurfaceField(NamedTuple):
-    """A membrane species, drawn as colour on its membrane."""
+    """A membrane species, drawn as colour on its membrane, which is white at zero density."""
 
     name: str
     membrane: str
     color: str
-    full_density: float  # the molecules per area at which the colour is fullest; 0 is white
+    full_density: float  # the molecules per area at which the colour is fullest
 
 
 class DotCloud(NamedTuple):
@@ -41,14 +42,18 @@ class DotCloud(NamedTuple):
 
 @dataclass
 class Stage:
-    """Walls in a box, with no molecules. A subclass gives the molecules of each frame."""
+    """Walls in a box, with no molecules. A subclass gives the molecules of each frame.
+
+    `membranes` holds, by name, only the membranes that carry surface fields. Every other surface,
+    a bare membrane included, is in `walls`.
+    """
 
     low: Array  # the low corner of the box; `high` is the opposite one
     high: Array
     unit: str  # of length
     is_box: bool  # whether the domain fills low..high, so that the box's edges are drawn
     walls: list[Wall] = field(default_factory=list)
-    membranes: dict[str, Wall] = field(default_factory=dict)  # those that carry surface fields
+    membranes: dict[str, Wall] = field(default_factory=dict)
     surface_fields: list[SurfaceField] = field(default_factory=list)
     clouds: list[DotCloud] = field(default_factory=list)
     times: list[str] = field(default_factory=list)  # a label for each frame
@@ -72,9 +77,12 @@ class Stage:
 def camera(size: Array, focus: Array | None = None) -> Array:
     """Return the directions right, up and towards the viewer, as rows, for a box of this size.
 
-    x runs across the page and z is up. A long shape has its longest axis across instead, and if
-    that is z, then y is up. With `focus`, a unit vector from the centre, the view is that one of a
-    few standard ones which faces it best.
+    `size` holds the box's three sides. By default x runs roughly across the page and z is roughly
+    up. A long shape, whose longest side is over 1.5 times its middle one, has that side across
+    instead, and if that is z, then y is up.
+
+    `focus` is a unit vector that should point at the viewer. The view is then the one that faces it
+    best, among quarter turns of the default about the upward axis, seen from above or from below.
     """
     # A long shape is only turned end for end, and tilted little, so that its length still shows.
     is_long = size.max() > 1.5 * np.median(size)
