@@ -4,7 +4,8 @@ A *step* is one direction of a reaction, and an *event* is one way for it to hap
 three points, its *spots*: the positions x and y of a pair (0 and 1), and the *site* between them
 (2), where a lone molecule is. A voxel's *flow* at a spot is the number of events per unit time that
 have that spot in it. *Entries* are indices into the state, and the *tally* is the one that counts a
-step's events.
+step's events. The tallies are the slice `unknowns.fired`. A step's `rule` says where its events can
+happen, and what the box's walls do to them.
 
 A *kernel* is a pair's reaction rate as a function of its separation. A step's `before` lists its
 reactants as (species, spot). Its `changes` are whether each of those is used up, and then the new
@@ -36,7 +37,8 @@ class Stencil:
 
     There an event's rate depends only on the offsets from its site to its two ends, x and y. All
     arrays are over the grid and a margin round it, flattened, so that an offset is one number. A
-    voxel of the margin stands for the one that the box's walls map it to.
+    voxel of the margin stands for the one that the box's walls map it to. The events at other
+    sites, near curved walls or where a potential varies, come from `terms.rough_events`.
 
     `number` is the step's index in the model. Large arrays are looked up in `shared`, and left
     there, so that stencils with equal ones hold one copy.
@@ -69,6 +71,8 @@ class Stencil:
         strides = np.array(voxels.strides) // voxels.itemsize  # the flat offset of one voxel
 
         # Per site, a factor on its events, which is 0 at the sites that the stencil does not serve.
+        # Elsewhere it holds the effects of the step's region and of potentials, and any correction
+        # that makes the mesh give the particle model's constant.
         # `_ranges` has a row (start, end) for each run of sites whose factor is not 0.
         factors = volume.stencil_factors().reshape(grid.shape)
         if rule.walls == WallRule.UNIFORM:  # this rule makes up for the events that walls cut off
@@ -83,7 +87,9 @@ class Stencil:
         self._longest_range = int(np.diff(self._ranges).max(initial=0))
 
         # Per event of a site, the offsets to x and to y, and its rate per choice of reactants.
-        # `slowing` brings the kernel's integral, its `mass`, down to a measured k_on.
+        # `slowing` brings the kernel's integral, its `mass`, down to a measured k_on, if the model
+        # gives one. The kernel is stronger to make up for diffusion, which slows no mean field.
+        # The power of the voxel's volume turns a law in concentrations into one in counts.
         scale = step.constant * slowing(system.resolved, step) / step.kernel.mass
         scale *= grid.voxel_volume ** (1 - len(step.before))
         offsets, weights = [], []

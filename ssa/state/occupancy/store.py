@@ -6,7 +6,10 @@ known, it is given by the negative number `at_node(node)`. The value -1 stands f
 
 A *counted* species also has its number at each node, in a *word* of `node_counts`. A molecule that
 is removed by that count alone leaves a *ghost*, an entry that is deleted when it is next picked. A
-word is the node's molecules + GHOST × its ghosts.
+word is the node's molecules + GHOST × its ghosts. GHOST is a power of two, above any count.
+
+A *try* is a proposed hop or reaction, which may fail. It picks an address below its kind's cap, and
+so may pick one that is unused.
 
 Nodes that hop alike share a *profile*. A *kind* is a species at one *level*, a group of its cells
 that share bounds on their rates. Its entries fill the addresses from `base` on, and it has `room`
@@ -89,7 +92,10 @@ def voxel_at(s: State, flat: int) -> Voxel:
 
 @inline
 def cell_at(s: State, species: int, node: int) -> tuple[Voxel, int]:
-    """Return the voxel of a species' node, and the piece of that voxel."""
+    """Return the voxel of a species' node, and the piece of that voxel.
+
+    On a membrane the piece is always 0, even if several of its cells share the voxel.
+    """
     in_volume = s.tables.species[uint64(species)].space >= 0  # it is -1 on a membrane
     extra = node - voxels(s) if in_volume else node
     key = 256 * node  # a key is 256 × flat voxel + piece
@@ -240,7 +246,11 @@ def find(s: State, kind: Kind, node: int, rank: int, other: int) -> int:
 
 @inner
 def add(s: State, species: int, node: int) -> int:
-    """Add a molecule at a node. Returns its address, or -1 if it took over a ghost's entry."""
+    """Add a molecule at a node. Returns its address, or -1 if it took over a ghost's entry.
+
+    The run also becomes `full` if it now has more than MAX_MOLECULES, so that it is stopped. The
+    caller must set the new entry's track.
+    """
     never_inline()
     run = s.runs[0]
     s.tallies[uint64(species)].count += 1
@@ -260,7 +270,10 @@ def remove(s: State, species: int, m: int) -> None:
 
 @inline
 def move(s: State, species: int, m: int, node: int) -> int:
-    """Move a molecule to any node. Returns its new address, or -1 as `add` does."""
+    """Move a molecule to any node. Returns its new address, or -1 as `add` does.
+
+    Its track does not move with it. The caller must save that before, and restore it after.
+    """
     _depart(s, species, m)
     return _arrive(s, species, node)
 
