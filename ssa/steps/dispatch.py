@@ -40,8 +40,10 @@ from ssa.steps.reactions import react_alone
 def _by_coordinates(s: State, row: Row, pick: int) -> None:
     """Try a row on the molecule that `pick` chooses, among cell lists.
 
-    For a reaction, `pick` is the rank. For either kind of hop it is twice the rank, plus 1 for a
-    hop upward. Direction 2a is down the axis a, and 2a + 1 is up it.
+    For a reaction, `pick` is the rank. For either kind of hop it is twice the rank, plus one bit.
+    A plain hop goes upward if that bit is 1: direction 2a is down the axis a, and 2a + 1 is up it.
+    A rough hop ignores the bit, and draws its own direction by thinning from the row's `unit_rate`,
+    the bound on the rate per molecule.
     """
     # The shift is 1 for the two kinds of hop, and 0 for a reaction.
     kind, rank = s.kinds[uint64(row.kind)], pick >> (row.action <= layout.ROUGH_HOP)
@@ -63,7 +65,8 @@ def _by_node(s: State, row: Row, rank: int, rest: Bits) -> None:
 
     `rest` is the uniform bits that picking the rank has left of the draw. A ghost that is picked is
     deleted, and nothing else happens. A first-order reaction that is `in_place` needs no points
-    drawn, since its products stay in the reactant's cell.
+    drawn. Its products stay in the reactant's cell, unless the reaction has *destinations*, which
+    are weighted cells from which each product's cell is drawn wherever the reactant was.
     """
     kind = s.kinds[uint64(row.kind)]
     m = kind.base + rank
@@ -93,7 +96,11 @@ def _by_node(s: State, row: Row, rank: int, rest: Bits) -> None:
 
 @inline
 def try_event(s: State, index: int, drawn: Bits) -> None:
-    """Try one event of the row `index`. `drawn` is 64 uniform bits, which pick the molecule."""
+    """Try one event of the row `index`. `drawn` is 64 uniform bits, which pick the molecule.
+
+    The try adds to the run's `work`, a count of effort that decides when the sampler pauses, and
+    when it next plans its search for partners.
+    """
     row = s.rows[uint64(index)]
     s.runs[0].work += 6  # about what this path costs, in hops
     if row.action == layout.SOURCE:

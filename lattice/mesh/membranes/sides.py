@@ -61,7 +61,8 @@ class Sides:
         """Return how far from each facet the voxel of the cell on the given side has its centre.
 
         The results are that distance along the normal, and the unit normal that points to that
-        side. The distance is negative if the centre lies on the membrane's other side.
+        side. The distance is negative if the centre lies on the membrane's other side. The space
+        must be present on each side that is asked for.
         """
         grid, (feet, normals) = self.mesh.grid, self.membrane.facet_projections
         centres = grid.corners(self.mesh.voxels(self.space, self.cells[side, facet])) + grid.h / 2
@@ -76,16 +77,17 @@ class Sides:
     def cells_at(self, points: Array, side: int, facet: Indices, arms: Array) -> Indices:
         """Return the cell of each of some points, which lie in `home` near the membrane.
 
-        Each point lies at the offset `arms` from its `facet`, on the given side. A point that the
-        sub-voxels do not place, as `_located` describes, gets the cell of its own voxel if it is
-        far from the facet and the mesh finds one there. Failing that, it gets the cell beside its
-        facet: that on `side` if there is one, and otherwise that on the other side.
+        Each point lies at the offset `arms` from a point of the true surface on its `facet`, on the
+        given side. A point that `_located` does not place gets a cell of its own voxel if its arm
+        is long: the voxel's only cell or, among several, that of its sub-voxel if that is open.
+        The test for the membrane's far side is not made again. Failing that, it gets the cell
+        beside its facet: that on `side` if there is one, and otherwise that on the other side.
         """
         mesh, inward = self.mesh, SIGNS[side] * self.membrane.facet_projections[1][facet]
         cells, voxels = _located(self.membrane, mesh, self.space, points, inward, arms)
         if mesh.cut:
-            # A point more than two sub-voxels' diagonals from its facet is better placed by its own
-            # voxel, if that has just one cell.
+            # A point whose arm is longer than two sub-voxels' diagonals is better placed by its own
+            # voxel than by its facet.
             far = lengths(arms) > 2 * lengths(mesh.grid.h) / mesh.division
             some = np.flatnonzero((cells < 0) & far & (mesh.spaces[self.space].first[voxels] >= 0))
             inner = self.membrane.surface.wrapped(points[some])
@@ -101,7 +103,7 @@ def sides_of(
 
     `is_own_surface` says that the membrane is the surface of this very space, which then lies
     inside all of it. The search goes ever deeper along the normal, and then to the sub-voxels
-    around.
+    around. The cell is -1 on a side where `home` is not, or where the search finds none.
     """
     (feet, normals), step = membrane.facet_projections, mesh.grid.h / mesh.division
     cells = np.full((2, len(feet)), -1)
@@ -111,7 +113,7 @@ def sides_of(
         if not is_own_surface:
             left = left[_holds(membrane, home, _nudged(membrane, np.array(side), left))]
         # Each try is a depth along the normal and a shift. After the depths alone come the shifts
-        # of up to two sub-voxels along each axis, nearest first.
+        # of up to two sub-voxels along each axis, nearest first, from a depth of half a sub-voxel.
         around = np.indices((5,) * len(step)).reshape(len(step), -1).T - 2
         tries = [(depth, 0 * step) for depth in _DEPTHS]
         tries += [(0.5, shift * step) for shift in around[np.argsort((around**2).sum(axis=1))]]
@@ -137,7 +139,8 @@ def _holds(membrane: MembraneMesh, home: Shape, points: Array) -> Flags:
     surface = membrane.surface
     points = surface.wrapped(points)
     framed = ((points >= surface.shapes.low) & (points <= surface.shapes.high)).all(axis=1)
-    # Only the sign of the depth is used, so a short reach will do.
+    # The depth is the distance to the boundary, positive inside, and may be cut off beyond the
+    # given reach. Only its sign is used, so a short reach will do.
     return framed & (home.depth(points, surface.spacing / 64) >= 0)
 
 
