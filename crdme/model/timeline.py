@@ -46,7 +46,8 @@ def timeline_of(resolved: ResolvedModel, written: Contents) -> list[TimedChange]
     """Return a change for each time of each event, sorted by time and then as written.
 
     `written` is the model as it was given, with the names of its parameters still in place. What
-    is doubtful about the rates that events set is added to the model's cautions.
+    is doubtful about the rates that events set is added to the model's cautions, unless the model
+    or an earlier revision already has a caution with the same text before its first colon.
     """
     events = resolved.source.events
     if (count := sum(len(event.times) for event in events)) > MAX_CHANGES:
@@ -155,7 +156,8 @@ class _Playback:
 
         A value that names another parameter takes what that had before this event. A parameter that
         is back at the model's own value is no longer an override. `check_like` refuses a value
-        whose unit has another dimension than the usual one's.
+        whose unit has another dimension than that of the model's own value. `exclusions` holds the
+        radius of each contact kernel, whose pair reacts on touching and cannot come any nearer.
         """
         usual = self.first.scope.parameters
         before = usual | dict(self.overrides)
@@ -233,7 +235,7 @@ class _Playback:
         """Resolve a conversion, and check that its product can live wherever it would appear.
 
         `key` names it in messages. `available_size` is the volume or area that a species has within
-        all the regions given.
+        all the regions given. `fraction` is the chance that each molecule in the region converts.
         """
         model = self.first
         (species,), products, _ = parse_equation(given.equation)  # no product, or one

@@ -53,8 +53,10 @@ _TRIES, _OVERLAPS = 5_000_000, 100_000
 def _reset(s: State, groups: Records[StartingGroup]) -> None:
     """Remove every molecule, and set the run's clock and counters to zero.
 
-    The samplers' own state is cleared too: the batch of tries of `thinning`, and the clocks and
-    heap of `nrm`. Cell lists are planned for the groups that are about to be placed.
+    The samplers' own state is cleared too: the thinning sampler's batch of tries, and the clocks
+    and heap of the next-reaction method. `stale` asks for the bounds on the rates to be renewed
+    before the next event. Cell lists are planned for the groups that are about to be placed; until
+    then each species' `buckets` is -1, which says that it is in no list.
     """
     run, batch = s.runs[0], s.picker.batches[0]
     for species in range(len(s.tallies)):
@@ -96,6 +98,8 @@ def _draw_cell(s: State, placements: Placements, group: StartingGroup) -> tuple[
     weight. Otherwise its `piece`, unless that is negative, names a cell of the voxel `low`. Failing
     both, a uniform point is drawn in the voxels from `low` up to, but without, `high`. That point
     must lie both in the species' space and in the group's.
+
+    `placements.cumulative` is the running sum of the weights, and starts afresh for each group.
     """
     low, high = group.places[0], group.places[1]
     if high > low:
@@ -116,7 +120,8 @@ def _draw_cell(s: State, placements: Placements, group: StartingGroup) -> tuple[
 def _place_one(s: State, placements: Placements, group: StartingGroup, overlaps: int) -> bool:
     """Place one molecule of a group, drawing again until it fits, and return whether it did.
 
-    It gives up after _TRIES draws, or once it has overlapped a contact partner `overlaps` times.
+    Positions are known only to a voxel, so whether it overlaps a contact partner is decided by
+    chance. It gives up after _TRIES draws, or once it has overlapped one `overlaps` times.
     """
     for _ in range(_TRIES):
         voxel, piece = _draw_cell(s, placements, group)
@@ -167,7 +172,9 @@ def _place_pair(s: State, placements: Placements) -> bool:
 def place_molecules(state: State, molecules: Placements, fresh: bool) -> int:
     """Place molecules in turn, each clear of its contact partners, and return DONE or CROWDED.
 
-    With `fresh`, a new run is begun first.
+    `molecules` holds the groups, and the weighted places that they may draw from. With `fresh`, a
+    new run is begun first. CROWDED says that a molecule kept overlapping its partners, or that no
+    point was found in its space.
     """
     return _place(by_reference(state), by_reference(molecules), fresh)
 
@@ -203,6 +210,7 @@ def _convert(
     """Convert a species' molecules by chance, with the arguments that `convert` describes.
 
     Each kind is gone through from its end, because a removal moves its last molecule into the gap.
+    `first_above` finds the first of `places` that is at least the molecule's, or else the last one.
     """
     if OCCUPANCY:
         stop_counting(s, species)
@@ -239,6 +247,7 @@ def convert(
 
     A molecule at one of the sorted `places` has the entry of `chances` for that place, and its
     product goes to the entry of `targets`. Molecules elsewhere are left alone. If `places` is
-    empty, every molecule has `chances[0]`, and its product stays in its place.
+    empty, every molecule has `chances[0]`, and its product stays in its place. A product is not
+    tested for overlap with its contact partners.
     """
     _convert(by_reference(state), species, product, places, chances, targets)
