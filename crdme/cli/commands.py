@@ -4,6 +4,10 @@ A command's docstring is its --help. Its parameters are its flags, whose types a
 in the module `options`, here `o`. `flags` holds them all by name. h is the width of a voxel. An
 *unbinding map* shows a reaction's rate of unbinding over space, and comes from an *audit*, the test
 of a model's detailed balance on a mesh.
+
+A file that is written is by default named after the file that was read: the NAME of `run` is the
+model file's stem. `o.simulation_keywords` passes the flags on, with its own keywords in place of
+those whose text had to be split.
 """
 
 import sys
@@ -171,7 +175,7 @@ def run(
 def _simulate_or_sweep(
     model: crdme.Model, values: dict[str, list[str]], given: dict[str, Any]
 ) -> "xr.Dataset":
-    """Simulate a model with the `given` keywords, over the parameters' `values` if it has any."""
+    """Simulate a model with the `given` keywords, or sweep it if `values` lists parameters."""
     if values:
         return crdme.sweep(model, values, **given)
     return result_of(model, Options.of(given))
@@ -187,7 +191,8 @@ def _mean_field_like(
     """Solve the mean field at the times of a sampled result and on its mesh, and write `output`.
 
     `values` are the swept parameters' values, and `given` the keywords that gave the `result`. If
-    that has no one h, as in Brownian dynamics or some sweeps, the mean field chooses its own.
+    that has no one h, as in Brownian dynamics or some sweeps, the mean field takes the model's h or
+    else chooses its own. It is not given `rates`, since it sets its kernels by itself.
     """
     same = {name: given[name] for name in ("t_end", "times", "h", "by_region", "progress")}
     if same["h"] is None and "h" in result.attrs:  # Brownian dynamics has none
@@ -309,6 +314,7 @@ def converge(
             "budget": budget,
         }
         with o.simulation_keywords(flags, output, **parsed) as keywords:
+            # The flags that were not given are left out, so that the function's defaults hold.
             given = {name: value for name, value in keywords.items() if value is not None}
             study = crdme.converge(loaded, widths, observable, **given)
     _print_summary(summaries.of_study(study), json)
@@ -347,7 +353,7 @@ def plot(
     """
     flags = dict(locals())
     source: Path | crdme.Model | Audit = file
-    if not is_result(file):
+    if not is_result(file):  # --h, --set, --volume and --scale are read only for a model
         with o.opened_model(file, flags) as model:
             kind = kind or ("unbinding" if _has_unbinding_map(model, reaction) else "geometry")
             source = _audit_for_map(model, h) if kind == "unbinding" else model

@@ -123,7 +123,8 @@ class StepEvents(ABC):
 
     def channel(self) -> Channel:
         """Return the step in the form that a sampler takes."""
-        # An instant uptake has the rate inf. Its listed events have finite rates, so 1 stands in.
+        # A membrane that takes up every molecule that reaches it has the rate inf. The sampler goes
+        # by the listed events, whose rates are finite, so 1 stands in.
         rate = self.step.rate if np.isfinite(self.step.rate) else 1.0
         found = self.shared_list
         assert found is not None
@@ -171,7 +172,7 @@ class VolumeEvents(StepEvents):
     def shared_list(self) -> SharedEvents | None:
         """The events of a source whose rate varies by voxel and whose products share a cell.
 
-        It is None for any other step.
+        Each cell that the source reaches has one event. It is None for any other step.
         """
         if not isinstance(self.scale, np.ndarray):
             return None
@@ -220,10 +221,11 @@ class VolumeEvents(StepEvents):
     ) -> Iterator[EventList]:
         """Yield the events at some flat voxels, or at all, in batches that each hold whole sites.
 
-        A rough site is integrated with that many `points`. They are the same in both directions of
-        a reaction, so the equilibrium has no error of quadrature. Given the voxel `x` or `y`, only
-        the events with that molecule of the pair there are yielded. By default the points are as
-        many as take about a second over all the rough sites.
+        A rough site is integrated with that many `points` for each position that the site can have
+        between x and y. For equal `points`, both directions of a reaction use the same ones, so the
+        equilibrium has no error of quadrature. By default they are as many as take about a second
+        over all the rough sites. Given the voxel `x` or `y`, only the events with that molecule of
+        the pair there are yielded.
         """
         meshed, step, quadrature = self.meshed, self.step, self.quadrature
         sites = self._or_all(sites)
@@ -298,9 +300,13 @@ def _rule(meshed: MeshedModel, step: Step, tests_region: bool) -> Rule:
     """Return the geometric tests of a step in the volume.
 
     Without `tests_region` they leave out the step's region, for which a factor then stands.
-    `spaces` lists, for each spot, the spaces that must hold it. `walls` says what becomes of an
-    event with a point beyond a wall: REJECT drops it, and REFLECT mirrors x and y in the box's
-    faces. `sight` asks that no wall lie between x and y, which always holds in a convex domain.
+    `placement` says where the site lies between x and y. `spaces` lists, for each spot, the spaces
+    that must hold it. `sight` asks that the site be in the domain, with no wall between it and x or
+    y, which always holds in a convex domain.
+
+    `walls` says what becomes of an event with a point beyond a wall. REJECT drops it, and REFLECT
+    mirrors x and y in the box's faces. UNIFORM drops it, and divides the rates at that site voxel
+    by the share of its events that stay inside the box.
     """
     molecules = step.before + step.after
     spaces = tuple(
@@ -333,7 +339,7 @@ def _region_share(meshed: MeshedModel, step: Step) -> Array | None:
     # Both directions are judged by the first, which is the binding if there is one.
     name = None if resolved.exclusions else fixed_at_site(meshed, directions[0])
     # The share of each cell's fixed molecules in the region; None if they are evenly spread, and on
-    # a mesh of revision 1.
+    # a mesh of revision 1, which keeps the rates of release 0.1 for that release's checkpoints.
     if name and (share := fixed_share(meshed, name, step.region)) is not None:
         voxels, sizes = meshed.cells(name)  # the shares are averaged over each voxel's cells
         room = np.bincount(voxels, sizes, meshed.grid.voxels)
@@ -348,9 +354,14 @@ def _thin_share(
 ) -> Array | None:
     """Return the factor per flat voxel that stands for a thin region, or None if it needs none.
 
-    `regions` must all hold the site, and the first is the step's own. `has_source` is whether
-    either direction is a source. A source also gets a factor if its region fills little of the box
-    around it. The factor depends on no rate, so any choice of matching serves here.
+    `regions` must all hold the site. The first is the step's own, and the others are those of the
+    species at the site; none of them is None here. The factor is the voxel's true volume in all of
+    them, over its meshed volume in the domain and all but the first. It is then scaled so that the
+    total true volume is kept. A model with a contact kernel gets None.
+
+    `has_source` is whether either direction is a source. The region may then also get a factor
+    because it fills little of the box around it, where a sampler would waste most of its tries.
+    The factor depends on no rate, so "averaged", which means no matching, serves here.
     """
     return thin.true_shares(MeshedModel(geometry.shapes, geometry, "averaged"), regions, has_source)
 
