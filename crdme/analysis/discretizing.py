@@ -17,10 +17,12 @@ def discretize(model: Model, h: object = None, *, rates: str | None = None) -> "
     h : length or sequence of lengths, optional
         The largest width of a voxel, or one for each axis: a number in the model's unit of length,
         or text such as ``"10 nm"``. By default it is that of the model's ``[run]``. If there is
-        none, one is chosen and printed.
+        none, one is chosen and printed. A well-mixed box is one voxel, whatever is given.
     rates : {"auto", "matched", "averaged"}, optional
-        Which kernels are scaled so that the mesh gives their rate constants, as in `simulate`. By
-        default it is that of the model's ``[run]``, or ``"auto"``.
+        Which kernels are scaled so that the mesh gives their rate constants, as in `simulate`.
+        ``"matched"`` scales all that can be, ``"averaged"`` none, and ``"auto"`` those given by
+        ``k_on``, in 3D and on membranes. By default it is that of the model's ``[run]``, or
+        ``"auto"``.
 
     Returns
     -------

@@ -14,7 +14,7 @@ _SYNONYMS = {"seed species": "species"}
 
 
 class Line(NamedTuple):
-    """This is one entry of a block."""
+    """This is one statement of the file: an entry of a block, a block's marker, or an action."""
 
     number: int  # in the file, from 1; of the last, if several lines were joined
     text: str  # without its comment, and with single spaces
@@ -39,6 +39,9 @@ def split_blocks(text: str) -> dict[str, list[Line]]:
     """Return the lines of each block, by the block's name in lower case.
 
     The lines "begin model" and "end model" are skipped, and so are actions outside the blocks.
+    A block named "seed species" is returned as "species". Raises ModelError if a block is nested,
+    repeated or left open, an "end" matches no open block, any other statement is outside the
+    blocks, or a line is too long.
     """
     blocks: dict[str, list[Line]] = {}
     open_name: str | None = None
@@ -70,7 +73,11 @@ def split_blocks(text: str) -> dict[str, list[Line]]:
 
 
 def _lines(text: str) -> Iterator[Line]:
-    """Yield the lines that hold more than a comment, joining those that end in a backslash."""
+    """Yield the lines that hold more than a comment, joining those that end in a backslash.
+
+    Such a line loses its backslash and is joined to the next, with no space added. If it is the
+    last and no newline follows it, the unfinished statement is dropped.
+    """
     begun: list[str] = []
     for number, whole in enumerate(text.split("\n"), 1):
         statement, _, comment = whole.partition("#")
