@@ -4,7 +4,9 @@ Every pair has a clock at the bound on its rate, wherever the two are. Between r
 are free walks, whose axes are independent. Each axis is brought up to date alone, by a draw from
 Skellam's law, the net displacement after a Poisson number of hops. So a pair that is too far apart
 on one axis leaves the others out of date. `s.since` holds, for each molecule and axis, the time at
-which the coordinate was last true. `table` holds the alias tables of Skellam's law.
+which the coordinate was last true; for a new molecule that is when it was made. `table` holds the
+alias tables of Skellam's law. The walks must be free, so the box can have no regions, membranes,
+absorbing faces, potentials or drift.
 
 `s` is the state of the run. `m` is a molecule's *address*, its index in `s.molecules`. A *row* is
 one reaction for one reactant, the *seeker* if it is a pair's. Here a `kind` is just a species. A
@@ -12,7 +14,7 @@ try picks a rank below its `cap`, a bound on its count, and is a *miss* if no mo
 many misses ask for tighter caps. A *span* is a reach in voxels, per axis. A *stop* is a time at
 which the counts are recorded. *Work* is computing effort, in units of about one hop. A *track* is
 the identity of a molecule that is followed, with the net number of periodic faces that it has
-crossed (`images`).
+crossed (`images`). TRACKS is a constant at compile time, which says whether any are followed.
 """
 
 import numpy as np
@@ -70,7 +72,10 @@ def _update_all_axes(s: State, table: Aliases, m: int, species: int) -> None:
 
 @inline
 def _ring(s: State, table: Aliases, index: int, seeker: int) -> None:
-    """Pick a partner for the seeker, and try the row `index` if the two are within its span."""
+    """Pick a partner for the seeker, and try the row `index` if the two are within its span.
+
+    `react_pair` then accepts or rejects the event, so that the pair reacts at its true rate.
+    """
     row = s.rows[uint64(index)]
     other = row.sought
     kind, span = s.kinds[uint64(other)], s.tables.channels[uint64(row.channel)].span
@@ -107,7 +112,11 @@ def _event(s: State, table: Aliases) -> None:
 
 @inner
 def _stop(s: State, table: Aliases) -> None:
-    """Record the next stop. If positions are read there, bring every molecule up to date."""
+    """Record the next stop. If positions are read there, bring every molecule up to date.
+
+    `record_stop` moves the run's time to the stop, and adds it to `passed`. `s.recorded` marks the
+    stops that need positions: for a snapshot, or for a timed conversion or change of network.
+    """
     record_stop(s)
     if s.recorded[s.runs[0].passed - 1]:
         for kind in s.kinds:
@@ -120,6 +129,8 @@ def advance(state: State, stops: int, work: int, table: Aliases) -> int:
     """Try events, and return the run's status when it must pause.
 
     That is when `stops` stops have been passed in all, `work` more is done, or an array must grow.
+    Tries come at `run.rate`, the sum of the rows' *weights*, which bound their propensities.
+    `run.stale` says that the weights must be renewed.
     """
     s = by_reference(state)
     run = s.runs[0]

@@ -1,8 +1,9 @@
 """A request: one ensemble of runs, described in the same way for every method that samples.
 
 An *engine* samples one run at a time. A *stop* is a time at which a run pauses, to be counted or
-recorded, or for an event. A *frame* is a snapshot of where a run's molecules are. *Tracks* are the
-paths of chosen molecules. The *revision* numbers the rules by which a mesh and its rates are made.
+recorded, or for an *event*, one of the model's timed changes. A *frame* is a snapshot of where a
+run's molecules are. *Tracks* are the paths of chosen molecules. The *revision* numbers the rules by
+which a mesh and its rates are made.
 """
 
 import json
@@ -51,7 +52,7 @@ class Request:
     engine: EngineFactory
     attributes: dict[str, Any]  # for the result: the method, the volume, and h, rates or dt
     effort: Effort
-    molecules: int  # how many are followed one by one at the start
+    molecules: int  # how many there are at the start, apart from those in the hybrid's fields
     system: "Discretization | None" = None  # the model on its mesh; None for Brownian dynamics
     tracks: Tracks | None = None
     regions: Counter | None = None  # set if `by_region` or an observable needs counts by region
@@ -104,7 +105,12 @@ class Request:
         return Job(engine, seed + (self.stream << 64), stops.recorded, reduce_frame)
 
     def settings(self, seed: int) -> Settings:
-        """Return all that decides the runs' numbers, for a checkpoint to store and compare."""
+        """Return what decides the runs' numbers, for a checkpoint to store and compare.
+
+        The `stream` is left out, since the checkpoint files the ensemble under it. So is the number
+        of runs, which changes no single run. "functions" holds a checksum of the values of each
+        Python function in the model.
+        """
         model = json.loads(self.resolved.description)
         # An observable changes no run, but one with a region needs the counts by region.
         model.pop("observables", None)
