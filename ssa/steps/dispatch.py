@@ -14,11 +14,13 @@ are listed node by node.
 
 These are the actions. HOP is any hop with occupancy; with cell lists it is a plain hop along the
 row's `axis`, and ROUGH_HOP is one in any direction, from a cut cell or beside a contact partner.
-Those two have the lowest numbers, 0 and 1. SOURCE and SINGLE are reactions of no reactant and of
-one. A pair's first molecule seeks the other by PAIR in cell lists. With occupancy it draws a point
-from the kernel (BY_POINT), or an offset between whole voxels (BY_OFFSET). The three LISTED actions
-draw an event from a list. A row's `channel` is its reaction, and `picks` is the number of values
-that a try picks among.
+Those two have the lowest numbers, 0 and 1. A *cut cell* is a piece of a voxel that a wall divides,
+and *contact partners* react on touching and cannot overlap. SOURCE and SINGLE are reactions of no
+reactant and of one. One molecule of a pair seeks the other by PAIR in cell lists. With occupancy it
+draws a point from the kernel (BY_POINT), or an offset between whole voxels (BY_OFFSET). The three
+LISTED actions draw an event from a list. A row's `channel` is its reaction, and `picks` is the
+number of values that a try picks among: the bound on the count, or twice that for a hop among cell
+lists.
 """
 
 from numba import uint64
@@ -64,9 +66,10 @@ def _by_node(s: State, row: Row, rank: int, rest: Bits) -> None:
     """Try a row on the entry with this rank, in the store by occupancy.
 
     `rest` is the uniform bits that picking the rank has left of the draw. A ghost that is picked is
-    deleted, and nothing else happens. A first-order reaction that is `in_place` needs no points
-    drawn. Its products stay in the reactant's cell, unless the reaction has *destinations*, which
-    are weighted cells from which each product's cell is drawn wherever the reactant was.
+    deleted, and nothing else happens. A first-order reaction that is `in_place` always
+    succeeds, so no point within the cell is drawn for it. Its products stay in the reactant's cell,
+    unless the reaction has *destinations*. Those are weighted cells from which each product's cell
+    is drawn, no matter where the reactant was.
     """
     kind = s.kinds[uint64(row.kind)]
     m = kind.base + rank

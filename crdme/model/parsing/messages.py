@@ -106,7 +106,9 @@ def _subclasses(base: type[BaseModel]) -> list[type[BaseModel]]:
 def _classes_by_key_and_tag(root: type[BaseModel]) -> tuple[Classes, Classes]:
     """Return two indexes of the model's classes: by the key that holds them, and by their tag.
 
-    A key is taken to be its class's name in lower case, with an "s" for a list or a table of them.
+    A key is taken to be its class's name in lower case, with an "s" for the reactions, events,
+    membranes and observables. The indexes cover every class that derives from `Part`, and `root`
+    serves only to find that base.
     """
     # `Part` is found by name, since its module imports this one.
     part = next(base for base in root.__mro__ if base.__name__ == "Part")
@@ -133,12 +135,13 @@ def _locate(
     """Return a key's path as users write it, and the class that holds the key.
 
     pydantic's `location` includes the tag that picked a member of a union, such as "doi", which is
-    left out here. It counts species by number, where users know them by name.
+    left out here. It also gives a species by its index, which is replaced by its name in `data`, if
+    it has one. So ("species", 0, "diffusion") may become "species.A.diffusion".
     """
     path, owner, previous = "", root, None
     for depth, entry in enumerate(location):
         # A tag follows a key that holds one member of a union, or an item of a collection of them.
-        # "of" lists the parts of a compound shape.
+        # "of" lists the parts of a compound shape, and "potential" the terms of a potential.
         may_be_tag = previous in ("domain", "kernel", "placement") or (
             depth > 1 and location[depth - 2] in ("of", "regions", "potential")
         )
