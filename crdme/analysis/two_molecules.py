@@ -37,8 +37,9 @@ def mean_reaction_time(model: Model, h: object = None, *, rates: str | None = No
     Returns
     -------
     float
-        In the model's unit of time. It is infinite if the two may never meet. With absorbing
-        faces it is the mean over the pairs that react before one is lost.
+        In the model's unit of time. With absorbing faces it is the mean over the pairs that react
+        before one is lost. It is infinite if the two cannot react, or if there is a chance that
+        they neither react nor are absorbed.
 
     Raises
     ------
@@ -142,7 +143,8 @@ def solve_pair(
 def mean_counts(system: Discretization, time: float) -> Array:
     """Return the mean count of each species at a time, for a model of two molecules.
 
-    Raises Unsolvable if a molecule can be absorbed, or the pair has several sets of products.
+    The counts are in the model's order of species. Raises Unsolvable if the model has absorbing
+    faces, or the pair has several sets of products.
     """
     from crdme.solvers.pair.equation import PairEquation
     from crdme.solvers.pair.problem import PairProblem, Unsolvable

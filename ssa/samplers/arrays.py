@@ -73,6 +73,7 @@ def blank(program: Program, stops: NDArray, recorded: NDArray) -> State:
     if graphs:
         parts["molecules"] = zeros(Entry, 0)
         parts["occupancy"] = _empty_occupancy(graphs)
+        # A block is tries that are drawn together. Its cursor is the next one, and their number.
         parts["block"] = Block(zeros(Pick, program.block_size), np.zeros(2, np.int64))
     else:
         parts["molecules"], parts["filings"] = zeros(lists.Molecule, 0), zeros(lists.Filing, 0)
@@ -81,7 +82,7 @@ def blank(program: Program, stops: NDArray, recorded: NDArray) -> State:
             listings=zeros(lists.Listing, species),
             populations=np.zeros(species),
             hoppers=zeros(lists.Hopper, 0),
-            ahead=np.zeros(4, np.uint64),
+            ahead=np.zeros(4, np.uint64),  # a copy of the random stream, for prefetching
             buckets=zeros(lists.Bucket, 0),
             pool=np.zeros(0, np.int32),
         )
@@ -131,9 +132,9 @@ def _picker(rates: Rates) -> Picker:
 
     The `guide` takes a draw's top bits to the first row that it can fall in. It has several entries
     for each row, so that few draws must step on from there; the factors trade that against the time
-    to refill it. The `shortcut` takes those bits straight to a hop, in entries of 16 bits. Each
-    starts as `hop_rows`, which with cell lists numbers the last, idle hopper. The clocks, which
-    only the next-reaction method uses, start idle.
+    to refill it. The `shortcut` takes those bits straight to a hop, in entries of 16 bits. Those
+    entries start as `hop_rows`, which with cell lists numbers the last, idle hopper. The clocks,
+    which only the next-reaction method uses, start idle.
     """
     count, tables = len(rates.rows), rates.tables
     clocks = zeros(layout.Clock, count)
@@ -176,6 +177,8 @@ def with_rates(state: State, rates: Rates) -> State:
 
     If the hops differ, which shows in the graph being another object, the molecules are sorted into
     the levels of the new graph.
+
+    The given state must not be used again, since some of its arrays are changed in place.
     """
     to_resort = None if rates.fixed["graph"] is state.graph else molecules(state)
     state = state._replace(**rates.fixed, rows=rates.rows.copy(), picker=_picker(rates))
@@ -245,7 +248,11 @@ def _needed_room(state: State, more: Indices) -> Indices:
 
 
 def has_room(state: State, more: Indices) -> bool:
-    """Return whether so many more molecules of each species fit without growing any array."""
+    """Return whether so many more molecules of each species fit in the segments and the pool.
+
+    The number of buckets and the log of firings are not checked. Compiled code asks for those to
+    grow when they are nearly full.
+    """
     margin = state.tables.margin
     if (_needed_room(state, more) + margin > state.kinds["room"]).any():
         return False
@@ -261,7 +268,8 @@ def has_room(state: State, more: Indices) -> bool:
 def grown(state: State, more: Indices) -> State:
     """Return a state with room for so many more of each species, and half as much again.
 
-    Only the addresses change, so a run's course does not depend on when this happens.
+    Only the addresses change, so a run's course does not depend on when this happens. The given
+    state must not be used again, since its `kinds` are changed in place.
 
     Raises
     ------
