@@ -42,7 +42,7 @@ def coefficients_by_species(document: Document, tag: str) -> dict[str, Coefficie
 
 
 def geometry_unit(space: Space, length_power: int) -> Measure:
-    """Return the geometry's unit of length to this power, per the model's unit of time."""
+    """Return the geometry's unit of length to this power, per the file's unit of time."""
     return Measure(1).times(space.axes.unit, length_power).times(space.time(), -1)
 
 
@@ -50,8 +50,7 @@ def coefficient_unit(space: Space, parameter: str, length_power: int) -> Measure
     """Return a coefficient's unit, which is length^`length_power` per time.
 
     It is the parameter's own if that is of this kind, and else made of the geometry's length and
-    the model's time. The units that spatial-model-editor states may be out of date, and are
-    ignored.
+    the file's time. The units that spatial-model-editor states may be out of date, and are ignored.
     """
     name = space.document.parameters[parameter].getUnits()
     stated = units.named(space.document.model, name) if name else None
@@ -72,6 +71,11 @@ def diffusion(
 
     It must be the same along each axis, but for those that are one pixel deep. An axis with no
     coefficient has 0. `given` holds the species' diffusion coefficients.
+
+    It may vary in space only if it is a single isotropic coefficient that is stepwise and constant
+    in time. Otherwise it must be uniform, and may change in time only by jumps. Anything else
+    raises a ModelError, as do a nonzero entry off a tensor's diagonal and two different
+    coefficients for one axis.
     """
     space = network.space
     if len(given) == 1 and (table := _diffusion_by_zone(network, *next(iter(given.items())))):
@@ -105,8 +109,9 @@ def diffusion(
 def _diffusion_by_zone(network: SpatialNetwork, parameter: str, element: Element) -> Table:
     """Return a table by region if an isotropic coefficient is stepwise and constant in time.
 
-    Otherwise it is {}. Each zone but the last is added to the model as a region, unless it is empty
-    and `region_of` gives None. The last zone's value has the key "default".
+    The result is {} for any other coefficient, and for one that is a plain number. The last zone's
+    value has the key "default". Each of the other zones is added to the model as a region, whose
+    name is its key. If one of those is empty, `region_of` gives None for it, and it is left out.
     """
     space = network.space
     (_, tree), *later = network.formulas_over_time(parameter)
@@ -115,6 +120,7 @@ def _diffusion_by_zone(network: SpatialNetwork, parameter: str, element: Element
         return {}
     *others, (_, default) = zones.pieces(space, tree)  # the last zone is all that the others leave
     by_region: dict[str | None, Tree] = {"default": default}
+    # The argument None says that the region is not confined to any one volume of the geometry.
     by_region |= {zones.region_of(space, zone, None): value for zone, value in others if zone}
     unit = coefficient_unit(space, parameter, 2)
     return {
@@ -133,9 +139,13 @@ def _are_close(one: Series[float], other: Series[float]) -> bool:
 def drift(network: SpatialNetwork, writer: TableWriter, species: str, given: Coefficients) -> Table:
     """Return the key `drift` of a species, or no key if it has no advection.
 
-    A velocity may change in time or vary in space, but not both. A component along an axis that the
-    file does not have is ignored. One that varies in space is written as a function, in the
-    geometry's unit of length per the file's unit of time.
+    `given` holds the species' advection coefficients, each of which is one component of its
+    velocity. A component along an axis that the file does not have is ignored.
+
+    A velocity may change in time by jumps or vary in space, but not both. One that changes
+    continuously in time, or depends on a species, raises a ModelError even if it is uniform. A
+    uniform velocity is written as a list with one quantity for each axis. One that varies in space
+    is written as a function, in the geometry's unit of length per the file's unit of time.
     """
     space, axes = network.space, network.space.axes
     components: list[Series[Tree]] = [[(0.0, 0.0)] for _ in range(axes.dim)]
@@ -161,7 +171,7 @@ def drift(network: SpatialNetwork, writer: TableWriter, species: str, given: Coe
     changes_in_time = len(trees) > axes.dim  # some component has more than one formula
     if changes_in_time or names(all_components) - space.coordinates.keys():
         raise ModelError("its velocity varies in space, so it cannot depend on time or on species")
-    network.start.check_supported(all_components)
+    network.start.check_supported(all_components)  # refuses functions such as delay
     model_speed = axes.unit.value / network.seconds_per_time_unit
     functions = (
         function_of(tree, space.coordinates, factor=unit.value / model_speed)
