@@ -118,7 +118,11 @@ def _diffusion_by_zone(network: SpatialNetwork, parameter: str, element: Element
     stepwise = not isinstance(tree, float) and zones.is_stepwise(space, tree)
     if later or not stepwise or element.get("type") != "isotropic":
         return {}
-    *others, (_, default) = zones.pieces(space, tree)  # the last zone is all that the others leave
+    pieces = zones.pieces(space, tree)
+    # A piecewise with no "otherwise" is NaN where no condition holds. That zone is usually empty,
+    # so it must not come last.
+    pieces.sort(key=lambda piece: not (isinstance(piece[1], float) and math.isnan(piece[1])))
+    *others, (_, default) = pieces  # the last zone is all that the others leave
     by_region: dict[str | None, Tree] = {"default": default}
     # The argument None says that the region is not confined to any one volume of the geometry.
     by_region |= {zones.region_of(space, zone, None): value for zone, value in others if zone}
