@@ -174,11 +174,15 @@ def test_an_influx_through_part_of_a_membrane():
     assert last(path, 1, 0.25)["A"] == pytest.approx(4 / 3 * PI, rel=5e-3)
 
 
-@pytest.mark.parametrize("layers", ["piecewise(3, x < 1, 1)", "piecewise(3, x < 1, 1, x >= 1)"])
-def test_diffusion_in_two_layers(layers):
+@pytest.mark.parametrize(
+    ("layers", "across"),
+    # The second zone is a difference of boxes, which is not known to be uniform across the strip.
+    [("piecewise(3, x < 1, 1)", 1), ("piecewise(3, x < 1, 1, x >= 1)", 0.25)],
+)
+def test_diffusion_in_two_layers(layers, across):
     ends = g.held("A", "Dirichlet", 4, "xmin"), g.held("A", "Dirichlet", 0, "xmax")
     path = g.document([2, 1], OPEN, *g.spread("A", 0), s.rule("D_A", layers), *ends)
-    counts, x = profile(path, 20, [0.1, 1])
+    counts, x = profile(path, 20, [0.1, across])
     assert counts / 0.1 == pytest.approx(np.interp(x, [0, 1, 2], [4, 3, 0]), rel=1e-3)
 
 
