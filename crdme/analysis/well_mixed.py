@@ -294,7 +294,7 @@ class _Part:
         if not (regions and surface_of):  # with no `surface_of` it is the domain's wall
             return 1.0
         probes = self.resolved.probes(surface_of)  # places spread over the surface
-        happens = np.all([probes.sides_reached(r) > 0 for r in (within, limit, *regions)], axis=0)
+        happens = probes.touch_all(within, limit, *regions)
         if not happens.any():  # too small a place to probe, so go by which species have a region
             return 1.0 if all(regions) else 2.0
         sides = np.max([probes.sides_reached(region) for region in regions], axis=0)

@@ -271,7 +271,7 @@ class Frames:
 
     @cached_property
     def _known_reached(self) -> Array:
-        """For each run, a time that it is known to have reached; infinite unless it exploded.
+        """Return a time that each run is known to have reached; infinite unless it exploded.
 
         A run that exploded has NaN among its `counts`, and this is the last time that has a number.
         """

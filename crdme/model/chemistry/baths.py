@@ -87,8 +87,7 @@ def doubled_share(reaction: Reaction, baths: Mapping[str, float], geometry: Mode
     probes = geometry.probes(surface_of)
     # The rest are arrays with one entry for each probe, which is a place on the surface.
     # `sides_reached` counts on how many of a probe's two sides a region lies.
-    limits = (within, reaction.region, *regions.values())
-    reacts = np.all([probes.sides_reached(region) > 0 for region in limits], axis=0)
+    reacts = probes.touch_all(within, reaction.region, *regions.values())
     by_bath, by_simulated = np.zeros((2, len(reacts)), bool)
     for name, region in regions.items():
         two_sided = by_bath if name in baths else by_simulated

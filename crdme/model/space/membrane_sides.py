@@ -70,6 +70,10 @@ class MembraneProbes:
             self._reached[region] = in_region & self._reached[None]
         return self._reached[region].sum(axis=0)
 
+    def touch_all(self, *regions: str | None) -> NDArray[np.bool_]:
+        """Return, for each probe, whether every one of these regions reaches a side of it."""
+        return np.all([self.sides_reached(region) > 0 for region in regions], axis=0)
+
     def _straddle(self, solid: Shape, points: Array) -> Array:
         """Return probes of a solid, over (inside or outside, probe, axis).
 

@@ -34,7 +34,7 @@ from lattice.compile.jit import inline, inner, never_inline
 from lattice.errors import MAX_MOLECULES
 from lattice.mesh.geometry import Voxel, flatten
 from ssa.random.streams import integer_below
-from ssa.state.layout import TRACKS, TREE, Kind, State
+from ssa.state.layout import MAX_PIECES, PIECE_BITS, TRACKS, TREE, Kind, State
 from ssa.state.occupancy_layout import GHOST, MOST_GHOSTS, Census
 
 
@@ -72,10 +72,10 @@ def node_at(s: State, species: int, voxel: Voxel, piece: int) -> int:
     if piece <= 0:
         return flat if piece == 0 else -1
     first, high = s.occupancy.nodes[species].extras[0], s.occupancy.nodes[species].extras[1]
-    low = first  # bisect the species' extras, which are sorted by 256 × flat voxel + piece
+    low = first  # bisect the species' extras, which are sorted by MAX_PIECES × flat voxel + piece
     while low < high:
         middle = (low + high) >> 1
-        if s.graph.extras[middle] < 256 * flat + piece:
+        if s.graph.extras[middle] < MAX_PIECES * flat + piece:
             low = middle + 1
         else:
             high = middle
@@ -98,10 +98,10 @@ def cell_at(s: State, species: int, node: int) -> tuple[Voxel, int]:
     """
     in_volume = s.tables.species[uint64(species)].space >= 0  # it is -1 on a membrane
     extra = node - voxels(s) if in_volume else node
-    key = 256 * node  # a key is 256 × flat voxel + piece
+    key = MAX_PIECES * node  # a key is MAX_PIECES × flat voxel + piece
     if extra >= 0:
         key = s.graph.extras[s.occupancy.nodes[species].extras[0] + extra]
-    return voxel_at(s, key >> 8), key & 255
+    return voxel_at(s, key >> PIECE_BITS), key & (MAX_PIECES - 1)
 
 
 @inline

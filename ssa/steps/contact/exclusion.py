@@ -286,7 +286,7 @@ def update_levels(s: State, m: int, species: int) -> None:
 
 @inner
 def raise_all(s: State) -> None:
-    """With `two_levels`, put every molecule of a species that has contact partners at level 1.
+    """Put every molecule of a species that has contact partners at level 1, if `two_levels`.
 
     That is always safe, whether or not a partner is near.
     """
